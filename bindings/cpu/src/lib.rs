@@ -1,0 +1,32 @@
+//! Hints to the cache and the page tables. None of them changes what a program computes.
+#![allow(unsafe_code)]
+
+/// Starts to bring `value` into the cache.
+#[inline(always)]
+pub fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch reads nothing and never faults.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}
+
+/// A table of `length` copies of `value`, on huge pages if it is large and the kernel has some.
+/// A look-up at random then costs one cache miss, not also a walk of the page tables.
+pub fn large_table<T: Clone>(value: T, length: usize) -> Box<[T]> {
+    const HUGE_PAGE: usize = 2 << 20;
+    let mut table = Vec::<T>::with_capacity(length);
+    let (start, size) = (table.as_mut_ptr().cast::<u8>(), length * size_of::<T>());
+    let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+    let whole = size.saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE;
+    if whole > 0 {
+        // SAFETY: the range lies inside the vector's allocation, and this advice keeps its
+        // contents. If it is refused, the pages stay small.
+        unsafe { libc::madvise(start.add(skip).cast(), whole, libc::MADV_HUGEPAGE) };
+    }
+    table.resize(length, value);
+    table.into_boxed_slice()
+}

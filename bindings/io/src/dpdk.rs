@@ -1,0 +1,213 @@
+//! The `dpdk` back end: one queue of a device, under our own IP host.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use sigrelay_dpdk::{Frame, Queue, Settings};
+
+use crate::burst::Entry;
+use crate::ethernet::{Framing, Host, Verdict};
+use crate::{Burst, Content, Dpdk, Envelope, Error, Flow, Interface, Kind, Losses, Port};
+
+/// Frames that may wait for room in the device's ring.
+const BACKLOG: usize = 4096;
+const SEND_BATCH: usize = 32;
+
+fn is_virtual(device: &str) -> bool {
+    device.starts_with("net_") || device.starts_with("eth_")
+}
+
+/// Starts DPDK, if any interface needs it.
+pub(crate) fn start(interfaces: &[Interface]) -> Result<(), Error> {
+    let devices = interfaces.iter().filter_map(|interface| match &interface.kind {
+        Kind::Dpdk(settings) => Some((interface, settings)),
+        _ => None,
+    });
+    let Some((first, _)) = devices.clone().next() else { return Ok(()) };
+    let mut arguments: Vec<String> = devices.clone().flat_map(|(_, d)| d.eal.clone()).collect();
+    let all_virtual = devices.clone().all(|(_, settings)| is_virtual(&settings.device));
+    if arguments.is_empty() && all_virtual {
+        arguments.extend(["--no-huge", "-m", "512", "--no-pci", "--no-shconf"].map(String::from));
+    }
+    let common = ["--no-telemetry", "--log-level=warning"].map(String::from);
+    arguments.splice(..0, common);
+    if !arguments.iter().any(|a| ["-l", "-c", "--lcores"].iter().any(|flag| a.starts_with(flag))) {
+        // Workers are our own threads, so DPDK needs none on the other cores.
+        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+        let core = allowed.and_then(|list| list.trim().split(['-', ',']).next()).unwrap_or("0");
+        arguments.push(format!("--lcores=0@{core}"));
+    }
+    for (_, Dpdk { device, .. }) in devices {
+        arguments.push(format!("--{}={device}", if is_virtual(device) { "vdev" } else { "allow" }));
+    }
+    sigrelay_dpdk::start(&arguments).map_err(|cause| {
+        first.error(
+            cause,
+            "DPDK's own lines above say why. It needs root and the device's driver, and a network \
+             card needs huge pages and `dpdk-devbind.py --bind=vfio-pci`",
+        )
+    })
+}
+
+pub(crate) fn open(
+    interface: &Interface,
+    dpdk: &Dpdk,
+    flows: &[Flow],
+    queues: usize,
+) -> Result<Vec<Box<dyn Port>>, Error> {
+    let name = dpdk.device.split(',').next().unwrap_or_default();
+    let (mtu, checksum_offload) = (interface.mtu as u16, dpdk.checksum_offload);
+    let queues = sigrelay_dpdk::open(
+        name,
+        Settings { queues: queues as u16, mtu, checksum_offload },
+    )
+    .map_err(|cause| {
+        let mend = "check that the device exists, that its driver (librte-net-*) is installed \
+                        and bound, and that it has a queue for each worker";
+        interface.error(format!("device {name}: {cause}"), mend)
+    })?;
+    let host = Host::new(interface, queues.first().map(Queue::mac).unwrap_or_default(), flows);
+    let port = |(index, queue)| -> Box<dyn Port> {
+        Box::new(DpdkPort {
+            device: Device {
+                queue,
+                blank: Vec::with_capacity(SEND_BATCH),
+                outgoing: Vec::with_capacity(BACKLOG),
+                losses: Losses::default(),
+            },
+            host: host.clone(),
+            resolves: index == 0,
+            adopted: false,
+            framing: None,
+            nowhere: vec![0; interface.mtu].into(),
+        })
+    };
+    Ok(queues.into_iter().enumerate().map(port).collect())
+}
+
+struct Device {
+    queue: Queue,
+    /// Frames to fill, from the back.
+    blank: Vec<Frame>,
+    outgoing: Vec<Frame>,
+    losses: Losses,
+}
+
+impl Device {
+    #[inline]
+    fn has_blank(&mut self) -> bool {
+        if self.blank.is_empty() {
+            self.queue.allocate(&mut self.blank);
+        }
+        !self.blank.is_empty() && self.outgoing.len() < BACKLOG
+    }
+
+    fn send_copy(&mut self, bytes: &[u8]) {
+        match self.has_blank().then(|| self.blank.pop()).flatten() {
+            Some(mut frame) if bytes.len() <= frame.len() => {
+                frame.truncate(bytes.len());
+                frame.copy_from_slice(bytes);
+                self.outgoing.push(frame);
+            }
+            _ => self.losses.unsent += 1,
+        }
+    }
+}
+
+struct DpdkPort {
+    device: Device,
+    host: Host,
+    /// Whether this is the queue that asks for neighbours.
+    resolves: bool,
+    adopted: bool,
+    /// For the packet being built; `None` if it is going `nowhere`.
+    framing: Option<Framing>,
+    nowhere: Box<[u8]>,
+}
+
+impl DpdkPort {
+    /// A packet that may need fragments needs its checksum first.
+    fn offloads(&self, framing: &Framing) -> bool {
+        self.device.queue.seals_sctp() && framing.mtu == self.nowhere.len()
+    }
+}
+
+impl Port for DpdkPort {
+    fn serves(&self, local: IpAddr) -> bool {
+        self.host.has_address(local)
+    }
+
+    fn receive(&mut self, now: Duration, burst: &mut Burst) {
+        if !std::mem::replace(&mut self.adopted, true) {
+            self.device.queue.adopt_thread();
+        }
+        burst.clear();
+        self.device.queue.receive(&mut burst.frames, Burst::PACKETS);
+        let mut ignored = 0;
+        let mut send = |bytes: &[u8]| self.device.send_copy(bytes);
+        for (index, frame) in burst.frames.iter().enumerate() {
+            burst.entries.push(match self.host.receive(now, frame, &mut send) {
+                Verdict::Deliver(envelope, mut content, range) => {
+                    if let Content::Sctp { checked } = &mut content {
+                        *checked = frame.is_checked();
+                    }
+                    Entry { envelope, content, index, in_frame: true, range }
+                }
+                Verdict::Reassembled(envelope, bytes) => {
+                    burst.slots[index * Burst::SLOT..][..bytes.len()].copy_from_slice(bytes);
+                    let content = Content::Sctp { checked: false };
+                    Entry { envelope, content, index, in_frame: false, range: 0..bytes.len() }
+                }
+                verdict => {
+                    ignored += u64::from(verdict == Verdict::Ignored);
+                    continue;
+                }
+            });
+        }
+        if self.resolves {
+            self.host.resolve(now, &mut send);
+        }
+        self.device.losses.ignored += ignored;
+    }
+
+    fn prepare(&mut self, to: &Envelope) -> (&mut [u8], bool) {
+        self.framing = self.host.framing(to).filter(|_| self.device.has_blank());
+        let offloads = self.framing.is_some_and(|framing| self.offloads(&framing));
+        match self.framing.zip(self.device.blank.last_mut()) {
+            Some((framing, frame)) => (&mut frame[framing.headers..], !offloads),
+            None => (&mut self.nowhere, false),
+        }
+    }
+
+    fn commit(&mut self, to: &Envelope, length: usize) {
+        let Some((framing, mut frame)) =
+            self.framing.and_then(|f| Some((f, self.device.blank.pop()?)))
+        else {
+            self.device.losses.unsent += 1;
+            return;
+        };
+        frame.truncate(framing.headers + length);
+        if frame.len() - framing.link_header > framing.mtu {
+            let send = &mut |bytes: &[u8]| self.device.send_copy(bytes);
+            return self.host.fragment(to, &framing, &frame[framing.headers..], send);
+        }
+        self.host.frame(to, &framing, &mut frame);
+        if self.offloads(&framing) {
+            frame.offload_checksum(framing.link_header as u8, to.remote.is_ipv6());
+        }
+        self.device.outgoing.push(frame);
+        if self.device.outgoing.len() == SEND_BATCH {
+            self.flush();
+        }
+    }
+
+    fn flush(&mut self) -> bool {
+        self.device.queue.transmit(&mut self.device.outgoing);
+        !self.device.outgoing.is_empty()
+    }
+
+    fn take_losses(&mut self) -> Losses {
+        std::mem::take(&mut self.device.losses)
+    }
+}

@@ -1,0 +1,127 @@
+//! What an interface is, and opening one port of it for each worker.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+
+use crate::{Port, socket};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub name: String,
+    pub kind: Kind,
+    pub addresses: Vec<Address>,
+    pub mtu: usize,
+    pub dscp: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Udp { port: u16 },
+    Raw,
+    Dpdk(Dpdk),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Dpdk {
+    /// A PCI address, or a virtual device with its options.
+    pub device: String,
+    /// Arguments for DPDK's environment. Those of all interfaces are joined.
+    pub eal: Vec<String>,
+    pub checksum_offload: bool,
+}
+
+/// A local address. The VLAN and the gateway are for DPDK; with sockets they are the kernel's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub network: IpNet,
+    pub vlan: Option<u16>,
+    pub gateway: Option<IpAddr>,
+}
+
+impl Address {
+    pub fn next_hop(&self, remote: IpAddr) -> Option<IpAddr> {
+        if self.network.contains(&remote) { Some(remote) } else { self.gateway }
+    }
+}
+
+impl From<IpNet> for Address {
+    fn from(network: IpNet) -> Self {
+        Self { network, vlan: None, gateway: None }
+    }
+}
+
+/// Two ends that will exchange packets, and the queue that had best receive them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow {
+    pub local: SocketAddr,
+    pub remote: IpAddr,
+    pub remote_port: Option<u16>,
+    pub queue: usize,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("interface {interface}: {problem}\n  help: {mend}")]
+pub struct Error {
+    pub(crate) interface: String,
+    pub(crate) problem: String,
+    pub(crate) mend: String,
+}
+
+impl Interface {
+    pub(crate) fn error(&self, problem: impl ToString, mend: impl ToString) -> Error {
+        Error { interface: self.name.clone(), problem: problem.to_string(), mend: mend.to_string() }
+    }
+
+    pub(crate) fn socket_error(&self, address: IpAddr, cause: &io::Error) -> Error {
+        let mend = match (cause.kind(), &self.kind) {
+            (io::ErrorKind::PermissionDenied, Kind::Raw) => {
+                "raw sockets need CAP_NET_RAW: run as root, or `setcap cap_net_raw+ep` the \
+                 sigrelay binary, or use kind = \"udp\""
+            }
+            (io::ErrorKind::PermissionDenied, _) => "choose a UDP port above 1023",
+            (io::ErrorKind::AddrNotAvailable, _) => {
+                "the address must be one of this host's: add it with `ip address add`"
+            }
+            (io::ErrorKind::AddrInUse, _) => {
+                "stop the program that has this UDP port, or choose another port or address"
+            }
+            _ => "check the address, and the limit on open files",
+        };
+        self.error(format!("cannot use {address}: {cause}"), mend)
+    }
+}
+
+/// Opens the interfaces, and returns the ports of each of `queues` workers.
+pub fn open(
+    interfaces: &[Interface],
+    flows: &[Flow],
+    queues: usize,
+) -> Result<Vec<Vec<Box<dyn Port>>>, Error> {
+    let mut ports: Vec<Vec<Box<dyn Port>>> = (0..queues).map(|_| Vec::new()).collect();
+    let mut add = |opened: Vec<Box<dyn Port>>| {
+        ports.iter_mut().zip(opened).for_each(|(ports, port)| ports.push(port));
+    };
+    #[cfg(feature = "dpdk")]
+    crate::dpdk::start(interfaces)?;
+    for interface in interfaces {
+        match &interface.kind {
+            #[cfg(feature = "dpdk")]
+            Kind::Dpdk(settings) => add(crate::dpdk::open(interface, settings, flows, queues)?),
+            #[cfg(not(feature = "dpdk"))]
+            Kind::Dpdk(_) => {
+                return Err(interface.error(
+                    "this sigrelay was built without DPDK",
+                    "build it with `cargo build --release --features dpdk`",
+                ));
+            }
+            Kind::Udp { .. } | Kind::Raw => {
+                for address in &interface.addresses {
+                    add(socket::open(interface, address.network.addr(), flows, queues)?);
+                }
+            }
+        }
+    }
+    Ok(ports)
+}

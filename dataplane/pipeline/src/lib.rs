@@ -1,0 +1,22 @@
+//! The poll-mode worker: packets in, MSUs screened, translated and routed, packets out.
+//!
+//! Once built, a worker does not allocate, lock, log or read a clock, and its only system calls
+//! are those of its ports. What is rare goes to the slow path as a [`Punt`], and comes back as a
+//! [`Command`].
+
+mod control;
+mod counters;
+mod outcome;
+mod ports;
+pub mod ring;
+mod shared;
+mod stages;
+mod worker;
+
+pub use control::{Command, Notice, Punt, Serving};
+pub use counters::{Counter, Totals};
+pub use outcome::{Fault, Outcome, Reason};
+pub use ports::{Ports, route_of};
+pub use shared::{Shared, Snapshot};
+pub use stages::{Payload, Sink, Stages};
+pub use worker::{Channels, Wake, Worker, workers};

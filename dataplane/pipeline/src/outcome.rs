@@ -1,0 +1,153 @@
+//! What becomes of an MSU, and why. Counters, reports and the manual all derive from these lists.
+
+use sigrelay_sctp::Discard;
+
+/// Declares an enumeration whose members each have a name for reports and a line for the manual.
+macro_rules! named {
+    ($(#[$about:meta])* $list:ident { $(#[doc = $meaning:literal] $member:ident = $name:literal,)* }) => {
+        $(#[$about])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum $list { $(#[doc = $meaning] $member,)* }
+
+        impl $list {
+            pub const ALL: &[Self] = &[$(Self::$member,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$member => $name,)* }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$member => $meaning.trim_start(),)* }
+            }
+        }
+    };
+}
+
+named! {
+    /// Why an MSU was dropped or returned.
+    Reason {
+        /// The M3UA DATA message cannot be decoded.
+        MalformedM3ua = "malformed_m3ua",
+        /// The sender is not active for that linkset.
+        NotActive = "not_active",
+        /// The routing context or network appearance is missing, or is not this link's.
+        WrongContext = "wrong_context",
+        /// A point code or the service indicator is too large for the network.
+        InvalidLabel = "invalid_label",
+        /// The network indicator is not the linkset's.
+        WrongNetwork = "wrong_network",
+        /// A screening rule discards it.
+        Screened = "screened",
+        /// A screening rule needs a field that cannot be decoded.
+        Unreadable = "unreadable",
+        /// No route or routing key leads to the destination.
+        NoRoute = "no_route",
+        /// Every route to the destination is down.
+        Unavailable = "unavailable",
+        /// It is for this node, which has no such user part and takes no SCCP connection.
+        NoLocalUser = "no_local_user",
+        /// It is for this node's SCCP, and cannot be decoded.
+        MalformedSccp = "malformed_sccp",
+        /// No translation table has its TT, NP and NAI.
+        NoTranslationTable = "no_translation_table",
+        /// No prefix matches, or routing on SSN has no SSN.
+        NoTranslation = "no_translation",
+        /// The SCCP hop counter ran out.
+        HopCounter = "hop_counter",
+        /// It is routed on SSN to this node, which has no subsystems.
+        NoSubsystem = "no_subsystem",
+        /// It no longer fits its message type.
+        TooLong = "too_long",
+        /// The outgoing queue is too full for its priority.
+        Congestion = "congestion",
+        /// The ring to another worker is full.
+        RingFull = "ring_full",
+        /// It waited for an application server until T(r) expired.
+        RecoveryExpired = "recovery_expired",
+        /// It was sent, and the association ended before the peer acknowledged it.
+        InDoubt = "in_doubt",
+        /// Its association ended, and sending it again would repeat it or put it out of order.
+        Overtaken = "overtaken",
+    }
+}
+
+named! {
+    /// Why something other than an MSU was dropped.
+    Fault {
+        /// A frame is damaged below SCTP, or is not for this interface.
+        Ignored = "ignored_frame",
+        /// A packet could not be sent: no buffer, no route, or no answer from the next hop.
+        Unsent = "unsent_packet",
+        /// The SCTP checksum is wrong.
+        BadChecksum = "bad_checksum",
+        /// An SCTP packet or chunk cannot be decoded.
+        MalformedSctp = "malformed_sctp",
+        /// No link has these addresses and ports.
+        UnknownPeer = "unknown_peer",
+        /// The link has no association that the packet could belong to.
+        NoAssociation = "no_association",
+        /// The verification tag is wrong.
+        WrongTag = "wrong_tag",
+        /// A state cookie is forged, stale or out of place.
+        BadCookie = "bad_cookie",
+        /// An INIT or its answer cannot be accepted.
+        Refused = "refused_handshake",
+        /// INITs or stray packets come faster than they are answered.
+        Flood = "flood",
+        /// An unknown chunk asks for the rest of its packet to be dropped.
+        UnknownChunk = "unknown_chunk",
+        /// DATA names a stream that does not exist.
+        InvalidStream = "invalid_stream",
+        /// A message's payload protocol is not M3UA.
+        WrongProtocol = "wrong_protocol",
+        /// The ring to the link's own worker is full.
+        RingFull = "packet_ring_full",
+        /// Management messages come faster than the link's limit.
+        PuntLimited = "management_limited",
+        /// A management message cannot be decoded, or is refused with an error.
+        BadManagement = "bad_management",
+        /// A management message of ours found its link down or full.
+        ManagementUnsent = "management_unsent",
+    }
+}
+
+impl From<Discard> for Fault {
+    fn from(discard: Discard) -> Self {
+        match discard {
+            Discard::Malformed => Self::MalformedSctp,
+            Discard::WrongTag => Self::WrongTag,
+            Discard::NoAssociation => Self::NoAssociation,
+            Discard::BadCookie => Self::BadCookie,
+            Discard::Refused => Self::Refused,
+            Discard::RateLimited => Self::Flood,
+            Discard::UnknownChunk => Self::UnknownChunk,
+            Discard::InvalidStream => Self::InvalidStream,
+        }
+    }
+}
+
+/// What the stages decide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Outcome {
+    Forwarded,
+    /// A service message has gone back in its place.
+    Returned(Reason),
+    Dropped(Reason),
+}
+
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Forwarded => "forwarded",
+            Self::Returned(_) => "returned",
+            Self::Dropped(_) => "dropped",
+        }
+    }
+
+    pub fn reason(self) -> Option<Reason> {
+        match self {
+            Self::Forwarded => None,
+            Self::Returned(reason) | Self::Dropped(reason) => Some(reason),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Opens a message as far as the rules look, and has it judged.
+
+use sigrelay_tables::{Depth, Facts, LinksetId, Unreadable, Verdict};
+use sigrelay_wire::mtp3::Label;
+use sigrelay_wire::sccp::{Address, Message, Service, Ssn, Unitdata};
+use sigrelay_wire::{Digits, tcap};
+
+use super::{Sink, Stages};
+use crate::Reason;
+
+/// An address's digits, and whether it has some that cannot be read.
+#[inline(always)]
+fn digits(address: Option<&Address<'_>>) -> (Option<Digits>, bool) {
+    match address.and_then(Address::global_title) {
+        Some(title) => (title.digits, title.digits.is_none()),
+        None => (None, false),
+    }
+}
+
+/// Whether the far end might run an operation that it finds in this data.
+#[inline(always)]
+fn may_carry_map(unitdata: &Unitdata<'_>) -> bool {
+    // SCMG and ISUP (Q.713 3.4.2.2); RANAP, RNSAP, PCAP and the BSSAP family (TS 23.003 8.2).
+    let other_user = matches!(unitdata.called.ssn, Some(Ssn(1 | 3 | 142 | 143 | 249..=254)));
+    // The sender chooses the SSN, and a translation may change it, so it excuses only data that
+    // is plainly not TCAP. A later segment could be the middle of anything.
+    matches!(unitdata.service, Service::Class(_))
+        && (tcap::resembles_itu(unitdata.data)
+            || unitdata.is_segment()
+            || !(other_user || tcap::is_ansi(unitdata.data)))
+}
+
+impl Stages<'_> {
+    #[inline(always)]
+    pub(super) fn screen_label(
+        &self,
+        from: LinksetId,
+        label: &Label,
+        sink: &mut impl Sink,
+    ) -> Result<(), Reason> {
+        enforce(self.screen.judge(&Facts::new(from, label), Unreadable::default()), sink)
+    }
+
+    /// `message` is `None` if it is malformed.
+    #[inline(always)]
+    pub(super) fn screen_sccp(
+        &self,
+        from: LinksetId,
+        label: &Label,
+        message: Option<&Message<'_>>,
+        depth: Depth,
+        sink: &mut impl Sink,
+    ) -> Result<(), Reason> {
+        let mut facts = Facts::new(from, label);
+        let (calling, called) = match message {
+            Some(Message::Unitdata(unitdata)) => (Some(&unitdata.calling), Some(&unitdata.called)),
+            Some(Message::ConnectionRequest { called, calling }) => {
+                (calling.as_ref(), Some(called))
+            }
+            Some(Message::Connection) | None => (None, None),
+        };
+        let ((calling, odd_calling), (called, odd_called)) = (digits(calling), digits(called));
+        facts.set_addresses(calling, called);
+        let malformed = message.is_none();
+        let mut unreadable = Unreadable {
+            operation: malformed,
+            calling: malformed || odd_calling,
+            called: malformed || odd_called,
+        };
+        let lenient = self.topology[from].passes_unreadable;
+        let mut judge = |operation, unreadable| {
+            facts.set_operation(operation);
+            self.screen.judge(&facts, if lenient { Unreadable::default() } else { unreadable })
+        };
+        // Each operation is judged by itself, so that an allowed one cannot escort another.
+        let mut verdict = None;
+        if let Some(Message::Unitdata(unitdata)) = message
+            && depth == Depth::Operation
+            && may_carry_map(unitdata)
+        {
+            let read = tcap::invocations(unitdata.data, |operation| {
+                if verdict.is_none_or(passes) {
+                    verdict = Some(judge(Some(operation), unreadable));
+                }
+            });
+            unreadable.operation = read.is_err() || unitdata.is_segment();
+        }
+        let verdict = verdict.filter(|&verdict| !(passes(verdict) && unreadable.operation));
+        enforce(verdict.unwrap_or_else(|| judge(None, unreadable)), sink)
+    }
+}
+
+#[inline(always)]
+fn passes(verdict: Verdict) -> bool {
+    matches!(verdict, Verdict::Pass | Verdict::Allow(_))
+}
+
+#[inline(always)]
+fn enforce(verdict: Verdict, sink: &mut impl Sink) -> Result<(), Reason> {
+    let (rule, result) = match verdict {
+        Verdict::Pass => return Ok(()),
+        Verdict::Allow(rule) => (rule, Ok(())),
+        Verdict::Discard(rule) => (rule, Err(Reason::Screened)),
+        Verdict::Unreadable(rule) => (rule, Err(Reason::Unreadable)),
+    };
+    sink.screened(rule);
+    result
+}

@@ -1,0 +1,89 @@
+//! Builds a node's workers and the rings between them. All that a worker needs is allocated here.
+
+use std::sync::Arc;
+
+use sigrelay_io::{Burst, Port};
+use sigrelay_sctp::{MAX_MESSAGE, RateLimit, Time};
+
+use super::ingress::{BATCH_CAPACITY, Directory};
+use super::link::Link;
+use super::linkset::Linkset;
+use super::queue::Queue;
+use super::{Core, Inbox, Outbox, Wake, Worker};
+use crate::ring::{self, ring};
+use crate::{Command, Ports, Punt, Shared};
+
+/// The slow path's ends of the rings to one worker.
+pub struct Channels {
+    pub punts: ring::Receiver<Punt>,
+    pub commands: ring::Sender<Command>,
+}
+
+/// `ports` has the ports of each worker, and `seed` gives a fresh secret for each link.
+pub fn workers(
+    shared: &Arc<Shared>,
+    ports: Vec<Vec<Box<dyn Port>>>,
+    mut seed: impl FnMut() -> [u8; 32],
+) -> Vec<(Worker, Channels)> {
+    let (topology, count) = (&shared.topology, ports.len());
+    let directory = Arc::new(Directory::new(topology));
+    // Each ring of many gets a smaller part of the traffic.
+    let ring_bytes = ((16 << 20) / count.max(1)).clamp(1 << 20, 4 << 20);
+    let mut inboxes: Vec<Vec<Inbox>> = (0..count).map(|_| Vec::new()).collect();
+    let mut outbox = |from: usize, to: usize| {
+        (from != to).then(|| {
+            let (packets, packets_in) = ring(4096, ring_bytes);
+            let (msus, msus_in) = ring(ring_bytes / 64, ring_bytes);
+            inboxes[to].push(Inbox { packets: packets_in, msus: msus_in });
+            Outbox { packets, msus }
+        })
+    };
+    let outboxes: Vec<Vec<_>> =
+        (0..count).map(|from| (0..count).map(|to| outbox(from, to)).collect()).collect();
+    let queue_size = topology.links.iter().map(|link| link.sctp.tuning.send_buffer).max();
+    let new_queue = || Queue::new(queue_size.unwrap_or(0));
+
+    let build = |(id, ((ports, outboxes), inboxes))| {
+        let own = topology.each_link().filter(|(_, link)| link.worker == id);
+        let links: Vec<Link> = own.map(|(link, _)| Link::new(topology, link, seed())).collect();
+        let linksets = topology.linksets.iter().map(|linkset| {
+            (linkset.worker == id).then(|| Box::new(Linkset::new(linkset, &directory, new_queue())))
+        });
+        let (punts, punts_in) = ring(32_768, 2 << 20);
+        let (commands_out, commands) = ring(8192, 1 << 20);
+        let core = Core {
+            now: Time::ZERO,
+            counters: shared.counters(id).clone(),
+            ports: Ports::new(ports),
+            deadlines: links.iter().map(|link| link.association.deadline()).collect(),
+            earliest: Time::ZERO,
+            dirty: Vec::with_capacity(2 * links.len()),
+            unreported: Vec::with_capacity(links.len()),
+            links,
+            linksets: linksets.collect(),
+            switching: Vec::with_capacity(topology.linksets.len()),
+            directory: directory.clone(),
+            outboxes,
+            punts,
+            strangers: RateLimit::new(100, 50),
+            scratch: vec![0; MAX_MESSAGE].into(),
+            spare_message: vec![0; MAX_MESSAGE].into(),
+            spare_queue: new_queue(),
+            stopping: false,
+        };
+        let worker = Worker {
+            core,
+            shared: shared.clone(),
+            routes: shared.routes.reader(),
+            translations: shared.translations.reader(),
+            screen: shared.screen.reader(),
+            burst: Burst::new(),
+            batch: Vec::with_capacity(BATCH_CAPACITY),
+            inboxes,
+            commands,
+            wake: Wake::default(),
+        };
+        (worker, Channels { punts: punts_in, commands: commands_out })
+    };
+    ports.into_iter().zip(outboxes).zip(inboxes).enumerate().map(build).collect()
+}

@@ -1,0 +1,57 @@
+//! Carries out the slow path's commands.
+
+use sigrelay_tables::LinkId;
+use sigrelay_wire::m3ua;
+
+use super::Core;
+use crate::{Command, Counter, Fault, Stages};
+
+impl Core {
+    fn slot(&self, link: LinkId) -> u16 {
+        self.directory.by_link[link.index()].slot
+    }
+
+    #[cold]
+    pub(super) fn obey(&mut self, stages: &Stages<'_>, command: Command, bytes: &[u8]) {
+        match command {
+            Command::Confirm { link, incarnation } => {
+                let slot = self.slot(link);
+                self.links[usize::from(slot)].adaptation.confirm(incarnation);
+            }
+            Command::Serve { linkset, serving } => self.serve(stages, linkset, serving),
+            Command::Send { link } => {
+                let slot = self.slot(link);
+                let link = &mut self.links[usize::from(slot)];
+                if link.adaptation.confirmed && link.association.send(0, m3ua::PPID, bytes).is_ok()
+                {
+                    self.touch(slot);
+                } else {
+                    self.count(Counter::Fault(Fault::ManagementUnsent));
+                }
+            }
+            Command::Restart { link } => {
+                let slot = self.slot(link);
+                let link = &mut self.links[usize::from(slot)];
+                if link.adaptation.confirmed {
+                    link.association.restart(self.now, &mut self.ports);
+                    self.touch(slot);
+                    self.take_news(stages, slot);
+                }
+            }
+            Command::ShutDown { .. } | Command::Abort { .. } => {
+                self.stopping = true;
+                for slot in 0..self.links.len() as u16 {
+                    let association = &mut self.links[usize::from(slot)].association;
+                    if matches!(command, Command::Abort { .. }) {
+                        association.abort(self.now, &mut self.ports);
+                    } else {
+                        association.shut_down(self.now, &mut self.ports);
+                    }
+                    self.touch(slot);
+                    self.take_news(stages, slot);
+                    self.replan_all(stages, slot, |_| {});
+                }
+            }
+        }
+    }
+}

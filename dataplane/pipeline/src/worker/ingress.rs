@@ -1,0 +1,348 @@
+//! From packets to MSUs: find the link, run SCTP, read M3UA, and put a batch through the stages.
+
+use std::net::IpAddr;
+
+use hashbrown::{HashMap, HashSet};
+use sigrelay_io::{Burst, Content, Envelope};
+use sigrelay_sctp::{Message, Receipt, Time, answer_stray};
+use sigrelay_tables::{Choice, LinksetId, Topology};
+use sigrelay_wire::m3ua::{self, ErrorCode, Kind};
+use sigrelay_wire::mtp3::{Label, Msu, Si};
+use sigrelay_wire::sctp::verify_checksum;
+
+use super::link::{Adaptation, Urgency};
+use super::{Core, Misdirected};
+use crate::counters::Counters;
+use crate::{Counter, Fault, Notice, Outcome, Payload, Punt, Reason, Sink, Stages, ring, route_of};
+
+/// MSUs gather until there are this many, so that their table entries arrive before they are read.
+const BATCH: usize = 48;
+/// With room for one more packet, full of the shortest DATA messages.
+pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
+/// Enough of a refused message for its routing context, and for an error's diagnostic.
+const QUOTED: usize = 40;
+
+#[derive(Clone, Copy)]
+pub(super) struct Arrival<'p> {
+    slot: u16,
+    from: LinksetId,
+    msu: Msu<'p>,
+}
+
+/// Gives an empty batch another lifetime, and keeps its allocation.
+fn recycle<'a, 'b>(mut batch: Vec<Arrival<'a>>) -> Vec<Arrival<'b>> {
+    batch.clear();
+    #[allow(clippy::unnecessary_filter_map, reason = "the two types differ in their lifetimes")]
+    batch.into_iter().filter_map(|_| None).collect()
+}
+
+/// Where a link is: its worker, and its slot there.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub(super) worker: u16,
+    pub(super) slot: u16,
+}
+
+/// Local address, remote address, and both ports; a remote port of zero stands for any.
+type Key = (u128, u128, u32);
+
+#[inline(always)]
+fn key(local: IpAddr, remote: IpAddr, local_port: u16, remote_port: u16) -> Key {
+    let bits = |address| match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(address) => address.to_bits(),
+    };
+    (bits(local), bits(remote), u32::from(local_port) << 16 | u32::from(remote_port))
+}
+
+pub(super) struct Directory {
+    by_ends: HashMap<Key, Place>,
+    pub(super) by_link: Vec<Place>,
+    listening: HashSet<(IpAddr, u16)>,
+}
+
+impl Directory {
+    pub(super) fn new(topology: &Topology) -> Self {
+        let (mut by_ends, mut listening) = (HashMap::new(), HashSet::new());
+        let mut slots = vec![0; topology.workers];
+        let by_link = topology.links.iter().map(|link| {
+            let place = Place { worker: link.worker as u16, slot: slots[link.worker] };
+            slots[link.worker] += 1;
+            let (sctp, remote_port) = (&link.sctp, link.sctp.remote_port.unwrap_or(0));
+            for &local in &sctp.local {
+                listening.insert((local, sctp.local_port));
+                for &remote in &sctp.remote {
+                    by_ends.insert(key(local, remote, sctp.local_port, remote_port), place);
+                }
+            }
+            place
+        });
+        Self { by_link: by_link.collect(), by_ends, listening }
+    }
+
+    #[inline(always)]
+    fn find(&self, envelope: &Envelope, local_port: u16, remote_port: u16) -> Option<Place> {
+        let get = |port| self.by_ends.get(&key(envelope.local, envelope.remote, local_port, port));
+        get(remote_port).or_else(|| get(0)).copied()
+    }
+}
+
+impl Core {
+    #[inline]
+    pub(super) fn take_burst(
+        &mut self,
+        stages: &Stages<'_>,
+        burst: &mut Burst,
+        spare: &mut Vec<Arrival<'static>>,
+    ) {
+        let mut batch = recycle(std::mem::take(spare));
+        for packet in burst.packets() {
+            self.count(Counter::PacketsIn);
+            let (envelope, content) = (packet.envelope, packet.content);
+            if content == (Content::Sctp { checked: false }) && !verify_checksum(packet.bytes) {
+                self.count(Counter::Fault(Fault::BadChecksum));
+                continue;
+            }
+            let bytes: &[u8] = packet.bytes;
+            let Some(&[a, b, c, d]) = bytes.first_chunk() else {
+                self.count(Counter::Fault(Fault::MalformedSctp));
+                continue;
+            };
+            let (source, destination) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
+            // An ICMP error quotes a packet of our own.
+            let (local, remote) = match content {
+                Content::Sctp { .. } => (destination, source),
+                _ => (source, destination),
+            };
+            match self.directory.find(envelope, local, remote).filter(|_| remote != 0) {
+                Some(Place { worker, slot }) => match &mut self.outboxes[usize::from(worker)] {
+                    None => self.take_packet(stages, slot, envelope, content, bytes, &mut batch),
+                    Some(outbox) => {
+                        let header = Misdirected { slot, envelope: *envelope, content };
+                        if !outbox.packets.push(header, bytes) {
+                            self.count(Counter::Fault(Fault::RingFull));
+                        }
+                    }
+                },
+                None => self.take_stray(envelope, content, local, bytes),
+            }
+        }
+        self.run_batch(stages, &mut batch);
+        *spare = recycle(batch);
+    }
+
+    pub(super) fn take_misdirected<'p>(
+        &mut self,
+        stages: &Stages<'_>,
+        packets: impl Iterator<Item = (Misdirected, &'p [u8])>,
+        spare: &mut Vec<Arrival<'static>>,
+    ) {
+        let mut batch = recycle(std::mem::take(spare));
+        for (Misdirected { slot, envelope, content }, bytes) in packets {
+            self.take_packet(stages, slot, &envelope, content, bytes, &mut batch);
+        }
+        self.run_batch(stages, &mut batch);
+        *spare = recycle(batch);
+    }
+
+    /// Only our own ports answer: another program may have the others on this address.
+    #[cold]
+    fn take_stray(&mut self, envelope: &Envelope, content: Content, port: u16, bytes: &[u8]) {
+        self.count(Counter::Fault(Fault::UnknownPeer));
+        if matches!(content, Content::Sctp { .. })
+            && self.directory.listening.contains(&(envelope.local, port))
+            && self.strangers.allows(self.now)
+        {
+            answer_stray(&mut self.ports, &route_of(envelope), bytes);
+        }
+    }
+
+    #[inline]
+    fn take_packet<'p>(
+        &mut self,
+        stages: &Stages<'_>,
+        slot: u16,
+        envelope: &Envelope,
+        content: Content,
+        bytes: &'p [u8],
+        batch: &mut Vec<Arrival<'p>>,
+    ) {
+        self.touch(slot);
+        loop {
+            let (now, link) = (self.now, &mut self.links[usize::from(slot)]);
+            let receipt = match content {
+                Content::Sctp { .. } => {
+                    let mut reader = Reader {
+                        slot,
+                        adaptation: &mut link.adaptation,
+                        punts: &mut self.punts,
+                        counters: &self.counters,
+                        now,
+                    };
+                    let deliver = |message| reader.read(stages, message, |msu| batch.push(msu));
+                    link.association.receive(
+                        now,
+                        &mut self.ports,
+                        &route_of(envelope),
+                        bytes,
+                        deliver,
+                    )
+                }
+                Content::TooBig { mtu } => {
+                    link.association.on_packet_too_big(now, envelope.remote, bytes, mtu.into());
+                    Ok(Receipt::Done)
+                }
+                Content::Unreachable => {
+                    link.association.on_protocol_unreachable(now, bytes);
+                    Ok(Receipt::Done)
+                }
+            };
+            let has_news = link.association.has_news();
+            if has_news || batch.len() >= BATCH {
+                self.run_batch(stages, batch);
+            }
+            if has_news {
+                self.take_news(stages, slot);
+            }
+            match receipt {
+                Ok(Receipt::Again) => {}
+                Ok(Receipt::Done) => return,
+                Err(discard) => return self.count(Counter::Fault(discard.into())),
+            }
+        }
+    }
+
+    /// Puts through the messages that SCTP had to hold.
+    pub(super) fn take_released(&mut self, stages: &Stages<'_>, slot: u16) {
+        let mut spare = std::mem::take(&mut self.spare_message);
+        loop {
+            let link = &mut self.links[usize::from(slot)];
+            let Some(message) = link.association.next_released(&mut spare) else { break };
+            let mut reader = Reader {
+                slot,
+                adaptation: &mut link.adaptation,
+                punts: &mut self.punts,
+                counters: &self.counters,
+                now: self.now,
+            };
+            let mut arrival = None;
+            reader.read(stages, message, |msu| arrival = Some(msu));
+            self.run(stages, arrival.as_slice());
+        }
+        self.spare_message = spare;
+    }
+
+    #[inline]
+    fn run_batch(&mut self, stages: &Stages<'_>, batch: &mut Vec<Arrival<'_>>) {
+        self.run(stages, batch);
+        batch.clear();
+    }
+
+    #[inline(never)]
+    fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        self.counters.add(Counter::Received, batch.len() as u64);
+        for arrival in batch {
+            match stages.process(
+                arrival.from,
+                &arrival.msu,
+                &mut Onward { core: self, stages, arrival },
+            ) {
+                Outcome::Forwarded => {}
+                Outcome::Returned(reason) => {
+                    self.count(Counter::Returned(reason));
+                    self.count(Counter::Originated);
+                }
+                Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
+            }
+        }
+    }
+
+    #[cold]
+    fn drop_arrival(&mut self, stages: &Stages<'_>, arrival: &Arrival<'_>, reason: Reason) {
+        self.count(Counter::Dropped(reason));
+        let (from, Label { dpc, si, .. }) = (arrival.from, arrival.msu.label);
+        let own = stages.topology[stages.topology[from].network].point_code;
+        let notice = match reason {
+            Reason::NoRoute | Reason::Unavailable if dpc != own => {
+                Notice::Unreachable { from, destination: dpc }
+            }
+            // Q.704 11.2.7 is for user parts; the first three indicators are MTP's own.
+            Reason::NoLocalUser if si > Si::SCCP => Notice::NoUser { from, si },
+            _ => return,
+        };
+        self.punt(arrival.slot, Urgency::Advice, notice);
+    }
+}
+
+/// Reads one link's messages as SCTP delivers them.
+struct Reader<'a> {
+    slot: u16,
+    adaptation: &'a mut Adaptation,
+    punts: &'a mut ring::Sender<Punt>,
+    counters: &'a Counters,
+    now: Time,
+}
+
+impl Reader<'_> {
+    #[inline(always)]
+    fn read<'p>(
+        &mut self,
+        stages: &Stages<'_>,
+        message: Message<'p>,
+        keep: impl FnOnce(Arrival<'p>),
+    ) {
+        // RFC 4666 7.1 allows zero, and some peers forget the byte order.
+        let is_m3ua = [m3ua::PPID, 0, m3ua::PPID.swap_bytes()].contains(&message.ppid);
+        if !is_m3ua || Kind::claimed(message.payload) != Some(Kind::Data) {
+            return self.read_other(message, is_m3ua);
+        }
+        let data = m3ua::Data::parse(message.payload).map_err(|code| (Reason::MalformedM3ua, code));
+        match data.and_then(|data| Ok((self.adaptation.linkset_for(&data.context)?, data.msu))) {
+            Ok((from, msu)) => {
+                stages.prefetch(from, &msu);
+                keep(Arrival { slot: self.slot, from, msu });
+            }
+            Err((reason, code)) => self.refuse(message.payload, reason, code),
+        }
+    }
+
+    #[cold]
+    fn read_other(&mut self, message: Message<'_>, is_m3ua: bool) {
+        let urgency = match Kind::claimed(message.payload) {
+            _ if !is_m3ua => return self.counters.add(Counter::Fault(Fault::WrongProtocol), 1),
+            Some(kind) if kind.is_maintenance() => Urgency::Maintenance,
+            _ => Urgency::Management,
+        };
+        let notice = Notice::Message { stream: message.stream };
+        if !self.adaptation.punt(self.punts, self.now, urgency, notice, message.payload) {
+            self.counters.add(Counter::Fault(Fault::PuntLimited), 1);
+        }
+    }
+
+    #[cold]
+    fn refuse(&mut self, message: &[u8], reason: Reason, code: ErrorCode) {
+        self.counters.add(Counter::Received, 1);
+        self.counters.add(Counter::Dropped(reason), 1);
+        let quoted = &message[..message.len().min(QUOTED)];
+        self.adaptation.punt(self.punts, self.now, Urgency::Advice, Notice::Refused(code), quoted);
+    }
+}
+
+/// Takes what the stages make of one arrival.
+struct Onward<'a, 't> {
+    core: &'a mut Core,
+    stages: &'a Stages<'t>,
+    arrival: &'a Arrival<'a>,
+}
+
+impl Sink for Onward<'_, '_> {
+    #[inline(always)]
+    fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
+        if choice.congestion > 0 {
+            let (from, level) = (self.arrival.from, choice.congestion);
+            let notice = Notice::Congested { from, destination: label.dpc, level };
+            self.core.punt(self.arrival.slot, Urgency::Advice, notice);
+        }
+        self.core.dispatch(self.stages, choice.linkset, choice.share, label, payload);
+    }
+}

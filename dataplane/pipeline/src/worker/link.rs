@@ -1,0 +1,320 @@
+//! A link on its worker: the association's events and timers, and its share of the slow path.
+
+use sigrelay_sctp::{Association, Event, Leftover, Progress, RateLimit, Time};
+use sigrelay_tables::{LinkId, LinksetId, Topology};
+use sigrelay_wire::m3ua::{self, Context, ErrorCode};
+
+use super::{Core, TICK};
+use crate::{Counter, Notice, Punt, Reason, Stages, ring};
+
+/// How full the send buffer is, in percent, at the onset of each congestion level (Q.704 3.8.2).
+const ONSET: [usize; 3] = [25, 45, 65];
+/// How far below its onset a level abates.
+const HYSTERESIS: usize = 10;
+/// Where MSUs of each priority are discarded. The rest of the buffer is for management.
+const DISCARD: [usize; 4] = [80, 85, 90, 95];
+
+/// Each has its own rate limit, so that a flood of one kind leaves room for the others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Urgency {
+    /// What keeps the link in service.
+    Maintenance,
+    Management,
+    /// Something that the peer would do well to be told.
+    Advice,
+}
+
+pub(super) struct Membership {
+    pub(super) linkset: LinksetId,
+    pub(super) member: usize,
+    pub(super) accepts: bool,
+    pub(super) routing_context: Option<u32>,
+    appearance: Option<u32>,
+}
+
+/// The worker's part of a link's M3UA.
+pub(super) struct Adaptation {
+    link: LinkId,
+    pub(super) memberships: Vec<Membership>,
+    limits: [RateLimit; 3],
+    /// Its coming up or going down, while the punt ring has no room for it.
+    unreported: Option<Notice>,
+    incarnation: u32,
+    /// Whether the association that is up has been announced.
+    announced: bool,
+    /// Whether the slow path knows of it too.
+    pub(super) confirmed: bool,
+}
+
+impl Adaptation {
+    fn membership(&self, context: &Context) -> Result<&Membership, ErrorCode> {
+        match (&self.memberships[..], context.routing_context) {
+            ([only], None) => Ok(only),
+            (_, None) => Err(ErrorCode::MissingParameter),
+            (all, given) => {
+                let found = all.iter().find(|membership| membership.routing_context == given);
+                found.ok_or(ErrorCode::InvalidRoutingContext)
+            }
+        }
+    }
+
+    /// The linkset that a DATA message has come on.
+    #[inline(always)]
+    pub(super) fn linkset_for(&self, context: &Context) -> Result<LinksetId, (Reason, ErrorCode)> {
+        let membership = self.membership(context).map_err(|code| (Reason::WrongContext, code))?;
+        if context.appearance.is_some() && context.appearance != membership.appearance {
+            Err((Reason::WrongContext, ErrorCode::InvalidAppearance))
+        } else if membership.accepts {
+            Ok(membership.linkset)
+        } else {
+            Err((Reason::NotActive, ErrorCode::UnexpectedMessage))
+        }
+    }
+
+    /// Returns whether it was within the link's limit, and found room.
+    pub(super) fn punt(
+        &mut self,
+        punts: &mut ring::Sender<Punt>,
+        now: Time,
+        urgency: Urgency,
+        notice: Notice,
+        bytes: &[u8],
+    ) -> bool {
+        // The first message may share a packet with the cookie, and so come before its event.
+        if !self.announced && matches!(notice, Notice::Message { .. }) {
+            self.announce();
+        }
+        // Long messages cost more, so that one link cannot fill the ring.
+        let limit = &mut self.limits[urgency as usize];
+        (0..=bytes.len() / 128).all(|_| limit.allows(now))
+            && self.report(punts)
+            && (urgency == Urgency::Maintenance || punts.is_half_empty())
+            && punts.push(Punt { link: self.link, notice }, bytes)
+    }
+
+    fn announce(&mut self) {
+        self.incarnation = self.incarnation.wrapping_add(1);
+        self.unreported = Some(Notice::Up { incarnation: self.incarnation });
+        self.announced = true;
+    }
+
+    /// Returns whether the slow path has now been told all.
+    fn report(&mut self, punts: &mut ring::Sender<Punt>) -> bool {
+        self.unreported.take_if(|&mut notice| punts.push(Punt { link: self.link, notice }, &[]));
+        self.unreported.is_none()
+    }
+
+    pub(super) fn confirm(&mut self, incarnation: u32) {
+        self.confirmed |= self.announced && incarnation == self.incarnation;
+    }
+}
+
+pub(super) struct Link {
+    pub(super) association: Association,
+    pub(super) adaptation: Adaptation,
+    pub(super) dirty: bool,
+    /// The stream for each SLS.
+    pub(super) streams: [u16; 16],
+    /// The octets queued at which each priority is discarded.
+    pub(super) discard_at: [usize; 4],
+    pub(super) congestion: u8,
+    /// MSUs queued up to this count have been overtaken on another link.
+    pub(super) overtaken: u64,
+    send_buffer: usize,
+    /// How much of the association's progress is in the counters.
+    counted: Progress,
+}
+
+impl Link {
+    pub(super) fn new(topology: &Topology, id: LinkId, seed: [u8; 32]) -> Self {
+        let link = &topology[id];
+        let memberships = link.linksets.iter().map(|&(linkset, member)| Membership {
+            linkset,
+            member,
+            accepts: false,
+            routing_context: topology[linkset].routing_context,
+            appearance: topology[linkset].appearance,
+        });
+        let send_buffer = link.sctp.tuning.send_buffer;
+        Self {
+            association: Association::new(link.sctp.clone(), seed),
+            adaptation: Adaptation {
+                link: id,
+                memberships: memberships.collect(),
+                limits: [
+                    RateLimit::new(1000, 2000),
+                    RateLimit::new(2000, 4000),
+                    RateLimit::new(100, 100),
+                ],
+                unreported: None,
+                incarnation: 0,
+                announced: false,
+                confirmed: false,
+            },
+            dirty: false,
+            streams: [0; 16],
+            discard_at: DISCARD.map(|percent| send_buffer / 100 * percent),
+            congestion: 0,
+            overtaken: 0,
+            send_buffer,
+            counted: Progress::default(),
+        }
+    }
+
+    /// Returns whether the level has changed.
+    #[inline]
+    fn review_congestion(&mut self) -> bool {
+        let (filled, before) = (self.association.queued() * 100, self.congestion);
+        let reached = |&(level, onset): &(u8, usize)| {
+            filled >= self.send_buffer * if level <= before { onset - HYSTERESIS } else { onset }
+        };
+        self.congestion = (1..).zip(ONSET).take_while(reached).count() as u8;
+        self.congestion != before
+    }
+}
+
+impl Core {
+    /// Notes that a link may have something to send at the end of this turn.
+    #[inline(always)]
+    pub(super) fn touch(&mut self, slot: u16) {
+        if !std::mem::replace(&mut self.links[usize::from(slot)].dirty, true) {
+            self.dirty.push(slot);
+        }
+    }
+
+    #[cold]
+    pub(super) fn punt(&mut self, slot: u16, urgency: Urgency, notice: Notice) {
+        let adaptation = &mut self.links[usize::from(slot)].adaptation;
+        adaptation.punt(&mut self.punts, self.now, urgency, notice, &[]);
+    }
+
+    #[inline]
+    pub(super) fn report_changes(&mut self) {
+        let Self { unreported, links, punts, .. } = self;
+        unreported.retain(|&slot| !links[usize::from(slot)].adaptation.report(punts));
+    }
+
+    fn report_change(&mut self, slot: u16) {
+        let reported = self.links[usize::from(slot)].adaptation.report(&mut self.punts);
+        if !reported && !self.unreported.contains(&slot) {
+            self.unreported.push(slot);
+        }
+    }
+
+    /// Acts on what an association has to tell.
+    #[cold]
+    pub(super) fn take_news(&mut self, stages: &Stages<'_>, slot: u16) {
+        self.take_released(stages, slot);
+        while let Some(event) = self.links[usize::from(slot)].association.next_event() {
+            let link = &mut self.links[usize::from(slot)];
+            match event {
+                Event::Up => {
+                    // RFC 4666 1.4.7: DATA keeps off stream 0. With no other, the link carries none.
+                    let for_data = link.association.outbound_streams().max(2) - 1;
+                    link.streams = std::array::from_fn(|sls| 1 + sls as u16 % for_data);
+                    if !link.adaptation.announced {
+                        link.adaptation.announce();
+                    }
+                    if link.association.outbound_streams() < 2 {
+                        self.punt(slot, Urgency::Maintenance, Notice::NoDataStream);
+                    }
+                    self.report_change(slot);
+                }
+                Event::Closing => self.replan_all(stages, slot, |_| {}),
+                Event::Down(ending) => {
+                    (link.adaptation.announced, link.adaptation.confirmed) = (false, false);
+                    link.adaptation.unreported = Some(Notice::Down(ending));
+                    self.report_change(slot);
+                    self.replan_all(stages, slot, |core| core.retrieve(stages, slot));
+                }
+                Event::NotEstablished(ending) => {
+                    self.punt(slot, Urgency::Advice, Notice::NotEstablished(ending));
+                }
+                Event::Path { remote, reachable } => {
+                    self.punt(slot, Urgency::Maintenance, Notice::Path { remote, reachable });
+                }
+            }
+        }
+    }
+
+    fn broadcasts(&self, linkset: LinksetId) -> bool {
+        self.linksets[linkset.index()].as_ref().is_some_and(|own| own.serving.broadcast)
+    }
+
+    /// Routes anew what a dead association never sent.
+    fn retrieve(&mut self, stages: &Stages<'_>, slot: u16) {
+        let mut spare = std::mem::take(&mut self.spare_message);
+        loop {
+            let link = &mut self.links[usize::from(slot)];
+            let Some(Leftover { stream, unsent }) = link.association.next_leftover(&mut spare)
+            else {
+                break;
+            };
+            let found = unsent.and_then(|message| {
+                let data = m3ua::Data::parse(message).ok()?;
+                Some((link.adaptation.membership(&data.context).ok()?.linkset, data.msu))
+            });
+            let overtaken = link.association.progress().settled() <= link.overtaken;
+            match found {
+                _ if stream == 0 => {}
+                None => self.count(Counter::Dropped(Reason::InDoubt)),
+                Some((linkset, _)) if overtaken || self.broadcasts(linkset) => {
+                    self.count(Counter::Dropped(Reason::Overtaken));
+                }
+                Some((linkset, msu)) => self.reroute(stages, linkset, &msu),
+            }
+        }
+        self.spare_message = spare;
+    }
+
+    #[inline]
+    pub(super) fn run_timers(&mut self, stages: &Stages<'_>) -> bool {
+        if self.now < self.earliest {
+            return false;
+        }
+        let (mut earliest, mut expired) = (Time::NEVER, false);
+        for at in 0..self.deadlines.len() {
+            if self.deadlines[at] > self.now {
+                earliest = earliest.min(self.deadlines[at]);
+                continue;
+            }
+            self.links[at].association.expire(self.now, &mut self.ports);
+            self.touch(at as u16);
+            self.take_news(stages, at as u16);
+            expired = true;
+        }
+        self.earliest = earliest.max(self.now + TICK);
+        expired
+    }
+
+    /// Lets each link that was touched send. Returns whether there was one.
+    #[inline]
+    pub(super) fn transmit(&mut self, stages: &Stages<'_>) -> bool {
+        let count = self.dirty.len();
+        for at in 0..count {
+            let slot = self.dirty[at];
+            let link = &mut self.links[usize::from(slot)];
+            link.dirty = link.association.transmit(self.now, &mut self.ports);
+            if link.dirty {
+                self.dirty.push(slot);
+            }
+            let deadline = link.association.deadline();
+            self.deadlines[usize::from(slot)] = deadline;
+            self.earliest = self.earliest.min(deadline);
+
+            let progress = link.association.progress();
+            let before = std::mem::replace(&mut link.counted, progress);
+            let counters = &self.counters;
+            counters.add(Counter::Enqueued, progress.queued - before.queued);
+            counters.add(Counter::Dequeued, progress.settled() - before.settled());
+            counters.add(Counter::Forwarded, progress.acknowledged - before.acknowledged);
+            counters
+                .add(Counter::Retransmissions, progress.retransmissions - before.retransmissions);
+            if link.review_congestion() {
+                self.publish_all(stages, slot);
+            }
+        }
+        self.dirty.drain(..count);
+        count > 0
+    }
+}

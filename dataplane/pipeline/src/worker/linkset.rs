@@ -1,0 +1,188 @@
+//! A linkset on its worker: which of its links carry traffic, as they come and go.
+
+use sigrelay_tables::{self as tables, LinksetId, MAX_MEMBERS, Members, Service, Standing};
+use sigrelay_wire::m3ua::Context;
+
+use super::Core;
+use super::ingress::Directory;
+use super::lanes::{Backlog, Lanes};
+use super::queue::Queue;
+use crate::{Counter, Reason, Serving, Stages};
+
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub(super) slot: u16,
+    pub(super) context: Context,
+}
+
+pub(super) struct Linkset {
+    /// All closed for a broadcast linkset.
+    pub(super) lanes: Lanes,
+    pub(super) members: Vec<Member>,
+    /// What the slow path last asked for, less the links that have gone down since.
+    pub(super) serving: Serving,
+    pub(super) carrying: Members,
+    pub(super) service: Service,
+    pub(super) queue: Queue,
+    /// The last correlation identifier, and the streams whose next broadcast needs one.
+    pub(super) correlation: (u32, u16),
+}
+
+impl Linkset {
+    pub(super) fn new(linkset: &tables::Linkset, directory: &Directory, queue: Queue) -> Self {
+        let slots = linkset.links.iter().map(|link| directory.by_link[link.index()].slot);
+        Self {
+            lanes: Lanes::new(),
+            members: slots.map(|slot| Member { slot, context: Context::default() }).collect(),
+            serving: Serving::default(),
+            carrying: Members::default(),
+            service: Service::Down,
+            queue,
+            correlation: (0, 0),
+        }
+    }
+}
+
+impl Core {
+    /// Applies the slow path's word to the links whose association it knows of.
+    pub(super) fn serve(&mut self, stages: &Stages<'_>, id: LinksetId, mut serving: Serving) {
+        let (Some(own), linkset) = (&mut self.linksets[id.index()], &stages.topology[id]) else {
+            return;
+        };
+        for (at, member) in own.members.iter_mut().enumerate() {
+            let adaptation = &mut self.links[usize::from(member.slot)].adaptation;
+            serving.carrying.set(at, adaptation.confirmed && serving.carrying.contains(at));
+            for membership in adaptation.memberships.iter_mut().filter(|m| m.linkset == id) {
+                membership.accepts = adaptation.confirmed && serving.accepting.contains(at);
+                membership.routing_context = serving.contexts[at].or(linkset.routing_context);
+            }
+            member.context = Context {
+                appearance: linkset.appearance,
+                routing_context: serving.contexts[at],
+                correlation: None,
+            };
+        }
+        own.serving = serving;
+        self.replan(stages, id);
+        self.release(stages, id);
+    }
+
+    /// Takes a link that is closing or closed out of its linksets. What `first` sends goes ahead
+    /// of what they have queued.
+    pub(super) fn replan_all(
+        &mut self,
+        stages: &Stages<'_>,
+        slot: u16,
+        first: impl FnOnce(&mut Self),
+    ) {
+        let count = self.links[usize::from(slot)].adaptation.memberships.len();
+        for at in 0..count {
+            let link = &mut self.links[usize::from(slot)];
+            let membership = &mut link.adaptation.memberships[at];
+            membership.accepts &= !link.association.is_closed();
+            let id = membership.linkset;
+            if let Some(own) = &mut self.linksets[id.index()] {
+                own.serving.carrying.set(membership.member, false);
+                own.queue.newer = own.queue.records.len();
+            }
+            self.replan(stages, id);
+        }
+        first(self);
+        for at in 0..count {
+            let id = self.links[usize::from(slot)].adaptation.memberships[at].linkset;
+            self.release(stages, id);
+        }
+    }
+
+    fn backlogs(&self, own: &Linkset) -> [Backlog; MAX_MEMBERS] {
+        std::array::from_fn(|at| {
+            let Some(member) = own.members.get(at) else { return Backlog::default() };
+            let association = &self.links[usize::from(member.slot)].association;
+            let (queued, settled) =
+                (association.progress().queued, association.progress().settled());
+            // What a dead association holds is about to be taken back.
+            Backlog { queued, settled: if association.is_closed() { queued } else { settled } }
+        })
+    }
+
+    /// Works out which links carry which lanes, and tells the other workers.
+    fn replan(&mut self, stages: &Stages<'_>, id: LinksetId) {
+        let Some(mut own) = self.linksets[id.index()].take() else { return };
+        let mut carrying = own.serving.carrying;
+        for (at, member) in own.members.iter().enumerate() {
+            let association = &self.links[usize::from(member.slot)].association;
+            let usable = association.is_established() && association.outbound_streams() > 1;
+            carrying.set(at, usable && carrying.contains(at));
+        }
+        let shared = if own.serving.broadcast { Members::default() } else { carrying };
+        let backlogs = self.backlogs(&own);
+        for at in own.lanes.plan(shared, &backlogs[..own.members.len()], self.now).iter() {
+            self.links[usize::from(own.members[at].slot)].overtaken = backlogs[at].queued;
+        }
+        if carrying.0 & !own.carrying.0 != 0 {
+            own.correlation.1 = u16::MAX;
+        }
+        let service = match (carrying.is_empty(), own.serving.queueing && !self.stopping) {
+            (false, _) => Service::Up,
+            (true, true) => Service::Pending,
+            (true, false) => Service::Down,
+        };
+        if (own.service, service) == (Service::Pending, Service::Down) {
+            let expired = own.queue.records.len() as u64;
+            self.counters.add(Counter::Dequeued, expired);
+            self.counters.add(Counter::Dropped(Reason::RecoveryExpired), expired);
+            own.queue.clear();
+        }
+        (own.carrying, own.service) = (carrying, service);
+        if own.lanes.is_switching() && !self.switching.contains(&id) {
+            self.switching.push(id);
+        }
+        self.linksets[id.index()] = Some(own);
+        self.publish(stages, id);
+    }
+
+    fn publish(&self, stages: &Stages<'_>, id: LinksetId) {
+        let Some(own) = &self.linksets[id.index()] else { return };
+        let levels =
+            own.carrying.iter().map(|at| self.links[usize::from(own.members[at].slot)].congestion);
+        let congestion = levels.max().unwrap_or(0);
+        stages.availability.set(id, Standing { service: own.service, congestion });
+    }
+
+    #[cold]
+    pub(super) fn publish_all(&self, stages: &Stages<'_>, slot: u16) {
+        for membership in &self.links[usize::from(slot)].adaptation.memberships {
+            self.publish(stages, membership.linkset);
+        }
+    }
+
+    /// Offers the queued MSUs again. Those whose lane is still closed go back in the queue.
+    fn release(&mut self, stages: &Stages<'_>, id: LinksetId) {
+        let Some(own) = &mut self.linksets[id.index()] else { return };
+        let mut queue = std::mem::replace(&mut own.queue, std::mem::take(&mut self.spare_queue));
+        self.take_routed(
+            stages,
+            queue.iter().skip(queue.newer).chain(queue.iter().take(queue.newer)),
+        );
+        queue.clear();
+        self.spare_queue = queue;
+    }
+
+    /// Opens the lanes whose old link has drained. Returns whether there were any.
+    #[inline]
+    pub(super) fn continue_switching(&mut self, stages: &Stages<'_>) -> bool {
+        let mut moved = false;
+        for at in (0..self.switching.len()).rev() {
+            let id = self.switching[at];
+            let Some(own) = &self.linksets[id.index()] else { continue };
+            if !own.lanes.is_switching() {
+                self.switching.swap_remove(at);
+            } else if own.lanes.can_move(own.carrying, &self.backlogs(own), self.now) {
+                self.replan(stages, id);
+                self.release(stages, id);
+                moved = true;
+            }
+        }
+        moved
+    }
+}

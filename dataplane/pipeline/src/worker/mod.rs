@@ -1,0 +1,213 @@
+//! A worker, and one turn of its loop.
+
+mod assemble;
+mod commands;
+mod egress;
+mod ingress;
+mod lanes;
+mod link;
+mod linkset;
+mod queue;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use sigrelay_io::{Burst, Content, Envelope};
+use sigrelay_sctp::{RateLimit, Time};
+use sigrelay_tables::{LinksetId, Routes, Screen, Translations};
+use sigrelay_wire::mtp3::Label;
+
+pub use assemble::{Channels, workers};
+use ingress::{Arrival, Directory};
+use link::Link;
+use linkset::Linkset;
+use queue::Queue;
+
+use crate::counters::Counters;
+use crate::shared::Reader;
+use crate::{Command, Counter, Fault, Ports, Punt, Shared, Stages, ring};
+
+/// Timers are looked at no more often than this.
+const TICK: Duration = Duration::from_millis(1);
+
+/// A packet for a link that another worker owns.
+#[derive(Clone, Copy)]
+struct Misdirected {
+    slot: u16,
+    envelope: Envelope,
+    content: Content,
+}
+
+/// An MSU for a linkset that another worker owns, or that has to queue it.
+#[derive(Clone, Copy)]
+struct Routed {
+    linkset: LinksetId,
+    share: u8,
+    label: Label,
+}
+
+struct Outbox {
+    packets: ring::Sender<Misdirected>,
+    msus: ring::Sender<Routed>,
+}
+
+struct Inbox {
+    packets: ring::Receiver<Misdirected>,
+    msus: ring::Receiver<Routed>,
+}
+
+/// The threads that have been given something, in case they are asleep.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wake {
+    /// A bit for each worker.
+    pub workers: u64,
+    pub slow_path: bool,
+}
+
+/// What the stages change, apart from the buffers that they read.
+struct Core {
+    now: Time,
+    counters: Arc<CachePadded<Counters>>,
+    ports: Ports,
+    directory: Arc<Directory>,
+    /// This worker's links. A place here is a slot.
+    links: Vec<Link>,
+    /// For each slot, so that finding the due ones touches little memory.
+    deadlines: Vec<Time>,
+    earliest: Time,
+    /// The slots that may have something to send.
+    dirty: Vec<u16>,
+    /// The slots whose coming up or going down the slow path has yet to hear of.
+    unreported: Vec<u16>,
+    /// Every linkset of the node; `None` for other workers'.
+    linksets: Vec<Option<Box<Linkset>>>,
+    /// The linksets that are moving traffic from one link to another.
+    switching: Vec<LinksetId>,
+    /// To each worker; `None` for this one.
+    outboxes: Vec<Option<Outbox>>,
+    punts: ring::Sender<Punt>,
+    strangers: RateLimit,
+    /// For a message that is sent in fragments.
+    scratch: Box<[u8]>,
+    /// For a message that SCTP hands back. It is lent out while that message is handled.
+    spare_message: Box<[u8]>,
+    /// Changes places with a linkset's queue while that is emptied.
+    spare_queue: Queue,
+    stopping: bool,
+}
+
+pub struct Worker {
+    core: Core,
+    shared: Arc<Shared>,
+    routes: Reader<Routes>,
+    translations: Reader<Translations>,
+    screen: Reader<Screen>,
+    burst: Burst,
+    /// Empty between turns; kept for its allocation.
+    batch: Vec<Arrival<'static>>,
+    inboxes: Vec<Inbox>,
+    commands: ring::Receiver<Command>,
+    wake: Wake,
+}
+
+impl Worker {
+    /// One turn of the loop. Returns whether there was anything to do.
+    pub fn poll(&mut self, now: Time) -> bool {
+        let stages = &Stages {
+            topology: &self.shared.topology,
+            availability: &self.shared.availability,
+            routes: self.routes.load(),
+            translations: self.translations.load(),
+            screen: self.screen.load(),
+        };
+        let core = &mut self.core;
+        core.now = now;
+        let mut worked = !self.commands.is_empty();
+        if worked {
+            self.commands.batch().for_each(|(command, bytes)| core.obey(stages, command, bytes));
+        }
+        for inbox in self.inboxes.iter_mut().filter(|inbox| !inbox.msus.is_empty()) {
+            core.take_routed(stages, inbox.msus.batch());
+            worked = true;
+        }
+        // Packets can wait where they are while another worker catches up; MSUs could not.
+        if !core.is_held_up() {
+            for inbox in self.inboxes.iter_mut().filter(|inbox| !inbox.packets.is_empty()) {
+                core.take_misdirected(stages, inbox.packets.batch(), &mut self.batch);
+                worked = true;
+            }
+            for port in 0..core.ports.all().len() {
+                core.ports.receive(port, now, &mut self.burst);
+                if !self.burst.is_empty() {
+                    core.take_burst(stages, &mut self.burst, &mut self.batch);
+                    worked = true;
+                }
+            }
+        }
+        worked |= core.run_timers(stages);
+        worked |= core.continue_switching(stages);
+        worked |= core.transmit(stages);
+        core.flush(&mut self.wake);
+        worked
+    }
+
+    /// When a timer is next due.
+    pub fn deadline(&self) -> Time {
+        let core = &self.core;
+        let waits = !core.switching.is_empty() || !core.unreported.is_empty() || core.is_held_up();
+        if waits || core.ports.has_backlog() {
+            core.earliest.min(core.now + TICK)
+        } else {
+            core.earliest
+        }
+    }
+
+    /// Whether another thread has left it something to do.
+    pub fn has_mail(&self) -> bool {
+        let has_mail = |inbox: &Inbox| !inbox.msus.is_empty() || !inbox.packets.is_empty();
+        !self.commands.is_empty() || self.inboxes.iter().any(has_mail)
+    }
+
+    pub fn take_wake(&mut self) -> Wake {
+        std::mem::take(&mut self.wake)
+    }
+
+    pub fn ports(&self) -> &Ports {
+        &self.core.ports
+    }
+
+    /// Whether it has been told to stop, and every association has ended.
+    #[inline]
+    pub fn has_finished(&self) -> bool {
+        self.core.stopping && self.core.links.iter().all(|link| link.association.is_closed())
+    }
+}
+
+impl Core {
+    #[inline(always)]
+    fn count(&self, counter: Counter) {
+        self.counters.add(counter, 1);
+    }
+
+    #[inline]
+    fn is_held_up(&self) -> bool {
+        self.outboxes.iter().flatten().any(|to| !to.msus.is_half_empty())
+    }
+
+    #[inline]
+    fn flush(&mut self, wake: &mut Wake) {
+        self.report_changes();
+        self.counters.add(Counter::PacketsOut, self.ports.flush());
+        for losses in self.ports.take_losses() {
+            self.counters.add(Counter::Fault(Fault::Unsent), losses.unsent);
+            self.counters.add(Counter::Fault(Fault::Ignored), losses.ignored);
+        }
+        for (worker, outbox) in self.outboxes.iter_mut().enumerate() {
+            if let Some(outbox) = outbox {
+                wake.workers |= u64::from(outbox.packets.flush() | outbox.msus.flush()) << worker;
+            }
+        }
+        wake.slow_path |= self.punts.flush();
+    }
+}

@@ -1,0 +1,291 @@
+//! A received packet: its tag is checked (RFC 9260 8.5), then each chunk goes to its procedure.
+
+use sigrelay_wire::Malformed;
+use sigrelay_wire::sctp::{Chunk, Chunks, Data, Header, REFLECTED, Sack, cause, kind};
+
+use crate::association::{State, write_cause};
+use crate::receiver::Arrival;
+use crate::stray::{answer_stray, reports_stale_cookie};
+use crate::timer::Timer;
+use crate::{Association, Ending, Message, Network, Route, Time};
+
+/// The most packets that the chunks of one packet are answered with.
+const MOST_ANSWERS: u32 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Receipt {
+    Done,
+    /// The packet ended the old association. Take the events and leftovers, then give it again.
+    Again,
+}
+
+/// Why a packet, or the rest of it, was discarded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Discard {
+    Malformed,
+    WrongTag,
+    NoAssociation,
+    BadCookie,
+    /// A handshake that cannot be accepted.
+    Refused,
+    RateLimited,
+    UnknownChunk,
+    InvalidStream,
+}
+
+impl From<Malformed> for Discard {
+    fn from(_: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+/// What is noted while the chunks of one packet are read.
+struct Reading<'r> {
+    now: Time,
+    route: &'r Route,
+    has_data: bool,
+    answers_left: u32,
+    invalid_stream: bool,
+}
+
+impl Reading<'_> {
+    fn may_answer(&mut self) -> bool {
+        self.answers_left.checked_sub(1).map(|left| self.answers_left = left).is_some()
+    }
+}
+
+impl Association {
+    /// Takes a packet whose checksum has been verified, and that came from a configured address
+    /// and port. Messages that need not wait are given to `deliver` where they lie.
+    #[inline]
+    pub fn receive<'p>(
+        &mut self,
+        now: Time,
+        network: &mut impl Network,
+        route: &Route,
+        packet: &'p [u8],
+        mut deliver: impl FnMut(Message<'p>),
+    ) -> Result<Receipt, Discard> {
+        let header = Header::parse(packet)?;
+        let mut chunks = Chunks::of_packet(packet);
+        let ordinary = self.is_established()
+            && header.tag == self.local_tag
+            && header.source_port == self.peer_port
+            && matches!(packet.get(12), Some(&(kind::DATA | kind::SACK)));
+        if !ordinary
+            && let Some(receipt) = self.admit(now, network, route, header, packet, &mut chunks)?
+        {
+            return Ok(receipt);
+        }
+        if self.config.udp_port.is_some()
+            && let Some(at) = self.paths.to(route.remote)
+        {
+            // RFC 6951 5.4.
+            self.paths[at].route.udp_port = route.udp_port;
+        }
+        let mut reading = Reading {
+            now,
+            route,
+            has_data: false,
+            answers_left: MOST_ANSWERS,
+            invalid_stream: false,
+        };
+        let outcome = chunks.try_for_each(|chunk| {
+            let chunk = chunk?;
+            if chunk.kind != kind::DATA {
+                return self.on_control(network, &mut reading, &chunk);
+            }
+            let data = Data::parse(&chunk)?;
+            if self.state.receives_data() {
+                reading.has_data = true;
+                if self.receiver.take_if_next(&data) || self.on_data(network, &mut reading, &data) {
+                    deliver(Message {
+                        stream: data.stream,
+                        ppid: data.ppid,
+                        payload: data.payload,
+                    });
+                }
+            }
+            Ok(())
+        });
+        if reading.has_data && self.state.receives_data() {
+            self.after_data(now, network, route);
+        }
+        outcome?;
+        if reading.invalid_stream { Err(Discard::InvalidStream) } else { Ok(Receipt::Done) }
+    }
+
+    /// Handles what has tag rules of its own (RFC 9260 8.5.1). `None` lets the remaining chunks in.
+    #[cold]
+    fn admit(
+        &mut self,
+        now: Time,
+        network: &mut impl Network,
+        route: &Route,
+        header: Header,
+        packet: &[u8],
+        chunks: &mut Chunks<'_>,
+    ) -> Result<Option<Receipt>, Discard> {
+        let mut rest = chunks.clone();
+        let first = rest.next().ok_or(Discard::Malformed)??;
+        let alone = rest.clone().next().is_none();
+        if !alone && matches!(first.kind, kind::INIT | kind::INIT_ACK | kind::SHUTDOWN_COMPLETE) {
+            return Err(Discard::Malformed);
+        }
+        if (first.kind == kind::INIT) != (header.tag == 0) {
+            return Err(Discard::WrongTag);
+        }
+        if first.kind == kind::COOKIE_ECHO {
+            *chunks = rest;
+            let receipt = self.on_cookie_echo(now, network, route, header, &first)?;
+            return Ok((receipt == Receipt::Again).then_some(receipt));
+        }
+        let stray = self.is_closed()
+            || header.source_port != self.peer_port
+            || self.state.is_opening()
+                && chunks.clone().flatten().any(|chunk| chunk.kind == kind::SHUTDOWN_ACK);
+        if first.kind == kind::INIT || stray {
+            if !self.strangers.allows(now) {
+                return Err(Discard::RateLimited);
+            }
+            if first.kind == kind::INIT {
+                self.on_init(now, network, route, header, &first)?;
+                return Ok(Some(Receipt::Done));
+            }
+            answer_stray(network, route, packet);
+            return Err(Discard::NoAssociation);
+        }
+        let reflected = chunks.clone().flatten().find(|chunk| {
+            matches!(chunk.kind, kind::ABORT | kind::SHUTDOWN_COMPLETE)
+                && chunk.flags & REFLECTED != 0
+        });
+        match reflected {
+            Some(chunk) if header.tag == self.peer_tag => {
+                self.on_ending(now, chunk.kind);
+                Ok(Some(Receipt::Done))
+            }
+            None if header.tag == self.local_tag => {
+                if first.kind != kind::INIT_ACK {
+                    return Ok(None);
+                }
+                self.on_init_ack(now, network, route, &first)?;
+                Ok(Some(Receipt::Done))
+            }
+            _ => Err(Discard::WrongTag),
+        }
+    }
+
+    fn on_ending(&mut self, now: Time, kind: u8) {
+        if kind == kind::ABORT {
+            self.close(now, Ending::AbortedByPeer);
+        } else if self.state == State::ShutdownAckSent {
+            self.close(now, Ending::Shutdown);
+        }
+    }
+
+    fn on_control(
+        &mut self,
+        network: &mut impl Network,
+        reading: &mut Reading<'_>,
+        chunk: &Chunk<'_>,
+    ) -> Result<(), Discard> {
+        let Reading { now, route, .. } = *reading;
+        match chunk.kind {
+            _ if self.is_closed() => {}
+            kind::SACK => self.on_sack(now, network, &Sack::parse(chunk.value)?),
+            kind::HEARTBEAT if reading.may_answer() => self.on_heartbeat(network, route, chunk)?,
+            kind::HEARTBEAT_ACK => self.on_heartbeat_ack(now, chunk)?,
+            kind::ABORT | kind::SHUTDOWN_COMPLETE if chunk.flags & REFLECTED != 0 => {
+                return Err(Discard::WrongTag);
+            }
+            kind::ABORT | kind::SHUTDOWN_COMPLETE => self.on_ending(now, chunk.kind),
+            kind::SHUTDOWN if reading.may_answer() => self.on_shutdown(now, network, chunk)?,
+            kind::SHUTDOWN_ACK => self.on_shutdown_ack(now, network, route),
+            kind::COOKIE_ACK => self.on_cookie_ack(now),
+            kind::ERROR if reports_stale_cookie(chunk.value) => self.on_stale_cookie(now),
+            kind::ERROR | kind::HEARTBEAT | kind::SHUTDOWN => {}
+            // These come first in a packet or not at all.
+            kind::INIT | kind::INIT_ACK | kind::COOKIE_ECHO => return Err(Discard::Malformed),
+            // RFC 9260 3.2: the two high bits say whether to go on, and whether to report.
+            unknown => {
+                if unknown & 0x40 != 0 {
+                    self.complain(network, reading, cause::UNRECOGNIZED_CHUNK, chunk.whole);
+                }
+                if unknown & 0x80 == 0 {
+                    return Err(Discard::UnknownChunk);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Any DATA but the next whole message. Returns whether it can be delivered as it is.
+    #[cold]
+    fn on_data(
+        &mut self,
+        network: &mut impl Network,
+        reading: &mut Reading<'_>,
+        data: &Data<'_>,
+    ) -> bool {
+        let (now, ending) = (reading.now, Ending::ProtocolViolation);
+        if data.payload.is_empty() {
+            let tsn = data.tsn.0.to_be_bytes();
+            self.abort_because(now, network, ending, cause::NO_USER_DATA, &tsn);
+            return false;
+        }
+        match self.receiver.take(data) {
+            Arrival::Deliver => return true,
+            Arrival::Nothing => {}
+            Arrival::InvalidStream => {
+                reading.invalid_stream = true;
+                let detail = (u32::from(data.stream) << 16).to_be_bytes();
+                self.complain(network, reading, cause::INVALID_STREAM, &detail);
+            }
+            Arrival::Deadlock => {
+                self.abort_because(now, network, ending, cause::OUT_OF_RESOURCE, &[]);
+            }
+        }
+        false
+    }
+
+    #[inline]
+    fn after_data(&mut self, now: Time, network: &mut impl Network, route: &Route) {
+        if self.sack_route != *route {
+            self.sack_route = self.answer_route(route);
+        }
+        // RFC 9260 6.7: each packet is answered while there is a gap, since the peer counts them.
+        if self.receiver.count_packet() {
+            self.send_sack(network);
+        } else {
+            self.timers.start_unless_running(Timer::Sack, now, self.config.tuning.sack_delay);
+        }
+        if self.state == State::ShutdownSent {
+            // RFC 9260 9.2.
+            self.errors = 0;
+            self.send_shutdown(now, network);
+        }
+    }
+
+    fn complain(
+        &self,
+        network: &mut impl Network,
+        reading: &mut Reading<'_>,
+        cause: u16,
+        detail: &[u8],
+    ) {
+        if self.peer_tag != 0 && reading.may_answer() {
+            self.emit(network, &self.answer_route(reading.route), |out| {
+                write_cause(out, kind::ERROR, cause, detail);
+            });
+        }
+    }
+
+    /// The way back, unless it leads to an address that is not confirmed (RFC 9260 5.4).
+    pub(crate) fn answer_route(&self, route: &Route) -> Route {
+        match self.paths.to(route.remote) {
+            Some(at) if self.paths[at].confirmed => *route,
+            _ => self.best_route(),
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! What is kept for each of the peer's addresses: round trip time (RFC 9260 6.3.1), congestion
+//! window (7.2), and errors (8.2, and RFC 7829).
+
+use std::net::IpAddr;
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use rand_chacha::rand_core::Rng;
+use sigrelay_wire::sctp::{self as wire, Tsn};
+
+use crate::{Config, MAX_PATHS, Route, Time, Tuning};
+
+/// L of RFC 9260 7.2.1. A peer that works in bursts acknowledges many packets with one SACK.
+const SLOW_START_PACKETS: u32 = 2;
+
+pub(crate) struct Path {
+    pub(crate) route: Route,
+    pub(crate) confirmed: bool,
+    /// Consecutive timeouts. One makes the path potentially failed.
+    pub(crate) errors: u32,
+    pub(crate) rto: Duration,
+    /// SRTT and RTTVAR.
+    estimate: Option<(Duration, Duration)>,
+    /// The chunk whose round trip is being measured, and when it left.
+    pub(crate) timed: Option<(Tsn, Time)>,
+    /// When new data last left.
+    pub(crate) last_used: Time,
+    pub(crate) nonce: u64,
+    pub(crate) awaits_heartbeat: bool,
+    /// Octets in flight.
+    pub(crate) flight: u32,
+    cwnd: u32,
+    ssthresh: u32,
+    partial_bytes_acked: u32,
+    /// After a timeout, one packet may be in flight until something is acknowledged.
+    one_packet: bool,
+    /// PMDCS: the largest DATA chunk.
+    chunk_limit: u32,
+}
+
+impl Path {
+    pub(crate) fn measure(&mut self, rtt: Duration, tuning: &Tuning) {
+        let (smooth, variation) = match self.estimate {
+            None => (rtt, rtt / 2),
+            Some((smooth, variation)) => {
+                ((smooth * 7 + rtt) / 8, (variation * 3 + smooth.abs_diff(rtt)) / 4)
+            }
+        };
+        self.estimate = Some((smooth, variation));
+        self.rto = (smooth + 4 * variation).max(tuning.rto_min).min(tuning.rto_max);
+    }
+
+    pub(crate) fn back_off(&mut self, tuning: &Tuning) {
+        self.rto = (2 * self.rto).min(tuning.rto_max);
+    }
+
+    /// RFC 9260 6.1 B: the window may be overrun by one packet.
+    #[inline]
+    pub(crate) fn has_room(&self) -> bool {
+        self.flight < self.cwnd && !(self.one_packet && self.flight > 0)
+    }
+
+    /// RFC 9260 7.2.1: the window halves for each RTO in which it was not used.
+    #[inline]
+    pub(crate) fn decay_if_idle(&mut self, now: Time) {
+        let floor = 4 * self.chunk_limit;
+        if self.flight == 0 && self.cwnd > floor && now > self.last_used + self.rto {
+            let halvings = (now - self.last_used).as_nanos() / self.rto.as_nanos();
+            self.ssthresh = self.ssthresh.max(self.cwnd);
+            self.cwnd = (self.cwnd >> halvings.min(31)).max(floor);
+        }
+    }
+
+    /// RFC 9260 7.2.1 and 7.2.2, for a SACK that acknowledged `octets` out of `flight_before`.
+    #[inline]
+    pub(crate) fn grow(&mut self, octets: u32, flight_before: u32, recovering: bool) {
+        self.one_packet = false;
+        let was_full = flight_before >= self.cwnd;
+        if recovering {
+            return;
+        }
+        if self.cwnd <= self.ssthresh {
+            if was_full {
+                self.cwnd += octets.min(SLOW_START_PACKETS * self.chunk_limit);
+            }
+        } else {
+            self.partial_bytes_acked += octets;
+            if !was_full {
+                self.partial_bytes_acked = self.partial_bytes_acked.min(self.cwnd);
+            } else if self.partial_bytes_acked >= self.cwnd {
+                self.partial_bytes_acked -= self.cwnd;
+                self.cwnd += self.chunk_limit;
+            }
+        }
+        if self.flight == 0 {
+            self.partial_bytes_acked = 0;
+        }
+    }
+
+    /// RFC 9260 7.2.3, for a loss that SACKs showed.
+    pub(crate) fn halve(&mut self) {
+        self.ssthresh = (self.cwnd / 2).max(4 * self.chunk_limit);
+        self.cwnd = self.ssthresh;
+        self.partial_bytes_acked = 0;
+    }
+
+    /// RFC 9260 7.2.3, for a timeout.
+    pub(crate) fn collapse(&mut self) {
+        self.halve();
+        self.cwnd = self.chunk_limit;
+        self.one_packet = true;
+    }
+}
+
+/// At least one path, in the order of the configuration.
+pub(crate) struct Paths(ArrayVec<Path, MAX_PATHS>);
+
+impl Paths {
+    /// Paths to the configured addresses whose bits are set in `chosen`.
+    pub(crate) fn new(
+        config: &Config,
+        chosen: u8,
+        packet_limit: usize,
+        random: &mut impl Rng,
+    ) -> Self {
+        let chunk_limit = (packet_limit - wire::HEADER) as u32;
+        let remotes = config.remote.iter().enumerate().filter(|(at, _)| chosen >> at & 1 != 0);
+        let paths = remotes.map(|(at, &remote)| Path {
+            route: Route {
+                local: source_for(config, at),
+                remote,
+                udp_port: config.udp_port.unwrap_or(0),
+            },
+            confirmed: false,
+            errors: 0,
+            rto: config.tuning.rto_initial,
+            estimate: None,
+            timed: None,
+            last_used: Time::ZERO,
+            nonce: random.next_u64(),
+            awaits_heartbeat: false,
+            flight: 0,
+            cwnd: (if remote.is_ipv4() { 4404 } else { 4344 })
+                .clamp(2 * chunk_limit, 4 * chunk_limit),
+            ssthresh: u32::MAX,
+            partial_bytes_acked: 0,
+            one_packet: false,
+            chunk_limit,
+        });
+        Self(paths.collect())
+    }
+
+    /// The path for data: the first confirmed one with the fewest errors (RFC 7829 3.2).
+    #[inline]
+    pub(crate) fn best(&self) -> usize {
+        if self[0].confirmed && self[0].errors == 0 {
+            return 0;
+        }
+        (0..self.len()).min_by_key(|&at| (!self[at].confirmed, self[at].errors)).unwrap_or(0)
+    }
+
+    #[inline]
+    pub(crate) fn to(&self, remote: IpAddr) -> Option<usize> {
+        self.iter().position(|path| path.route.remote == remote)
+    }
+
+    /// Which configured addresses these paths lead to.
+    pub(crate) fn chosen(&self, config: &Config) -> u8 {
+        self.iter().fold(0, |all, path| all | address_bit(config, path.route.remote))
+    }
+
+    /// Where local addresses outnumber the peer's, another source is the only other way to reach
+    /// it (RFC 9260 6.4.1).
+    pub(crate) fn try_another_source(&mut self, at: usize, config: &Config) {
+        let route = self[at].route;
+        let alike = |address: &IpAddr| address.is_ipv4() == route.remote.is_ipv4();
+        let sources = config.local.iter().copied().filter(alike);
+        if sources.clone().count() > self.iter().filter(|path| alike(&path.route.remote)).count() {
+            let later = sources.clone().skip_while(|&source| source != route.local).skip(1);
+            self[at].route.local = later.chain(sources).next().unwrap_or(route.local);
+        }
+    }
+}
+
+impl Deref for Paths {
+    type Target = [Path];
+
+    #[inline]
+    fn deref(&self) -> &[Path] {
+        &self.0
+    }
+}
+
+impl DerefMut for Paths {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [Path] {
+        &mut self.0
+    }
+}
+
+/// The bit that stands for a configured remote address; zero for any other.
+pub(crate) fn address_bit(config: &Config, address: IpAddr) -> u8 {
+    config.remote.iter().position(|&known| known == address).map_or(0, |at| 1 << at)
+}
+
+/// The local address on the same network as a remote one. Where none is nearer than another, the
+/// first goes with the first and the second with the second.
+fn source_for(config: &Config, remote_at: usize) -> IpAddr {
+    let remote = config.remote[remote_at];
+    let nearness = |local: IpAddr| match (local, remote) {
+        (IpAddr::V4(a), IpAddr::V4(b)) => Some((a.to_bits() ^ b.to_bits()).leading_zeros()),
+        (IpAddr::V6(a), IpAddr::V6(b)) => Some((a.to_bits() ^ b.to_bits()).leading_zeros()),
+        _ => None,
+    };
+    // A short common prefix is chance, not a shared network.
+    let shared = if remote.is_ipv4() { 16 } else { 48 };
+    let rank = |&(at, local): &(usize, IpAddr)| {
+        (nearness(local).map(|bits| if bits < shared { 0 } else { bits }), at == remote_at)
+    };
+    let locals = config.local.iter().copied().enumerate().rev();
+    locals.max_by_key(rank).map_or(remote, |(_, local)| local)
+}

@@ -1,0 +1,362 @@
+//! The sending half: numbering chunks, and knowing which are in flight (RFC 9260 6.1, 6.9).
+//!
+//! Chunks that left in one packet share a fate, so state is kept for each packet.
+
+mod acknowledge;
+
+use std::collections::VecDeque;
+
+use sigrelay_wire::sctp::{Data, Tsn};
+use sigrelay_wire::tlv::{Writer, padded};
+
+use crate::path::{Path, Paths};
+use crate::send_buffer::SendBuffer;
+use crate::{SendError, Tuning};
+
+const MOST_FLIGHTS: usize = 4096;
+/// Well within the 65,535 messages that a stream may have outstanding (RFC 9260 6.1).
+const MOST_CHUNKS_OUTSTANDING: i32 = 32_768;
+
+/// Running totals, kept from one association to the next. Messages on stream 0, where SIGTRAN
+/// keeps its management, are not counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub queued: u64,
+    pub acknowledged: u64,
+    /// Messages taken back as leftovers.
+    pub taken_back: u64,
+    /// Packets of new data.
+    pub packets: u64,
+    /// Packets of data sent before.
+    pub retransmissions: u64,
+}
+
+impl Progress {
+    /// Messages that have left the send buffer, one way or the other.
+    #[inline]
+    pub fn settled(&self) -> u64 {
+        self.acknowledged + self.taken_back
+    }
+}
+
+/// A message that was still in the send buffer when its association ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Leftover<'a> {
+    pub stream: u16,
+    /// `None` if it was sent, so that the peer may or may not have it.
+    pub unsent: Option<&'a [u8]>,
+}
+
+/// Consecutive chunks in the send buffer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Run {
+    pub(crate) start: u32,
+    pub(crate) size: u32,
+    chunks: u16,
+    messages: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fate {
+    InFlight,
+    /// In a gap block: the peer has it, but may yet drop it.
+    Received,
+    /// Marked for retransmission.
+    Lost,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Flight {
+    first: Tsn,
+    run: Run,
+    fate: Fate,
+    path: u8,
+    misses: u8,
+    fast_retransmitted: bool,
+    /// Whether it has been on two paths, so that its acknowledgement proves neither.
+    moved: bool,
+}
+
+impl Flight {
+    #[inline]
+    fn last(&self) -> Tsn {
+        self.first + u32::from(self.run.chunks) - 1
+    }
+}
+
+pub(crate) struct Sender {
+    buffer: SendBuffer,
+    next_tsn: Tsn,
+    /// The next sequence number of each stream.
+    sequences: Vec<u16>,
+    pub(crate) progress: Progress,
+    /// The first chunk that has never been sent, and its position.
+    unsent: (Tsn, u32),
+    /// The Cumulative TSN Ack Point.
+    acknowledged: Tsn,
+    flights: VecDeque<Flight>,
+    /// How many flights are lost, and how many received.
+    lost: usize,
+    received: usize,
+    /// The a_rwnd of the last SACK.
+    peer_window: u32,
+    /// In fast recovery, the TSN that ends it.
+    recovery: Option<Tsn>,
+    /// Whether one packet may be retransmitted whatever the congestion window.
+    fast_retransmit: bool,
+    probe: Probe,
+}
+
+/// Zero window probing (RFC 9260 6.1 A).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Probe {
+    None,
+    Allowed,
+    Sent { answered: bool },
+}
+
+impl Sender {
+    pub(crate) fn new(tuning: &Tuning, packet_limit: usize) -> Self {
+        let buffer = SendBuffer::new(tuning.send_buffer, packet_limit);
+        Self {
+            unsent: (Tsn(0), buffer.tail()),
+            buffer,
+            next_tsn: Tsn(0),
+            sequences: Vec::with_capacity(usize::from(tuning.streams)),
+            progress: Progress::default(),
+            acknowledged: Tsn(0),
+            flights: VecDeque::with_capacity(MOST_FLIGHTS),
+            lost: 0,
+            received: 0,
+            peer_window: 0,
+            recovery: None,
+            fast_retransmit: false,
+            probe: Probe::None,
+        }
+    }
+
+    pub(crate) fn reset(&mut self, first: Tsn, peer_window: u32, streams: u16) {
+        self.buffer.release(self.buffer.tail());
+        self.progress.taken_back = self.progress.queued - self.progress.acknowledged;
+        self.sequences.clear();
+        self.sequences.resize(usize::from(streams), 0);
+        self.flights.clear();
+        (self.next_tsn, self.acknowledged) = (first, first - 1);
+        self.unsent = (first, self.buffer.tail());
+        (self.lost, self.received, self.peer_window) = (0, 0, peer_window);
+        (self.recovery, self.fast_retransmit, self.probe) = (None, false, Probe::None);
+    }
+
+    pub(crate) fn streams(&self) -> u16 {
+        self.sequences.len() as u16
+    }
+
+    #[inline]
+    pub(crate) fn queued(&self) -> usize {
+        self.buffer.used()
+    }
+
+    /// Numbers a message whose chunks take `size` octets, and returns its first header.
+    #[inline(always)]
+    fn admit(&mut self, stream: u16, ppid: u32, size: usize) -> Result<Data<'static>, SendError> {
+        let next = self.sequences.get_mut(usize::from(stream)).ok_or(SendError::Invalid)?;
+        if size > self.buffer.room() {
+            return Err(SendError::Full);
+        }
+        let sequence = std::mem::replace(next, next.wrapping_add(1));
+        self.progress.queued += u64::from(stream != 0);
+        Ok(Data { flags: Data::WHOLE, tsn: self.next_tsn, stream, sequence, ppid, payload: &[] })
+    }
+
+    #[inline(always)]
+    pub(crate) fn queue_whole(
+        &mut self,
+        stream: u16,
+        ppid: u32,
+        length: usize,
+        write: impl FnOnce(&mut [u8]),
+    ) -> Result<(), SendError> {
+        let data = self.admit(stream, ppid, Data::HEADER + padded(length))?;
+        self.buffer.push(&data, length, write);
+        self.next_tsn = self.next_tsn + 1;
+        Ok(())
+    }
+
+    /// `largest` is a multiple of four, so only the last fragment has padding.
+    pub(crate) fn queue_fragments(
+        &mut self,
+        stream: u16,
+        ppid: u32,
+        message: &[u8],
+        largest: usize,
+    ) -> Result<(), SendError> {
+        let count = message.len().div_ceil(largest);
+        let data = self.admit(stream, ppid, count * Data::HEADER + padded(message.len()))?;
+        for (at, fragment) in message.chunks(largest).enumerate() {
+            let first = if at == 0 { Data::FIRST } else { 0 };
+            let last = if at == count - 1 { Data::LAST } else { 0 };
+            let data = Data { flags: first | last, tsn: self.next_tsn, ..data };
+            self.buffer.push(&data, fragment.len(), |out| out.copy_from_slice(fragment));
+            self.next_tsn = self.next_tsn + 1;
+        }
+        Ok(())
+    }
+
+    /// The chunks from `start`, up to `end`, that fit `room`; one at least.
+    #[inline]
+    pub(crate) fn run(&self, start: u32, end: u32, room: u32) -> Run {
+        let mut run = Run { start, size: 0, chunks: 0, messages: 0 };
+        while start.wrapping_add(run.size) != end {
+            let stored = self.buffer.stored(start.wrapping_add(run.size));
+            if run.chunks > 0 && run.size + stored.size > room {
+                break;
+            }
+            run.size += stored.size;
+            run.chunks += 1;
+            run.messages += u16::from(stored.counts());
+        }
+        run
+    }
+
+    #[inline]
+    pub(crate) fn copy(&self, run: &Run, out: &mut Writer<'_>) {
+        self.buffer.copy(run.start, run.size, out);
+    }
+
+    #[inline]
+    pub(crate) fn has_unsent(&self) -> bool {
+        self.unsent.1 != self.buffer.tail()
+    }
+
+    #[inline]
+    pub(crate) fn has_lost(&self) -> bool {
+        self.lost > 0
+    }
+
+    #[inline]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.flights.is_empty()
+    }
+
+    /// New chunks for a packet with `room` octets, if the peer's window has room for any. The
+    /// congestion window is the caller's to check.
+    #[inline]
+    pub(crate) fn next_new(
+        &mut self,
+        room: u32,
+        paths: &mut Paths,
+        at: usize,
+    ) -> Option<(Tsn, Run)> {
+        let (first, start) = self.unsent;
+        if self.flights.len() == MOST_FLIGHTS
+            || first.past(self.acknowledged) > MOST_CHUNKS_OUTSTANDING
+        {
+            return None;
+        }
+        let window = self.peer_window.saturating_sub(paths.iter().map(|path| path.flight).sum());
+        let run = self.run(start, self.buffer.tail(), room.min(window));
+        if run.size > window {
+            if self.probe != Probe::Allowed || !self.is_idle() {
+                return None;
+            }
+            self.probe = Probe::Sent { answered: false };
+        } else if self.probe == Probe::Allowed {
+            self.probe = Probe::None;
+        }
+        let flight = Flight {
+            first,
+            run,
+            fate: Fate::InFlight,
+            path: at as u8,
+            misses: 0,
+            fast_retransmitted: false,
+            moved: false,
+        };
+        self.flights.push_back(flight);
+        self.unsent = (flight.last() + 1, start.wrapping_add(run.size));
+        self.progress.packets += 1;
+        paths[at].flight += run.size;
+        Some((flight.last(), run))
+    }
+
+    pub(crate) fn allow_probe(&mut self) {
+        if self.is_idle() {
+            self.probe = Probe::Allowed;
+        }
+    }
+
+    /// Puts the earliest lost chunks, about `room` octets of them, in flight on path `at`. Returns
+    /// where they start and end, and whether they are the earliest in flight there.
+    pub(crate) fn next_lost(
+        &mut self,
+        room: u32,
+        paths: &mut Paths,
+        at: usize,
+    ) -> Option<(u32, u32, bool)> {
+        if !std::mem::take(&mut self.fast_retransmit) && !paths[at].has_room() {
+            return None;
+        }
+        let first = self.flights.iter().position(|flight| flight.fate == Fate::Lost)?;
+        let on_path = |f: &Flight| f.fate == Fate::InFlight && usize::from(f.path) == at;
+        let earliest = !self.flights.range(..first).any(on_path);
+        let (start, tsn, mut size) = (self.flights[first].run.start, self.flights[first].first, 0);
+        for flight in self.flights.range_mut(first..) {
+            if flight.fate != Fate::Lost || size > 0 && size + flight.run.size > room {
+                break;
+            }
+            flight.moved |= usize::from(flight.path) != at;
+            (flight.fate, flight.path, flight.misses) = (Fate::InFlight, at as u8, 0);
+            size += flight.run.size;
+            self.lost -= 1;
+        }
+        paths[at].flight += size;
+        // RFC 9260 6.3.1 C5: Karn's algorithm.
+        for path in paths.iter_mut() {
+            path.timed.take_if(|(timed, _)| timed.past(tsn) >= 0);
+        }
+        Some((start, start.wrapping_add(size), earliest))
+    }
+
+    /// Marks for retransmission each flight that `chosen` picks.
+    fn lose(&mut self, paths: &mut [Path], chosen: impl Fn(&Flight) -> bool) {
+        for flight in self.flights.iter_mut().filter(|f| f.fate == Fate::InFlight && chosen(f)) {
+            flight.fate = Fate::Lost;
+            paths[usize::from(flight.path)].flight -= flight.run.size;
+            self.lost += 1;
+        }
+    }
+
+    pub(crate) fn lose_larger_than(&mut self, size: usize, paths: &mut Paths) {
+        self.lose(paths, |flight| flight.run.size as usize > size);
+    }
+
+    /// RFC 9260 6.3.3. Returns whether it was only a window probe that the peer has answered.
+    pub(crate) fn timed_out(&mut self, at: usize, paths: &mut Paths) -> bool {
+        self.lose(paths, |flight| usize::from(flight.path) == at);
+        (self.recovery, self.fast_retransmit) = (None, false);
+        match &mut self.probe {
+            Probe::Sent { answered } => std::mem::take(answered),
+            _ => false,
+        }
+    }
+
+    pub(crate) fn next_leftover<'s>(&mut self, scratch: &'s mut [u8]) -> Option<Leftover<'s>> {
+        let (mut position, mut length) = (self.buffer.head(), 0);
+        let unsent = self.buffer.tail().wrapping_sub(self.unsent.1);
+        let first = (self.buffer.used() > 0).then(|| self.buffer.stored(position))?;
+        loop {
+            let (stored, payload) = (self.buffer.stored(position), self.buffer.payload(position));
+            scratch[length..length + payload.len()].copy_from_slice(payload);
+            length += payload.len();
+            position = position.wrapping_add(stored.size);
+            if stored.flags & Data::LAST != 0 {
+                break;
+            }
+        }
+        self.buffer.release(position);
+        self.progress.taken_back += u64::from(first.stream != 0);
+        // Without its last fragment the peer cannot have it; without its first, we cannot.
+        let whole = first.flags & Data::FIRST != 0 && (self.buffer.used() as u32) < unsent;
+        Some(Leftover { stream: first.stream, unsent: whole.then(|| &scratch[..length]) })
+    }
+}

@@ -1,0 +1,20 @@
+//! Routes, translations and screening rules, compiled for look-up.
+//!
+//! A table is built once on the slow path and then only read, with no allocation and no lock. What
+//! changes with the network, such as whether a linkset is up, lives in atomics beside the tables.
+
+mod availability;
+mod prefix;
+mod routes;
+mod screen;
+mod topology;
+mod translations;
+
+pub use availability::{Availability, Service, Standing};
+pub use routes::{Choice, Destination, Hop, Key, Particular, Reach, Route, Routes};
+pub use screen::{Action, Conditions, Depth, Facts, Rule, Screen, Unreadable, Verdict};
+pub use topology::{
+    Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Topology,
+    Transport,
+};
+pub use translations::{Target, Translation, Translations, TranslationsBuilder, Translator};

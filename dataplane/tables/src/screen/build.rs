@@ -1,0 +1,176 @@
+//! Compiles rules into the tree that [`Screen`] searches.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use sigrelay_wire::Digits;
+
+use super::{ABSENT, Compiled, Depth, FIELDS, Index, NUMBERS, Node, OPERATION, Rule, Screen, bits};
+use crate::prefix::PrefixMap;
+
+/// This many rules are quicker to try than to index.
+const FEW: usize = 2;
+/// Rules with several long lists can multiply as they are filed. Past this many times their size
+/// and a margin, the remaining ones are tried one by one.
+const GROWTH: usize = 32;
+const MARGIN: usize = 4_000_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum Value {
+    Number(u32),
+    Prefix(Digits),
+}
+
+fn sorted<T: Ord>(values: impl Iterator<Item = T>) -> Box<[T]> {
+    let mut values: Vec<T> = values.collect();
+    values.sort_unstable();
+    values.dedup();
+    values.into()
+}
+
+impl Compiled {
+    fn new(rule: &Rule) -> Self {
+        let given = &rule.conditions;
+        let numbers = [
+            sorted(given.from.iter().map(|linkset| linkset.0.into())),
+            sorted(given.opc.iter().map(|code| code.0)),
+            sorted(given.dpc.iter().map(|code| code.0)),
+            sorted(given.si.iter().map(|si| si.0.into())),
+            sorted(given.operation.iter().map(|operation| operation.0.into())),
+        ];
+        let prefixes = [&given.calling, &given.called].map(|list| {
+            (sorted(list.iter().copied()), list.iter().fold(0, |all, one| all | 1 << one.len()))
+        });
+        let mut compiled = Self { fields: 0, action: rule.action, numbers, prefixes };
+        let used = (0..FIELDS).filter(|&field| compiled.values(field).next().is_some());
+        compiled.fields = used.fold(0, |all, field| all | 1 << field);
+        compiled
+    }
+
+    fn values(&self, field: usize) -> impl Iterator<Item = Value> {
+        let (numbers, prefixes): (&[u32], &[Digits]) = match field.checked_sub(NUMBERS) {
+            None => (&self.numbers[field], &[]),
+            Some(at) => (&[], &self.prefixes[at].0),
+        };
+        numbers
+            .iter()
+            .copied()
+            .map(Value::Number)
+            .chain(prefixes.iter().copied().map(Value::Prefix))
+    }
+
+    fn depth(&self) -> Depth {
+        match self.fields >> OPERATION {
+            0 => Depth::Label,
+            deep if deep & 1 != 0 => Depth::Operation,
+            _ => Depth::Addresses,
+        }
+    }
+}
+
+struct Builder<'r> {
+    rules: &'r [Compiled],
+    nodes: Vec<Node>,
+    /// A long list leads many values to the same rules, and so to the same node.
+    built: HashMap<(Vec<u32>, u8), u32>,
+    budget: usize,
+}
+
+impl Builder<'_> {
+    /// The node for rules, in order, whose `matched` fields need no further test.
+    fn node(&mut self, mut rules: Vec<u32>, matched: u8) -> u32 {
+        let all = self.rules;
+        let untested = |rule: u32| all[rule as usize].fields & !matched;
+        // A rule that has matched in full hides all that follow it.
+        if let Some(last) = rules.iter().position(|&rule| untested(rule) == 0) {
+            rules.truncate(last + 1);
+        }
+        let Some(&first) = rules.first() else { return ABSENT };
+        let relevant = rules.iter().fold(0, |fields, &rule| fields | all[rule as usize].fields);
+        let key = (rules, matched & relevant);
+        if let Some(&node) = self.built.get(&key) {
+            return node;
+        }
+        let splits = key.0.len() > FEW && self.budget > 0;
+        let (filed, tried): (Vec<u32>, _) =
+            key.0.iter().partition(|&&r| splits && untested(r) != 0);
+        let branches = self.file(&filed, matched).into_iter().map(|(field, buckets)| {
+            let child = |(value, rules)| (value, self.node(rules, matched | 1 << field));
+            (field, index(buckets.into_iter().map(child).collect()))
+        });
+        let branches = branches.collect();
+        let rules = tried.into_iter().map(|rule| (rule, untested(rule))).collect();
+        self.nodes.push(Node { first, rules, branches });
+        self.built.insert(key, self.nodes.len() as u32 - 1);
+        self.nodes.len() as u32 - 1
+    }
+
+    /// Files each rule under the field whose values it shares with the fewest others.
+    fn file(&mut self, rules: &[u32], matched: u8) -> BTreeMap<usize, BTreeMap<Value, Vec<u32>>> {
+        let all = self.rules;
+        let fields = |rule: u32| bits((all[rule as usize].fields & !matched).into());
+        let mut sharing = HashMap::<(usize, Value), usize>::new();
+        for &rule in rules {
+            for field in fields(rule) {
+                for value in all[rule as usize].values(field) {
+                    *sharing.entry((field, value)).or_default() += 1;
+                    self.budget = self.budget.saturating_sub(1);
+                }
+            }
+        }
+        let mut filed = BTreeMap::<_, BTreeMap<_, Vec<_>>>::new();
+        for &rule in rules {
+            let values = |field| all[rule as usize].values(field);
+            let crowd = |&field: &usize| values(field).map(|value| sharing[&(field, value)]).max();
+            let Some(field) = fields(rule).min_by_key(crowd) else { continue };
+            let buckets = filed.entry(field).or_default();
+            values(field).for_each(|value| buckets.entry(value).or_default().push(rule));
+        }
+        filed
+    }
+}
+
+/// `children` are sorted, and all of one kind.
+fn index(children: Vec<(Value, u32)>) -> Index {
+    let (mut numbers, mut prefixes) = (Vec::new(), Vec::new());
+    for (value, child) in children {
+        match value {
+            Value::Number(number) => numbers.push((number, child)),
+            Value::Prefix(prefix) => prefixes.push((prefix, child)),
+        }
+    }
+    match numbers.last() {
+        None => Index::Prefixes(PrefixMap::new(prefixes.into_iter())),
+        Some(&(highest, _)) if highest as usize > 128 + 32 * numbers.len() => {
+            Index::Sparse(numbers.into_iter().collect())
+        }
+        Some(&(highest, _)) => {
+            let mut dense = vec![ABSENT; highest as usize + 1];
+            numbers.into_iter().for_each(|(number, child)| dense[number as usize] = child);
+            Index::Dense(dense.into())
+        }
+    }
+}
+
+impl Screen {
+    pub fn new(rules: &[Rule], linksets: usize) -> Self {
+        let compiled: Vec<Compiled> = rules.iter().map(Compiled::new).collect();
+        let general = compiled.iter().filter(|rule| rule.numbers[0].is_empty());
+        let mut depths = vec![general.map(Compiled::depth).max().unwrap_or_default(); linksets];
+        for rule in &compiled {
+            for &linkset in &rule.numbers[0] {
+                depths[linkset as usize] = depths[linkset as usize].max(rule.depth());
+            }
+        }
+        let lists = compiled.iter().flat_map(|rule| (0..FIELDS).map(|field| rule.values(field)));
+        let size: usize = lists.map(Iterator::count).sum();
+        let mut builder =
+            Builder { rules: &compiled, nodes: Vec::new(), built: HashMap::new(), budget: 0 };
+        let roots = std::array::from_fn(|unreadable| {
+            builder.budget = GROWTH * size + MARGIN;
+            builder.node((0..rules.len() as u32).collect(), (unreadable as u8) << OPERATION)
+        });
+        let names = rules.iter().map(|rule| rule.name.clone()).collect();
+        Self { nodes: builder.nodes, rules: compiled, names, roots, depths }
+    }
+}

@@ -1,0 +1,141 @@
+//! The networks, linksets and links of a node.
+
+use std::ops::Index;
+use std::time::Duration;
+
+use sigrelay_wire::m3ua::TrafficMode;
+use sigrelay_wire::mtp3::PointCode;
+
+/// The most links in a linkset.
+pub const MAX_MEMBERS: usize = 16;
+
+/// Some links of one linkset: a bit for each place in [`Linkset::links`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Members(pub u16);
+
+impl Members {
+    #[inline]
+    pub fn contains(self, member: usize) -> bool {
+        self.0 >> member & 1 != 0
+    }
+
+    pub fn set(&mut self, member: usize, present: bool) {
+        self.0 = self.0 & !(1 << member) | u16::from(present) << member;
+    }
+
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        (0..MAX_MEMBERS).filter(move |&member| self.contains(member))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Network {
+    pub name: String,
+    pub indicator: u8,
+    pub point_code: PointCode,
+}
+
+/// This node's part in a link's M3UA.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Gateway,
+    Asp,
+    Ipsp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Sctp,
+    Tcp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub name: String,
+    pub role: Role,
+    pub transport: Transport,
+    pub sctp: sigrelay_sctp::Config,
+    pub worker: usize,
+    /// Each linkset that it is in, with its place there.
+    pub linksets: Vec<(LinksetId, usize)>,
+    /// The ASP's identifier: sent by an ASP, and required of it by a gateway.
+    pub asp_identifier: Option<u32>,
+    /// Whether routing keys are registered over this link.
+    pub registration: bool,
+    /// T(beat).
+    pub beat_interval: Option<Duration>,
+    pub audit_interval: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Linkset {
+    pub name: String,
+    pub network: NetworkId,
+    pub adjacent: PointCode,
+    pub links: Vec<LinkId>,
+    pub worker: usize,
+    pub routing_context: Option<u32>,
+    pub appearance: Option<u32>,
+    /// `None` leaves it to the first ASP that becomes active.
+    pub mode: Option<TrafficMode>,
+    /// The part of the adjacent point's traffic that it serves.
+    pub key: crate::Key,
+    /// The n of n+k.
+    pub min_active: usize,
+    /// T(r).
+    pub recovery: Duration,
+    /// Whether a message passes the rules that cannot read it.
+    pub passes_unreadable: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Topology {
+    pub networks: Vec<Network>,
+    pub linksets: Vec<Linkset>,
+    pub links: Vec<Link>,
+    pub workers: usize,
+}
+
+macro_rules! identifiers {
+    ($($name:ident indexes $field:ident of $item:ident, all by $all:ident;)*) => {$(
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub struct $name(pub u16);
+
+        impl $name {
+            #[inline]
+            pub fn index(self) -> usize {
+                usize::from(self.0)
+            }
+        }
+
+        impl Index<$name> for Topology {
+            type Output = $item;
+
+            #[inline]
+            fn index(&self, id: $name) -> &$item {
+                &self.$field[id.index()]
+            }
+        }
+
+        impl Topology {
+            pub fn $all(&self) -> impl Iterator<Item = ($name, &$item)> + Clone {
+                self.$field.iter().enumerate().map(|(at, item)| ($name(at as u16), item))
+            }
+        }
+    )*};
+}
+
+identifiers! {
+    NetworkId indexes networks of Network, all by each_network;
+    LinksetId indexes linksets of Linkset, all by each_linkset;
+    LinkId indexes links of Link, all by each_link;
+}

@@ -1,0 +1,109 @@
+//! Global title translation tables (Q.714 2.4.5, steps 1 and 2).
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use sigrelay_wire::Digits;
+use sigrelay_wire::mtp3::PointCode;
+use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
+
+use crate::NetworkId;
+use crate::prefix::PrefixMap;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Target {
+    pub point_code: PointCode,
+    /// Replaces the called subsystem number.
+    pub ssn: Option<Ssn>,
+    /// The lowest that is available wins.
+    pub priority: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Translation {
+    pub route_on: RouteOn,
+    /// By priority.
+    pub targets: Vec<Target>,
+}
+
+/// The table for one nature of global title.
+#[derive(Clone, Copy)]
+pub struct Translator<'t> {
+    prefixes: &'t PrefixMap,
+    results: &'t [Translation],
+}
+
+impl<'t> Translator<'t> {
+    /// Starts to fetch what [`Translator::translate`] will read.
+    #[inline(always)]
+    pub fn prefetch(self, digits: Digits) {
+        self.prefixes.prefetch(digits);
+    }
+
+    /// The result of the longest prefix.
+    #[inline(always)]
+    pub fn translate(self, digits: Digits) -> Option<&'t Translation> {
+        self.prefixes.matches(digits).next().map(|result| &self.results[result as usize])
+    }
+}
+
+#[derive(Default)]
+pub struct Translations {
+    /// Sorted by selector.
+    tables: Vec<(u64, PrefixMap)>,
+    results: Vec<Translation>,
+    count: usize,
+}
+
+#[inline(always)]
+fn selector(network: NetworkId, Nature { gti, tt, np, nai }: Nature) -> u64 {
+    u64::from(network.0) << 32 | u64::from(u32::from_le_bytes([gti, tt, np, nai]))
+}
+
+impl Translations {
+    #[inline(always)]
+    pub fn translator(&self, network: NetworkId, nature: Nature) -> Option<Translator<'_>> {
+        let at = self.tables.binary_search_by_key(&selector(network, nature), |table| table.0);
+        Some(Translator { prefixes: &self.tables[at.ok()?].1, results: &self.results })
+    }
+
+    /// How many prefixes there are.
+    pub fn count(&self) -> usize {
+        self.count
+    }
+}
+
+/// Many prefixes share few results, so each result is kept once.
+#[derive(Default)]
+pub struct TranslationsBuilder {
+    tables: BTreeMap<u64, HashMap<Digits, u32>>,
+    results: Vec<Translation>,
+    places: HashMap<Translation, u32>,
+}
+
+impl TranslationsBuilder {
+    pub fn get(&self, network: NetworkId, nature: Nature, prefix: Digits) -> Option<&Translation> {
+        Some(&self.results[*self.tables.get(&selector(network, nature))?.get(&prefix)? as usize])
+    }
+
+    /// Adds a prefix, or replaces its result.
+    pub fn set(&mut self, network: NetworkId, nature: Nature, prefix: Digits, mut to: Translation) {
+        to.targets.sort_by_key(|target| target.priority);
+        let place = *self.places.entry(to).or_insert_with_key(|to| {
+            self.results.push(to.clone());
+            self.results.len() as u32 - 1
+        });
+        self.tables.entry(selector(network, nature)).or_default().insert(prefix, place);
+    }
+
+    pub fn build(self) -> Translations {
+        let count = self.tables.values().map(HashMap::len).sum();
+        let compile =
+            |(selector, table): (_, HashMap<_, _>)| (selector, PrefixMap::new(table.into_iter()));
+        Translations {
+            tables: self.tables.into_iter().map(compile).collect(),
+            results: self.results,
+            count,
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Address digits, packed as they are on the wire so that a prefix is a mask.
+
+use std::fmt;
+use std::str::FromStr;
+
+/// Up to 21 hexadecimal digits. The first is in the lowest four bits; the count is above the last.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Digits(u128);
+
+const COUNT_SHIFT: usize = 4 * Digits::MAX;
+
+/// For each count, the mask of that many digits. A load is cheaper than a 128-bit shift.
+const MASKS: [u128; Digits::MAX + 1] = {
+    let mut masks = [0; Digits::MAX + 1];
+    let mut count = 0;
+    while count <= Digits::MAX {
+        masks[count] = (1 << (4 * count)) - 1;
+        count += 1;
+    }
+    masks
+};
+
+impl Digits {
+    pub const MAX: usize = 21;
+    /// How many low bits of [`Digits::bits`] are in use.
+    pub const BITS: u32 = COUNT_SHIFT as u32 + 5;
+
+    #[inline]
+    fn new(nibbles: u128, count: usize) -> Self {
+        Self(nibbles & MASKS[count] | (count as u128) << COUNT_SHIFT)
+    }
+
+    /// Reads BCD octets. Digits past the 21st are left out: no prefix is long enough to see them.
+    #[inline]
+    pub fn from_bcd(octets: &[u8], odd: bool) -> Self {
+        let octets_used = &octets[..octets.len().min(16)];
+        let n = octets_used.len();
+        // Two overlapping loads, where a copy of variable length would call memcpy.
+        let nibbles = if let Some((a, z)) = octets_used.first_chunk().zip(octets_used.last_chunk())
+        {
+            u128::from(u64::from_le_bytes(*a)) | u128::from(u64::from_le_bytes(*z)) << (8 * (n - 8))
+        } else if let Some((a, z)) = octets_used.first_chunk().zip(octets_used.last_chunk()) {
+            let (a, z) = (u32::from_le_bytes(*a), u32::from_le_bytes(*z));
+            u128::from(u64::from(a) | u64::from(z) << (8 * (n - 4)))
+        } else {
+            octets_used.iter().rev().fold(0, |all, &octet| all << 8 | u128::from(octet))
+        };
+        let count = (2 * octets.len()).saturating_sub(usize::from(odd));
+        Self::new(nibbles, count.min(Self::MAX))
+    }
+
+    /// The BCD octets, with a zero filler after an odd count.
+    pub fn bcd(self) -> impl Iterator<Item = u8> {
+        (self.0 & MASKS[Self::MAX]).to_le_bytes().into_iter().take(self.len().div_ceil(2))
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        (self.0 >> COUNT_SHIFT) as usize
+    }
+
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// The first `count` digits, or all of them if there are fewer.
+    #[inline]
+    pub fn prefix(self, count: usize) -> Self {
+        Self::new(self.0, count.min(self.len()))
+    }
+
+    #[inline]
+    pub fn starts_with(self, prefix: Self) -> bool {
+        self.prefix(prefix.len()) == prefix
+    }
+
+    /// These digits and one more, if there is room.
+    pub fn with(self, digit: u8) -> Option<Self> {
+        let count = self.len();
+        (count < Self::MAX)
+            .then(|| Self::new(self.0 | u128::from(digit & 15) << (4 * count), count + 1))
+    }
+
+    /// A number that differs for any two different digit strings.
+    #[inline]
+    pub fn bits(self) -> u128 {
+        self.0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BadDigits {
+    TooLong,
+    NotADigit(char),
+}
+
+impl fmt::Display for BadDigits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooLong => write!(f, "it has more than {} digits", Digits::MAX),
+            Self::NotADigit(found) => write!(f, "{found:?} is not a digit"),
+        }
+    }
+}
+
+impl std::error::Error for BadDigits {}
+
+impl FromStr for Digits {
+    type Err = BadDigits;
+
+    fn from_str(text: &str) -> Result<Self, BadDigits> {
+        text.chars().try_fold(Self::default(), |digits, symbol| {
+            let digit = symbol.to_digit(16).ok_or(BadDigits::NotADigit(symbol))?;
+            digits.with(digit as u8).ok_or(BadDigits::TooLong)
+        })
+    }
+}
+
+impl fmt::Display for Digits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (0..self.len()).try_for_each(|place| write!(f, "{:x}", self.0 >> (4 * place) & 15))
+    }
+}
+
+impl fmt::Debug for Digits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
+    }
+}

@@ -1,0 +1,95 @@
+//! SCCP messages (Q.713): the connectionless ones whole, and the addresses of the others.
+
+mod address;
+mod unitdata;
+
+pub use address::{Address, GlobalTitle, Nature, RouteOn, Ssn};
+pub use unitdata::{Form, ReturnCause, Service, Unitdata};
+
+use crate::Malformed;
+
+const CALLING_ADDRESS: u8 = 0x04;
+const SEGMENTATION: u8 = 0x10;
+const OUTSIDE: Malformed = Malformed("SCCP pointer or length leads outside the message");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Message<'a> {
+    Unitdata(Unitdata<'a>),
+    ConnectionRequest {
+        called: Address<'a>,
+        calling: Option<Address<'a>>,
+    },
+    /// Any later message of a connection. These are routed without an address.
+    Connection,
+}
+
+impl<'a> Message<'a> {
+    #[inline(always)]
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let unitdata = |form, returned| Unitdata::parse(bytes, form, returned).map(Self::Unitdata);
+        match bytes.first() {
+            Some(&kind @ (0x09 | 0x0a)) => unitdata(Form::Plain, kind == 0x0a),
+            Some(&kind @ (0x11 | 0x12)) => unitdata(Form::Extended, kind == 0x12),
+            Some(&kind @ (0x13 | 0x14)) => unitdata(Form::Long, kind == 0x14),
+            Some(0x01) => Self::connection_request(bytes),
+            Some(0x02..=0x10) => Ok(Self::Connection),
+            _ => Err(Malformed("SCCP message type is unknown")),
+        }
+    }
+
+    /// Q.713 4.2: type, source reference, class, and pointers to the called address and options.
+    fn connection_request(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let &[.., to_called, to_options] = bytes.first_chunk::<7>().ok_or(OUTSIDE)?;
+        if to_called < 2 {
+            return Err(OUTSIDE);
+        }
+        let called = Address::parse(counted(bytes, 5 + usize::from(to_called))?)?;
+        let calling = match to_options {
+            0 => None,
+            pointer => {
+                let rest = bytes.get(6 + usize::from(pointer)..).ok_or(OUTSIDE)?;
+                find_option(rest, CALLING_ADDRESS)?.0.map(Address::parse).transpose()?
+            }
+        };
+        Ok(Self::ConnectionRequest { called, calling })
+    }
+}
+
+/// The called address of a connectionless message or a connection request, with nothing else
+/// checked.
+#[inline(always)]
+pub fn called_address(bytes: &[u8]) -> Option<Address<'_>> {
+    let at = match *bytes {
+        [0x09 | 0x0a, _, pointer, ..] => 2 + usize::from(pointer),
+        [0x11 | 0x12, _, _, pointer, ..] => 3 + usize::from(pointer),
+        [0x13 | 0x14, _, _, low, high, ..] => 4 + usize::from(u16::from_le_bytes([low, high])),
+        [0x01, _, _, _, _, pointer, ..] => 5 + usize::from(pointer),
+        _ => return None,
+    };
+    Address::parse(counted(bytes, at).ok()?).ok()
+}
+
+/// The value whose length octet is at `at`.
+#[inline(always)]
+fn counted(bytes: &[u8], at: usize) -> Result<&[u8], Malformed> {
+    let (&length, rest) = bytes.get(at..).and_then(<[u8]>::split_first).ok_or(OUTSIDE)?;
+    rest.get(..usize::from(length)).ok_or(OUTSIDE)
+}
+
+/// Walks an optional part. Returns the value called `name`, and the part without its end marker.
+fn find_option(part: &[u8], name: u8) -> Result<(Option<&[u8]>, &[u8]), Malformed> {
+    let (mut at, mut found) = (0, None);
+    loop {
+        match *part.get(at).ok_or(Malformed("SCCP optional part has no end marker"))? {
+            0 => return Ok((found, &part[..at])),
+            this => {
+                let value = counted(part, at + 1)?;
+                // With two, we and the far end might each read a different one.
+                if this == name && found.replace(value).is_some() {
+                    return Err(Malformed("SCCP optional parameter is repeated"));
+                }
+                at += 2 + value.len();
+            }
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! UDT, XUDT, LUDT and their service messages (Q.713 4.10, 4.11, 4.18 to 4.21).
+
+use super::{Address, OUTSIDE, SEGMENTATION, counted, find_option};
+use crate::Malformed;
+use crate::tlv::Writer;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// UDT and UDTS.
+    Plain,
+    /// XUDT and XUDTS.
+    Extended,
+    /// LUDT and LUDTS.
+    Long,
+}
+
+impl Form {
+    /// Where the pointers start, the size of one, and where they end.
+    #[inline(always)]
+    fn pointers(self) -> (usize, usize, usize) {
+        match self {
+            Self::Plain => (2, 1, 5),
+            Self::Extended => (3, 1, 7),
+            Self::Long => (3, 2, 11),
+        }
+    }
+}
+
+/// Q.713 3.12.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum ReturnCause {
+    NoTranslationForNature = 0,
+    NoTranslationForAddress = 1,
+    UnequippedUser = 4,
+    MtpFailure = 5,
+    HopCounterViolation = 12,
+    SegmentationNotSupported = 13,
+}
+
+/// The octet after the message type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    /// User data, with its protocol class and message handling (Q.713 3.6).
+    Class(u8),
+    /// A returned message, with its cause.
+    Returned(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Unitdata<'a> {
+    pub form: Form,
+    pub service: Service,
+    /// Not sent in the plain form.
+    pub hops: u8,
+    pub called: Address<'a>,
+    pub calling: Address<'a>,
+    pub data: &'a [u8],
+    /// The optional parameters, without their end marker. Not sent in the plain form.
+    pub options: &'a [u8],
+}
+
+impl<'a> Unitdata<'a> {
+    /// Q.713 3.18.
+    pub const MOST_HOPS: u8 = 15;
+
+    #[inline(always)]
+    pub(super) fn parse(bytes: &'a [u8], form: Form, returned: bool) -> Result<Self, Malformed> {
+        let (first, width, end) = form.pointers();
+        let fixed = bytes.get(..end).ok_or(OUTSIDE)?;
+        // Q.713 2.3: a pointer counts from its most significant octet, which is sent last.
+        let target = |index: usize| {
+            let at = first + index * width;
+            match width {
+                1 => at + usize::from(fixed[at]),
+                _ => at + 1 + usize::from(u16::from_le_bytes([fixed[at], fixed[at + 1]])),
+            }
+        };
+        let (to_called, to_calling, to_data) = (target(0), target(1), target(2));
+        if to_called.min(to_calling).min(to_data) < end {
+            return Err(Malformed("SCCP pointer leads into the fixed part"));
+        }
+        let data = if form == Form::Long {
+            let rest = bytes.get(to_data..).and_then(<[u8]>::split_first_chunk);
+            let (length, rest) = rest.ok_or(OUTSIDE)?;
+            rest.get(..usize::from(u16::from_le_bytes(*length))).ok_or(OUTSIDE)?
+        } else {
+            counted(bytes, to_data)?
+        };
+        if data.is_empty() {
+            return Err(Malformed("SCCP data is empty"));
+        }
+        let mut options = &[][..];
+        if form != Form::Plain && target(3) >= end {
+            let (segment, all) = find_option(bytes.get(target(3)..).ok_or(OUTSIDE)?, SEGMENTATION)?;
+            if segment.is_some_and(|value| value.len() != 4) {
+                return Err(Malformed("SCCP segmentation parameter is not 4 octets"));
+            }
+            options = all;
+        }
+        if !returned && fixed[1] & 15 > 1 {
+            return Err(Malformed("SCCP protocol class is not connectionless"));
+        }
+        Ok(Self {
+            form,
+            service: if returned { Service::Returned(fixed[1]) } else { Service::Class(fixed[1]) },
+            hops: if form == Form::Plain { 0 } else { fixed[2] },
+            called: Address::parse(counted(bytes, to_called)?)?,
+            calling: Address::parse(counted(bytes, to_calling)?)?,
+            data,
+            options,
+        })
+    }
+
+    #[inline]
+    pub fn wants_return(&self) -> bool {
+        matches!(self.service, Service::Class(class) if class >> 4 == 8)
+    }
+
+    /// Whether the data is only a part of the user's message (Q.713 3.17).
+    #[inline]
+    pub fn is_segment(&self) -> bool {
+        let mut rest = self.options;
+        while let [name, length, after @ ..] = rest {
+            if *name == SEGMENTATION {
+                return after.first().is_none_or(|octet| octet & 0x8f != 0x80);
+            }
+            rest = after.get(usize::from(*length)..).unwrap_or_default();
+        }
+        false
+    }
+
+    /// Where the called address, calling address, data and options start.
+    #[inline(always)]
+    fn offsets(&self) -> [usize; 4] {
+        let (_, width, called) = self.form.pointers();
+        let calling = called + 1 + self.called.length();
+        let data = calling + 1 + self.calling.length();
+        [called, calling, data, data + width + self.data.len()]
+    }
+
+    #[inline(always)]
+    fn has_options(&self) -> bool {
+        self.form != Form::Plain && !self.options.is_empty()
+    }
+
+    /// The encoded length, or `None` if a pointer or a length would overflow.
+    #[inline(always)]
+    pub fn length(&self) -> Option<usize> {
+        let (first, width, _) = self.form.pointers();
+        let [_, _, data, end] = self.offsets();
+        let most = if width == 1 { 255 } else { 65535 };
+        let fits = self.called.length().max(self.calling.length()) <= 255
+            && self.data.len() <= most
+            && data - (first + 2) <= most
+            && (!self.has_options() || end - (first + 3) <= most);
+        fits.then(|| if self.has_options() { end + self.options.len() + 1 } else { end })
+    }
+
+    /// Writes the message into a buffer of [`Unitdata::length`] octets.
+    #[inline(always)]
+    pub fn emit(&self, buffer: &mut [u8]) {
+        let (returned, octet) = match self.service {
+            Service::Class(class) => (0, class),
+            Service::Returned(cause) => (1, cause),
+        };
+        let (first, width, _) = self.form.pointers();
+        let offsets = self.offsets();
+        let pointer = |index: usize| match index {
+            3 if !self.has_options() => 0,
+            _ => (offsets[index] + 1 - (first + (index + 1) * width)) as u16,
+        };
+        let short = |index| pointer(index) as u8;
+        let mut out = Writer::new(buffer);
+        match self.form {
+            Form::Plain => out.bytes(&[0x09 + returned, octet, short(0), short(1), short(2)]),
+            Form::Extended => {
+                out.bytes(&[0x11 + returned, octet, self.hops]).bytes(&[0, 1, 2, 3].map(short))
+            }
+            Form::Long => out
+                .bytes(&[0x13 + returned, octet, self.hops])
+                .bytes([0, 1, 2, 3].map(|index| pointer(index).to_le_bytes()).as_flattened()),
+        };
+        self.called.emit(&mut out);
+        self.calling.emit(&mut out);
+        match self.form {
+            Form::Long => out.bytes(&(self.data.len() as u16).to_le_bytes()),
+            _ => out.bytes(&[self.data.len() as u8]),
+        };
+        out.bytes(self.data);
+        if self.has_options() {
+            out.bytes(self.options).bytes(&[0]);
+        }
+    }
+
+    pub fn to_vec(&self) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; self.length()?];
+        self.emit(&mut bytes);
+        Some(bytes)
+    }
+}

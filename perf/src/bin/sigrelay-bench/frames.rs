@@ -1,0 +1,51 @@
+//! Keeps a forwarder supplied with frames, and counts those that come back.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use sigrelay_dpdk::Settings;
+
+use crate::trials::Run;
+
+/// Half of a memif ring, so that the forwarder never has to drop one.
+const WINDOW: usize = 512;
+
+pub(crate) fn run(device: &str, length: usize, core: usize, seconds: u32) -> anyhow::Result<()> {
+    let arguments = format!(
+        "--no-huge -m 512 --no-pci --no-shconf --no-telemetry --lcores=0@{core} --vdev={device}"
+    );
+    sigrelay_dpdk::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>())?;
+    let name = device.split(',').next().unwrap_or_default();
+    let mut queues =
+        sigrelay_dpdk::open(name, Settings { queues: 1, mtu: 1500, checksum_offload: false })?;
+    let queue = queues.first_mut().context("no queue")?;
+    sigrelay_node::pin(core)?;
+    queue.adopt_thread();
+    std::thread::sleep(Duration::from_millis(500));
+
+    let (mut outgoing, mut incoming) = (Vec::with_capacity(32), Vec::with_capacity(32));
+    let (mut sent, mut received, start) = (0, 0, Instant::now());
+    let (sending, mut last_arrival) = (Duration::from_secs(seconds.into()), Duration::ZERO);
+    loop {
+        let now = start.elapsed();
+        if now > sending && (sent == received || now > sending + Duration::from_secs(1)) {
+            break;
+        }
+        if now < sending && sent - received < WINDOW {
+            queue.allocate(&mut outgoing);
+            outgoing.iter_mut().for_each(|frame| frame.truncate(length));
+            sent += outgoing.len();
+            queue.transmit(&mut outgoing);
+            sent -= outgoing.len();
+        }
+        queue.receive(&mut incoming, 32);
+        if !incoming.is_empty() {
+            (received, last_arrival) = (received + incoming.len(), now);
+            incoming.clear();
+        }
+    }
+    let rate = received as f64 / last_arrival.as_secs_f64().max(1e-9);
+    let run = Run { rate, frames: rate, clean: sent == received && sent > 0, ..Run::default() };
+    println!("{}", serde_json::to_string(&run)?);
+    Ok(())
+}

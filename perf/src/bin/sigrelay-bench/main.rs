@@ -1,0 +1,67 @@
+//! Runs the benchmark's workloads side by side. `scripts/bench` builds and starts it.
+
+mod frames;
+mod process;
+mod table;
+mod trials;
+mod workloads;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+use table::Table;
+use trials::{Bench, Trial};
+
+#[derive(Parser)]
+struct Options {
+    /// One short run of each workload, not five longer ones
+    #[arg(long)]
+    quick: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Run only these workloads
+    #[arg(long, value_enum, value_delimiter = ',')]
+    only: Vec<Trial>,
+    /// The length of each run
+    #[arg(long)]
+    seconds: Option<u32>,
+    /// A root file system with OsmoSTP 2.1 or later
+    #[arg(long, required_unless_present = "frames")]
+    osmo_root: Option<PathBuf>,
+    /// Be the far end of testpmd: a device, a frame length and a core
+    #[arg(long, hide = true, num_args = 3)]
+    frames: Vec<String>,
+}
+
+fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    let seconds = options.seconds.unwrap_or(if options.quick { 2 } else { 5 });
+    if let [device, length, core] = &options.frames[..] {
+        return frames::run(device, length.parse()?, core.parse()?, seconds);
+    }
+    let mut bench = Bench::new(options.osmo_root.unwrap_or_default(), seconds)?;
+    let trials = <Trial as clap::ValueEnum>::value_variants().iter();
+    let trials: Vec<Trial> = trials
+        .filter(|trial| options.only.is_empty() || options.only.contains(trial))
+        .copied()
+        .collect();
+    let mut table = Table::default();
+    // Taking turns spreads the machine's moods over all the workloads.
+    for round in 1..=if options.quick { 1 } else { 5 } {
+        for &trial in &trials {
+            let run = bench.run(trial)?;
+            eprintln!(
+                "run {round} of {}: {:.0} a second{}",
+                trial.name(),
+                run.rate,
+                if run.clean { "" } else { ", with loss: not counted" }
+            );
+            table.add(trial, run);
+        }
+    }
+    println!("{}", if options.json { table.json().to_string() } else { table.to_string() });
+    anyhow::ensure!(table.is_complete(), "a workload had no run without loss");
+    Ok(())
+}

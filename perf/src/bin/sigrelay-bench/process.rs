@@ -1,0 +1,74 @@
+//! Child processes that end with the benchmark.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use rustix::process::{Pid, Signal, kill_process};
+
+pub(crate) struct Process {
+    child: Child,
+    output: BufReader<ChildStdout>,
+    log: tempfile::NamedTempFile,
+    name: String,
+}
+
+impl Process {
+    pub(crate) fn start(command: &mut Command) -> anyhow::Result<Self> {
+        let (name, log) =
+            (command.get_program().display().to_string(), tempfile::NamedTempFile::new()?);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log.reopen()?);
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        let output = BufReader::new(child.stdout.take().context("no pipe")?);
+        Ok(Self { child, output, log, name })
+    }
+
+    fn failure(&self) -> String {
+        format!(
+            "{} failed:\n{}",
+            self.name,
+            std::fs::read_to_string(self.log.path()).unwrap_or_default()
+        )
+    }
+
+    /// The next line of its output that starts with `start`.
+    pub(crate) fn line(&mut self, start: &str) -> anyhow::Result<String> {
+        let found =
+            (&mut self.output).lines().map_while(Result::ok).find(|line| line.starts_with(start));
+        found.with_context(|| self.failure())
+    }
+
+    pub(crate) fn json<T: serde::de::DeserializeOwned>(&mut self) -> anyhow::Result<T> {
+        Ok(serde_json::from_str(&self.line("{")?)?)
+    }
+
+    pub(crate) fn wait_until(&mut self, ready: impl Fn() -> bool) -> anyhow::Result<()> {
+        let start = Instant::now();
+        while !ready() {
+            if self.child.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(20) {
+                bail!(self.failure());
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn terminate(&self) -> anyhow::Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), Signal::TERM)?)
+    }
+
+    /// The processor time that its main thread has had.
+    pub(crate) fn cpu_seconds(&self) -> anyhow::Result<f64> {
+        let schedule = std::fs::read_to_string(format!("/proc/{}/schedstat", self.child.id()))?;
+        Ok(schedule.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // It may have ended already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,133 @@
+//! Medians, ranges and ratios, as a table or as JSON.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::trials::{Run, Trial};
+
+#[derive(Serialize)]
+struct Row {
+    /// The run of median rate, among those without loss.
+    #[serde(flatten)]
+    median: Run,
+    lowest: f64,
+    highest: f64,
+    runs: usize,
+    runs_with_loss: usize,
+    /// The node's busy time for each MSU, in cycles of the processor's nominal clock.
+    cycles_per_msu: Option<f64>,
+    limit: Option<&'static str>,
+}
+
+#[derive(Default)]
+pub(crate) struct Table(BTreeMap<Trial, Vec<Run>>);
+
+fn processor(field: &str) -> Option<String> {
+    let text = std::fs::read_to_string("/proc/cpuinfo").ok()?;
+    Some(text.lines().find(|line| line.starts_with(field))?.split_once(": ")?.1.to_owned())
+}
+
+impl Table {
+    pub(crate) fn add(&mut self, trial: Trial, run: Run) {
+        self.0.entry(trial).or_default().push(run);
+    }
+
+    pub(crate) fn is_complete(&self) -> bool {
+        self.rows().count() == self.0.len()
+    }
+
+    fn row(&self, trial: Trial) -> Option<Row> {
+        let all = self.0.get(&trial)?;
+        let mut clean: Vec<Run> = all.iter().filter(|run| run.clean).copied().collect();
+        clean.sort_by(|a, b| a.rate.total_cmp(&b.rate));
+        let median = *clean.get(clean.len().checked_sub(1)? / 2)?;
+        let hertz =
+            processor("cpu MHz").and_then(|text| text.parse::<f64>().ok()).map(|mega| mega * 1e6);
+        let timed = median.node_busy > 0.0;
+        let limit = match (median.node_busy > 0.95, median.generator_busy > 0.95) {
+            (true, true) => "both",
+            _ if median.node_busy >= median.generator_busy => "node",
+            _ => "generator",
+        };
+        Some(Row {
+            median,
+            lowest: clean.first()?.rate,
+            highest: clean.last()?.rate,
+            runs: all.len(),
+            runs_with_loss: all.len() - clean.len(),
+            cycles_per_msu: hertz
+                .filter(|_| timed)
+                .map(|hertz| hertz * median.node_busy / median.rate),
+            limit: timed.then_some(limit),
+        })
+    }
+
+    fn rows(&self) -> impl Iterator<Item = (&'static str, Row)> {
+        self.0.keys().filter_map(|&trial| Some((trial.name(), self.row(trial)?)))
+    }
+
+    fn ratios(&self) -> Vec<(String, f64)> {
+        let median = |trial| self.row(trial).map(|row| row.median);
+        // OsmoSTP is given the better of its two results.
+        let osmo = [Trial::Osmo, Trial::OsmoPair]
+            .into_iter()
+            .filter_map(median)
+            .map(|run| run.rate)
+            .reduce(f64::max);
+        let against_osmo =
+            |trial: Trial| Some((format!("{}_vs_osmo", trial.name()), median(trial)?.rate / osmo?));
+        let against_testpmd = || {
+            Some((
+                "relay_vs_testpmd".to_owned(),
+                median(Trial::Relay)?.frames / median(Trial::Testpmd)?.frames,
+            ))
+        };
+        let ours = [Trial::Relay, Trial::Firewall, Trial::Unbundled, Trial::Raw];
+        ours.into_iter().filter_map(against_osmo).chain(against_testpmd()).collect()
+    }
+
+    pub(crate) fn json(&self) -> serde_json::Value {
+        serde_json::json!({
+            "processor": processor("model name"),
+            "workloads": self.rows().collect::<BTreeMap<_, _>>(),
+            "ratios": self.ratios().into_iter().collect::<BTreeMap<_, _>>(),
+        })
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "workload     a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
+        )?;
+        for (name, row) in self.rows() {
+            write!(
+                f,
+                "{name:<9}{:>12.0}{:>12.0}{:>12.0}",
+                row.median.rate, row.lowest, row.highest
+            )?;
+            if let Some(limit) = row.limit {
+                let cycles =
+                    row.cycles_per_msu.map_or("-".to_owned(), |cycles| format!("{cycles:.0}"));
+                let (node, generator) =
+                    (100.0 * row.median.node_busy, 100.0 * row.median.generator_busy);
+                write!(f, "{cycles:>12}{node:>10.0}%{generator:>15.0}%  {limit}")?;
+            }
+            match row.runs_with_loss {
+                0 => writeln!(f)?,
+                lossy => writeln!(f, "  ({lossy} of {} runs had loss)", row.runs)?,
+            }
+        }
+        writeln!(f)?;
+        for (name, ratio) in self.ratios() {
+            writeln!(f, "{name:<20}{ratio:>8.2}")?;
+        }
+        write!(
+            f,
+            "\nRates are MSUs, and for testpmd frames. OsmoSTP runs M3UA over TCP, not over SCTP."
+        )
+    }
+}

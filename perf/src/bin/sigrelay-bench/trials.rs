@@ -1,0 +1,197 @@
+//! One run of each workload: the node on one core, and the generator on another.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, ensure};
+use serde::{Deserialize, Serialize};
+use sigrelay_node::Report;
+use sigrelay_perf::Summary;
+
+use crate::process::Process;
+use crate::workloads::{self, NODE, PAIRS, PEERS};
+
+const ETHERNET_AND_IP: u64 = 34;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+pub(crate) enum Trial {
+    Osmo,
+    /// OsmoSTP with one association in and one out
+    OsmoPair,
+    Relay,
+    Firewall,
+    Unbundled,
+    Raw,
+    Testpmd,
+}
+
+impl Trial {
+    pub(crate) fn name(self) -> &'static str {
+        ["osmo", "osmo-pair", "relay", "firewall", "unbundled", "raw", "testpmd"][self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Run {
+    /// MSUs a second; for testpmd, frames.
+    pub(crate) rate: f64,
+    /// Data frames a second into the node.
+    pub(crate) frames: f64,
+    pub(crate) clean: bool,
+    pub(crate) mean_octets: f64,
+    /// The share of the run in which each side had work; zero where it is not known.
+    pub(crate) node_busy: f64,
+    pub(crate) generator_busy: f64,
+}
+
+impl Run {
+    fn new(summary: &Summary, node_busy_seconds: f64) -> Self {
+        Self {
+            rate: summary.rate,
+            frames: summary.packets as f64 / summary.seconds,
+            clean: summary.is_clean(),
+            mean_octets: summary.mean_octets,
+            node_busy: node_busy_seconds / summary.seconds,
+            generator_busy: summary.busy_seconds / summary.seconds,
+        }
+    }
+}
+
+pub(crate) struct Bench {
+    sigrelay: PathBuf,
+    osmo_root: PathBuf,
+    directory: tempfile::TempDir,
+    generator_core: usize,
+    node_core: usize,
+    seconds: u32,
+    /// The mean data frame of the last relay run.
+    frame_length: u64,
+}
+
+impl Bench {
+    pub(crate) fn new(osmo_root: PathBuf, seconds: u32) -> anyhow::Result<Self> {
+        let allowed = rustix::thread::sched_getaffinity(None)?;
+        let mut cores =
+            (0..rustix::thread::CpuSet::MAX_CPU).rev().filter(|&core| allowed.is_set(core));
+        let (node_core, generator_core) =
+            cores.next().zip(cores.next()).context("the benchmark needs two cores")?;
+        let directory = tempfile::tempdir()?;
+        fs::write(directory.path().join("prefixes.csv"), workloads::prefixes()?)?;
+        let sigrelay = std::env::current_exe()?.with_file_name("sigrelay");
+        Ok(Self {
+            sigrelay,
+            osmo_root,
+            directory,
+            generator_core,
+            node_core,
+            seconds,
+            frame_length: 0,
+        })
+    }
+
+    pub(crate) fn run(&mut self, trial: Trial) -> anyhow::Result<Run> {
+        // A forwarder that was killed leaves its socket behind.
+        let _ = fs::remove_file(self.directory.path().join("memif"));
+        match trial {
+            Trial::Osmo => self.osmo(PAIRS),
+            Trial::OsmoPair => self.osmo(1),
+            Trial::Testpmd => self.testpmd(),
+            _ => self.gateway(trial),
+        }
+    }
+
+    fn memif(&self, role: &str) -> String {
+        format!(
+            "net_memif0,role={role},socket={}/memif,socket-abstract=no",
+            self.directory.path().display()
+        )
+    }
+
+    fn load(&self, arguments: &str) -> anyhow::Result<Summary> {
+        let (seconds, core) = (self.seconds, self.generator_core);
+        let line = format!(
+            "load --json --node {NODE}:2905 --local {PEERS} --seconds {seconds} --core {core} {arguments}"
+        );
+        let mut command = Command::new(&self.sigrelay);
+        Process::start(command.current_dir(self.directory.path()).args(line.split_whitespace()))?
+            .json()
+    }
+
+    fn gateway(&mut self, trial: Trial) -> anyhow::Result<Run> {
+        let (interface, transport) = match trial {
+            Trial::Raw => ("kind = \"raw\"".to_owned(), "raw".to_owned()),
+            _ => (
+                format!("kind = \"dpdk\"\ndevice = \"{}\"", self.memif("server")),
+                format!("dpdk --device {}", self.memif("client")),
+            ),
+        };
+        let mut config = workloads::relay(&interface, self.node_core, trial != Trial::Unbundled);
+        let traffic = match trial {
+            Trial::Firewall => {
+                config += &workloads::firewall("prefixes.csv");
+                "--mix map --translate-at 2 --called-file prefixes.csv --window 4096"
+            }
+            Trial::Unbundled => "--mix isup --no-bundling --window 1024",
+            _ => "--mix isup --window 4096",
+        };
+        let path = self.directory.path().join("gateway.toml");
+        fs::write(&path, config)?;
+        let mut gateway = Process::start(Command::new(&self.sigrelay).arg("run").arg(path))?;
+        gateway.line("ready")?;
+        let summary =
+            self.load(&format!("--transport {transport} {traffic} {}", workloads::peers(PAIRS)))?;
+        gateway.terminate()?;
+        let report: Report = gateway.json()?;
+        if trial == Trial::Relay {
+            self.frame_length = ETHERNET_AND_IP + summary.packet_octets / summary.packets.max(1);
+        }
+        let mut run = Run::new(&summary, report.busy_seconds);
+        run.clean &= report.received == summary.sent && report.dropped.is_empty();
+        Ok(run)
+    }
+
+    fn osmo(&self, pairs: u32) -> anyhow::Result<Run> {
+        let config = tempfile::NamedTempFile::new_in(self.osmo_root.join("tmp"))?;
+        fs::write(&config, workloads::osmo(pairs))?;
+        let mut command = Command::new("taskset");
+        command.args(["-c", &self.node_core.to_string(), "chroot"]).arg(&self.osmo_root);
+        let mut osmo = Process::start(
+            command.args(["osmo-stp", "-c"]).arg(config.path().strip_prefix(&self.osmo_root)?),
+        )?;
+        // Port 2905, listening.
+        let listens = |line: &str| line.contains(":0B59 00000000:0000 0A");
+        osmo.wait_until(|| {
+            fs::read_to_string("/proc/net/tcp").is_ok_and(|table| table.lines().any(listens))
+        })?;
+        let before = osmo.cpu_seconds()?;
+        let summary = self.load(&format!(
+            "--transport tcp --mix isup --window 512 {}",
+            workloads::peers(pairs)
+        ))?;
+        Ok(Run::new(&summary, osmo.cpu_seconds()? - before))
+    }
+
+    fn testpmd(&self) -> anyhow::Result<Run> {
+        ensure!(
+            self.frame_length > 0,
+            "testpmd takes its frame length from the relay workload; run that too"
+        );
+        let (node, generator) = (self.node_core, self.generator_core);
+        let line = format!(
+            "--no-huge -m 512 --no-pci --no-shconf --no-telemetry --lcores=0@{generator},1@{node} --vdev={} -- \
+             --forward-mode=io --auto-start --total-num-mbufs=8192 --stats-period=1000",
+            self.memif("server")
+        );
+        let mut testpmd =
+            Process::start(Command::new("dpdk-testpmd").args(line.split_whitespace()))?;
+        testpmd.wait_until(|| self.directory.path().join("memif").exists())?;
+        let line = format!(
+            "--seconds {} --frames {} {} {generator}",
+            self.seconds,
+            self.memif("client"),
+            self.frame_length
+        );
+        Process::start(Command::new(std::env::current_exe()?).args(line.split_whitespace()))?.json()
+    }
+}

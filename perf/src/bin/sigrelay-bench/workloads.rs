@@ -1,0 +1,139 @@
+//! The configurations that are measured.
+
+use std::collections::HashSet;
+use std::fmt::Write;
+
+/// Associations in, and as many out.
+pub(crate) const PAIRS: u32 = 16;
+pub(crate) const NODE: &str = "198.51.100.1";
+pub(crate) const PEERS: &str = "198.51.100.2";
+const PREFIXES: usize = 1_000_000;
+const RULES: usize = 10_000;
+/// Operations that the traffic does not use.
+const FORBIDDEN: [&str; 6] = [
+    "anyTimeInterrogation",
+    "provideSubscriberInfo",
+    "sendIMSI",
+    "provideSubscriberLocation",
+    "sendRoutingInfo",
+    "activateTraceMode",
+];
+
+/// Each peer's number is its point code, its port and its routing context.
+fn sender(pair: u32) -> u32 {
+    3000 + pair
+}
+
+fn receiver(pair: u32) -> u32 {
+    4000 + pair
+}
+
+/// The generator's arguments for this many pairs.
+pub(crate) fn peers(pairs: u32) -> String {
+    let peer = |side, number| format!(" --{side} pc={number},port={number},rc={number}");
+    (0..pairs)
+        .map(|pair| peer("sender", sender(pair)) + &peer("receiver", receiver(pair)))
+        .collect()
+}
+
+pub(crate) fn relay(interface: &str, core: usize, bundling: bool) -> String {
+    let mut text = format!(
+        "[node]\ncores = [{core}]\nbusy_poll = true\n[sctp]\nbundling = {bundling}\n\
+         [[interface]]\nname = \"bench\"\naddresses = [\"{NODE}/24\"]\n{interface}\n\
+         [[network]]\nname = \"intl\"\nindicator = \"international\"\npoint_code = 2\n"
+    );
+    for peer in (0..PAIRS).flat_map(|pair| [sender(pair), receiver(pair)]) {
+        text += &format!(
+            "[[link]]\nname = \"{peer}\"\nlocal = [\"{NODE}:2905\"]\nremote = [\"{PEERS}:{peer}\"]\n\
+             [[linkset]]\nname = \"{peer}\"\nadjacent = {peer}\nlinks = [\"{peer}\"]\nrouting_context = {peer}\n"
+        );
+    }
+    text
+}
+
+fn number(
+    random: &mut fastrand::Rng,
+    start: &str,
+    lengths: std::ops::RangeInclusive<usize>,
+) -> String {
+    let more = random.usize(lengths) - start.len();
+    start.chars().chain((0..more).map(|_| random.digit(10))).collect()
+}
+
+/// Prefixes of 9 to 12 digits, some inside others, spread over the receivers.
+pub(crate) fn prefixes() -> Result<String, std::fmt::Error> {
+    let (mut random, mut seen) = (fastrand::Rng::with_seed(1), HashSet::new());
+    let mut text = "prefix,point_code,ssn\n".to_owned();
+    while seen.len() < PREFIXES {
+        let prefix = number(&mut random, "999", 9..=12);
+        if seen.insert(prefix.clone()) {
+            writeln!(text, "{prefix},{},6", receiver(random.u32(..PAIRS)))?;
+        }
+    }
+    Ok(text)
+}
+
+/// Rules that discard, none of which the traffic matches in full, so that every message is judged
+/// by them all. Many do match it in part: by linkset, by DPC, or by calling or called prefix.
+pub(crate) fn firewall(prefixes: &str) -> String {
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut text = format!("[[translation]]\nfile = \"{prefixes}\"\nroute_on = \"ssn\"\n");
+    for rule in 0..RULES {
+        let (from, foreign) =
+            (format!("from = [\"{}\"]", sender(random.u32(..PAIRS))), random.u32(5000..16_000));
+        let operation =
+            format!("map_operation = [\"{}\"]", FORBIDDEN[random.usize(..FORBIDDEN.len())]);
+        let (from, conditions) = match rule % 10 {
+            0 => (&*from, format!("opc = [{foreign}], dpc = [2]")),
+            1 => ("", format!("dpc = [{foreign}], si = [\"isup\", \"sccp\"]")),
+            2 | 3 => ("", format!("calling_prefix = [\"{}\"]", number(&mut random, "9992", 7..=9))),
+            4 | 5 => (
+                "",
+                format!(
+                    "calling_prefix = [\"{}\"], {operation}",
+                    number(&mut random, "9991", 7..=9)
+                ),
+            ),
+            6 | 7 => (
+                "",
+                format!("called_prefix = [\"{}\"], {operation}", number(&mut random, "999", 7..=9)),
+            ),
+            8 => (
+                "",
+                format!(
+                    "opc = [{foreign}], called_prefix = [\"{}\"]",
+                    number(&mut random, "999", 7..=9)
+                ),
+            ),
+            _ => (&*from, operation),
+        };
+        text += &format!(
+            "[[screen]]\nname = \"{rule}\"\n{from}\nmatch = {{ {conditions} }}\naction = \"discard\"\n"
+        );
+    }
+    text
+}
+
+/// OsmoSTP relaying between this many pairs of TCP clients.
+pub(crate) fn osmo(pairs: u32) -> String {
+    let peers = (0..pairs).flat_map(|pair| [sender(pair), receiver(pair)]);
+    let each = |part: &dyn Fn(u32, String) -> String| -> String {
+        peers
+            .clone()
+            .map(|peer| part(peer, format!("{}.{}.{}", peer >> 11, peer >> 3 & 255, peer & 7)))
+            .collect()
+    };
+    let asps = each(&|peer, _| {
+        format!(
+            " asp p{peer} {peer} 2905 m3ua tcp\n  remote-ip {PEERS}\n  local-ip {NODE}\n  role sg\n  transport-role server\n"
+        )
+    });
+    let servers = each(&|peer, code| {
+        format!(" as s{peer} m3ua\n  asp p{peer}\n  routing-key {peer} {code}\n")
+    });
+    let routes = each(&|peer, code| format!("  update route {code} 7.255.7 linkset s{peer}\n"));
+    format!(
+        "log stderr\n logging level set-all error\nline vty\n bind 127.0.0.1\ncs7 instance 0\n point-code 0.0.2\n\
+         {asps}{servers} route-table system\n{routes} listen m3ua 2905 tcp\n  local-ip {NODE}\n"
+    )
+}

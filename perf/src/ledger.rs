@@ -1,0 +1,208 @@
+//! Accounts for every MSU sent: it arrives once, whole and in order, or it is reported.
+
+use std::fmt;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+use sigrelay_sctp::Time;
+use sigrelay_wire::mtp3::Msu;
+
+use crate::Traffic;
+use crate::traffic::SLS_VALUES;
+
+/// In microseconds, from when an MSU was due to be sent.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Latency {
+    pub p50: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Summary {
+    pub sent: u64,
+    /// Arrived once, whole and in order.
+    pub received: u64,
+    /// Sent to be discarded.
+    pub blocked: u64,
+    /// Sent to be discarded, and arrived.
+    pub leaked: u64,
+    pub lost: u64,
+    pub duplicated: u64,
+    pub reordered: u64,
+    pub corrupted: u64,
+    /// Whether the node stopped taking traffic before the run was over.
+    pub cut_short: bool,
+    /// From the first MSU sent to the last received.
+    pub seconds: f64,
+    /// Of that, the time in which the generator had work.
+    pub busy_seconds: f64,
+    /// MSUs received a second.
+    pub rate: f64,
+    pub mean_octets: f64,
+    /// SCTP packets of new data sent, and their length in all.
+    pub packets: u64,
+    pub packet_octets: u64,
+    pub latency_us: Latency,
+}
+
+impl Summary {
+    pub fn is_clean(&self) -> bool {
+        self.sent > 0
+            && !self.cut_short
+            && self.received + self.blocked == self.sent
+            && self.leaked + self.duplicated + self.corrupted == 0
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            sent, received, blocked, leaked, lost, duplicated, reordered, corrupted, ..
+        } = self;
+        let Latency { p50, p99, p999, max } = self.latency_us;
+        writeln!(
+            f,
+            "sent      {sent} MSUs of {:.0} octets on average, {blocked} of them to be discarded",
+            self.mean_octets
+        )?;
+        writeln!(f, "received  {received} in {:.2} s: {:.0} MSU/s", self.seconds, self.rate)?;
+        writeln!(
+            f,
+            "faults    {lost} lost, {duplicated} duplicated, {reordered} reordered, {corrupted} corrupted, {leaked} leaked"
+        )?;
+        if self.cut_short {
+            writeln!(f, "          the node stopped taking traffic before the run was over")?;
+        }
+        write!(
+            f,
+            "latency   median {p50:.0} µs, 99% {p99:.0} µs, 99.9% {p999:.0} µs, worst {max:.0} µs"
+        )
+    }
+}
+
+pub(crate) struct Ledger {
+    /// When each MSU on its way was due, by the low bits of its serial number; `NEVER` once settled.
+    due: Vec<Time>,
+    /// The serial numbers of the oldest unsettled MSU, and of the next to be sent.
+    oldest: u64,
+    pub(crate) next: u64,
+    pub(crate) outstanding: u64,
+    /// One past the last serial number seen, for each receiver, sender and SLS.
+    seen: Vec<u64>,
+    latencies: Histogram<u64>,
+    /// A latency and how many MSUs in a row have had it, which saves most histogram updates.
+    streak: (u64, u64),
+    pub(crate) last_arrival: Time,
+    pub(crate) counts: Summary,
+}
+
+impl Ledger {
+    pub(crate) fn new(traffic: &Traffic, window: u64) -> anyhow::Result<Self> {
+        Ok(Self {
+            due: vec![Time::NEVER; (4 * window as usize).next_power_of_two()],
+            oldest: 0,
+            next: 0,
+            outstanding: 0,
+            seen: vec![0; traffic.receivers.len() * traffic.senders.len() * SLS_VALUES],
+            latencies: Histogram::new_with_bounds(1, 1 << 42, 3)?,
+            streak: (0, 0),
+            last_arrival: Time::ZERO,
+            counts: Summary { mean_octets: traffic.mean_octets(), ..Summary::default() },
+        })
+    }
+
+    #[inline(always)]
+    fn slot(&mut self, serial: u64) -> &mut Time {
+        let mask = self.due.len() - 1;
+        &mut self.due[serial as usize & mask]
+    }
+
+    /// Writes off what has been on its way too long, and returns how many more can be tracked.
+    pub(crate) fn review(&mut self, now: Time, patience: Duration) -> u64 {
+        while self.oldest < self.next {
+            let slot = self.slot(self.oldest);
+            if *slot != Time::NEVER {
+                if now < *slot + patience {
+                    break;
+                }
+                *slot = Time::NEVER;
+                self.counts.lost += 1;
+                self.outstanding -= 1;
+            }
+            self.oldest += 1;
+        }
+        self.due.len() as u64 - (self.next - self.oldest)
+    }
+
+    #[inline(always)]
+    pub(crate) fn sent(&mut self, due: Time, blocked: bool) {
+        *self.slot(self.next) = if blocked { Time::NEVER } else { due };
+        self.next += 1;
+        self.outstanding += u64::from(!blocked);
+        self.counts.blocked += u64::from(blocked);
+    }
+
+    #[inline(always)]
+    pub(crate) fn arrived(&mut self, now: Time, traffic: &Traffic, receiver: usize, msu: &Msu<'_>) {
+        let age =
+            Traffic::stamp(msu).map(|stamp| u64::from((self.next as u32).wrapping_sub(stamp)));
+        let Some(serial) = age.filter(|&age| age > 0).and_then(|age| self.next.checked_sub(age))
+        else {
+            self.counts.corrupted += 1;
+            return;
+        };
+        let outline = traffic.outline(serial);
+        if !traffic.matches(&outline, msu, receiver) {
+            self.counts.corrupted += 1;
+            return;
+        }
+        let due = if serial < self.oldest {
+            Time::NEVER
+        } else {
+            std::mem::replace(self.slot(serial), Time::NEVER)
+        };
+        if due == Time::NEVER {
+            *if outline.blocked { &mut self.counts.leaked } else { &mut self.counts.duplicated } +=
+                1;
+            return;
+        }
+        self.outstanding -= 1;
+        self.last_arrival = now;
+        let flow = (receiver * traffic.senders.len() + outline.sender) * SLS_VALUES
+            + usize::from(outline.label.sls.0);
+        if serial < self.seen[flow] {
+            self.counts.reordered += 1;
+        } else {
+            self.seen[flow] = serial + 1;
+            self.counts.received += 1;
+        }
+        let latency = now.0.saturating_sub(due.0);
+        if latency != self.streak.0 {
+            self.end_streak(latency);
+        }
+        self.streak.1 += 1;
+    }
+
+    fn end_streak(&mut self, next: u64) {
+        let (latency, count) = std::mem::replace(&mut self.streak, (next, 0));
+        if count > 0 {
+            self.latencies.saturating_record_n(latency, count);
+        }
+    }
+
+    pub(crate) fn summary(&mut self, start: Time) -> Summary {
+        self.end_streak(0);
+        let at = |quantile| self.latencies.value_at_quantile(quantile) as f64 / 1000.0;
+        let seconds = (self.last_arrival - start).as_secs_f64();
+        Summary {
+            sent: self.next,
+            seconds,
+            rate: if seconds > 0.0 { self.counts.received as f64 / seconds } else { 0.0 },
+            latency_us: Latency { p50: at(0.5), p99: at(0.99), p999: at(0.999), max: at(1.0) },
+            ..self.counts.clone()
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! The command line of `sigrelay load`, and the run that it describes.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::value_parser;
+use sigrelay_io::{Address, Dpdk, Flow, Interface, IpNet, Kind, UDP_PORT};
+use sigrelay_node::Seeds;
+use sigrelay_sctp::Tuning;
+use sigrelay_wire::Digits;
+use sigrelay_wire::mtp3::PointCode;
+
+use crate::transport::Tcp;
+use crate::{Generator, Mix, Peer, Plan, Routing, Sctp, Summary, Traffic};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Carrier {
+    /// SCTP over UDP
+    Udp,
+    /// SCTP over IP; needs CAP_NET_RAW
+    Raw,
+    /// SCTP on a DPDK device
+    Dpdk,
+    Tcp,
+}
+
+fn positive(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|number| (1e-3..=1e9).contains(number))
+        .ok_or("expected a number from 0.001 to 1e9")
+}
+
+#[derive(Debug, clap::Parser)]
+pub struct Options {
+    /// The node's address and M3UA port
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    node: SocketAddr,
+    /// The generator's own address
+    #[arg(long, value_name = "ADDRESS")]
+    local: IpAddr,
+    #[arg(long, value_enum, default_value = "udp")]
+    transport: Carrier,
+    /// An ASP that sends: its point code, local port and routing context. Repeat for more
+    #[arg(long, required = true, value_name = "pc=PC,port=PORT[,rc=N]")]
+    sender: Vec<Peer>,
+    /// An ASP that receives and checks. Repeat for more
+    #[arg(long, required = true, value_name = "pc=PC,port=PORT[,rc=N]")]
+    receiver: Vec<Peer>,
+    #[arg(long, value_enum, default_value = "both")]
+    mix: Mix,
+    /// Send MAP to this point code, the node's own, to be routed by global title
+    #[arg(long, value_name = "PC", requires = "prefixes")]
+    translate_at: Option<PointCode>,
+    /// Call numbers under this prefix. Repeat for more
+    #[arg(long, value_name = "DIGITS", group = "prefixes", requires = "translate_at")]
+    called: Vec<Digits>,
+    /// Call numbers under each prefix in this CSV file's `prefix` column
+    #[arg(long, value_name = "FILE", group = "prefixes", requires = "translate_at")]
+    called_file: Option<PathBuf>,
+    /// Make this share of the MSUs anyTimeInterrogation, and expect the node to discard them
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = value_parser!(u8).range(0..=90))]
+    blocked: u8,
+    /// The network indicator
+    #[arg(long, default_value_t = 0, value_parser = value_parser!(u8).range(0..=3))]
+    ni: u8,
+    /// MSUs a second [default: the highest that the window allows]
+    #[arg(long, value_parser = positive)]
+    rate: Option<f64>,
+    /// Stop after this long [default: 10, unless --count is given]
+    #[arg(long, value_parser = positive)]
+    seconds: Option<f64>,
+    /// Stop after this many MSUs
+    #[arg(long, value_parser = value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// The most MSUs on their way [default: 1024, or 1000000 with --rate]
+    #[arg(long, value_parser = value_parser!(u64).range(1..=16_000_000))]
+    window: Option<u64>,
+    /// Seconds until an MSU counts as lost, or the node as absent
+    #[arg(long, default_value_t = 5.0, value_parser = positive)]
+    timeout: f64,
+    /// Put one MSU in each SCTP packet
+    #[arg(long)]
+    no_bundling: bool,
+    /// Our UDP port
+    #[arg(long, default_value_t = UDP_PORT, value_name = "PORT")]
+    udp_port: u16,
+    #[arg(long, default_value_t = UDP_PORT, value_name = "PORT")]
+    node_udp_port: u16,
+    /// The DPDK device: a PCI address, or a virtual device with its options
+    #[arg(long, required_if_eq("transport", "dpdk"))]
+    device: Option<String>,
+    /// An argument for DPDK's environment. Repeat for more
+    #[arg(long, value_name = "ARGUMENT", allow_hyphen_values = true)]
+    eal: Vec<String>,
+    /// On DPDK, the router that leads to the node
+    #[arg(long, value_name = "ADDRESS")]
+    gateway: Option<IpAddr>,
+    /// Run on this core, and never sleep
+    #[arg(long)]
+    core: Option<usize>,
+}
+
+impl Options {
+    fn traffic(&self) -> anyhow::Result<Traffic> {
+        let mut ports: Vec<u16> =
+            self.sender.iter().chain(&self.receiver).map(|peer| peer.port).collect();
+        ports.sort_unstable();
+        ensure!(
+            ports.is_sorted_by(|a, b| a < b),
+            "each sender and receiver needs a port of its own"
+        );
+        let prefixes = match &self.called_file {
+            Some(path) => sigrelay_config::read_prefixes(path)?,
+            None => self.called.clone(),
+        };
+        ensure!(self.translate_at.is_none() || !prefixes.is_empty(), "there is no prefix to call");
+        let longest = Traffic::LONGEST_PREFIX;
+        ensure!(
+            prefixes.iter().all(|prefix| prefix.len() <= longest),
+            "called numbers have {longest} digits, so no prefix may have more"
+        );
+        let routing = self
+            .translate_at
+            .map_or(Routing::PointCode, |node| Routing::GlobalTitle { node, prefixes });
+        let blocked = f64::from(self.blocked) / 100.0;
+        Ok(Traffic::new(
+            self.sender.clone(),
+            self.receiver.clone(),
+            self.ni,
+            self.mix,
+            routing,
+            blocked,
+        ))
+    }
+
+    fn sctp(&self, traffic: &Traffic, kind: Kind) -> anyhow::Result<Sctp> {
+        let udp_port = matches!(kind, Kind::Udp { .. }).then_some(self.node_udp_port);
+        // With no router, the node is on our own network.
+        let network =
+            if self.gateway.is_some() { self.local.into() } else { IpNet::new(self.local, 0)? };
+        let addresses = vec![Address { network, vlan: None, gateway: self.gateway }];
+        let interface = Interface { name: "load".into(), kind, addresses, mtu: 1500, dscp: 0 };
+        let flow = |peer: &Peer| Flow {
+            local: SocketAddr::new(self.local, peer.port),
+            remote: self.node.ip(),
+            remote_port: Some(self.node.port()),
+            queue: 0,
+        };
+        let flows: Vec<Flow> = self.sender.iter().chain(&self.receiver).map(flow).collect();
+        let ports = sigrelay_io::open(&[interface], &flows, 1)?.into_iter().flatten().collect();
+        let tuning = Tuning { bundling: !self.no_bundling, ..Tuning::default() };
+        Ok(Sctp::new(
+            traffic,
+            (self.local, self.node),
+            udp_port,
+            tuning,
+            ports,
+            &mut Seeds::from_system()?,
+        ))
+    }
+
+    /// `progress` is called twice a second, and ends the run by returning false.
+    pub fn run(&self, progress: impl FnMut(&Summary) -> bool) -> anyhow::Result<Summary> {
+        ensure!(
+            self.local.is_ipv4() == self.node.is_ipv4(),
+            "--local and --node must be of one IP version"
+        );
+        let traffic = self.traffic()?;
+        let plan =
+            Plan {
+                rate: self.rate,
+                count: self.count.unwrap_or(u64::MAX),
+                duration: Duration::from_secs_f64(
+                    self.seconds.unwrap_or(if self.count.is_some() { 1e9 } else { 10.0 }),
+                ),
+                window: self.window.unwrap_or(if self.rate.is_some() { 1_000_000 } else { 1024 }),
+                patience: Duration::from_secs_f64(self.timeout),
+            };
+        self.core.map(sigrelay_node::pin).transpose()?;
+        let kind = match self.transport {
+            Carrier::Udp => Kind::Udp { port: self.udp_port },
+            Carrier::Raw => Kind::Raw,
+            Carrier::Dpdk => Kind::Dpdk(Dpdk {
+                device: self.device.clone().unwrap_or_default(),
+                eal: self.eal.clone(),
+                checksum_offload: true,
+            }),
+            Carrier::Tcp => {
+                let tcp = Tcp::connect(&traffic, self.local, self.node, plan.patience)?;
+                return Generator::new(tcp, traffic, plan)?.run(true, progress);
+            }
+        };
+        Generator::new(self.sctp(&traffic, kind)?, traffic, plan)?
+            .run(self.core.is_some(), progress)
+    }
+}

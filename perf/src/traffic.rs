@@ -1,0 +1,273 @@
+//! What each MSU holds. All of it follows from the MSU's serial number, so the receiver can check
+//! every octet without being told.
+
+use std::str::FromStr;
+
+use sigrelay_wire::Digits;
+use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
+use sigrelay_wire::sccp::{self, Address, Form, RouteOn, Service, Ssn, Unitdata};
+
+use crate::templates::{self, Template};
+
+pub(crate) const SLS_VALUES: usize = 16;
+const NUMBER_DIGITS: usize = 14;
+/// A number, as BCD.
+type Number = [u8; NUMBER_DIGITS / 2];
+/// Where the called digits, the calling digits and the data are in our UDT.
+const CALLED: usize = 11;
+const CALLING: usize = CALLED + size_of::<Number>() + 6;
+const DATA: usize = CALLING + size_of::<Number>() + 1;
+
+/// One ASP of the generator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub point_code: PointCode,
+    pub port: u16,
+    pub routing_context: Option<u32>,
+}
+
+impl FromStr for Peer {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (mut point_code, mut port, mut routing_context) = (None, None, None);
+        for part in text.split(',') {
+            let wrong = |why: &dyn std::fmt::Display| format!("{part}: {why}");
+            match part.split_once('=') {
+                Some(("pc", value)) => point_code = Some(value.parse().map_err(|why| wrong(&why))?),
+                Some(("port", value)) => port = Some(value.parse().map_err(|why| wrong(&why))?),
+                Some(("rc", value)) => {
+                    routing_context = Some(value.parse().map_err(|why| wrong(&why))?)
+                }
+                _ => return Err(wrong(&"expected pc=, port= or rc=")),
+            }
+        }
+        let (point_code, port) = point_code
+            .zip(port.filter(|&port| port != 0))
+            .ok_or("pc= and port= are both needed")?;
+        Ok(Self { point_code, port, routing_context })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mix {
+    Isup,
+    Map,
+    /// Half of each.
+    Both,
+}
+
+/// How MAP is addressed. ISUP always goes by point code.
+#[derive(Clone, Debug)]
+pub enum Routing {
+    PointCode,
+    /// To the node itself, which translates numbers under these prefixes.
+    GlobalTitle {
+        node: PointCode,
+        prefixes: Vec<Digits>,
+    },
+}
+
+pub struct Traffic {
+    pub(crate) senders: Vec<Peer>,
+    pub(crate) receivers: Vec<Peer>,
+    /// The node's point code, where MAP is addressed to it.
+    pub(crate) translator: Option<PointCode>,
+    indicator: u8,
+    templates: Vec<(Si, Template)>,
+    /// A template for each value of a random octet.
+    deck: [u8; 256],
+    /// The template that the node is expected to discard.
+    blocked: u8,
+    /// Each a power of two long.
+    called: Vec<Number>,
+    calling: Vec<Number>,
+}
+
+/// One MSU, apart from its octets.
+#[derive(Clone, Copy)]
+pub(crate) struct Outline<'t> {
+    pub(crate) sender: usize,
+    pub(crate) label: Label,
+    pub(crate) blocked: bool,
+    template: &'t Template,
+    serial: u64,
+    random: usize,
+}
+
+impl Outline<'_> {
+    #[inline]
+    pub(crate) fn length(&self) -> usize {
+        self.template.bytes.len()
+    }
+}
+
+/// At least `least` numbers under the prefixes, in random order, so that walking the list hits the
+/// node's table at random.
+fn numbers(prefixes: &[Digits], least: usize, random: &mut fastrand::Rng) -> Vec<Number> {
+    let complete = |&(mut digits): &Digits| {
+        while let Some(longer) = digits.with(random.u8(0..10)) {
+            digits = longer;
+        }
+        let mut number = Number::default();
+        number.iter_mut().zip(digits.bcd()).for_each(|(place, octet)| *place = octet);
+        number
+    };
+    let count = prefixes.len().max(least).next_power_of_two();
+    let mut numbers: Vec<Number> = prefixes.iter().cycle().take(count).map(complete).collect();
+    random.shuffle(&mut numbers);
+    numbers
+}
+
+/// Puts a TCAP message in a class 1 UDT from a VLR to an HLR.
+fn in_unitdata(tcap: Template, route_on: RouteOn) -> (Si, Template) {
+    let mut title = [0; 3 + size_of::<Number>()];
+    title[..3].copy_from_slice(&[0, 0x12, 4]);
+    let address = |ssn, route_on| Address {
+        route_on,
+        ssn: Some(Ssn(ssn)),
+        gti: 4,
+        title: &title,
+        ..Address::default()
+    };
+    let (called, calling) = (address(6, route_on), address(7, RouteOn::GlobalTitle));
+    let (form, service) = (Form::Plain, Service::Class(1));
+    let message =
+        Unitdata { form, service, hops: 0, called, calling, data: &tcap.bytes, options: &[] };
+    (Si::SCCP, Template { bytes: message.to_vec().unwrap_or_default(), stamp: DATA + tcap.stamp })
+}
+
+impl Traffic {
+    pub const LONGEST_PREFIX: usize = NUMBER_DIGITS;
+
+    /// There must be a sender, a receiver and, for global titles, a prefix. `blocked` is the share
+    /// of location queries, which are expected not to arrive.
+    pub fn new(
+        senders: Vec<Peer>,
+        receivers: Vec<Peer>,
+        indicator: u8,
+        mix: Mix,
+        routing: Routing,
+        blocked: f64,
+    ) -> Self {
+        let fictional =
+            |digit| [9, 9, 9, digit].iter().try_fold(Digits::default(), |all, &one| all.with(one));
+        let (translator, route_on, prefixes) = match routing {
+            Routing::PointCode => (None, RouteOn::Ssn, Vec::from_iter(fictional(3))),
+            Routing::GlobalTitle { node, prefixes } => (Some(node), RouteOn::GlobalTitle, prefixes),
+        };
+        let mut templates = Vec::new();
+        if mix != Mix::Map {
+            templates.extend(templates::isup().into_iter().map(|template| (Si::ISUP, template)));
+        }
+        if mix != Mix::Isup {
+            templates.extend(templates::map().into_iter().map(|tcap| in_unitdata(tcap, route_on)));
+        }
+        let (allowed, cards) = (templates.len(), (blocked * 256.0).round() as usize);
+        templates.push(in_unitdata(templates::location_query(), route_on));
+        let mut random = fastrand::Rng::with_seed(1);
+        Self {
+            senders,
+            receivers,
+            translator,
+            indicator,
+            templates,
+            deck: std::array::from_fn(
+                |card| if card < cards { allowed } else { card % allowed } as u8,
+            ),
+            blocked: allowed as u8,
+            called: numbers(&prefixes, 4096, &mut random),
+            calling: numbers(fictional(1).as_slice(), 4096, &mut random),
+        }
+    }
+
+    /// The mean MSU, from its service information octet on.
+    pub(crate) fn mean_octets(&self) -> f64 {
+        self.deck
+            .iter()
+            .map(|&card| 5 + self.templates[usize::from(card)].1.bytes.len())
+            .sum::<usize>() as f64
+            / 256.0
+    }
+
+    /// Senders take turns, and each one's SLS values go to the receivers in turn.
+    #[inline(always)]
+    pub(crate) fn outline(&self, serial: u64) -> Outline<'_> {
+        let senders = self.senders.len() as u64;
+        let (sender, turn) = ((serial % senders) as usize, (serial / senders) as usize);
+        let mixed = serial.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let random = ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32) as usize;
+        let card = self.deck[random & 255];
+        let (si, template) = &self.templates[usize::from(card)];
+        let receiver = self.receivers[(sender + turn) % self.receivers.len()].point_code;
+        let label = Label {
+            opc: self.senders[sender].point_code,
+            dpc: self.translator.filter(|_| *si == Si::SCCP).unwrap_or(receiver),
+            si: *si,
+            ni: self.indicator,
+            priority: 0,
+            sls: Sls((turn % SLS_VALUES) as u8),
+        };
+        Outline {
+            sender,
+            label,
+            blocked: card == self.blocked,
+            template,
+            serial,
+            random: random >> 8,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn write(&self, outline: &Outline<'_>, out: &mut [u8]) {
+        let Outline { template, serial, random, label, .. } = *outline;
+        out.copy_from_slice(&template.bytes);
+        out[template.stamp..][..4].copy_from_slice(&(serial as u32).to_be_bytes());
+        if label.si == Si::ISUP {
+            // Q.704 2.2.4: the SLS is the low four bits of the circuit code.
+            out[..2].copy_from_slice(
+                &((random as u16 & 255) << 4 | u16::from(label.sls.0)).to_le_bytes(),
+            );
+        } else {
+            let called = &self.called[serial as usize & (self.called.len() - 1)];
+            out[CALLED..][..called.len()].copy_from_slice(called);
+            out[CALLING..][..called.len()]
+                .copy_from_slice(&self.calling[random & (self.calling.len() - 1)]);
+        }
+    }
+
+    /// The low half of an MSU's serial number.
+    #[inline(always)]
+    pub(crate) fn stamp(msu: &Msu<'_>) -> Option<u32> {
+        let place = if msu.label.si == Si::ISUP {
+            msu.data.get(msu.data.len().checked_sub(5)?..)?
+        } else {
+            let tcap = msu.data.get(5 + usize::from(*msu.data.get(4)?)..)?;
+            tcap.get(if *tcap.get(1)? < 0x80 { 4 } else { 5 }..)?
+        };
+        place.first_chunk().copied().map(u32::from_be_bytes)
+    }
+
+    /// Whether `msu` is that message, changed no more than a translation may change it, and has
+    /// come to the right receiver.
+    #[inline(always)]
+    pub(crate) fn matches(&self, outline: &Outline<'_>, msu: &Msu<'_>, receiver: usize) -> bool {
+        let mut expected = [0; 256];
+        let expected = &mut expected[..outline.length()];
+        self.write(outline, expected);
+        let dpc = self.receivers[receiver].point_code;
+        if Some(outline.label.dpc) != self.translator {
+            return msu.label == outline.label && dpc == msu.label.dpc && msu.data == expected;
+        }
+        let (Ok(sccp::Message::Unitdata(got)), sent) =
+            (sccp::Message::parse(msu.data), outline.label)
+        else {
+            return false;
+        };
+        msu.label == Label { opc: sent.dpc, dpc, ..sent }
+            && got.service == Service::Class(1)
+            && got.called.title == &expected[CALLED - 3..CALLED + size_of::<Number>()]
+            && got.calling.title == &expected[CALLING - 3..CALLING + size_of::<Number>()]
+            && got.data == &expected[DATA..]
+    }
+}

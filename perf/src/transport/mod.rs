@@ -1,0 +1,46 @@
+//! The generator's connections to the node.
+
+mod sctp;
+mod tcp;
+
+use sigrelay_io::Port;
+use sigrelay_sctp::Time;
+use sigrelay_wire::mtp3::Sls;
+
+pub use sctp::Sctp;
+pub(crate) use tcp::Tcp;
+
+pub enum Heard<'a> {
+    Up,
+    Down,
+    Message(&'a [u8]),
+}
+
+pub trait Transport {
+    /// Returns whether anything happened.
+    fn receive(&mut self, now: Time, take: impl FnMut(usize, Heard<'_>)) -> bool;
+
+    /// Queues a message, which is management if it has no SLS. Returns whether there was room.
+    fn send(
+        &mut self,
+        at: usize,
+        sls: Option<Sls>,
+        length: usize,
+        write: impl FnOnce(&mut [u8]),
+    ) -> bool;
+
+    /// Returns whether anything was sent.
+    fn transmit(&mut self, now: Time) -> bool;
+
+    fn close(&mut self, now: Time);
+
+    fn is_closed(&self) -> bool;
+
+    fn deadline(&self) -> Time;
+
+    /// What to sleep on; `None` if it has to be polled.
+    fn ports(&self) -> Option<&[Box<dyn Port>]>;
+
+    /// SCTP packets of new data sent, and their length in all.
+    fn packets(&self) -> (u64, u64);
+}

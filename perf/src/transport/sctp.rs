@@ -1,0 +1,99 @@
+//! M3UA over our own SCTP.
+
+use std::net::{IpAddr, SocketAddr};
+
+use sigrelay_io::Port;
+use sigrelay_node::{Endpoints, Incoming, Seeds};
+use sigrelay_sctp::{Association, Config, Event, Time, Tuning};
+use sigrelay_wire::m3ua;
+use sigrelay_wire::mtp3::Sls;
+use sigrelay_wire::sctp::{Data, HEADER};
+
+use super::{Heard, Transport};
+use crate::Traffic;
+
+pub struct Sctp {
+    endpoints: Endpoints,
+    chunk_octets: u64,
+}
+
+impl Sctp {
+    /// An association from `local` to `node` for each of the traffic's peers.
+    pub fn new(
+        traffic: &Traffic,
+        (local, node): (IpAddr, SocketAddr),
+        udp_port: Option<u16>,
+        tuning: Tuning,
+        ports: Vec<Box<dyn Port>>,
+        seeds: &mut Seeds,
+    ) -> Self {
+        let configs = traffic.senders.iter().chain(&traffic.receivers).map(|peer| Config {
+            local: vec![local],
+            local_port: peer.port,
+            remote: vec![node.ip()],
+            remote_port: Some(node.port()),
+            udp_port,
+            connect: true,
+            mtu: 1500,
+            tuning,
+        });
+        Self { endpoints: Endpoints::new(configs, ports, seeds), chunk_octets: 0 }
+    }
+}
+
+impl Transport for Sctp {
+    #[inline]
+    fn receive(&mut self, now: Time, mut take: impl FnMut(usize, Heard<'_>)) -> bool {
+        self.endpoints.receive(now, |at, incoming| match incoming {
+            Incoming::Message(message) => take(at, Heard::Message(message.payload)),
+            Incoming::Event(Event::Up) => take(at, Heard::Up),
+            Incoming::Event(Event::Down(_) | Event::Closing) => take(at, Heard::Down),
+            _ => {}
+        })
+    }
+
+    #[inline(always)]
+    fn send(
+        &mut self,
+        at: usize,
+        sls: Option<Sls>,
+        length: usize,
+        write: impl FnOnce(&mut [u8]),
+    ) -> bool {
+        let (association, _, scratch) = self.endpoints.get(at);
+        let for_data = association.outbound_streams().max(2) - 1;
+        let stream = sls.map_or(0, |sls| 1 + u16::from(sls.0) % for_data);
+        let sent = association.send_with(stream, m3ua::PPID, length, scratch, write).is_ok();
+        self.chunk_octets += u64::from(sent) * (Data::HEADER + length) as u64;
+        sent
+    }
+
+    fn transmit(&mut self, now: Time) -> bool {
+        self.endpoints.transmit(now)
+    }
+
+    fn close(&mut self, now: Time) {
+        for at in 0..self.endpoints.associations().len() {
+            let (association, network, _) = self.endpoints.get(at);
+            association.shut_down(now, network);
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.endpoints.associations().iter().all(Association::is_closed)
+    }
+
+    fn deadline(&self) -> Time {
+        self.endpoints.deadline()
+    }
+
+    fn ports(&self) -> Option<&[Box<dyn Port>]> {
+        Some(self.endpoints.ports())
+    }
+
+    fn packets(&self) -> (u64, u64) {
+        let packets: u64 =
+            self.endpoints.associations().iter().map(|each| each.progress().packets).sum();
+        (packets, self.chunk_octets + packets * HEADER as u64)
+    }
+}

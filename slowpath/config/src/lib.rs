@@ -1,0 +1,99 @@
+//! Reads the configuration file and the tables that it names, checks them whole, and compiles them.
+//!
+//! It opens no interface and starts nothing. Every mistake is reported, with its line and its mend.
+
+mod document;
+mod interfaces;
+mod links;
+mod mistake;
+mod routing;
+mod screening;
+mod sheet;
+mod text;
+mod translation;
+mod tuning;
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use sigrelay_io::{Flow, Interface};
+use sigrelay_tables::{Routes, Screen, Topology, Translations, Transport};
+
+use document::{Document, Table};
+pub use mistake::{Mistake, Mistakes};
+pub use sheet::read_prefixes;
+
+const MOST_WORKERS: usize = 64;
+
+/// How the workers run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Scheduling {
+    /// A core for each worker, or none.
+    pub cores: Vec<usize>,
+    pub busy_poll: bool,
+}
+
+pub struct Config {
+    pub scheduling: Scheduling,
+    pub interfaces: Vec<Interface>,
+    pub topology: Topology,
+    pub routes: Routes,
+    pub translations: Translations,
+    pub screen: Screen,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Mistakes> {
+        Self::parse(&text::read(path)?, path)
+    }
+
+    /// `path` names the text in mistakes, and other files are found beside it.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, Mistakes> {
+        Document::read(text, path, |root| {
+            let (scheduling, workers) = root.table("node").map_or((Scheduling::default(), 1), node);
+            let interfaces = interfaces::read(root);
+            let (topology, names) = links::read(root, &interfaces, workers);
+            Self {
+                routes: routing::read(root, &topology, &names),
+                translations: translation::read(root, &topology, &names),
+                screen: screening::read(root, &topology, &names),
+                scheduling,
+                interfaces,
+                topology,
+            }
+        })
+    }
+
+    /// Every pair of addresses that an SCTP link may use.
+    pub fn flows(&self) -> Vec<Flow> {
+        let mut flows = Vec::new();
+        for link in self.topology.links.iter().filter(|link| link.transport == Transport::Sctp) {
+            let (sctp, queue) = (&link.sctp, link.worker);
+            for &local in &sctp.local {
+                let (local, remote_port) =
+                    (SocketAddr::new(local, sctp.local_port), sctp.remote_port);
+                flows.extend(sctp.remote.iter().map(|&remote| Flow {
+                    local,
+                    remote,
+                    remote_port,
+                    queue,
+                }));
+            }
+        }
+        flows
+    }
+}
+
+fn node(table: Table<'_>) -> (Scheduling, usize) {
+    let cores = table.list("cores", |core| core.number(0..=4095));
+    let workers =
+        table.number("workers", 1..=MOST_WORKERS).unwrap_or(cores.len().clamp(1, MOST_WORKERS));
+    let repeats = cores.iter().enumerate().any(|(at, core)| cores[..at].contains(core));
+    if let Some(field) = table.get("cores").filter(|_| repeats || cores.len() != workers) {
+        field.mistake(
+            "each worker needs a core of its own",
+            format!("list {workers} different cores"),
+        );
+    }
+    (Scheduling { cores, busy_poll: table.flag("busy_poll").unwrap_or(false) }, workers)
+}

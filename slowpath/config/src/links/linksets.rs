@@ -1,0 +1,178 @@
+//! `[[linkset]]`, and which worker owns each.
+
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use sigrelay_tables::{Key, LinkId, Linkset, LinksetId, MAX_MEMBERS, Role, Topology};
+use sigrelay_wire::m3ua::TrafficMode;
+use sigrelay_wire::mtp3::{PointCode, Si};
+use sigrelay_wire::sccp::Ssn;
+
+use super::Directory;
+use crate::document::{Field, Names, Table};
+
+fn routing_key(table: Table<'_>) -> Key {
+    let cic =
+        table.get("cic").and_then(
+            |field| match table.list("cic", |end| end.number(0..=4095))[..] {
+                [only] => Some(only..=only),
+                [first, last] if first <= last => Some(first..=last),
+                _ => field.refuse(
+                    "`cic` is not a range",
+                    "write the first and the last, such as [1, 31]",
+                ),
+            },
+        );
+    let key = Key {
+        opc: table.list("opc", Field::point_code),
+        si: table.list("si", |si| si.choice_or_number(&Si::NAMES, 0..=15, Si)),
+        ssn: table.list("ssn", |ssn| ssn.number(1..=255).map(Ssn)),
+        cic,
+    };
+    let lacks = |wanted: &[Si]| !key.si.is_empty() && !key.si.iter().any(|si| wanted.contains(si));
+    let (has_ssn, has_cic) = (!key.ssn.is_empty(), key.cic.is_some());
+    if has_ssn && (has_cic || lacks(&[Si::SCCP])) || has_cic && lacks(&[Si::ISUP, Si::TUP]) {
+        table.mistake(
+            "no message fits this key",
+            "use `ssn` with SCCP only, and `cic` with ISUP or TUP only",
+        );
+    }
+    key.sorted()
+}
+
+fn linkset(
+    table: &Table<'_>,
+    links: &Names,
+    topology: &Topology,
+    directory: &mut Directory,
+) -> Linkset {
+    let modes = [
+        ("loadshare", TrafficMode::Loadshare),
+        ("override", TrafficMode::Override),
+        ("broadcast", TrafficMode::Broadcast),
+    ];
+    let name = directory.linksets.define(table);
+    let network = directory.network(table, topology);
+    let adjacent = table.need("adjacent", "\"0-0-1\"").and_then(|field| {
+        let adjacent = field.point_code()?;
+        if network.is_some_and(|network| topology[network].point_code == adjacent) {
+            field.mistake("this is the node's own point code", "write the neighbour's");
+        }
+        Some(adjacent)
+    });
+    let mut members = Vec::new();
+    table.need("links", "[\"a1\"]");
+    table.list("links", |field| match LinkId(links.find(field)? as u16) {
+        link if members.contains(&link) => field.refuse("this link is listed twice", "remove one"),
+        _ if members.len() == MAX_MEMBERS => field.refuse(
+            format!("a linkset has at most {MAX_MEMBERS} links"),
+            "share them between two linksets",
+        ),
+        link => {
+            members.push(link);
+            Some(())
+        }
+    });
+    let mode = table.choice("traffic_mode", &modes);
+    let most_active = if mode == Some(TrafficMode::Override) { 1 } else { members.len().max(1) };
+    // RFC 4666 has T(r) at the gateway only.
+    let as_asp = members.iter().all(|&link| topology[link].role == Role::Asp);
+    let recovery = table.duration("recovery_timeout", 0..=60_000);
+    Linkset {
+        name,
+        network: network.unwrap_or_default(),
+        adjacent: adjacent.unwrap_or(PointCode(0)),
+        links: members,
+        worker: 0,
+        routing_context: table.number("routing_context", 0..=u32::MAX),
+        appearance: table.number("network_appearance", 0..=u32::MAX),
+        mode,
+        key: table.table("routing_key").map(routing_key).unwrap_or_default(),
+        min_active: table.number("min_active", 1..=most_active).unwrap_or(1),
+        recovery: recovery.unwrap_or(Duration::from_secs(if as_asp { 0 } else { 2 })),
+        passes_unreadable: table
+            .choice("unreadable", &[("discard", false), ("allow", true)])
+            .unwrap_or(false),
+    }
+}
+
+/// Checks a linkset against those before it.
+fn check(table: &Table<'_>, new: &Linkset, alike: &[usize], topology: &Topology) {
+    for other in alike
+        .iter()
+        .map(|&at| &topology.linksets[at])
+        .filter(|other| other.key.conflicts_with(&new.key))
+    {
+        let problem =
+            format!("a message could fit both this routing key and that of {:?}", other.name);
+        table.mistake(problem, "make the two keys the same, or give them no value in common");
+    }
+    for link in new.links.iter().map(|&link| &topology[link]) {
+        if link.registration && link.role != Role::Asp && new.routing_context.is_none() {
+            table.mistake(
+                format!("link {:?} registers, so it must be given a routing context", link.name),
+                "add `routing_context`",
+            );
+        }
+        for other in link.linksets.iter().map(|&(other, _)| &topology[other]) {
+            if new.routing_context.zip(other.routing_context).is_none_or(|(own, its)| own == its) {
+                let problem = format!(
+                    "link {:?} is in linkset {:?} too, and nothing tells the two apart",
+                    link.name, other.name
+                );
+                table.mistake(problem, "give each its own `routing_context`");
+            }
+        }
+    }
+}
+
+pub(super) fn read(
+    tables: &[Table<'_>],
+    links: &Names,
+    topology: &mut Topology,
+    directory: &mut Directory,
+) {
+    let mut by_adjacent = HashMap::<_, Vec<usize>>::new();
+    for (at, table) in tables.iter().enumerate() {
+        let new = linkset(table, links, topology, directory);
+        let alike = by_adjacent.entry((new.network, new.adjacent)).or_default();
+        check(table, &new, alike, topology);
+        alike.push(at);
+        for (member, link) in new.links.iter().enumerate() {
+            topology.links[link.index()].linksets.push((LinksetId(at as u16), member));
+        }
+        topology.linksets.push(new);
+    }
+    assign_workers(tables, topology);
+}
+
+/// Linksets that share a link share a worker. Each such group goes where it asks, or to the
+/// worker with the fewest links.
+fn assign_workers(tables: &[Table<'_>], topology: &mut Topology) {
+    let (mut load, mut placed) = (vec![0; topology.workers], vec![false; tables.len()]);
+    let wishes: Vec<_> =
+        tables.iter().map(|table| table.number("worker", 0..=topology.workers - 1)).collect();
+    let mut order: Vec<usize> = (0..tables.len()).collect();
+    order.sort_by_key(|&at| wishes[at].is_none());
+    for first in order {
+        let idlest = (0..load.len()).min_by_key(|&worker| load[worker]);
+        let (worker, mut group) = (wishes[first].or(idlest).unwrap_or(0), vec![first]);
+        while let Some(at) = group.pop() {
+            if std::mem::replace(&mut placed[at], true) {
+                continue;
+            }
+            if wishes[at].is_some_and(|wish| wish != worker) {
+                let problem = format!("this linkset shares a link with one on worker {worker}");
+                tables[at].mistake(problem, "put them on the same worker");
+            }
+            let linkset = &mut topology.linksets[at];
+            linkset.worker = worker;
+            load[worker] += linkset.links.len();
+            for link in &linkset.links {
+                let link = &mut topology.links[link.index()];
+                link.worker = worker;
+                group.extend(link.linksets.iter().map(|(other, _)| other.index()));
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! `[[network]]`, `[[link]]` and `[[linkset]]`: the node's topology.
+
+mod ends;
+mod linksets;
+
+use std::time::Duration;
+
+use sigrelay_io::Interface;
+use sigrelay_sctp::Tuning;
+use sigrelay_tables::{Link, Network, NetworkId, Role, Topology, Transport};
+use sigrelay_wire::mtp3::PointCode;
+
+use crate::document::{Field, Names, Table};
+use crate::tuning;
+
+const MOST_NETWORKS: usize = 256;
+const MOST_LINKS: usize = 16_384;
+
+pub(crate) struct Directory {
+    networks: Names,
+    pub(crate) linksets: Names,
+}
+
+impl Directory {
+    /// A table's `network`, which may be left out if there is only one.
+    pub(crate) fn network(&self, table: &Table<'_>, topology: &Topology) -> Option<NetworkId> {
+        if table.get("network").is_none() && topology.networks.len() == 1 {
+            return Some(NetworkId(0));
+        }
+        let place = self.networks.find(table.need("network", "\"intl\"")?)?;
+        (place < topology.networks.len()).then_some(NetworkId(place as u16))
+    }
+}
+
+/// The tables under `key`, if they are not too many.
+fn at_most<'a>(root: &Table<'a>, key: &'static str, most: usize) -> Vec<Table<'a>> {
+    let tables: Vec<_> = root.tables(key).collect();
+    match tables.get(most) {
+        Some(extra) => extra.mistake(
+            format!("a node has at most {most} of [[{key}]]"),
+            "share them among more nodes",
+        ),
+        None if tables.is_empty() => {
+            root.mistake(
+                format!("there is no [[{key}]]"),
+                "add one; examples/relay.toml shows how",
+            );
+        }
+        None => {}
+    }
+    tables
+}
+
+/// Checks a setting of which this version has only one value.
+fn only(table: &Table<'_>, key: &'static str, choices: &[&'static str]) {
+    let choices: Vec<_> = choices.iter().map(|&name| (name, name)).collect();
+    let Some(field) = table.get(key) else { return };
+    if let Some(other) = field.choice(&choices).filter(|&name| name != choices[0].0) {
+        field.mistake(
+            format!("this version of sigrelay does not support {other:?}"),
+            format!("use {:?}", choices[0].0),
+        );
+    }
+}
+
+fn network(table: &Table<'_>, names: &mut Names) -> Network {
+    let indicators =
+        [("international", 0), ("international-spare", 1), ("national", 2), ("national-spare", 3)];
+    only(table, "variant", &["itu", "ansi", "china", "japan"]);
+    let indicator = table.need("indicator", "\"international\"");
+    Network {
+        name: names.define(table),
+        indicator: indicator
+            .and_then(|field| field.choice_or_number(&indicators, 0..=3, |n| n))
+            .unwrap_or(0),
+        point_code: table
+            .need("point_code", "\"0-0-2\"")
+            .and_then(Field::point_code)
+            .unwrap_or(PointCode(u32::MAX)),
+    }
+}
+
+pub(crate) fn read(
+    root: &Table<'_>,
+    interfaces: &[Interface],
+    workers: usize,
+) -> (Topology, Directory) {
+    let mut directory =
+        Directory { networks: Names::new("network"), linksets: Names::new("linkset") };
+    let networks = at_most(root, "network", MOST_NETWORKS);
+    let networks = networks.iter().map(|table| network(table, &mut directory.networks)).collect();
+
+    let (defaults, tables) =
+        (tuning::read(root, Tuning::default()), at_most(root, "link", MOST_LINKS));
+    let (mut names, mut ends) = (Names::new("link"), ends::Ends::new(interfaces));
+    let link = |table: &Table<'_>| {
+        let name = names.define(table);
+        only(table, "protocol", &["m3ua", "m2pa", "sua"]);
+        let roles = [("gateway", Role::Gateway), ("asp", Role::Asp), ("ipsp", Role::Ipsp)];
+        let transport = Transport::Sctp;
+        Link {
+            sctp: ends.read(table, &name, transport, tuning::read(table, defaults)),
+            name,
+            role: table.choice("role", &roles).unwrap_or(Role::Gateway),
+            transport,
+            worker: 0,
+            linksets: Vec::new(),
+            asp_identifier: table.number("asp_identifier", 0..=u32::MAX),
+            registration: table.flag("registration").unwrap_or(false),
+            beat_interval: table.duration("beat_interval", 100..=3_600_000),
+            audit_interval: table
+                .duration("audit_interval", 100..=3_600_000)
+                .unwrap_or(Duration::from_secs(5)),
+        }
+    };
+    let links = tables.iter().map(link).collect();
+
+    let mut topology = Topology { networks, links, linksets: Vec::new(), workers };
+    linksets::read(&at_most(root, "linkset", MOST_LINKS), &names, &mut topology, &mut directory);
+    for (link, table) in
+        topology.links.iter().zip(&tables).filter(|(link, _)| link.linksets.is_empty())
+    {
+        table.mistake(
+            format!("link {:?} is in no linkset", link.name),
+            "add it to a linkset's `links`",
+        );
+    }
+    (topology, directory)
+}

@@ -1,0 +1,69 @@
+//! A node's counters, under the names that users see.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use sigrelay_pipeline::{Counter, Fault, Reason, Shared};
+use sigrelay_sctp::Time;
+use sigrelay_tables::Service;
+
+/// MSUs balance: received + originated = forwarded + returned + dropped + queued. The maps leave
+/// out what is zero.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub seconds: f64,
+    /// Summed over the workers.
+    pub busy_seconds: f64,
+    pub received: u64,
+    pub originated: u64,
+    pub forwarded: u64,
+    pub queued: u64,
+    pub returned: BTreeMap<String, u64>,
+    pub dropped: BTreeMap<String, u64>,
+    pub packets_in: u64,
+    pub packets_out: u64,
+    pub retransmissions: u64,
+    pub faults: BTreeMap<String, u64>,
+    /// `up`, `congested`, `pending` or `down`.
+    pub linksets: BTreeMap<String, String>,
+}
+
+impl Report {
+    pub fn new(shared: &Shared, now: Time) -> Self {
+        let totals = shared.totals();
+        let entry = |name: &str, counter| {
+            Some((name.to_owned(), totals.get(counter))).filter(|(_, count)| *count > 0)
+        };
+        let by_reason = |counter: fn(Reason) -> Counter| {
+            Reason::ALL.iter().filter_map(|&reason| entry(reason.name(), counter(reason))).collect()
+        };
+        let linksets = shared.topology.each_linkset().map(|(id, linkset)| {
+            let standing = shared.availability.get(id);
+            let state = match standing.service {
+                Service::Up if standing.congestion > 0 => "congested",
+                Service::Up => "up",
+                Service::Pending => "pending",
+                Service::Down => "down",
+            };
+            (linkset.name.clone(), state.to_owned())
+        });
+        Self {
+            seconds: (now - Time::ZERO).as_secs_f64(),
+            busy_seconds: totals.get(Counter::BusyNanoseconds) as f64 / 1e9,
+            received: totals.get(Counter::Received),
+            originated: totals.get(Counter::Originated),
+            forwarded: totals.get(Counter::Forwarded),
+            queued: totals.queued(),
+            returned: by_reason(Counter::Returned),
+            dropped: by_reason(Counter::Dropped),
+            packets_in: totals.get(Counter::PacketsIn),
+            packets_out: totals.get(Counter::PacketsOut),
+            retransmissions: totals.get(Counter::Retransmissions),
+            faults: Fault::ALL
+                .iter()
+                .filter_map(|&fault| entry(fault.name(), Counter::Fault(fault)))
+                .collect(),
+            linksets: linksets.collect(),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The slow path's loop: punts in, signalling, commands out, and the steps of stopping.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sigrelay_pipeline::{Channels, Command, Counter, Shared};
+use sigrelay_sctp::Time;
+use sigrelay_signalling::Signalling;
+use sigrelay_tables::{Routes, Screen, Translations};
+
+/// Traffic has stopped when nothing has come for this long, and nothing is queued.
+const QUIET: Duration = Duration::from_millis(100);
+/// How long peers have to stop sending, and then to finish the shutdown.
+const DRAIN: Duration = Duration::from_secs(2);
+const SHUTDOWN: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Running,
+    Draining { next_look: Time, until: Time, received: u64 },
+    ShuttingDown { until: Time },
+    Aborted,
+}
+
+pub struct SlowPath {
+    shared: Arc<Shared>,
+    signalling: Signalling,
+    channels: Vec<Channels>,
+    phase: Phase,
+    now: Time,
+    /// A bit for each worker that has been given a command.
+    wake: u64,
+}
+
+impl SlowPath {
+    pub(crate) fn new(shared: Arc<Shared>, channels: Vec<Channels>) -> Self {
+        let signalling = Signalling::new(shared.clone());
+        Self { shared, signalling, channels, phase: Phase::Running, now: Time::ZERO, wake: 0 }
+    }
+
+    /// One turn of the loop. Returns whether there was anything to do.
+    pub fn poll(&mut self, now: Time) -> bool {
+        self.now = now;
+        let mut worked = false;
+        // While commands back up, punts wait, and the workers' own limits bound the rest.
+        if self.signalling.commands().is_empty() {
+            for channels in &mut self.channels {
+                for (punt, bytes) in channels.punts.batch() {
+                    self.signalling.take(now, punt, bytes);
+                    worked = true;
+                }
+            }
+            self.signalling.expire(now);
+            self.continue_stopping(now);
+        }
+        while let Some((command, bytes)) = self.signalling.commands().front() {
+            let topology = &self.shared.topology;
+            let worker = match *command {
+                Command::Confirm { link, .. }
+                | Command::Send { link }
+                | Command::Restart { link } => topology[link].worker,
+                Command::Serve { linkset, .. } => topology[linkset].worker,
+                Command::ShutDown { worker } | Command::Abort { worker } => worker,
+            };
+            if !self.channels[worker].commands.push(*command, bytes) {
+                break;
+            }
+            self.signalling.commands().pop_front();
+        }
+        for (worker, channels) in self.channels.iter_mut().enumerate() {
+            let commanded = channels.commands.flush();
+            self.wake |= u64::from(commanded) << worker;
+            worked |= commanded;
+        }
+        worked
+    }
+
+    pub fn deadline(&mut self) -> Time {
+        if !self.signalling.commands().is_empty() {
+            return self.now + Duration::from_millis(1);
+        }
+        self.signalling.deadline().min(match self.phase {
+            Phase::Draining { next_look: time, .. } | Phase::ShuttingDown { until: time } => time,
+            Phase::Running | Phase::Aborted => Time::NEVER,
+        })
+    }
+
+    pub(crate) fn has_mail(&self) -> bool {
+        self.channels.iter().any(|channels| !channels.punts.is_empty())
+    }
+
+    pub(crate) fn take_wake(&mut self) -> u64 {
+        std::mem::take(&mut self.wake)
+    }
+
+    pub fn replace_tables(
+        &mut self,
+        now: Time,
+        routes: Routes,
+        translations: Translations,
+        screen: Screen,
+    ) {
+        // The screen goes first, so that no message takes a new route under the old rules.
+        self.shared.screen.publish(screen);
+        self.signalling.replace_routes(now, routes);
+        self.shared.translations.publish(translations);
+        self.wake = u64::MAX;
+    }
+
+    /// Asks the peers to stop sending, relays what they still send, and shuts the associations
+    /// down. Those that do not finish in time are aborted.
+    pub fn stop(&mut self, now: Time) {
+        if matches!(self.phase, Phase::Running) {
+            self.signalling.drain(now);
+            let received = self.shared.totals().get(Counter::Received);
+            self.phase = Phase::Draining { next_look: now + QUIET, until: now + DRAIN, received };
+        }
+    }
+
+    fn continue_stopping(&mut self, now: Time) {
+        let workers = 0..self.channels.len();
+        match self.phase {
+            Phase::Draining { next_look, until, received } if now >= next_look => {
+                let totals = self.shared.totals();
+                let latest = totals.get(Counter::Received);
+                if now < until && (latest != received || totals.queued() > 0) {
+                    self.phase =
+                        Phase::Draining { next_look: now + QUIET, until, received: latest };
+                } else {
+                    self.signalling
+                        .commands()
+                        .extend(workers.map(|worker| (Command::ShutDown { worker }, Vec::new())));
+                    self.phase = Phase::ShuttingDown { until: now + SHUTDOWN };
+                }
+            }
+            Phase::ShuttingDown { until } if now >= until => {
+                self.signalling
+                    .commands()
+                    .extend(workers.map(|worker| (Command::Abort { worker }, Vec::new())));
+                self.phase = Phase::Aborted;
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! M3UA messages over one TCP connection that never blocks.
+
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+
+use sigrelay_sctp::MAX_MESSAGE;
+use sigrelay_wire::m3ua;
+
+/// How much may wait to be written before the connection counts as full.
+const BACKLOG: usize = 256 << 10;
+
+pub struct MessageStream {
+    socket: TcpStream,
+    incoming: Box<[u8]>,
+    filled: usize,
+    outgoing: Vec<u8>,
+}
+
+fn unless_blocked(result: io::Result<usize>) -> io::Result<usize> {
+    match result {
+        Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) =>
+        {
+            Ok(0)
+        }
+        other => other,
+    }
+}
+
+impl MessageStream {
+    pub fn new(socket: TcpStream) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
+        Ok(Self {
+            socket,
+            incoming: vec![0; 2 * MAX_MESSAGE].into(),
+            filled: 0,
+            outgoing: Vec::new(),
+        })
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        &self.socket
+    }
+
+    /// Reads once, and gives `take` each whole message. Returns whether anything came. A length
+    /// that cannot be right is an error, since the next message could never be found.
+    pub fn receive(&mut self, mut take: impl FnMut(&[u8])) -> io::Result<bool> {
+        let count = unless_blocked(self.socket.read(&mut self.incoming[self.filled..]))?;
+        let end = self.filled + count;
+        let mut rest = &self.incoming[..end];
+        while let Some(length) = m3ua::claimed_length(rest) {
+            if !(m3ua::HEADER..=MAX_MESSAGE).contains(&length) {
+                return Err(io::Error::other("an M3UA message has an impossible length"));
+            }
+            let Some(message) = rest.split_off(..length) else { break };
+            take(message);
+        }
+        self.filled = rest.len();
+        self.incoming.copy_within(end - self.filled..end, 0);
+        Ok(count > 0)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.outgoing.len() >= BACKLOG
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        self.outgoing.is_empty()
+    }
+
+    pub fn queue(&mut self, length: usize, write: impl FnOnce(&mut [u8])) {
+        let start = self.outgoing.len();
+        self.outgoing.resize(start + length, 0);
+        write(&mut self.outgoing[start..]);
+    }
+
+    /// Returns whether anything was written.
+    pub fn flush(&mut self) -> io::Result<bool> {
+        let count =
+            if self.is_flushed() { 0 } else { unless_blocked(self.socket.write(&self.outgoing))? };
+        self.outgoing.drain(..count);
+        Ok(count > 0)
+    }
+}

@@ -1,0 +1,236 @@
+//! A node on real threads: one for each worker, and one for the slow path.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+
+use sigrelay_config::{Config, Scheduling};
+use sigrelay_io::Interface;
+use sigrelay_pipeline::{Counter, Shared, Worker};
+use sigrelay_tables::{Routes, Screen, Translations};
+
+use crate::idle::Doorbell;
+use crate::{Clock, Idler, Node, Report, Seeds, SlowPath};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Interface(#[from] sigrelay_io::Error),
+    #[error("core {core} is not one that this process may use\n  help: choose among {allowed:?}")]
+    Core { core: usize, allowed: Vec<usize> },
+    #[error(
+        "only routes, translations and screening can change while running; restart for the rest"
+    )]
+    NeedsRestart,
+    #[error("the system refuses: {0}")]
+    System(#[from] std::io::Error),
+}
+
+enum Request {
+    Tables(Box<(Routes, Translations, Screen)>),
+    Stop,
+}
+
+/// What the threads use to wake each other, and to end together.
+struct Bells {
+    workers: Vec<Arc<Doorbell>>,
+    slow_path: Arc<Doorbell>,
+    /// Whether each worker has closed its associations for good.
+    finished: Vec<AtomicBool>,
+    exit: AtomicBool,
+}
+
+impl Bells {
+    #[inline]
+    fn ring_workers(&self, which: u64) {
+        let chosen = self.workers.iter().enumerate().filter(|(worker, _)| which >> worker & 1 != 0);
+        chosen.for_each(|(_, doorbell)| doorbell.ring());
+    }
+}
+
+fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
+}
+
+/// Keeps the calling thread on one core.
+pub fn pin(core: usize) -> Result<(), Error> {
+    let allowed = allowed_cores();
+    if allowed.contains(&core) && core_affinity::set_for_current(core_affinity::CoreId { id: core })
+    {
+        Ok(())
+    } else {
+        Err(Error::Core { core, allowed })
+    }
+}
+
+/// Workers that sleep are left to the scheduler unless cores are named. Those that never sleep
+/// take the last cores, since the system favours the first.
+fn cores(scheduling: &Scheduling) -> Result<Vec<usize>, Error> {
+    let allowed = allowed_cores();
+    match scheduling.cores.iter().find(|core| !allowed.contains(core)) {
+        Some(&core) => Err(Error::Core { core, allowed }),
+        None if scheduling.cores.is_empty() && scheduling.busy_poll => {
+            Ok(allowed.into_iter().rev().collect())
+        }
+        None => Ok(scheduling.cores.clone()),
+    }
+}
+
+/// A running node.
+pub struct Gateway {
+    shared: Arc<Shared>,
+    fixed: (Scheduling, Vec<Interface>),
+    clock: Clock,
+    bells: Arc<Bells>,
+    requests: mpsc::Sender<Request>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Gateway {
+    /// Opens the interfaces and starts the threads. It listens when this returns.
+    pub fn start(config: Config) -> Result<Self, Error> {
+        let (cores, busy_poll) = (cores(&config.scheduling)?, config.scheduling.busy_poll);
+        let fixed = (config.scheduling.clone(), config.interfaces.clone());
+        let ports =
+            sigrelay_io::open(&config.interfaces, &config.flows(), config.topology.workers)?;
+        let Node { shared, workers, slow_path } =
+            Node::new(config, ports, Seeds::from_system()?.fresh());
+        let idlers = workers.iter().map(|_| Idler::new()).collect::<Result<Vec<_>, _>>()?;
+        let (clock, slow_idler, (requests, inbox)) =
+            (Clock::start(), Idler::new()?, mpsc::channel());
+        let bells = Arc::new(Bells {
+            workers: idlers.iter().map(|idler| idler.doorbell.clone()).collect(),
+            slow_path: slow_idler.doorbell.clone(),
+            finished: workers.iter().map(|_| false.into()).collect(),
+            exit: false.into(),
+        });
+        let mut threads = Vec::new();
+        for (id, (worker, idler)) in workers.into_iter().zip(idlers).enumerate() {
+            let (core, shared, bells) = (cores.get(id).copied(), shared.clone(), bells.clone());
+            threads.push(thread::Builder::new().name(format!("worker-{id}")).spawn(move || {
+                if let Some(Err(error)) = core.map(pin) {
+                    tracing::warn!("worker {id} is not pinned: {error}");
+                }
+                run_worker(id, worker, (!busy_poll).then_some(idler), clock, &shared, &bells);
+            })?);
+        }
+        let (own_shared, own_bells) = (shared.clone(), bells.clone());
+        let run =
+            move || run_slow_path(slow_path, &slow_idler, clock, &inbox, &own_shared, &own_bells);
+        threads.push(thread::Builder::new().name("slow-path".into()).spawn(run)?);
+        Ok(Self { shared, fixed, clock, bells, requests, threads })
+    }
+
+    pub fn report(&self) -> Report {
+        Report::new(&self.shared, self.clock.now())
+    }
+
+    fn request(&self, request: Request) {
+        // The slow path outlives every request but those that follow a stop.
+        let _ = self.requests.send(request);
+        self.bells.slow_path.ring();
+    }
+
+    /// Takes on another configuration's tables, with no link disturbed.
+    pub fn reload(&self, config: Config) -> Result<(), Error> {
+        if config.topology != self.shared.topology
+            || (config.scheduling, config.interfaces) != self.fixed
+        {
+            return Err(Error::NeedsRestart);
+        }
+        self.request(Request::Tables(Box::new((
+            config.routes,
+            config.translations,
+            config.screen,
+        ))));
+        Ok(())
+    }
+
+    /// Drains, shuts the associations down, and returns the final figures.
+    pub fn stop(mut self) -> Report {
+        self.request(Request::Stop);
+        for thread in self.threads.drain(..) {
+            if let Err(panic) = thread.join() {
+                std::panic::resume_unwind(panic);
+            }
+        }
+        self.report()
+    }
+}
+
+fn run_worker(
+    id: usize,
+    mut worker: Worker,
+    mut idler: Option<Idler>,
+    clock: Clock,
+    shared: &Shared,
+    bells: &Bells,
+) {
+    let (counters, mut now) = (shared.counters(id), clock.now());
+    loop {
+        let worked = worker.poll(now);
+        let wake = worker.take_wake();
+        if wake.workers != 0 {
+            bells.ring_workers(wake.workers);
+        }
+        if wake.slow_path {
+            bells.slow_path.ring();
+        }
+        let began = std::mem::replace(&mut now, clock.now());
+        if worked {
+            counters.add(Counter::BusyNanoseconds, now.0 - began.0);
+            idler.iter_mut().for_each(|idler| idler.worked(now));
+        }
+        if worker.has_finished() {
+            if !bells.finished[id].swap(true, SeqCst) {
+                bells.slow_path.ring();
+            }
+            if bells.exit.load(SeqCst) && !worker.has_mail() {
+                return;
+            }
+        }
+        if let Some(idler) = idler.as_ref().filter(|_| !worked) {
+            idler.rest(now, worker.deadline(), worker.ports().all(), || {
+                worker.has_mail() || bells.exit.load(SeqCst)
+            });
+            now = clock.now();
+        }
+    }
+}
+
+fn run_slow_path(
+    mut slow_path: SlowPath,
+    idler: &Idler,
+    clock: Clock,
+    requests: &mpsc::Receiver<Request>,
+    shared: &Shared,
+    bells: &Bells,
+) {
+    let finished = || bells.finished.iter().all(|finished| finished.load(SeqCst));
+    let mut request = None;
+    loop {
+        let (now, last_turn) = (clock.now(), finished());
+        match request.take().or_else(|| requests.try_recv().ok()) {
+            Some(Request::Tables(tables)) => {
+                slow_path.replace_tables(now, tables.0, tables.1, tables.2)
+            }
+            Some(Request::Stop) => slow_path.stop(now),
+            None => {}
+        }
+        let worked = slow_path.poll(now);
+        bells.ring_workers(slow_path.take_wake());
+        if last_turn {
+            bells.exit.store(true, SeqCst);
+            return bells.ring_workers(u64::MAX);
+        }
+        if !worked {
+            shared.collect();
+            idler.rest(now, slow_path.deadline(), &[], || {
+                request = requests.try_recv().ok();
+                request.is_some() || slow_path.has_mail() || finished()
+            });
+        }
+    }
+}

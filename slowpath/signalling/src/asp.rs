@@ -1,0 +1,270 @@
+//! The ASP's side of a link (RFC 4666 4.3.4): it asks to be up, registered and active, until it is.
+
+use std::time::Duration;
+
+use sigrelay_sctp::Time;
+use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, Status, TrafficMode, tag};
+use sigrelay_wire::mtp3::PointCode;
+
+use crate::registration::Registration;
+
+/// T(ack).
+pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// An application server that the ASP is to serve.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Membership {
+    pub routing_context: Option<u32>,
+    pub mode: Option<TrafficMode>,
+    /// The point code and network appearance to register, if any.
+    pub register: Option<(PointCode, Option<u32>)>,
+}
+
+/// Where the ASP stands in one application server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Down,
+    Registering,
+    /// ASP Active has been sent. DATA may overtake its answer.
+    Activating,
+    Active,
+    /// Another ASP has taken over.
+    Standby,
+    /// ASP Inactive has been sent.
+    Withdrawing,
+    Withdrawn,
+}
+
+impl Standing {
+    pub(crate) fn takes_data(self) -> bool {
+        !matches!(self, Self::Down | Self::Registering)
+    }
+}
+
+#[derive(Debug)]
+struct Served {
+    settings: Membership,
+    standing: Standing,
+    /// The configured routing context, or the one that registration gave.
+    context: Option<u32>,
+}
+
+#[derive(Debug)]
+pub struct Asp {
+    identifier: Option<u32>,
+    servers: Vec<Served>,
+    up: bool,
+    /// When what has not been answered is asked again.
+    deadline: Time,
+}
+
+impl Asp {
+    pub fn new(identifier: Option<u32>, servers: impl IntoIterator<Item = Membership>) -> Self {
+        let served = |settings: Membership| Served {
+            settings,
+            standing: Standing::Down,
+            context: settings.routing_context,
+        };
+        Self {
+            identifier,
+            servers: servers.into_iter().map(served).collect(),
+            up: false,
+            deadline: Time::NEVER,
+        }
+    }
+
+    /// The association is up; ASP Up is to be sent at this time.
+    pub fn start(&mut self, at: Time) {
+        self.stop();
+        self.deadline = at;
+    }
+
+    /// The association is down.
+    pub fn stop(&mut self) {
+        (self.up, self.deadline) = (false, Time::NEVER);
+        for server in &mut self.servers {
+            (server.standing, server.context) = (Standing::Down, server.settings.routing_context);
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.deadline
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.up
+    }
+
+    /// Its standing and routing context in each server.
+    pub fn standings(&self) -> impl Iterator<Item = (Standing, Option<u32>)> {
+        self.servers.iter().map(|server| (server.standing, server.context))
+    }
+
+    /// As an IPSP: the peer has made the exchange for us.
+    pub(crate) fn leave_it_to_peer(&mut self) {
+        if !self.up {
+            self.deadline = Time::NEVER;
+        }
+    }
+
+    pub fn expire(&mut self, now: Time, out: &mut Vec<Builder>) {
+        if now < self.deadline {
+            return;
+        }
+        self.deadline = Time::NEVER;
+        if self.up {
+            (0..self.servers.len()).for_each(|at| self.ask(now, at, out));
+        } else {
+            out.push(Builder::new(Kind::AspUp).numbers(tag::ASP_IDENTIFIER, self.identifier));
+            self.deadline = now + ACK_TIMEOUT;
+        }
+    }
+
+    /// Asks the peer to stop sending.
+    pub fn withdraw(&mut self, now: Time, out: &mut Vec<Builder>) {
+        for at in 0..self.servers.len() {
+            if self.servers[at].standing.takes_data() {
+                self.enter(now, at, Standing::Withdrawing, out);
+            }
+        }
+    }
+
+    fn enter(&mut self, now: Time, at: usize, standing: Standing, out: &mut Vec<Builder>) {
+        self.servers[at].standing = standing;
+        self.ask(now, at, out);
+    }
+
+    /// Sends the request that a standing waits on, if it is one that waits.
+    fn ask(&mut self, now: Time, at: usize, out: &mut Vec<Builder>) {
+        let Served { settings, standing, context } = self.servers[at];
+        let mode = settings.mode.map(|mode| mode as u32);
+        out.push(match (standing, settings.register) {
+            (Standing::Registering, Some((point_code, appearance))) => Builder::new(Kind::Register)
+                .nested(tag::ROUTING_KEY, |key| {
+                    key.number(tag::LOCAL_KEY_IDENTIFIER, at as u32 + 1)
+                        .numbers(tag::TRAFFIC_MODE, mode)
+                        .number(tag::DPC, point_code.0)
+                        .numbers(tag::APPEARANCE, appearance)
+                }),
+            (Standing::Activating, _) => Builder::new(Kind::AspActive)
+                .numbers(tag::TRAFFIC_MODE, mode)
+                .numbers(tag::ROUTING_CONTEXT, context),
+            (Standing::Withdrawing, _) => {
+                Builder::new(Kind::AspInactive).numbers(tag::ROUTING_CONTEXT, context)
+            }
+            _ => return,
+        });
+        self.deadline = self.deadline.min(now + ACK_TIMEOUT);
+    }
+
+    /// Takes an acknowledgement, a notification or a registration response.
+    pub fn take(
+        &mut self,
+        now: Time,
+        message: &Message<'_>,
+        out: &mut Vec<Builder>,
+    ) -> Result<(), ErrorCode> {
+        match message.kind {
+            Kind::AspUpAck => return self.on_up(now, out),
+            // RFC 4666 4.3.4.2: the peer has taken us down. The pause keeps that from looping.
+            Kind::AspDownAck => self.start(now + ACK_TIMEOUT),
+            Kind::RegisterAck => self.on_registered(now, message, out)?,
+            Kind::Notify => self.on_notify(now, message, out),
+            Kind::AspActiveAck | Kind::AspInactiveAck if self.up => {
+                for at in self.named(message)? {
+                    let standing = &mut self.servers[at].standing;
+                    *standing = match (message.kind, *standing) {
+                        (Kind::AspActiveAck, Standing::Activating) => Standing::Active,
+                        (Kind::AspInactiveAck, Standing::Withdrawing) => Standing::Withdrawn,
+                        // RFC 4666 4.3.4.4: not asked for, so we ask to be active again.
+                        (Kind::AspInactiveAck, Standing::Active) => {
+                            self.deadline = self.deadline.min(now + ACK_TIMEOUT);
+                            Standing::Activating
+                        }
+                        (_, unchanged) => unchanged,
+                    };
+                }
+            }
+            _ => return Err(ErrorCode::UnexpectedMessage),
+        }
+        Ok(())
+    }
+
+    /// RFC 4666 4.3.4.1.
+    fn on_up(&mut self, now: Time, out: &mut Vec<Builder>) -> Result<(), ErrorCode> {
+        let was_active = self.servers.iter().any(|server| server.standing == Standing::Active);
+        if self.up && !was_active {
+            return Ok(());
+        }
+        (self.up, self.deadline) = (true, Time::NEVER);
+        for at in 0..self.servers.len() {
+            let registers = self.servers[at].settings.register.is_some();
+            self.enter(
+                now,
+                at,
+                if registers { Standing::Registering } else { Standing::Activating },
+                out,
+            );
+        }
+        if was_active { Err(ErrorCode::UnexpectedMessage) } else { Ok(()) }
+    }
+
+    fn on_registered(
+        &mut self,
+        now: Time,
+        message: &Message<'_>,
+        out: &mut Vec<Builder>,
+    ) -> Result<(), ErrorCode> {
+        let fields = |value| {
+            let result = message.nested(value)?;
+            let field = |tag| result.number(tag).ok_or(ErrorCode::MissingParameter);
+            Ok((
+                field(tag::LOCAL_KEY_IDENTIFIER)?,
+                field(tag::REGISTRATION_STATUS)?,
+                field(tag::ROUTING_CONTEXT)?,
+            ))
+        };
+        let results: Result<Vec<_>, ErrorCode> =
+            message.values(tag::REGISTRATION_RESULT).map(fields).collect();
+        for (identifier, status, context) in results? {
+            let at = (identifier as usize).wrapping_sub(1);
+            let waiting = self.servers.get_mut(at).filter(|s| s.standing == Standing::Registering);
+            let Some(server) = waiting else { continue };
+            if [Registration::Done, Registration::Already].map(|s| s as u32).contains(&status) {
+                server.context = Some(context);
+                self.enter(now, at, Standing::Activating, out);
+            } else {
+                tracing::warn!("the peer refuses to register a routing key: status {status}");
+            }
+        }
+        Ok(())
+    }
+
+    /// RFC 4666 4.3.4.3 and 4.3.4.5.
+    fn on_notify(&mut self, now: Time, message: &Message<'_>, out: &mut Vec<Builder>) {
+        let is = |status: Status| message.number(tag::STATUS) == Some(status as u32);
+        let needed =
+            is(Status::AsPending) || is(Status::AsInactive) || is(Status::InsufficientAsps);
+        // A gateway may tell of servers that we do not serve.
+        for at in self.named(message).unwrap_or_default() {
+            match self.servers[at].standing {
+                Standing::Active if is(Status::AlternateAspActive) => {
+                    self.servers[at].standing = Standing::Standby;
+                }
+                Standing::Standby if needed => self.enter(now, at, Standing::Activating, out),
+                _ => {}
+            }
+        }
+    }
+
+    /// The servers that a message is about.
+    fn named(&self, message: &Message<'_>) -> Result<Vec<usize>, ErrorCode> {
+        let contexts: Vec<u32> = message.numbers(tag::ROUTING_CONTEXT).collect();
+        let meant = |&at: &usize| {
+            contexts.is_empty()
+                || self.servers[at].context.is_none_or(|own| contexts.contains(&own))
+        };
+        let named: Vec<usize> = (0..self.servers.len()).filter(meant).collect();
+        if named.is_empty() { Err(ErrorCode::InvalidRoutingContext) } else { Ok(named) }
+    }
+}

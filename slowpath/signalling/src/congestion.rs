@@ -1,0 +1,103 @@
+//! SCON (RFC 4666 3.4.4): telling the senders to a congested destination, and hearing of one.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use sigrelay_sctp::Time;
+use sigrelay_tables::{LinkId, LinksetId, NetworkId};
+use sigrelay_wire::m3ua::{Kind, tag};
+use sigrelay_wire::mtp3::PointCode;
+
+use crate::Signalling;
+
+/// A sender that goes on sending is told again after this long.
+const REPEAT: Duration = Duration::from_millis(500);
+/// How often congested destinations are looked at for abatement.
+const REVIEW: Duration = Duration::from_millis(100);
+/// How long a neighbour's word holds, since not all of them say when congestion ends.
+const VALIDITY: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(crate) struct Congestion {
+    /// The level that each sender was last told for a destination, and when.
+    told: BTreeMap<(LinkId, LinksetId, PointCode), (u8, Time)>,
+    /// When each neighbour's word about a destination runs out.
+    heard: BTreeMap<(LinksetId, PointCode), Time>,
+}
+
+impl Signalling {
+    pub(crate) fn congestion_towards(&self, network: NetworkId, destination: PointCode) -> u8 {
+        let hops = self.destinations.routes.hops(network, destination);
+        hops.map(|hop| hop.congestion(&self.shared.availability)).max().unwrap_or(0)
+    }
+
+    pub(crate) fn send_congestion(
+        &mut self,
+        link: LinkId,
+        from: LinksetId,
+        destination: PointCode,
+        level: u8,
+    ) {
+        let scon = self.management(link, from, Kind::Scon).number(tag::AFFECTED, destination.0);
+        self.send(link, scon.number(tag::CONGESTION, level.into()));
+        if level == 0 {
+            self.congestion.told.remove(&(link, from, destination));
+        } else {
+            self.congestion.told.insert((link, from, destination), (level, self.now));
+            self.wake_at(self.now + REVIEW);
+        }
+    }
+
+    pub(crate) fn on_congested(
+        &mut self,
+        link: LinkId,
+        from: LinksetId,
+        destination: PointCode,
+        level: u8,
+    ) {
+        let told = self.congestion.told.get(&(link, from, destination));
+        if told.is_none() {
+            self.complain(link, format_args!("its traffic to {destination} meets congestion"));
+        } else if told.is_some_and(|&(known, when)| known >= level && self.now - when < REPEAT) {
+            return;
+        }
+        self.send_congestion(link, from, destination, level);
+    }
+
+    pub(crate) fn on_remote_congestion(
+        &mut self,
+        linkset: LinksetId,
+        destination: PointCode,
+        level: u8,
+    ) {
+        let hops =
+            self.destinations.routes.hops(self.shared.topology[linkset].network, destination);
+        hops.filter(|hop| hop.linkset == linkset).for_each(|hop| hop.set_congestion(level));
+        if level == 0 {
+            self.congestion.heard.remove(&(linkset, destination));
+        } else {
+            self.congestion.heard.insert((linkset, destination), self.now + VALIDITY);
+            self.wake_at(self.now + VALIDITY);
+        }
+    }
+
+    pub(crate) fn run_congestion_timers(&mut self) {
+        for ((linkset, destination), until) in self.congestion.heard.clone() {
+            if until <= self.now {
+                self.on_remote_congestion(linkset, destination, 0);
+            } else {
+                self.wake_at(until);
+            }
+        }
+        for ((link, from, destination), (told, _)) in self.congestion.told.clone() {
+            let level = self.congestion_towards(self.shared.topology[from].network, destination);
+            if !self.peers[link.index()].up {
+                self.congestion.told.remove(&(link, from, destination));
+            } else if level == told {
+                self.wake_at(self.now + REVIEW);
+            } else {
+                self.send_congestion(link, from, destination, level);
+            }
+        }
+    }
+}

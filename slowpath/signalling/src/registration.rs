@@ -1,0 +1,205 @@
+//! Routing key management (RFC 4666 4.4). An ASP can register only the keys of the linksets that
+//! its link is configured in, so that no peer can draw another's traffic to itself.
+
+use sigrelay_tables::{Key, LinkId, LinksetId};
+use sigrelay_wire::m3ua::{Affected, Builder, ErrorCode, Kind, Message, TrafficMode, tag};
+use sigrelay_wire::mtp3::{PointCode, Si};
+use sigrelay_wire::tlv;
+
+use crate::Signalling;
+use crate::errors::Refusal;
+
+/// Results in one response, which keeps it within a packet.
+const RESULTS: usize = 40;
+
+/// RFC 4666 3.6.2.
+#[derive(Clone, Copy)]
+pub(crate) enum Registration {
+    Done = 0,
+    InvalidDpc = 2,
+    InvalidAppearance = 3,
+    InvalidKey = 4,
+    PermissionDenied = 5,
+    NotUnique = 6,
+    NotProvisioned = 7,
+    UnsupportedField = 9,
+    UnsupportedMode = 10,
+    ChangeRefused = 11,
+    Already = 12,
+}
+
+/// RFC 4666 3.6.4.
+#[derive(Clone, Copy)]
+enum Deregistration {
+    Done = 0,
+    InvalidContext = 2,
+    NotRegistered = 4,
+    StillActive = 5,
+}
+
+fn read_key(request: &Message<'_>) -> Result<(PointCode, Key), Registration> {
+    use tag::*;
+    let known = [
+        LOCAL_KEY_IDENTIFIER,
+        ROUTING_CONTEXT,
+        TRAFFIC_MODE,
+        DPC,
+        APPEARANCE,
+        SERVICE_INDICATORS,
+        OPC_LIST,
+    ];
+    if tlv::Reader(request.body).flatten().any(|field| !known.contains(&field.tag))
+        || known.iter().any(|&tag| request.values(tag).count() > 1)
+    {
+        return Err(Registration::UnsupportedField);
+    }
+    let destination = PointCode(request.number(DPC).ok_or(Registration::InvalidKey)?);
+    if !destination.is_itu() {
+        return Err(Registration::InvalidDpc);
+    }
+    let mut key = Key::default();
+    for origins in request.numbers(OPC_LIST).map(|word| Affected::from_word(word).range()) {
+        if !origins.end().is_itu() || key.opc.len() >> PointCode::ITU_BITS != 0 {
+            return Err(Registration::InvalidKey);
+        }
+        key.opc.extend((origins.start().0..=origins.end().0).map(PointCode));
+    }
+    // Zero is padding that some peers count in the length.
+    key.si.extend(
+        request.values(SERVICE_INDICATORS).flatten().filter(|&&si| si != 0).map(|&si| Si(si)),
+    );
+    Ok((destination, key.sorted()))
+}
+
+impl Signalling {
+    /// The linkset that a routing key asks for, and the link's place in it.
+    fn provisioned(
+        &self,
+        link: LinkId,
+        request: &Message<'_>,
+    ) -> Result<(LinksetId, usize), Registration> {
+        let topology = &self.shared.topology;
+        let (destination, key) = read_key(request)?;
+        let (appearance, context) =
+            (request.number(tag::APPEARANCE), request.number(tag::ROUTING_CONTEXT));
+        let own = &topology[link].linksets;
+        let appears = |id: LinksetId| appearance.is_none() || topology[id].appearance == appearance;
+        if !own.iter().any(|&(id, _)| appears(id)) {
+            return Err(Registration::InvalidAppearance);
+        }
+        let for_it = |id: LinksetId| topology[id].adjacent == destination && appears(id);
+        // RFC 4666 has no field for an SSN or a circuit. A routing context can tell those apart.
+        let fits = |id: LinksetId| {
+            let provisioned = &topology[id].key;
+            for_it(id) && (&provisioned.opc, &provisioned.si) == (&key.opc, &key.si)
+        };
+        let named = |id: LinksetId| context.is_none() || topology[id].routing_context == context;
+        let found: Vec<_> = own.iter().filter(|&&(id, _)| fits(id) && named(id)).collect();
+        let place = match found[..] {
+            [&place] => place,
+            [] if context.is_some() => return Err(Registration::ChangeRefused),
+            [] if topology.each_linkset().any(|(id, _)| fits(id)) => {
+                return Err(Registration::PermissionDenied);
+            }
+            [] if !own.iter().any(|&(id, _)| for_it(id)) => {
+                return Err(Registration::NotProvisioned);
+            }
+            _ => return Err(Registration::NotUnique),
+        };
+        let settled = topology[place.0].mode.or(self.servers[place.0.index()].mode);
+        match request.number(tag::TRAFFIC_MODE).map(TrafficMode::from_number) {
+            Some(asked) if asked.is_none() || settled.or(asked) != asked => {
+                Err(Registration::UnsupportedMode)
+            }
+            _ => Ok(place),
+        }
+    }
+
+    pub(crate) fn on_register(
+        &mut self,
+        link: LinkId,
+        message: &Message<'_>,
+    ) -> Result<(), Refusal> {
+        if !self.peers[link.index()].up {
+            return Err(ErrorCode::UnexpectedMessage.into());
+        }
+        let read = |value| {
+            let request = message.nested(value)?;
+            Ok((
+                request.number(tag::LOCAL_KEY_IDENTIFIER).ok_or(ErrorCode::MissingParameter)?,
+                request,
+            ))
+        };
+        let requests: Result<Vec<_>, ErrorCode> =
+            message.values(tag::ROUTING_KEY).map(read).collect();
+        for requests in requests?.chunks(RESULTS) {
+            let (mut response, mut joined) = (Builder::new(Kind::RegisterAck), Vec::new());
+            for (identifier, request) in requests {
+                let (status, context) = match self.provisioned(link, request) {
+                    Ok((linkset, member)) => {
+                        let present = &mut self.servers[linkset.index()].present;
+                        let already = present.contains(member);
+                        present.set(member, true);
+                        joined.extend((!already).then_some((linkset, member)));
+                        let status =
+                            if already { Registration::Already } else { Registration::Done };
+                        (status, self.shared.topology[linkset].routing_context)
+                    }
+                    Err(status) => (status, None),
+                };
+                response = response.nested(tag::REGISTRATION_RESULT, |result| {
+                    result
+                        .number(tag::LOCAL_KEY_IDENTIFIER, *identifier)
+                        .number(tag::REGISTRATION_STATUS, status as u32)
+                        .number(tag::ROUTING_CONTEXT, context.unwrap_or(0))
+                });
+            }
+            self.send(link, response);
+            joined
+                .into_iter()
+                .for_each(|(linkset, member)| self.review_server(linkset, Some(member)));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn on_deregister(
+        &mut self,
+        link: LinkId,
+        message: &Message<'_>,
+    ) -> Result<(), Refusal> {
+        if !self.peers[link.index()].up {
+            return Err(ErrorCode::UnexpectedMessage.into());
+        }
+        let shared = self.shared.clone();
+        let own = &shared.topology[link].linksets;
+        for contexts in message.numbers(tag::ROUTING_CONTEXT).collect::<Vec<_>>().chunks(RESULTS) {
+            let (mut response, mut left) = (Builder::new(Kind::DeregisterAck), Vec::new());
+            for &context in contexts {
+                let place = own
+                    .iter()
+                    .find(|&&(id, _)| shared.topology[id].routing_context == Some(context));
+                let status = place.map_or(Deregistration::InvalidContext, |&(linkset, member)| {
+                    let server = &mut self.servers[linkset.index()];
+                    if server.active.contains(member) {
+                        return Deregistration::StillActive;
+                    }
+                    if !server.present.contains(member) {
+                        return Deregistration::NotRegistered;
+                    }
+                    server.deactivate(member);
+                    server.present.set(member, false);
+                    left.push(linkset);
+                    Deregistration::Done
+                });
+                response = response.nested(tag::DEREGISTRATION_RESULT, |result| {
+                    result
+                        .number(tag::ROUTING_CONTEXT, context)
+                        .number(tag::DEREGISTRATION_STATUS, status as u32)
+                });
+            }
+            self.send(link, response);
+            left.into_iter().for_each(|linkset| self.review_server(linkset, None));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+//! The state of an application server (RFC 4666 4.3.2), which follows from that of its ASPs.
+
+use sigrelay_pipeline::{Command, Serving};
+use sigrelay_sctp::Time;
+use sigrelay_tables::{LinksetId, MAX_MEMBERS, Members};
+use sigrelay_wire::m3ua::{Builder, Kind, Status, TrafficMode, tag};
+
+use crate::Signalling;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Down,
+    Inactive,
+    Active,
+    Pending {
+        until: Time,
+    },
+}
+
+impl State {
+    fn status(self) -> Option<Status> {
+        match self {
+            Self::Down => None,
+            Self::Inactive => Some(Status::AsInactive),
+            Self::Active => Some(Status::AsActive),
+            Self::Pending { .. } => Some(Status::AsPending),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Server {
+    state: State,
+    /// The ASPs that are up and, where they must be, registered.
+    pub(crate) present: Members,
+    pub(crate) active: Members,
+    pub(crate) accepting: Members,
+    pub(crate) contexts: [Option<u32>; MAX_MEMBERS],
+    /// The mode in force while it is active or pending.
+    pub(crate) mode: Option<TrafficMode>,
+    /// What its worker was last told.
+    serving: Serving,
+}
+
+impl Server {
+    pub(crate) fn deactivate(&mut self, member: usize) {
+        self.active.set(member, false);
+        self.accepting.set(member, false);
+    }
+
+    pub(crate) fn is_available(&self) -> bool {
+        matches!(self.state, State::Active | State::Pending { .. })
+    }
+}
+
+impl Signalling {
+    /// Brings a server's state up to date, and tells its ASPs and its worker. A `newcomer` is told
+    /// the state even if it has not changed.
+    pub(crate) fn review_server(&mut self, id: LinksetId, newcomer: Option<usize>) {
+        let shared = self.shared.clone();
+        let (linkset, server) = (&shared.topology[id], &mut self.servers[id.index()]);
+        let (before, was_available, active) =
+            (server.state, server.is_available(), server.active.len());
+        server.state = match before {
+            _ if active >= linkset.min_active || active > 0 && was_available => State::Active,
+            State::Active if !linkset.recovery.is_zero() => {
+                State::Pending { until: self.now + linkset.recovery }
+            }
+            State::Pending { until } if self.now < until => before,
+            _ if server.present.is_empty() => State::Down,
+            _ => State::Inactive,
+        };
+        let (state, present, available) = (server.state, server.present, server.is_available());
+        server.mode.take_if(|_| !available && active == 0);
+        let serving = Serving {
+            accepting: server.accepting,
+            carrying: if state == State::Active { server.active } else { Members::default() },
+            contexts: server.contexts,
+            broadcast: server.mode == Some(TrafficMode::Broadcast),
+            queueing: available && !linkset.recovery.is_zero(),
+        };
+        let served = std::mem::replace(&mut server.serving, serving);
+        let idle = Members(present.0 & !server.active.0);
+
+        if let Some(status) = state.status() {
+            let newcomer = Members(newcomer.map_or(0, |member| 1 << member) & present.0);
+            self.notify(id, if state == before { newcomer } else { present }, status, None);
+        }
+        if (1..linkset.min_active.min(served.carrying.len())).contains(&active) {
+            self.notify(id, idle, Status::InsufficientAsps, None);
+        }
+        // After the acknowledgement and the notification, so that queued DATA follows them.
+        if serving != served {
+            self.command(Command::Serve { linkset: id, serving });
+        }
+        if let State::Pending { until } = state {
+            self.wake_at(until);
+        }
+        if state != before {
+            let word = match state {
+                State::Down => "down",
+                State::Inactive => "inactive",
+                State::Active => "active",
+                State::Pending { .. } => "pending",
+            };
+            tracing::info!("linkset {}: {word}", linkset.name);
+        }
+        if available != was_available {
+            self.on_availability_change(id, available);
+        }
+    }
+
+    pub(crate) fn run_recovery_timer(&mut self, id: LinksetId) {
+        if matches!(self.servers[id.index()].state, State::Pending { .. }) {
+            self.review_server(id, None);
+        }
+    }
+
+    /// RFC 4666 4.3.4.5.
+    pub(crate) fn notify(
+        &mut self,
+        id: LinksetId,
+        members: Members,
+        status: Status,
+        about: Option<u32>,
+    ) {
+        let shared = self.shared.clone();
+        let linkset = &shared.topology[id];
+        for member in members.iter() {
+            let (link, server) = (linkset.links[member], &self.servers[id.index()]);
+            let bare = server.active.contains(member) && server.contexts[member].is_none();
+            if self.peers[link.index()].responds {
+                let notify = Builder::new(Kind::Notify)
+                    .number(tag::STATUS, status as u32)
+                    .numbers(tag::ASP_IDENTIFIER, about)
+                    .numbers(tag::ROUTING_CONTEXT, linkset.routing_context.filter(|_| !bare));
+                self.send(link, notify);
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The `sigrelay` command.
+
+mod demo;
+mod replay;
+mod run;
+mod status;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use sigrelay_config::Config;
+
+use status::{Status, grouped};
+
+/// A SIGTRAN gateway: signalling transfer point, SCCP relay and signalling firewall
+#[derive(Parser)]
+#[command(name = "sigrelay", version)]
+enum Command {
+    /// Run a gateway and its peers in one process, and show rate, latency and verdicts
+    Demo(demo::Options),
+    /// Run the gateway
+    Run(run::Options),
+    /// Report every mistake in a configuration
+    Check {
+        /// The configuration
+        file: PathBuf,
+    },
+    /// Put a capture through the gateway's stages, offline
+    Replay(replay::Options),
+    /// Send traffic through any M3UA node, and check what comes out
+    Load {
+        #[command(flatten)]
+        options: Box<sigrelay_perf::Options>,
+        /// Print the result as one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
+    let Config { topology, routes, translations, screen, .. } = Config::load(file)?;
+    let counts = [
+        (topology.links.len(), "link"),
+        (topology.linksets.len(), "linkset"),
+        (routes.destinations().len(), "destination"),
+        (translations.count(), "translation"),
+        (screen.names().len(), "screening rule"),
+    ];
+    let counts = counts.map(|(count, noun)| {
+        format!("{} {noun}{}", grouped(count as u64), if count == 1 { "" } else { "s" })
+    });
+    writeln!(std::io::stdout(), "ok: {}", counts.join(", "))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn load(options: &sigrelay_perf::Options, json: bool) -> anyhow::Result<ExitCode> {
+    let mut status = Status::new(false)?;
+    let summary = options.run(|summary| status.show(summary, ""))?;
+    drop(status);
+    writeln!(
+        std::io::stdout(),
+        "{}",
+        if json { serde_json::to_string(&summary)? } else { summary.to_string() }
+    )?;
+    Ok(if summary.is_clean() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Demo(options) => demo::run(&options),
+        Command::Run(options) => run::run(&options),
+        Command::Check { file } => check(&file),
+        Command::Replay(options) => replay::run(&options),
+        Command::Load { options, json } => load(&options, json),
+    };
+    result.unwrap_or_else(|error| {
+        // A reader that has gone away, such as `head`, has had all that it wants.
+        if error
+            .downcast_ref::<std::io::Error>()
+            .is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        // There is nowhere to report a failure to report.
+        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,63 @@
+//! The frames of a pcap or pcapng file.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use pcap_file::pcap::PcapReader;
+use pcap_file::pcapng::{Block, PcapNgReader};
+
+pub(super) struct Frame<'a> {
+    /// A number from the registry of link-layer header types.
+    pub(super) link_type: u32,
+    pub(super) bytes: &'a [u8],
+}
+
+/// Gives `take` each frame, until it returns false.
+pub(super) fn read(path: &Path, mut take: impl FnMut(Frame<'_>) -> bool) -> anyhow::Result<()> {
+    const DAMAGED: &str = "the capture is damaged or cut short";
+    let (mut file, mut magic) = (File::open(path)?, [0; 4]);
+    file.read_exact(&mut magic).context(DAMAGED)?;
+    let file = magic.as_slice().chain(file);
+    match magic {
+        [0x0a, 0x0d, 0x0d, 0x0a] => {
+            let mut reader = PcapNgReader::new(file).context(DAMAGED)?;
+            let mut link_types: Vec<u32> = Vec::new();
+            while let Some(block) = reader.next_block() {
+                let (interface, bytes) = match block.context(DAMAGED)?.0 {
+                    Block::EnhancedPacket(packet) => (packet.interface_id, packet.data),
+                    Block::Packet(packet) => (packet.interface_id.into(), packet.data),
+                    Block::SimplePacket(packet) => (0, packet.data),
+                    Block::SectionHeader(_) => {
+                        link_types.clear();
+                        continue;
+                    }
+                    Block::InterfaceDescription(interface) => {
+                        link_types.push(interface.linktype.into());
+                        continue;
+                    }
+                    _ => continue,
+                };
+                let link_type = *link_types.get(interface as usize).context(DAMAGED)?;
+                if !take(Frame { link_type, bytes: &bytes }) {
+                    break;
+                }
+            }
+        }
+        [0xa1, 0xb2, ..] | [.., 0xb2, 0xa1] => {
+            let mut reader = PcapReader::new(file).context(DAMAGED)?;
+            // The high bits may tell of a frame check sequence.
+            let link_type = u32::from(reader.header().datalink) & 0xffff;
+            // Raw, because captures in the field often have wrong times and lengths.
+            while let Some(packet) = reader.next_raw_packet() {
+                if !take(Frame { link_type, bytes: &packet.context(DAMAGED)?.data }) {
+                    break;
+                }
+            }
+        }
+        [0x1f, 0x8b, ..] => bail!("the capture is compressed\n  help: gunzip it first"),
+        _ => bail!("this is neither pcap nor pcapng\n  help: convert it with `editcap -F pcapng`"),
+    }
+    Ok(())
+}

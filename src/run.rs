@@ -1,0 +1,62 @@
+//! `sigrelay run`: the gateway, its log, and its signals.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
+use signal_hook::iterator::Signals;
+use sigrelay_config::Config;
+use sigrelay_node::{Gateway, Report};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The configuration
+    file: PathBuf,
+    /// Print the counters as a JSON line this often, as well as on SIGUSR1 and at the end
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    report: Option<u32>,
+}
+
+/// Signalling goes on whether or not anyone reads the output.
+fn print(line: &str) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+fn print_report(report: &Report) -> anyhow::Result<()> {
+    print(&serde_json::to_string(report)?);
+    Ok(())
+}
+
+pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
+    // A log that nobody drains loses lines; it does not hold up the slow path.
+    let (log, _flush) = tracing_appender::non_blocking::NonBlockingBuilder::default()
+        .buffered_lines_limit(20_000)
+        .finish(std::io::stderr());
+    tracing_subscriber::fmt().with_writer(log).with_target(false).init();
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
+    let gateway = Gateway::start(Config::load(&options.file)?)?;
+    print("ready");
+
+    let (sender, received) = mpsc::channel();
+    std::thread::spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)));
+    let interval = Duration::from_secs(options.report.unwrap_or(u32::MAX).into());
+    loop {
+        match received.recv_timeout(interval) {
+            Ok(SIGHUP) => match Config::load(&options.file)
+                .map_err(anyhow::Error::from)
+                .and_then(|config| Ok(gateway.reload(config)?))
+            {
+                Ok(()) => tracing::info!("reloaded {}", options.file.display()),
+                Err(error) => tracing::error!("not reloaded, and nothing has changed: {error}"),
+            },
+            Ok(SIGUSR1) | Err(mpsc::RecvTimeoutError::Timeout) => print_report(&gateway.report())?,
+            _ => break,
+        }
+    }
+    tracing::info!("stopping");
+    print_report(&gateway.stop())?;
+    Ok(ExitCode::SUCCESS)
+}
