@@ -122,6 +122,9 @@ impl<T: Transport> Generator<T> {
                 idler
                     .rest(now, self.own_deadline().min(self.transport.deadline()), ports, || false);
                 now = clock.now();
+            } else {
+                Idler::pause();
+                now = clock.now();
             }
             if now >= next_progress {
                 next_progress = now + PROGRESS;

@@ -17,4 +17,4 @@ pub use topology::{
     Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Topology,
     Transport,
 };
-pub use translations::{Target, Translation, Translations, TranslationsBuilder, Translator};
+pub use translations::{Lookup, Target, Translation, Translations, TranslationsBuilder};

@@ -1,12 +1,14 @@
 //! A map from digit prefixes to numbers.
 //!
-//! Each prefix is hashed whole, and a small index on the first digits says which lengths are worth
-//! trying. Unlike the levels of a trie, those probes do not depend on each other, so they can all
-//! be prefetched at once. A look-up costs at most one probe for each length, whatever the size.
+//! Each prefix is hashed whole. A small index on the first digits says which lengths are worth
+//! trying, and a Bloom filter of about one octet for each prefix rules out most of those. What is
+//! left is nearly always one cache line of the table, known early enough to be prefetched.
 
 use sigrelay_wire::Digits;
 
 const SLOTS: usize = 4;
+/// Leaves room for the index's digits in 64 bits.
+const MOST_SHARED: usize = 12;
 const OCCUPIED: u32 = 1 << 30;
 /// Set in a bucket's last `high` when some key that belongs here went on to the next bucket.
 const SPILLED: u32 = 1 << 31;
@@ -20,42 +22,130 @@ struct Bucket {
     values: [u32; SLOTS],
 }
 
-pub(crate) struct PrefixMap {
-    buckets: Box<[Bucket]>,
-    /// For each value of the first few digits, a bit for each length of prefix under it.
-    lengths: Box<[u32]>,
+/// One length of prefix: which digits it takes, and what sets its hash apart from other lengths'.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+pub(crate) struct Length {
+    low: u64,
+    salt: u64,
+    high: u32,
+    /// Joins the high digits in a key.
+    mark: u32,
+    bit: u32,
 }
 
-#[inline(always)]
-fn halves(prefix: Digits) -> (u64, u32) {
-    const { assert!(Digits::BITS <= 64 + 30) };
-    (prefix.bits() as u64, (prefix.bits() >> 64) as u32 | OCCUPIED)
+/// By their bit in [`Lengths`].
+static LENGTHS: [Length; 32] = {
+    let mut all = [Length { low: 0, salt: 0, high: 0, mark: 0, bit: 0 }; 32];
+    let mut digits = 0;
+    while digits <= Digits::MAX {
+        let mask = (1u128 << (4 * digits)) - 1;
+        all[Digits::MAX - digits] = Length {
+            low: mask as u64,
+            salt: 0x243f_6a88_85a3_08d3_u64.wrapping_mul(2 * digits as u64 + 1),
+            high: (mask >> 64) as u32,
+            mark: (digits as u32) << 24 | OCCUPIED,
+            bit: 1 << (Digits::MAX - digits),
+        };
+        digits += 1;
+    }
+    all
+};
+
+impl Length {
+    #[inline(always)]
+    fn of(digits: Digits) -> &'static Self {
+        &LENGTHS[Digits::MAX.wrapping_sub(digits.len()) % 32]
+    }
+}
+
+/// A set of prefix lengths, with the longest in the lowest bit.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Lengths(u32);
+
+impl Iterator for Lengths {
+    type Item = &'static Length;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        let lowest = std::num::NonZero::new(self.0)?.trailing_zeros() as usize;
+        self.0 &= self.0 - 1;
+        Some(&LENGTHS[lowest])
+    }
+}
+
+pub(crate) struct PrefixMap {
+    buckets: Box<[Bucket]>,
+    /// The digits that every prefix starts with, such as a country code, and their mask.
+    shared: (u64, u64),
+    /// For each value of the next few digits, the lengths of the prefixes under it.
+    lengths: Box<[Lengths]>,
+    filter: Box<[u64]>,
+    /// How many bits the shared digits take.
+    skip: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Key {
+    low: u64,
+    high: u32,
+    hash: u64,
+}
+
+impl Key {
+    #[inline(always)]
+    fn new(digits: Digits, length: &Length) -> Self {
+        let (low, high) =
+            (digits.bits() as u64 & length.low, (digits.bits() >> 64) as u32 & length.high);
+        let product =
+            u128::from(low ^ length.salt) * u128::from(u64::from(high) ^ 0x9e37_79b9_7f4a_7c15);
+        Self { low, high: high | length.mark, hash: product as u64 ^ (product >> 64) as u64 }
+    }
 }
 
 impl PrefixMap {
     /// The prefixes must differ from each other.
-    pub(crate) fn new(entries: impl ExactSizeIterator<Item = (Digits, u32)>) -> Self {
+    pub(crate) fn new(entries: impl ExactSizeIterator<Item = (Digits, u32)> + Clone) -> Self {
+        let first = entries.clone().next().map_or(0, |(prefix, _)| prefix.bits() as u64);
+        let alike = |(prefix, _): (Digits, _)| {
+            prefix.len().min((prefix.bits() as u64 ^ first).trailing_zeros() as usize / 4)
+        };
+        let shared = entries.clone().map(alike).fold(MOST_SHARED, usize::min);
+        let mask = (1 << (4 * shared)) - 1;
         let stem = match entries.len() {
             0..16 => 1,
             16..256 => 2,
-            256..2048 => 3,
-            _ => 4,
+            // Any more, and the index itself would miss the cache.
+            _ => 3,
         };
         let mut map = Self {
+            shared: (first & mask, mask),
+            skip: 4 * shared as u32,
             buckets: sigrelay_cpu::large_table(Bucket::default(), entries.len() / 2 + 1),
-            lengths: vec![0; 1 << (4 * stem)].into(),
+            lengths: vec![Lengths::default(); 1 << (4 * stem)].into(),
+            filter: sigrelay_cpu::large_table(
+                0,
+                (entries.len() / 8).max(entries.len().min(2048) / 2).next_power_of_two(),
+            ),
         };
         for (prefix, value) in entries {
-            let (low, high) = halves(prefix);
-            let step = 1 << (4 * prefix.len().min(stem));
-            for lengths in map.lengths.iter_mut().skip(low as usize % step).step_by(step) {
-                *lengths |= 1 << prefix.len();
+            let (key, step) = (
+                Key::new(prefix, Length::of(prefix)),
+                1 << (4 * (prefix.len() - shared).min(stem)),
+            );
+            for lengths in
+                map.lengths.iter_mut().skip((key.low >> map.skip) as usize % step).step_by(step)
+            {
+                lengths.0 |= Length::of(prefix).bit;
             }
-            let mut at = map.home(low, high);
+            let (word, [one, other]) = map.filter_place(key);
+            map.filter[word] |= 1 << one | 1 << other;
+            let mut at = map.home(key);
             loop {
                 let bucket = &mut map.buckets[at];
                 if let Some(slot) = bucket.high.iter().position(|&high| high == 0) {
-                    (bucket.low[slot], bucket.high[slot], bucket.values[slot]) = (low, high, value);
+                    (bucket.low[slot], bucket.high[slot], bucket.values[slot]) =
+                        (key.low, key.high, value);
                     break;
                 }
                 bucket.high[SLOTS - 1] |= SPILLED;
@@ -66,32 +156,61 @@ impl PrefixMap {
     }
 
     #[inline(always)]
-    fn home(&self, low: u64, high: u32) -> usize {
-        let product = u128::from(low ^ 0x243f_6a88_85a3_08d3)
-            * u128::from(u64::from(high) ^ 0x9e37_79b9_7f4a_7c15);
-        let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xd6e8_feb8_6659_fd93);
-        ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize
-    }
-
-    /// The prefixes of `digits` that could be in the map, the longest first.
-    #[inline(always)]
-    fn candidates(&self, digits: Digits) -> impl Iterator<Item = (u64, u32)> + use<> {
-        let stem = digits.bits() as usize & (self.lengths.len() - 1);
-        let mut lengths = self.lengths[stem] & ((2 << digits.len()) - 1);
-        std::iter::from_fn(move || {
-            let length = lengths.checked_ilog2()?;
-            lengths ^= 1 << length;
-            Some(halves(digits.prefix(length as usize)))
-        })
+    fn home(&self, key: Key) -> usize {
+        ((u128::from(key.hash) * self.buckets.len() as u128) >> 64) as usize
     }
 
     #[inline(always)]
-    fn get(&self, low: u64, high: u32) -> Option<u32> {
-        let mut at = self.home(low, high);
+    fn filter_place(&self, Key { hash, .. }: Key) -> (usize, [u64; 2]) {
+        ((hash >> 12) as usize & (self.filter.len() - 1), [hash & 63, hash >> 6 & 63])
+    }
+
+    /// The lengths of the prefixes that start as `digits` does.
+    #[inline(always)]
+    fn lengths(&self, digits: Digits) -> Lengths {
+        let low = digits.bits() as u64;
+        if low & self.shared.1 != self.shared.0 {
+            return Lengths(0);
+        }
+        let all = self.lengths[(low >> self.skip) as usize & (self.lengths.len() - 1)];
+        Lengths(all.0 & Length::of(digits).bit.wrapping_neg())
+    }
+
+    #[inline(never)]
+    pub(crate) fn prefetch_filter(&self, digits: Digits) {
+        for length in self.lengths(digits) {
+            sigrelay_cpu::prefetch(&self.filter[self.filter_place(Key::new(digits, length)).0]);
+        }
+    }
+
+    /// The lengths at which `digits` may have a prefix in the map.
+    #[inline(never)]
+    pub(crate) fn candidates(&self, digits: Digits) -> Lengths {
+        let mut found = 0;
+        for length in self.lengths(digits) {
+            let (word, [one, other]) = self.filter_place(Key::new(digits, length));
+            // No branch: the outcome is too random to predict.
+            found |=
+                length.bit * (self.filter[word] >> one & self.filter[word] >> other & 1) as u32;
+        }
+        Lengths(found)
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, digits: Digits, length: &Length) {
+        sigrelay_cpu::prefetch(&self.buckets[self.home(Key::new(digits, length))]);
+    }
+
+    /// The value of the prefix of `digits` that has this length.
+    #[inline(always)]
+    pub(crate) fn get(&self, digits: Digits, length: &Length) -> Option<u32> {
+        let key = Key::new(digits, length);
+        let mut at = self.home(key);
         loop {
             let bucket = &self.buckets[at];
             let hits = (0..SLOTS).fold(0u32, |hits, slot| {
-                let same = (bucket.low[slot] == low) & (bucket.high[slot] & !SPILLED == high);
+                let same =
+                    (bucket.low[slot] == key.low) & (bucket.high[slot] & !SPILLED == key.high);
                 hits | u32::from(same) << slot
             });
             if hits != 0 {
@@ -102,18 +221,5 @@ impl PrefixMap {
             }
             at = if at + 1 == self.buckets.len() { 0 } else { at + 1 };
         }
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch(&self, digits: Digits) {
-        for (low, high) in self.candidates(digits) {
-            sigrelay_cpu::prefetch(&self.buckets[self.home(low, high)]);
-        }
-    }
-
-    /// The value of each prefix of `digits`, the longest first.
-    #[inline(always)]
-    pub(crate) fn matches(&self, digits: Digits) -> impl Iterator<Item = u32> {
-        self.candidates(digits).filter_map(|(low, high)| self.get(low, high))
     }
 }

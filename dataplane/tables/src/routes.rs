@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use sigrelay_wire::mtp3::{Label, PointCode, Si, Sls};
 use sigrelay_wire::sccp::Ssn;
+use smallvec::SmallVec;
 
 use crate::{Availability, LinksetId, NetworkId, Service};
 
@@ -149,7 +150,7 @@ pub struct Choice {
 struct RouteSet {
     key: Option<Box<Key>>,
     /// By priority.
-    hops: Vec<Hop>,
+    hops: SmallVec<[Hop; 2]>,
 }
 
 #[derive(Debug)]
@@ -157,7 +158,7 @@ pub struct Destination {
     pub network: NetworkId,
     pub point_code: PointCode,
     /// The finest key first.
-    sets: Vec<RouteSet>,
+    sets: SmallVec<[RouteSet; 1]>,
 }
 
 impl Destination {
@@ -215,12 +216,12 @@ pub struct Routes {
 
 impl Routes {
     pub fn new<'a>(routes: impl IntoIterator<Item = &'a Route>) -> Self {
-        let mut grouped = BTreeMap::<_, Vec<RouteSet>>::new();
+        let mut grouped = BTreeMap::<_, SmallVec<[RouteSet; 1]>>::new();
         for route in routes {
             let sets = grouped.entry((route.network, route.destination)).or_default();
             let key = (route.key != Key::default()).then(|| Box::new(route.key.clone()));
             let at = sets.iter().position(|set| set.key == key).unwrap_or_else(|| {
-                sets.push(RouteSet { key, hops: Vec::new() });
+                sets.push(RouteSet { key, hops: SmallVec::new() });
                 sets.len() - 1
             });
             sets[at].hops.push(Hop {

@@ -7,8 +7,10 @@ use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
 
+use smallvec::SmallVec;
+
 use crate::NetworkId;
-use crate::prefix::PrefixMap;
+use crate::prefix::{Lengths, PrefixMap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
@@ -23,27 +25,42 @@ pub struct Target {
 pub struct Translation {
     pub route_on: RouteOn,
     /// By priority.
-    pub targets: Vec<Target>,
+    pub targets: SmallVec<[Target; 2]>,
 }
 
-/// The table for one nature of global title.
+/// A look-up under way. Each step starts to fetch what the next will read, so other work between
+/// the steps hides the cache misses.
 #[derive(Clone, Copy)]
-pub struct Translator<'t> {
+pub struct Lookup<'t> {
     prefixes: &'t PrefixMap,
     results: &'t [Translation],
+    digits: Digits,
+    candidates: Option<Lengths>,
 }
 
-impl<'t> Translator<'t> {
-    /// Starts to fetch what [`Translator::translate`] will read.
+impl<'t> Lookup<'t> {
     #[inline(always)]
-    pub fn prefetch(self, digits: Digits) {
-        self.prefixes.prefetch(digits);
+    pub fn digits(&self) -> Digits {
+        self.digits
+    }
+
+    /// The second step, which may be left out.
+    #[inline(always)]
+    pub fn advance(&mut self) {
+        let candidates = self.prefixes.candidates(self.digits);
+        self.candidates = Some(candidates);
+        candidates.take(2).for_each(|length| self.prefixes.prefetch(self.digits, length));
     }
 
     /// The result of the longest prefix.
     #[inline(always)]
-    pub fn translate(self, digits: Digits) -> Option<&'t Translation> {
-        self.prefixes.matches(digits).next().map(|result| &self.results[result as usize])
+    pub fn finish(&self) -> Option<&'t Translation> {
+        for length in self.candidates.unwrap_or_else(|| self.prefixes.candidates(self.digits)) {
+            if let Some(result) = self.prefixes.get(self.digits, length) {
+                return Some(&self.results[result as usize]);
+            }
+        }
+        None
     }
 }
 
@@ -61,10 +78,18 @@ fn selector(network: NetworkId, Nature { gti, tt, np, nai }: Nature) -> u64 {
 }
 
 impl Translations {
+    /// Begins a look-up; `None` if no table is for this nature of title.
     #[inline(always)]
-    pub fn translator(&self, network: NetworkId, nature: Nature) -> Option<Translator<'_>> {
+    pub fn look_up(
+        &self,
+        network: NetworkId,
+        nature: Nature,
+        digits: Digits,
+    ) -> Option<Lookup<'_>> {
         let at = self.tables.binary_search_by_key(&selector(network, nature), |table| table.0);
-        Some(Translator { prefixes: &self.tables[at.ok()?].1, results: &self.results })
+        let prefixes = &self.tables[at.ok()?].1;
+        prefixes.prefetch_filter(digits);
+        Some(Lookup { prefixes, results: &self.results, digits, candidates: None })
     }
 
     /// How many prefixes there are.
@@ -98,8 +123,9 @@ impl TranslationsBuilder {
 
     pub fn build(self) -> Translations {
         let count = self.tables.values().map(HashMap::len).sum();
-        let compile =
-            |(selector, table): (_, HashMap<_, _>)| (selector, PrefixMap::new(table.into_iter()));
+        let compile = |(selector, table): (_, HashMap<_, _>)| {
+            (selector, PrefixMap::new(table.iter().map(|(&prefix, &result)| (prefix, result))))
+        };
         Translations {
             tables: self.tables.into_iter().map(compile).collect(),
             results: self.results,

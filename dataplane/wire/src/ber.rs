@@ -73,6 +73,8 @@ fn header(bytes: &[u8]) -> Result<(u8, Option<usize>, &[u8]), Malformed> {
     }
 }
 
+#[cold]
+#[inline(never)]
 fn read_any_form(bytes: &[u8]) -> Result<(Element<'_>, &[u8]), Malformed> {
     let (tag, length, inside) = header(bytes)?;
     if let Some(length) = length {

@@ -22,8 +22,6 @@ const MASKS: [u128; Digits::MAX + 1] = {
 
 impl Digits {
     pub const MAX: usize = 21;
-    /// How many low bits of [`Digits::bits`] are in use.
-    pub const BITS: u32 = COUNT_SHIFT as u32 + 5;
 
     #[inline]
     fn new(nibbles: u128, count: usize) -> Self {
@@ -82,7 +80,7 @@ impl Digits {
             .then(|| Self::new(self.0 | u128::from(digit & 15) << (4 * count), count + 1))
     }
 
-    /// A number that differs for any two different digit strings.
+    /// The digits from the lowest four bits up, and above the 21st, their count.
     #[inline]
     pub fn bits(self) -> u128 {
         self.0

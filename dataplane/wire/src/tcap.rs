@@ -40,19 +40,14 @@ pub fn invocations(data: &[u8], mut found: impl FnMut(Operation)) -> Result<(), 
     let mut outer = Reader(data);
     let message = outer.read()?;
     let mut fields = Reader(message.contents);
-    let identifiers: &[u8] = match message.tag {
-        BEGIN => &[ORIGINATING_ID],
-        CONTINUE => &[ORIGINATING_ID, DESTINATION_ID],
-        END | ABORT => &[DESTINATION_ID],
-        UNIDIRECTIONAL => &[],
-        _ => return Err(Malformed("TCAP message type is unknown")),
-    };
-    for &tag in identifiers {
-        let identifier = fields.read()?;
-        // An octet string may be sent in pieces, as a constructed element.
-        if identifier.tag & !0x20 != tag {
-            return Err(Malformed("TCAP transaction identifier is missing"));
-        }
+    if !matches!(message.tag, UNIDIRECTIONAL | BEGIN | END | CONTINUE | ABORT) {
+        return Err(Malformed("TCAP message type is unknown"));
+    }
+    if matches!(message.tag, BEGIN | CONTINUE) {
+        skip_identifier(&mut fields, ORIGINATING_ID)?;
+    }
+    if matches!(message.tag, CONTINUE | END | ABORT) {
+        skip_identifier(&mut fields, DESTINATION_ID)?;
     }
     fields.optional(DIALOGUE)?;
     if message.tag == ABORT {
@@ -73,6 +68,13 @@ pub fn invocations(data: &[u8], mut found: impl FnMut(Operation)) -> Result<(), 
     } else {
         Err(Malformed("TCAP message has an element out of place"))
     }
+}
+
+#[inline(always)]
+fn skip_identifier(fields: &mut Reader<'_>, tag: u8) -> Result<(), Malformed> {
+    // An octet string may be sent in pieces, as a constructed element.
+    let found = fields.read()?.tag & !0x20 == tag;
+    found.then_some(()).ok_or(Malformed("TCAP transaction identifier is missing"))
 }
 
 #[inline(always)]

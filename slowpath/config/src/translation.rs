@@ -79,7 +79,7 @@ impl Entry {
                 self.network,
                 nature,
                 prefix,
-                Translation { route_on: self.route_on, targets: targets.clone() },
+                Translation { route_on: self.route_on, targets: targets[..].into() },
             );
             Some(())
         });
@@ -111,7 +111,7 @@ impl Entry {
                 let (ssn, priority) = (ssn.number(255)?.map(Ssn), priority.number(255)?);
                 let target =
                     Target { point_code, ssn, priority: priority.unwrap_or(DEFAULT_PRIORITY) };
-                let mut result = Translation { route_on, targets: vec![target] };
+                let mut result = Translation { route_on, targets: [target][..].into() };
                 if let Some(known) = builder.get(self.network, nature, prefix) {
                     if known.route_on == route_on && known.targets.contains(&target) {
                         return Ok(());
@@ -125,7 +125,7 @@ impl Entry {
                         );
                         return Err((REPEATED.into(), mend));
                     }
-                    result.targets.splice(..0, known.targets.iter().copied());
+                    result.targets.insert_from_slice(0, &known.targets);
                 }
                 builder.set(self.network, nature, prefix, result);
                 Ok(())

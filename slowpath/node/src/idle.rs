@@ -69,6 +69,12 @@ impl Idler {
         self.last_work = now;
     }
 
+    /// Under a microsecond, in which a sibling hyperthread has the core to itself.
+    #[inline]
+    pub fn pause() {
+        (0..32).for_each(|_| std::hint::spin_loop());
+    }
+
     /// Spins, or sleeps until a packet, the doorbell or the deadline. `has_mail` is asked after
     /// the doorbell is armed, so that no ring is missed.
     pub fn rest(
@@ -80,7 +86,7 @@ impl Idler {
     ) {
         let idle = now - self.last_work;
         if idle < SPIN && !ports.is_empty() {
-            return std::hint::spin_loop();
+            return Self::pause();
         }
         let Doorbell { asleep, event } = &*self.doorbell;
         let mut waits: [_; MOST_DESCRIPTORS] =

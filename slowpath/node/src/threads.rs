@@ -191,10 +191,12 @@ fn run_worker(
                 return;
             }
         }
-        if let Some(idler) = idler.as_ref().filter(|_| !worked) {
-            idler.rest(now, worker.deadline(), worker.ports().all(), || {
-                worker.has_mail() || bells.exit.load(SeqCst)
-            });
+        if !worked {
+            let has_mail = || worker.has_mail() || bells.exit.load(SeqCst);
+            match &idler {
+                Some(idler) => idler.rest(now, worker.deadline(), worker.ports().all(), has_mail),
+                None => Idler::pause(),
+            }
             now = clock.now();
         }
     }

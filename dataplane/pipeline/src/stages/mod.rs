@@ -6,11 +6,11 @@ mod screen;
 mod translate;
 
 use sigrelay_tables::{
-    Availability, Choice, Depth, LinksetId, NetworkId, Particular, Routes, Screen, Topology,
-    Translations,
+    Availability, Choice, Depth, LinksetId, Lookup, NetworkId, Particular, Routes, Screen,
+    Topology, Translations,
 };
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
-use sigrelay_wire::sccp::{self, Unitdata};
+use sigrelay_wire::sccp::{self, Address, Unitdata};
 
 use crate::{Outcome, Reason};
 
@@ -45,6 +45,20 @@ impl Payload for (&Unitdata<'_>, usize) {
     }
 }
 
+/// A translated message, and the original whose layout it still has.
+impl Payload for (&Unitdata<'_>, &[u8]) {
+    #[inline(always)]
+    fn length(self) -> usize {
+        self.1.len()
+    }
+
+    #[inline(always)]
+    fn write(self, out: &mut [u8]) {
+        out.copy_from_slice(self.1);
+        self.0.emit_over(out);
+    }
+}
+
 /// What the stages report to.
 pub trait Sink {
     /// Takes the MSU, or the service message that goes back in its place.
@@ -63,33 +77,36 @@ pub struct Stages<'t> {
     pub screen: &'t Screen,
 }
 
-impl Stages<'_> {
-    /// Starts to fetch the table entries that [`Stages::process`] will need.
+impl<'t> Stages<'t> {
+    /// Begins the look-up that an MSU will need. Doing this a few MSUs ahead hides the cache misses.
     #[inline(always)]
-    pub fn prefetch(&self, from: LinksetId, msu: &Msu<'_>) {
-        if msu.label.si != Si::SCCP {
-            return;
-        }
+    pub(crate) fn look_ahead(&self, from: LinksetId, msu: &Msu<'_>) -> Option<Lookup<'t>> {
+        (msu.label.si == Si::SCCP).then_some(())?;
         let network = self.topology[from].network;
-        if msu.label.dpc == self.topology[network].point_code
-            && let Some(title) = sccp::called_address(msu.data).and_then(|to| to.global_title())
-            && let Some(digits) = title.digits
-            && let Some(translator) = self.translations.translator(network, title.nature)
-        {
-            translator.prefetch(digits);
-        }
+        (msu.label.dpc == self.topology[network].point_code).then_some(())?;
+        self.look_up(network, &sccp::called_address(msu.data)?).ok()
     }
 
+    /// Q.714 2.4.5, step 1.
     #[inline(always)]
+    fn look_up(&self, network: NetworkId, called: &Address<'_>) -> Result<Lookup<'t>, Reason> {
+        let title = called.global_title().ok_or(Reason::NoTranslationTable)?;
+        let lookup =
+            self.translations.look_up(network, title.nature, title.digits.unwrap_or_default());
+        let lookup = lookup.ok_or(Reason::NoTranslationTable)?;
+        title.digits.map(|_| lookup).ok_or(Reason::NoTranslation)
+    }
+
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
-        self.try_process(from, msu, sink).unwrap_or_else(Outcome::Dropped)
+        self.try_process(from, msu, None, sink).unwrap_or_else(Outcome::Dropped)
     }
 
     #[inline(always)]
-    fn try_process(
+    pub(crate) fn try_process(
         &self,
         from: LinksetId,
         msu: &Msu<'_>,
+        begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
         let (label, id) = (&msu.label, self.topology[from].network);
@@ -104,12 +121,12 @@ impl Stages<'_> {
         if label.si == Si::SCCP && (for_us || depth >= Depth::Addresses) {
             let mut message = sccp::Message::parse(msu.data);
             if depth != Depth::Nothing {
-                self.screen_sccp(from, label, message.as_ref().ok(), depth, sink)?;
+                self.screen_sccp(from, label, message.as_ref().ok(), begun, sink)?;
             }
             match &mut message {
                 _ if !for_us => {}
                 Ok(sccp::Message::Unitdata(unitdata)) => {
-                    return self.relay(id, label, unitdata, sink);
+                    return self.relay(id, msu, unitdata, begun, sink);
                 }
                 Ok(_) => {}
                 Err(_) => return Err(Reason::MalformedSccp),

@@ -1,6 +1,6 @@
 //! Opens a message as far as the rules look, and has it judged.
 
-use sigrelay_tables::{Depth, Facts, LinksetId, Unreadable, Verdict};
+use sigrelay_tables::{Depth, Facts, LinksetId, Lookup, Unreadable, Verdict};
 use sigrelay_wire::mtp3::Label;
 use sigrelay_wire::sccp::{Address, Message, Service, Ssn, Unitdata};
 use sigrelay_wire::{Digits, tcap};
@@ -48,7 +48,7 @@ impl Stages<'_> {
         from: LinksetId,
         label: &Label,
         message: Option<&Message<'_>>,
-        depth: Depth,
+        begun: Option<&Lookup<'_>>,
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
         let mut facts = Facts::new(from, label);
@@ -59,7 +59,11 @@ impl Stages<'_> {
             }
             Some(Message::Connection) | None => (None, None),
         };
-        let ((calling, odd_calling), (called, odd_called)) = (digits(calling), digits(called));
+        let (calling, odd_calling) = digits(calling);
+        let (called, odd_called) = match begun {
+            Some(lookup) if called.is_some() => (Some(lookup.digits()), false),
+            _ => digits(called),
+        };
         facts.set_addresses(calling, called);
         let malformed = message.is_none();
         let mut unreadable = Unreadable {
@@ -75,7 +79,7 @@ impl Stages<'_> {
         // Each operation is judged by itself, so that an allowed one cannot escort another.
         let mut verdict = None;
         if let Some(Message::Unitdata(unitdata)) = message
-            && depth == Depth::Operation
+            && self.screen.depth(from) == Depth::Operation
             && may_carry_map(unitdata)
         {
             let read = tcap::invocations(unitdata.data, |operation| {

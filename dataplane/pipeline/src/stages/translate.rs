@@ -1,7 +1,7 @@
 //! SCCP relay: global title translation (Q.714 2.3 and 2.4), and message return (4.2).
 
-use sigrelay_tables::{Choice, NetworkId, Particular, Target};
-use sigrelay_wire::mtp3::Label;
+use sigrelay_tables::{Choice, Lookup, NetworkId, Particular, Target};
+use sigrelay_wire::mtp3::{Label, Msu};
 use sigrelay_wire::sccp::{Address, Form, ReturnCause, RouteOn, Service, Ssn, Unitdata};
 
 use super::{Sink, Stages};
@@ -19,14 +19,15 @@ fn return_cause(reason: Reason) -> ReturnCause {
     }
 }
 
-impl Stages<'_> {
+impl<'t> Stages<'t> {
     /// Takes a connectionless message whose DPC is ours.
     #[inline(always)]
     pub(super) fn relay(
         &self,
         network: NetworkId,
-        label: &Label,
+        Msu { label, data }: &Msu<'_>,
         message: &mut Unitdata<'_>,
+        begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
         // Q.714 2.7.5.1 b: our own OPC is about to hide the sender's.
@@ -40,14 +41,14 @@ impl Stages<'_> {
             // Q.714 2.3.1, item 3.
             Err(Reason::HopCounter)
         } else {
-            let onward = Unitdata { hops: message.hops.saturating_sub(1), ..*message };
-            self.translate(network, own, onward, sink)
+            message.hops = message.hops.saturating_sub(1);
+            self.translate(network, own, (message, data), begun, sink)
         };
         match sent {
             Ok(()) => Ok(Outcome::Forwarded),
             Err(reason) if message.wants_return() => {
                 // If the way back fails too, the first failure is the one to report.
-                self.give_back(network, own, message, reason, sink).map_err(|_| reason)?;
+                self.give_back(network, own, *message, reason, sink).map_err(|_| reason)?;
                 Ok(Outcome::Returned(reason))
             }
             Err(reason) => Err(reason),
@@ -59,37 +60,60 @@ impl Stages<'_> {
         &self,
         network: NetworkId,
         mut label: Label,
-        mut message: Unitdata<'_>,
+        (message, original): (&mut Unitdata<'_>, &[u8]),
+        begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
-        let title = message.called.global_title().ok_or(Reason::NoTranslationTable)?;
-        let table = self.translations.translator(network, title.nature);
-        let table = table.ok_or(Reason::NoTranslationTable)?;
-        let result = title.digits.and_then(|digits| table.translate(digits));
+        let result = match begun {
+            Some(lookup) => lookup.finish(),
+            None => self.look_up(network, &message.called)?.finish(),
+        };
         let result = result.ok_or(Reason::NoTranslation)?;
         let (route_on, given) = (result.route_on, message.called.ssn);
-        let attempt = |target: &Target| {
-            // Q.714 2.4.5, steps 3 and 4.
-            let ssn = target.ssn.or(given);
-            if route_on == RouteOn::Ssn && ssn.is_none_or(|ssn| ssn == Ssn::UNKNOWN) {
-                return Err(Reason::NoTranslation);
-            }
-            let label = Label { dpc: target.point_code, ..label };
-            self.route_by(network, &label, || Particular { ssn, cic: None })
-        };
         let (target, choice) = match &result.targets[..] {
-            [only] => (only, attempt(only)?),
-            several => choose(several, label.sls.0, attempt)?,
+            [only] => (only, self.reach(network, label, route_on, given, only)?),
+            several => choose(several, label.sls.0, |target| {
+                self.reach(network, label, route_on, given, target)
+            })?,
         };
         label.dpc = target.point_code;
-        message.called = Address {
-            route_on,
-            ssn: target.ssn.or(given),
-            point_code: message.called.point_code.map(|_| target.point_code),
-            ..message.called
+        let called = &mut message.called;
+        let received = called.point_code;
+        (called.route_on, called.ssn) = (route_on, target.ssn.or(given));
+        called.point_code = received.map(|_| target.point_code);
+        if message.has_layout_of(original) {
+            sink.send(choice, &label, (&*message, original));
+            return Ok(());
+        }
+        let Some(length) = message.length() else {
+            // It goes back as it came.
+            let called = &mut message.called;
+            (called.route_on, called.ssn, called.point_code) =
+                (RouteOn::GlobalTitle, given, received);
+            return Err(Reason::TooLong);
         };
-        sink.send(choice, &label, (&message, message.length().ok_or(Reason::TooLong)?));
+        send_anew(sink, choice, &label, *message, length);
         Ok(())
+    }
+
+    /// Q.714 2.4.5, steps 3 and 4.
+    #[inline(always)]
+    fn reach(
+        &self,
+        network: NetworkId,
+        label: Label,
+        route_on: RouteOn,
+        given: Option<Ssn>,
+        target: &Target,
+    ) -> Result<Choice, Reason> {
+        let ssn = target.ssn.or(given);
+        if route_on == RouteOn::Ssn && ssn.is_none_or(|ssn| ssn == Ssn::UNKNOWN) {
+            return Err(Reason::NoTranslation);
+        }
+        self.route_by(network, &Label { dpc: target.point_code, ..label }, || Particular {
+            ssn,
+            cic: None,
+        })
     }
 
     #[cold]
@@ -97,27 +121,39 @@ impl Stages<'_> {
         &self,
         network: NetworkId,
         own: Label,
-        message: &Unitdata<'_>,
+        message: Unitdata<'_>,
         reason: Reason,
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
-        let service = Unitdata {
+        let mut service = Unitdata {
             service: Service::Returned(return_cause(reason) as u8),
             hops: Unitdata::MOST_HOPS,
             called: message.calling,
             calling: message.called,
-            ..*message
+            ..message
         };
         match service.called {
             Address { route_on: RouteOn::Ssn, point_code: Some(dpc), ssn, .. } => {
                 let label = Label { dpc, ..own };
                 let choice = self.route_by(network, &label, || Particular { ssn, cic: None })?;
-                sink.send(choice, &label, (&service, service.length().ok_or(Reason::TooLong)?));
+                send_anew(sink, choice, &label, service, service.length().ok_or(Reason::TooLong)?);
                 Ok(())
             }
-            _ => self.translate(network, own, service, sink),
+            _ => self.translate(network, own, (&mut service, &[]), None, sink),
         }
     }
+}
+
+/// Out of line, so that the usual path need not keep the whole message in memory.
+#[inline(never)]
+fn send_anew(
+    sink: &mut impl Sink,
+    choice: Choice,
+    label: &Label,
+    message: Unitdata<'_>,
+    length: usize,
+) {
+    sink.send(choice, label, (&message, length));
 }
 
 /// The best target that can be reached. Equal priorities share by the SLS's high bits, which

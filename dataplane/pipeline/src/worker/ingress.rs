@@ -15,8 +15,10 @@ use super::{Core, Misdirected};
 use crate::counters::Counters;
 use crate::{Counter, Fault, Notice, Outcome, Payload, Punt, Reason, Sink, Stages, ring, route_of};
 
-/// MSUs gather until there are this many, so that their table entries arrive before they are read.
-const BATCH: usize = 48;
+/// MSUs gather until there are this many.
+const BATCH: usize = 96;
+/// How many MSUs apart the steps of a look-up are, which gives each fetch the time to arrive.
+const STRIDE: usize = 4;
 /// With room for one more packet, full of the shortest DATA messages.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 /// Enough of a refused message for its routing context, and for an error's diagnostic.
@@ -179,7 +181,7 @@ impl Core {
                         counters: &self.counters,
                         now,
                     };
-                    let deliver = |message| reader.read(stages, message, |msu| batch.push(msu));
+                    let deliver = |message| reader.read(message, |msu| batch.push(msu));
                     link.association.receive(
                         now,
                         &mut self.ports,
@@ -226,7 +228,7 @@ impl Core {
                 now: self.now,
             };
             let mut arrival = None;
-            reader.read(stages, message, |msu| arrival = Some(msu));
+            reader.read(message, |msu| arrival = Some(msu));
             self.run(stages, arrival.as_slice());
         }
         self.spare_message = spare;
@@ -241,12 +243,19 @@ impl Core {
     #[inline(never)]
     fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
-        for arrival in batch {
-            match stages.process(
-                arrival.from,
-                &arrival.msu,
-                &mut Onward { core: self, stages, arrival },
-            ) {
+        let begin = |arrival: &Arrival<'_>| stages.look_ahead(arrival.from, &arrival.msu);
+        let mut lookups = [None; 4 * STRIDE];
+        let ring = lookups.len();
+        for step in 0..batch.len() + 2 * STRIDE {
+            lookups[step % ring] = batch.get(step).and_then(begin);
+            if let Some(lookup) = &mut lookups[step.wrapping_sub(STRIDE) % ring] {
+                lookup.advance();
+            }
+            let at = step.wrapping_sub(2 * STRIDE);
+            let (Some(arrival), begun) = (batch.get(at), &lookups[at % ring]) else { continue };
+            let onward = &mut Onward { core: self, stages, arrival };
+            let outcome = stages.try_process(arrival.from, &arrival.msu, begun.as_ref(), onward);
+            match outcome.unwrap_or_else(Outcome::Dropped) {
                 Outcome::Forwarded => {}
                 Outcome::Returned(reason) => {
                     self.count(Counter::Returned(reason));
@@ -285,12 +294,7 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     #[inline(always)]
-    fn read<'p>(
-        &mut self,
-        stages: &Stages<'_>,
-        message: Message<'p>,
-        keep: impl FnOnce(Arrival<'p>),
-    ) {
+    fn read<'p>(&mut self, message: Message<'p>, keep: impl FnOnce(Arrival<'p>)) {
         // RFC 4666 7.1 allows zero, and some peers forget the byte order.
         let is_m3ua = [m3ua::PPID, 0, m3ua::PPID.swap_bytes()].contains(&message.ppid);
         if !is_m3ua || Kind::claimed(message.payload) != Some(Kind::Data) {
@@ -299,7 +303,6 @@ impl Reader<'_> {
         let data = m3ua::Data::parse(message.payload).map_err(|code| (Reason::MalformedM3ua, code));
         match data.and_then(|data| Ok((self.adaptation.linkset_for(&data.context)?, data.msu))) {
             Ok((from, msu)) => {
-                stages.prefetch(from, &msu);
                 keep(Arrival { slot: self.slot, from, msu });
             }
             Err((reason, code)) => self.refuse(message.payload, reason, code),

@@ -1,5 +1,6 @@
 //! A linkset on its worker: which of its links carry traffic, as they come and go.
 
+use arrayvec::ArrayVec;
 use sigrelay_tables::{self as tables, LinksetId, MAX_MEMBERS, Members, Service, Standing};
 use sigrelay_wire::m3ua::Context;
 
@@ -18,7 +19,7 @@ pub(super) struct Member {
 pub(super) struct Linkset {
     /// All closed for a broadcast linkset.
     pub(super) lanes: Lanes,
-    pub(super) members: Vec<Member>,
+    pub(super) members: ArrayVec<Member, MAX_MEMBERS>,
     /// What the slow path last asked for, less the links that have gone down since.
     pub(super) serving: Serving,
     pub(super) carrying: Members,

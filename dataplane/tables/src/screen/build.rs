@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use hashbrown::HashMap;
 use sigrelay_wire::Digits;
 
-use super::{ABSENT, Compiled, Depth, FIELDS, Index, NUMBERS, Node, OPERATION, Rule, Screen, bits};
+use super::sieve::Sieve;
+use super::{
+    ABSENT, Compiled, Depth, FIELDS, NUMBERS, Node, OPERATION, Part, Rule, Screen, Step, bits,
+};
 use crate::prefix::PrefixMap;
 
 /// This many rules are quicker to try than to index.
@@ -20,6 +23,9 @@ enum Value {
     Number(u32),
     Prefix(Digits),
 }
+
+/// The rules that list each value.
+type Buckets = BTreeMap<Value, Vec<u32>>;
 
 fn sorted<T: Ord>(values: impl Iterator<Item = T>) -> Box<[T]> {
     let mut values: Vec<T> = values.collect();
@@ -41,7 +47,7 @@ impl Compiled {
         let prefixes = [&given.calling, &given.called].map(|list| {
             (sorted(list.iter().copied()), list.iter().fold(0, |all, one| all | 1 << one.len()))
         });
-        let mut compiled = Self { fields: 0, action: rule.action, numbers, prefixes };
+        let mut compiled = Self { fields: 0, numbers, prefixes };
         let used = (0..FIELDS).filter(|&field| compiled.values(field).next().is_some());
         compiled.fields = used.fold(0, |all, field| all | 1 << field);
         compiled
@@ -91,22 +97,35 @@ impl Builder<'_> {
         if let Some(&node) = self.built.get(&key) {
             return node;
         }
+        let sieve = |rules: &[u32]| {
+            let each =
+                rules.iter().map(|&rule| Sieve::of_rule(&all[rule as usize].numbers, matched));
+            each.fold(Sieve::default(), Sieve::union)
+        };
         let splits = key.0.len() > FEW && self.budget > 0;
-        let (filed, tried): (Vec<u32>, _) =
+        let (filed, tried): (Vec<u32>, Vec<u32>) =
             key.0.iter().partition(|&&r| splits && untested(r) != 0);
-        let branches = self.file(&filed, matched).into_iter().map(|(field, buckets)| {
+        let unproven = |rule: u32| untested(rule) & !Sieve::proves(&all[rule as usize].numbers);
+        let try_one = |&rule: &u32| Part {
+            sieve: sieve(&[rule]),
+            step: Step::Try { rule, untested: unproven(rule) },
+        };
+        let mut parts: Vec<Part> = tried.iter().map(try_one).collect();
+        for ((field, _), buckets) in self.file(&filed, matched) {
+            let sieve = sieve(&sorted(buckets.values().flatten().copied()));
             let child = |(value, rules)| (value, self.node(rules, matched | 1 << field));
-            (field, index(buckets.into_iter().map(child).collect()))
-        });
-        let branches = branches.collect();
-        let rules = tried.into_iter().map(|rule| (rule, untested(rule))).collect();
-        self.nodes.push(Node { first, rules, branches });
+            parts
+                .push(Part { sieve, step: index(field, buckets.into_iter().map(child).collect()) });
+        }
+        let decided = key.0.len() == 1 && unproven(first) == 0;
+        self.nodes.push(Node { sieve: sieve(&key.0), first, decided, parts: parts.into() });
         self.built.insert(key, self.nodes.len() as u32 - 1);
         self.nodes.len() as u32 - 1
     }
 
-    /// Files each rule under the field whose values it shares with the fewest others.
-    fn file(&mut self, rules: &[u32], matched: u8) -> BTreeMap<usize, BTreeMap<Value, Vec<u32>>> {
+    /// Files each rule under the field whose values it shares with the fewest others. Rules that
+    /// name operations are kept apart, so that a sieve can turn other operations away from them.
+    fn file(&mut self, rules: &[u32], matched: u8) -> BTreeMap<(usize, bool), Buckets> {
         let all = self.rules;
         let fields = |rule: u32| bits((all[rule as usize].fields & !matched).into());
         let mut sharing = HashMap::<(usize, Value), usize>::new();
@@ -118,12 +137,13 @@ impl Builder<'_> {
                 }
             }
         }
-        let mut filed = BTreeMap::<_, BTreeMap<_, Vec<_>>>::new();
+        let mut filed = BTreeMap::<_, Buckets>::new();
         for &rule in rules {
             let values = |field| all[rule as usize].values(field);
             let crowd = |&field: &usize| values(field).map(|value| sharing[&(field, value)]).max();
             let Some(field) = fields(rule).min_by_key(crowd) else { continue };
-            let buckets = filed.entry(field).or_default();
+            let buckets =
+                filed.entry((field, fields(rule).any(|other| other == OPERATION))).or_default();
             values(field).for_each(|value| buckets.entry(value).or_default().push(rule));
         }
         filed
@@ -131,7 +151,7 @@ impl Builder<'_> {
 }
 
 /// `children` are sorted, and all of one kind.
-fn index(children: Vec<(Value, u32)>) -> Index {
+fn index(field: usize, children: Vec<(Value, u32)>) -> Step {
     let (mut numbers, mut prefixes) = (Vec::new(), Vec::new());
     for (value, child) in children {
         match value {
@@ -140,14 +160,14 @@ fn index(children: Vec<(Value, u32)>) -> Index {
         }
     }
     match numbers.last() {
-        None => Index::Prefixes(PrefixMap::new(prefixes.into_iter())),
+        None => Step::Prefixes(field, PrefixMap::new(prefixes.into_iter())),
         Some(&(highest, _)) if highest as usize > 128 + 32 * numbers.len() => {
-            Index::Sparse(numbers.into_iter().collect())
+            Step::Sparse(field, numbers.into_iter().collect())
         }
         Some(&(highest, _)) => {
             let mut dense = vec![ABSENT; highest as usize + 1];
             numbers.into_iter().for_each(|(number, child)| dense[number as usize] = child);
-            Index::Dense(dense.into())
+            Step::Dense(field, dense.into())
         }
     }
 }
@@ -170,7 +190,9 @@ impl Screen {
             builder.budget = GROWTH * size + MARGIN;
             builder.node((0..rules.len() as u32).collect(), (unreadable as u8) << OPERATION)
         });
+        let actions =
+            compiled.iter().zip(rules).map(|(own, rule)| (own.fields, rule.action)).collect();
         let names = rules.iter().map(|rule| rule.name.clone()).collect();
-        Self { nodes: builder.nodes, rules: compiled, names, roots, depths }
+        Self { nodes: builder.nodes, rules: compiled, actions, names, roots, depths }
     }
 }

@@ -5,6 +5,7 @@
 //! the cost follows the number of fields and not the number of rules.
 
 mod build;
+mod sieve;
 
 use hashbrown::HashMap;
 use sigrelay_wire::Digits;
@@ -13,6 +14,7 @@ use sigrelay_wire::mtp3::{Label, PointCode, Si};
 
 use crate::LinksetId;
 use crate::prefix::PrefixMap;
+use sieve::Sieve;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -43,6 +45,7 @@ pub struct Rule {
 /// and the called digits. A set of fields has a bit for each.
 const NUMBERS: usize = 5;
 const FIELDS: usize = NUMBERS + 2;
+const SI: usize = 3;
 const OPERATION: usize = 4;
 const ABSENT: u32 = u32::MAX;
 
@@ -62,6 +65,7 @@ pub struct Facts {
 }
 
 impl Facts {
+    /// The label must be a lawful one.
     #[inline]
     pub fn new(from: LinksetId, label: &Label) -> Self {
         let numbers = [from.0.into(), label.opc.0, label.dpc.0, label.si.0.into(), ABSENT];
@@ -102,7 +106,6 @@ pub enum Verdict {
 /// A rule's lists, sorted.
 struct Compiled {
     fields: u8,
-    action: Action,
     numbers: [Box<[u32]>; NUMBERS],
     /// With a bit for each length in the list.
     prefixes: [(Box<[Digits]>, u32); 2],
@@ -130,24 +133,40 @@ fn bits(mut set: u32) -> impl Iterator<Item = usize> {
     })
 }
 
-/// From a field's value to the nodes of the rules that list it.
-enum Index {
-    Dense(Box<[u32]>),
-    Sparse(HashMap<u32, u32>),
-    Prefixes(PrefixMap),
+/// One way in which a node finds rules.
+enum Step {
+    /// Tries one rule on the fields that are still to be tested.
+    Try {
+        rule: u32,
+        untested: u8,
+    },
+    /// From a field's value to the node of the rules that list it.
+    Dense(usize, Box<[u32]>),
+    Sparse(usize, HashMap<u32, u32>),
+    Prefixes(usize, PrefixMap),
 }
 
+struct Part {
+    sieve: Sieve,
+    step: Step,
+}
+
+/// What is read first stands first, in one cache line.
+#[repr(C, align(64))]
 struct Node {
+    sieve: Sieve,
     /// The earliest rule here or below.
     first: u32,
-    /// Rules to try one by one, each with the fields that are still to be tested.
-    rules: Box<[(u32, u8)]>,
-    branches: Box<[(usize, Index)]>,
+    /// Whether a message that passes the sieve matches that rule.
+    decided: bool,
+    parts: Box<[Part]>,
 }
 
 #[derive(Default)]
 pub struct Screen {
     rules: Vec<Compiled>,
+    /// Each rule's fields and action, close together.
+    actions: Vec<(u8, Action)>,
     names: Vec<String>,
     nodes: Vec<Node>,
     /// For each combination of unreadable fields, a tree that takes those fields as matched.
@@ -165,47 +184,64 @@ impl Screen {
         &self.names
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn judge(&self, facts: &Facts, unreadable: Unreadable) -> Verdict {
         let Unreadable { operation, calling, called } = unreadable;
         let unreadable = u8::from(operation) | u8::from(calling) << 1 | u8::from(called) << 2;
-        let mut best = ABSENT;
-        self.search(self.roots[usize::from(unreadable)], facts, &mut best);
-        match self.rules.get(best as usize) {
+        let mut search =
+            Search { screen: self, facts, sieve: Sieve::of(&facts.numbers), best: ABSENT };
+        search.enter(Some(self.roots[usize::from(unreadable)]));
+        let best = search.best;
+        match self.actions.get(best as usize) {
             None => Verdict::Pass,
-            Some(rule) if rule.fields >> OPERATION & unreadable != 0 => Verdict::Unreadable(best),
-            Some(Compiled { action: Action::Allow, .. }) => Verdict::Allow(best),
+            Some((fields, _)) if fields >> OPERATION & unreadable != 0 => Verdict::Unreadable(best),
+            Some((_, Action::Allow)) => Verdict::Allow(best),
             Some(_) => Verdict::Discard(best),
         }
     }
+}
 
+struct Search<'a> {
+    screen: &'a Screen,
+    facts: &'a Facts,
+    sieve: Sieve,
+    /// The earliest rule found so far to match.
+    best: u32,
+}
+
+impl Search<'_> {
     #[inline(always)]
-    fn search(&self, node: u32, facts: &Facts, best: &mut u32) {
-        if let Some(node) = self.nodes.get(node as usize).filter(|node| node.first < *best) {
-            self.visit(node, facts, best);
+    fn enter(&mut self, node: Option<u32>) {
+        if let Some(node) = node.and_then(|node| self.screen.nodes.get(node as usize))
+            && node.first < self.best
+            && node.sieve.passes(&self.sieve)
+        {
+            if node.decided { self.best = node.first } else { self.visit(node) }
         }
     }
 
-    fn visit(&self, node: &Node, facts: &Facts, best: &mut u32) {
-        for &(rule, untested) in &node.rules {
-            let holds = |field| self.rules[rule as usize].holds(field, facts);
-            if rule < *best && bits(untested.into()).all(holds) {
-                *best = rule;
-            }
-        }
-        for (field, index) in &node.branches {
-            let child = match index {
-                Index::Dense(children) => children.get(facts.numbers[*field] as usize),
-                Index::Sparse(children) => children.get(&facts.numbers[*field]),
-                Index::Prefixes(children) => {
-                    if let Some(digits) = facts.digits[field - NUMBERS] {
-                        children.matches(digits).for_each(|child| self.search(child, facts, best));
+    fn visit(&mut self, node: &Node) {
+        let (facts, sieve) = (self.facts, self.sieve);
+        for Part { step, .. } in node.parts.iter().filter(|part| part.sieve.passes(&sieve)) {
+            match step {
+                &Step::Try { rule, untested } => {
+                    let holds = |field| self.screen.rules[rule as usize].holds(field, facts);
+                    if rule < self.best && bits(untested.into()).all(holds) {
+                        self.best = rule;
                     }
-                    None
                 }
-            };
-            if let Some(&child) = child {
-                self.search(child, facts, best);
+                Step::Dense(field, children) => {
+                    self.enter(children.get(facts.numbers[*field] as usize).copied());
+                }
+                Step::Sparse(field, children) => {
+                    self.enter(children.get(&facts.numbers[*field]).copied())
+                }
+                Step::Prefixes(field, children) => {
+                    let Some(digits) = facts.digits[field - NUMBERS] else { continue };
+                    for length in children.candidates(digits) {
+                        self.enter(children.get(digits, length));
+                    }
+                }
             }
         }
     }

@@ -1,9 +1,9 @@
 //! The DATA message (RFC 4666 3.3.1), read and written without allocation.
 
 use super::{ErrorCode, HEADER, body, tag};
-use crate::be32;
 use crate::mtp3::{Label, Msu, PointCode, Si, Sls};
 use crate::tlv::{self, padded};
+use crate::{be16, be32};
 
 const LABEL: usize = 12;
 
@@ -25,6 +25,23 @@ impl<'a> Data<'a> {
     /// Reads a message whose header claims [`super::Kind::Data`].
     #[inline(always)]
     pub fn parse(message: &'a [u8]) -> Result<Self, ErrorCode> {
+        // Nearly every message has just a routing context and then the protocol data.
+        if let Some((head, rest)) = message.split_first_chunk::<20>()
+            && be32(head, 0) == 0x0100_0101
+            && be32(head, 4) as usize == message.len()
+            && be32(head, 8) == u32::from(tag::ROUTING_CONTEXT) << 16 | 8
+            && be16(head, 16) == tag::PROTOCOL_DATA
+            && let Some(length) = usize::from(be16(head, 18)).checked_sub(4)
+            && padded(length) == rest.len()
+        {
+            let context = Context { routing_context: Some(be32(head, 12)), ..Context::default() };
+            return Self::with_protocol_data(context, &rest[..length]);
+        }
+        Self::parse_any(message)
+    }
+
+    #[inline(never)]
+    fn parse_any(message: &'a [u8]) -> Result<Self, ErrorCode> {
         let mut context = Context::default();
         let mut protocol_data = None;
         for parameter in tlv::Reader(body(message)?) {
@@ -46,10 +63,13 @@ impl<'a> Data<'a> {
                 return Err(ErrorCode::UnexpectedParameter);
             }
         }
-        let (label, data) = protocol_data
-            .ok_or(ErrorCode::MissingParameter)?
-            .split_first_chunk::<LABEL>()
-            .ok_or(ErrorCode::ParameterFieldError)?;
+        Self::with_protocol_data(context, protocol_data.ok_or(ErrorCode::MissingParameter)?)
+    }
+
+    #[inline(always)]
+    fn with_protocol_data(context: Context, value: &'a [u8]) -> Result<Self, ErrorCode> {
+        let (label, data) =
+            value.split_first_chunk::<LABEL>().ok_or(ErrorCode::ParameterFieldError)?;
         let label = Label {
             opc: PointCode(be32(label, 0)),
             dpc: PointCode(be32(label, 4)),

@@ -57,6 +57,13 @@ impl<'a> Address<'a> {
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         const SHORT: Malformed = Malformed("SCCP address is shorter than its indicator says");
+        // The usual form between networks: a subsystem and a full global title.
+        if let [indicator @ (0x12 | 0x52), ssn, ref title @ ..] = *bytes
+            && title.len() >= 3
+        {
+            let route_on = if indicator == 0x52 { RouteOn::Ssn } else { RouteOn::GlobalTitle };
+            return Ok(Self { route_on, ssn: Some(Ssn(ssn)), gti: 4, title, ..Self::default() });
+        }
         let (&indicator, mut rest) = bytes.split_first().ok_or(SHORT)?;
         let (mut point_code, mut ssn) = (None, None);
         if indicator & 1 != 0 {
@@ -105,18 +112,24 @@ impl<'a> Address<'a> {
     /// Writes the length octet and the address.
     #[inline(always)]
     pub(super) fn emit(&self, out: &mut Writer<'_>) {
+        self.emit_head(out);
+        out.bytes(self.title);
+    }
+
+    /// Writes all that comes before the global title.
+    #[inline(always)]
+    pub(super) fn emit_head(&self, out: &mut Writer<'_>) {
         let indicator = u8::from(self.point_code.is_some())
             | u8::from(self.ssn.is_some()) << 1
             | self.gti << 2
             | u8::from(self.route_on == RouteOn::Ssn) << 6
             | u8::from(self.national) << 7;
-        out.bytes(&[self.length() as u8, indicator]);
-        if let Some(code) = self.point_code {
-            out.bytes(&(code.0 as u16).to_le_bytes());
-        }
-        if let Some(ssn) = self.ssn {
-            out.bytes(&[ssn.0]);
-        }
-        out.bytes(self.title);
+        let length = self.length() as u8;
+        match (self.point_code.map(|code| (code.0 as u16).to_le_bytes()), self.ssn) {
+            (None, Some(Ssn(ssn))) => out.bytes(&[length, indicator, ssn]),
+            (None, None) => out.bytes(&[length, indicator]),
+            (Some([low, high]), Some(Ssn(ssn))) => out.bytes(&[length, indicator, low, high, ssn]),
+            (Some([low, high]), None) => out.bytes(&[length, indicator, low, high]),
+        };
     }
 }

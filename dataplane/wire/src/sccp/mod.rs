@@ -26,11 +26,14 @@ pub enum Message<'a> {
 impl<'a> Message<'a> {
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let unitdata = |form, returned| Unitdata::parse(bytes, form, returned).map(Self::Unitdata);
         match bytes.first() {
-            Some(&kind @ (0x09 | 0x0a)) => unitdata(Form::Plain, kind == 0x0a),
-            Some(&kind @ (0x11 | 0x12)) => unitdata(Form::Extended, kind == 0x12),
-            Some(&kind @ (0x13 | 0x14)) => unitdata(Form::Long, kind == 0x14),
+            Some(&kind @ (0x09 | 0x0a)) => {
+                Unitdata::parse(bytes, Form::Plain, kind == 0x0a).map(Self::Unitdata)
+            }
+            Some(&kind @ 0x11..=0x14) => {
+                let form = if kind < 0x13 { Form::Extended } else { Form::Long };
+                Unitdata::parse(bytes, form, kind % 2 == 0).map(Self::Unitdata)
+            }
             Some(0x01) => Self::connection_request(bytes),
             Some(0x02..=0x10) => Ok(Self::Connection),
             _ => Err(Malformed("SCCP message type is unknown")),

@@ -193,6 +193,25 @@ impl<'a> Unitdata<'a> {
         }
     }
 
+    /// Whether the UDT that this was read from is laid out just as [`Unitdata::emit`] would write
+    /// it, so that [`Unitdata::emit_over`] can be used.
+    #[inline(always)]
+    pub fn has_layout_of(&self, original: &[u8]) -> bool {
+        let (called, calling) = (self.called.length(), self.calling.length());
+        let [0x09, _, 3, to_calling, to_data, called_length, ..] = *original else { return false };
+        usize::from(called_length) == called
+            && usize::from(to_calling) == 3 + called
+            && usize::from(to_data) == 3 + called + calling
+            && original.len() == 8 + called + calling + self.data.len()
+            && usize::from(original[6 + called]) == calling
+    }
+
+    /// Updates a copy of the original, of which only the called address's routing may have changed.
+    #[inline(always)]
+    pub fn emit_over(&self, copy: &mut [u8]) {
+        self.called.emit_head(&mut Writer::new(&mut copy[5..]));
+    }
+
     pub fn to_vec(&self) -> Option<Vec<u8>> {
         let mut bytes = vec![0; self.length()?];
         self.emit(&mut bytes);

@@ -7,6 +7,7 @@ mod trials;
 mod workloads;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::Parser;
 
@@ -35,8 +36,17 @@ struct Options {
     frames: Vec<String>,
 }
 
-fn main() -> anyhow::Result<()> {
-    let options = Options::parse();
+fn main() -> ExitCode {
+    run(Options::parse()).map_or_else(
+        |error| {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn run(options: Options) -> anyhow::Result<()> {
     let seconds = options.seconds.unwrap_or(if options.quick { 2 } else { 5 });
     if let [device, length, core] = &options.frames[..] {
         return frames::run(device, length.parse()?, core.parse()?, seconds);

@@ -119,18 +119,20 @@ impl Bench {
     }
 
     fn gateway(&mut self, trial: Trial) -> anyhow::Result<Run> {
+        // Rings of 256 frames, not 1,024, leave more of the cache to the firewall's tables.
+        let ring = if trial == Trial::Firewall { ",rsize=8" } else { "" };
         let (interface, transport) = match trial {
             Trial::Raw => ("kind = \"raw\"".to_owned(), "raw".to_owned()),
             _ => (
                 format!("kind = \"dpdk\"\ndevice = \"{}\"", self.memif("server")),
-                format!("dpdk --device {}", self.memif("client")),
+                format!("dpdk --device {}{ring}", self.memif("client")),
             ),
         };
         let mut config = workloads::relay(&interface, self.node_core, trial != Trial::Unbundled);
         let traffic = match trial {
             Trial::Firewall => {
                 config += &workloads::firewall("prefixes.csv");
-                "--mix map --translate-at 2 --called-file prefixes.csv --window 4096"
+                "--mix map --translate-at 2 --called-file prefixes.csv --window 2048"
             }
             Trial::Unbundled => "--mix isup --no-bundling --window 1024",
             _ => "--mix isup --window 4096",
@@ -180,12 +182,13 @@ impl Bench {
         let (node, generator) = (self.node_core, self.generator_core);
         let line = format!(
             "--no-huge -m 512 --no-pci --no-shconf --no-telemetry --lcores=0@{generator},1@{node} --vdev={} -- \
-             --forward-mode=io --auto-start --total-num-mbufs=8192 --stats-period=1000",
+             --forward-mode=io --auto-start --disable-link-check --total-num-mbufs=8192 --stats-period=1000",
             self.memif("server")
         );
-        let mut testpmd =
-            Process::start(Command::new("dpdk-testpmd").args(line.split_whitespace()))?;
-        testpmd.wait_until(|| self.directory.path().join("memif").exists())?;
+        let mut testpmd = Process::start(
+            Command::new("stdbuf").args(["-oL", "dpdk-testpmd"]).args(line.split_whitespace()),
+        )?;
+        testpmd.line("io packet forwarding")?;
         let line = format!(
             "--seconds {} --frames {} {} {generator}",
             self.seconds,

@@ -9,7 +9,14 @@ pub(crate) const NODE: &str = "198.51.100.1";
 pub(crate) const PEERS: &str = "198.51.100.2";
 const PREFIXES: usize = 1_000_000;
 const RULES: usize = 10_000;
-/// Operations that the traffic does not use.
+/// Operations that the traffic uses, and some that it does not.
+const USED: [&str; 5] = [
+    "updateLocation",
+    "sendAuthenticationInfo",
+    "sendRoutingInfoForSM",
+    "mt-ForwardSM",
+    "insertSubscriberData",
+];
 const FORBIDDEN: [&str; 6] = [
     "anyTimeInterrogation",
     "provideSubscriberInfo",
@@ -73,8 +80,8 @@ pub(crate) fn prefixes() -> Result<String, std::fmt::Error> {
     Ok(text)
 }
 
-/// Rules that discard, none of which the traffic matches in full, so that every message is judged
-/// by them all. Many do match it in part: by linkset, by DPC, or by calling or called prefix.
+/// A tenth of the rules allow operations of the traffic from some of its calling numbers. The rest
+/// discard, and the traffic matches none of those in full.
 pub(crate) fn firewall(prefixes: &str) -> String {
     let mut random = fastrand::Rng::with_seed(2);
     let mut text = format!("[[translation]]\nfile = \"{prefixes}\"\nroute_on = \"ssn\"\n");
@@ -83,11 +90,17 @@ pub(crate) fn firewall(prefixes: &str) -> String {
             (format!("from = [\"{}\"]", sender(random.u32(..PAIRS))), random.u32(5000..16_000));
         let operation =
             format!("map_operation = [\"{}\"]", FORBIDDEN[random.usize(..FORBIDDEN.len())]);
+        let action = if rule % 10 == 4 { "allow" } else { "discard" };
         let (from, conditions) = match rule % 10 {
             0 => (&*from, format!("opc = [{foreign}], dpc = [2]")),
             1 => ("", format!("dpc = [{foreign}], si = [\"isup\", \"sccp\"]")),
             2 | 3 => ("", format!("calling_prefix = [\"{}\"]", number(&mut random, "9992", 7..=9))),
-            4 | 5 => (
+            4 => {
+                let (prefix, used) =
+                    (number(&mut random, "9991", 7..=9), USED[random.usize(..USED.len())]);
+                ("", format!("calling_prefix = [\"{prefix}\"], map_operation = [\"{used}\"]"))
+            }
+            5 => (
                 "",
                 format!(
                     "calling_prefix = [\"{}\"], {operation}",
@@ -108,7 +121,7 @@ pub(crate) fn firewall(prefixes: &str) -> String {
             _ => (&*from, operation),
         };
         text += &format!(
-            "[[screen]]\nname = \"{rule}\"\n{from}\nmatch = {{ {conditions} }}\naction = \"discard\"\n"
+            "[[screen]]\nname = \"{rule}\"\n{from}\nmatch = {{ {conditions} }}\naction = \"{action}\"\n"
         );
     }
     text
