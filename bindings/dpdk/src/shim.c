@@ -16,9 +16,15 @@
 /* For each queue: both rings, the caches, and frames that wait for room in the ring. */
 #define FRAMES_PER_QUEUE 8191
 
+/* Not every failure sets rte_errno. */
+static int last_error(void)
+{
+	return rte_errno ? -rte_errno : -EIO;
+}
+
 int shim_init(int argc, char **argv)
 {
-	return rte_eal_init(argc, argv) < 0 ? -rte_errno : 0;
+	return rte_eal_init(argc, argv) < 0 ? last_error() : 0;
 }
 
 void shim_register_thread(void)
@@ -69,7 +75,7 @@ int shim_open(const char *name, uint16_t queues, uint16_t mtu, int offload,
 	snprintf(pool, sizeof pool, "frames%u", port);
 	device->pool = rte_pktmbuf_pool_create(pool, FRAMES_PER_QUEUE * queues, POOL_CACHE, 0,
 					       RTE_PKTMBUF_HEADROOM + device->room, socket);
-	STEP("allocating its buffers", device->pool ? 0 : -rte_errno);
+	STEP("allocating its buffers", device->pool ? 0 : last_error());
 	for (uint16_t queue = 0; queue < queues; queue++) {
 		STEP("setting up a receive queue",
 		     rte_eth_rx_queue_setup(port, queue, rx, socket, NULL, device->pool));

@@ -207,6 +207,10 @@ impl Port for DpdkPort {
         !self.device.outgoing.is_empty()
     }
 
+    fn lower_mtu(&mut self, to: &Envelope, mtu: u16) {
+        self.host.lower_mtu(to, mtu);
+    }
+
     fn take_losses(&mut self) -> Losses {
         std::mem::take(&mut self.device.losses)
     }

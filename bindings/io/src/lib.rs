@@ -62,6 +62,9 @@ pub trait Port: Send {
     /// The losses since the last call.
     fn take_losses(&mut self) -> Losses;
 
+    /// SCTP believes a [`Content::TooBig`], so larger packets to this peer need fragments.
+    fn lower_mtu(&mut self, _to: &Envelope, _mtu: u16) {}
+
     /// What to sleep on until a packet comes; `None` if the port can only be polled.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None

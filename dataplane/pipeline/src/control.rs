@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use sigrelay_sctp::Ending;
 use sigrelay_tables::{LinkId, LinksetId, MAX_MEMBERS, Members};
-use sigrelay_wire::m3ua::ErrorCode;
+use sigrelay_wire::m3ua::{Context, ErrorCode};
 use sigrelay_wire::mtp3::{PointCode, Si};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +33,12 @@ pub enum Notice {
         stream: u16,
     },
     /// With the start of a DATA message that was refused.
-    Refused(ErrorCode),
+    Refused {
+        code: ErrorCode,
+        context: Context,
+    },
+    /// The association is being aborted, since nothing has come for twice T(beat).
+    Silent,
     /// An MSU that came on `from` could not be routed.
     Unreachable {
         from: LinksetId,
@@ -81,8 +86,8 @@ pub enum Command {
     Send {
         link: LinkId,
     },
-    /// Aborts the link's association, and lets another take its place.
-    Restart {
+    /// T(beat) has expired, and a BEAT has been sent. Only the worker sees DATA, which answers it too.
+    Beat {
         link: LinkId,
     },
     /// Shuts every association down in order, for good.

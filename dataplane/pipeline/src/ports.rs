@@ -40,6 +40,10 @@ impl Ports {
         std::mem::take(&mut self.sent)
     }
 
+    pub(crate) fn lower_mtu(&mut self, to: &Envelope, mtu: u16) {
+        self.ports.iter_mut().for_each(|port| port.lower_mtu(to, mtu));
+    }
+
     pub fn has_backlog(&self) -> bool {
         self.backlog
     }

@@ -123,6 +123,8 @@ pub struct Association {
     pub(crate) random: ChaCha12Rng,
     /// Bounds the work and the answers that packets with no valid tag can cause.
     pub(crate) strangers: RateLimit,
+    /// Bounds the work that bad cookies can cause. Good ones are not charged.
+    pub(crate) forgeries: RateLimit,
     pub(crate) reconnect_pause: Duration,
     /// The address that the next INIT goes to.
     pub(crate) next_to_try: usize,
@@ -158,6 +160,7 @@ impl Association {
             keys: Keys::new(&mut random),
             random,
             strangers: RateLimit::new(100, 50),
+            forgeries: RateLimit::new(1000, 200),
             reconnect_pause: FIRST_PAUSE,
             next_to_try: 0,
             stopped: false,
@@ -295,6 +298,9 @@ impl Association {
             _ => self.report(Event::Down(ending)),
         }
         self.timers = Timers::new();
+        self.packet_limit = self.config.packet_limit(self.config.mtu);
+        // What has been acknowledged must still be delivered.
+        self.receiver.pause(false);
         if self.config.connect && !self.stopped {
             self.timers.set(Timer::Reconnect, now + self.reconnect_pause);
             self.reconnect_pause = (2 * self.reconnect_pause).min(self.config.tuning.reconnect_max);

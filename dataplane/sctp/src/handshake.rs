@@ -385,7 +385,6 @@ impl Association {
         confirmed: u8,
     ) {
         (self.local_tag, self.peer_tag) = (ours.tag, theirs.tag);
-        self.packet_limit = self.config.packet_limit(self.config.mtu);
         self.paths = Paths::new(&self.config, addresses, self.packet_limit, &mut self.random);
         for path in self.paths.iter_mut() {
             path.confirmed = confirmed & address_bit(&self.config, path.route.remote) != 0;

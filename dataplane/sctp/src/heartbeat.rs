@@ -157,15 +157,24 @@ impl Association {
                     && quoted.get(16..20) == Some(&self.local_tag.to_be_bytes()))
     }
 
-    /// An ICMP error says that packets above `mtu` octets do not reach the peer (ICMP7).
-    pub fn on_packet_too_big(&mut self, now: Time, remote: IpAddr, quoted: &[u8], mtu: usize) {
+    /// An ICMP error says that packets above `mtu` octets do not reach the peer (ICMP7). Returns
+    /// whether it is about a packet of ours.
+    pub fn on_packet_too_big(
+        &mut self,
+        now: Time,
+        remote: IpAddr,
+        quoted: &[u8],
+        mtu: usize,
+    ) -> bool {
         let least = if remote.is_ipv4() { 576 } else { 1280 };
         let limit = self.config.packet_limit(mtu.max(least));
-        if self.sent(quoted) && self.state.sends_data() && limit < self.packet_limit {
+        let genuine = self.sent(quoted);
+        if genuine && self.state.sends_data() && limit < self.packet_limit {
             self.packet_limit = limit;
             self.sender.lose_larger_than(limit - wire::HEADER, &mut self.paths);
             self.timers.set(Timer::RaiseMtu, now + MTU_AGE);
         }
+        genuine
     }
 
     /// An ICMP error says that nothing at the peer's address speaks SCTP (ICMP8).

@@ -4,8 +4,9 @@ use sigrelay_wire::sctp::{Data, Tsn};
 
 use crate::Message;
 
-/// A chunk takes at least this much of the window, which bounds how many there are.
-const LEAST_CHARGE: usize = 64;
+/// A chunk takes at least this much of the window, which bounds how many there are. No M3UA
+/// DATA message is shorter.
+const LEAST_CHARGE: usize = 32;
 /// One pass frees all that a sender numbered in order. This bounds the work for one that did not.
 const MOST_PASSES: u8 = 8;
 

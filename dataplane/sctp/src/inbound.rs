@@ -138,7 +138,12 @@ impl Association {
         }
         if first.kind == kind::COOKIE_ECHO {
             *chunks = rest;
+            let untouched = self.forgeries;
+            if !self.forgeries.allows(now) {
+                return Err(Discard::RateLimited);
+            }
             let receipt = self.on_cookie_echo(now, network, route, header, &first)?;
+            self.forgeries = untouched;
             return Ok((receipt == Receipt::Again).then_some(receipt));
         }
         let stray = self.is_closed()

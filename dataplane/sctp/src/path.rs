@@ -170,15 +170,21 @@ impl Paths {
         self.iter().fold(0, |all, path| all | address_bit(config, path.route.remote))
     }
 
-    /// Where local addresses outnumber the peer's, another source is the only other way to reach
-    /// it (RFC 9260 6.4.1).
+    /// Turns a failed path to the next local address (RFC 9260 6.4.1), if some of those are on no
+    /// path or every path has failed.
     pub(crate) fn try_another_source(&mut self, at: usize, config: &Config) {
         let route = self[at].route;
         let alike = |address: &IpAddr| address.is_ipv4() == route.remote.is_ipv4();
         let sources = config.local.iter().copied().filter(alike);
-        if sources.clone().count() > self.iter().filter(|path| alike(&path.route.remote)).count() {
-            let later = sources.clone().skip_while(|&source| source != route.local).skip(1);
-            self[at].route.local = later.chain(sources).next().unwrap_or(route.local);
+        let paths = self.iter().filter(|path| alike(&path.route.remote)).count();
+        let hopeless = self.iter().all(|path| path.errors > config.tuning.path_max_retransmits);
+        let later = sources.clone().skip_while(|&source| source != route.local).skip(1);
+        let next = later.chain(sources.clone()).next().filter(|&next| next != route.local);
+        if let Some(next) = next.filter(|_| hopeless || sources.count() > paths) {
+            self[at].route.local = next;
+            // RFC 9260 7.2.5.2: nothing is known of the new route's congestion.
+            self[at].collapse();
+            self[at].ssthresh = u32::MAX;
         }
     }
 }
@@ -204,7 +210,7 @@ pub(crate) fn address_bit(config: &Config, address: IpAddr) -> u8 {
     config.remote.iter().position(|&known| known == address).map_or(0, |at| 1 << at)
 }
 
-/// The local address on the same network as a remote one. Where none is nearer than another, the
+/// The local address on the same /24 or /64 as a remote one. Where that does not decide, the
 /// first goes with the first and the second with the second.
 fn source_for(config: &Config, remote_at: usize) -> IpAddr {
     let remote = config.remote[remote_at];
@@ -213,10 +219,9 @@ fn source_for(config: &Config, remote_at: usize) -> IpAddr {
         (IpAddr::V6(a), IpAddr::V6(b)) => Some((a.to_bits() ^ b.to_bits()).leading_zeros()),
         _ => None,
     };
-    // A short common prefix is chance, not a shared network.
-    let shared = if remote.is_ipv4() { 16 } else { 48 };
+    let network = if remote.is_ipv4() { 24 } else { 64 };
     let rank = |&(at, local): &(usize, IpAddr)| {
-        (nearness(local).map(|bits| if bits < shared { 0 } else { bits }), at == remote_at)
+        (nearness(local).map(|bits| bits >= network), at == remote_at)
     };
     let locals = config.local.iter().copied().enumerate().rev();
     locals.max_by_key(rank).map_or(remote, |(_, local)| local)

@@ -48,7 +48,12 @@ impl RateLimit {
 
     #[inline]
     pub fn allows(&mut self, now: Time) -> bool {
-        let full = self.full.max(now).0 + self.cost;
+        self.allows_many(now, 1)
+    }
+
+    #[inline]
+    pub fn allows_many(&mut self, now: Time, count: usize) -> bool {
+        let full = self.full.max(now).0 + self.cost * count as u64;
         let allowed = full - now.0 <= self.credit;
         if allowed {
             self.full = Time(full);

@@ -93,17 +93,20 @@ impl Association {
             self.timers.stop(Timer::Sack);
         }
         // RFC 9260 6.1: nothing more can be done until this is acknowledged.
-        let urgent = !self.paths[at].has_room() || !self.is_established();
+        let urgent = !self.paths[at].has_room()
+            || self.sender.window(&self.paths) < run.size
+            || !self.is_established();
         let header = self.header();
         network.send(&self.paths[at].route, |buffer| {
             header.emit(buffer, |out| {
                 if with_sack {
                     self.receiver.write_sack(out);
                 }
-                let first = out.position();
+                // Linux looks for the flag on a packet's last chunk only.
+                let last = out.position() + usize::from(run.last);
                 self.sender.copy(run, out);
                 if urgent {
-                    out.written()[first + 1] |= Data::SACK_AT_ONCE;
+                    out.written()[last + 1] |= Data::SACK_AT_ONCE;
                 }
             })
         });

@@ -117,11 +117,6 @@ impl Hop {
         self.congestion.store(level, Relaxed);
     }
 
-    /// The congestion of its linkset or beyond it, whichever is worse.
-    pub fn congestion(&self, availability: &Availability) -> u8 {
-        self.offer(0, availability).map_or(0, |choice| choice.congestion)
-    }
-
     #[inline(always)]
     fn offer(&self, share: u8, availability: &Availability) -> Option<Choice> {
         let standing = availability.get(self.linkset);
@@ -164,6 +159,15 @@ pub struct Destination {
 impl Destination {
     pub fn hops(&self) -> impl Iterator<Item = &Hop> {
         self.sets.iter().flat_map(|set| &set.hops)
+    }
+
+    /// The worst congestion of the routes in use.
+    pub fn congestion(&self, availability: &Availability) -> u8 {
+        let in_use = self.sets.iter().flat_map(|set| {
+            (0..set.hops.len() as u8)
+                .filter_map(|sls| Choice::among(&set.hops, Sls(sls), availability))
+        });
+        in_use.map(|choice| choice.congestion).max().unwrap_or(0)
     }
 
     /// The routes of the first key that takes the message.

@@ -87,7 +87,9 @@ fn invoked(mut fields: Reader<'_>) -> Result<Operation, Malformed> {
     }
     // A code that overflows an octet, or a negative one, could be cut down to a MAP operation.
     match code.split_last() {
-        Some((&low, high)) if high.iter().all(|&octet| octet == 0) && fields.is_empty() => {
+        Some((&low, high))
+            if high.iter().all(|&octet| octet == 0) && code[0] < 0x80 && fields.is_empty() =>
+        {
             Ok(Operation(low))
         }
         _ => Err(Malformed("TCAP invoke has a code out of range or an element out of place")),

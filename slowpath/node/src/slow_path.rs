@@ -56,9 +56,9 @@ impl SlowPath {
         while let Some((command, bytes)) = self.signalling.commands().front() {
             let topology = &self.shared.topology;
             let worker = match *command {
-                Command::Confirm { link, .. }
-                | Command::Send { link }
-                | Command::Restart { link } => topology[link].worker,
+                Command::Confirm { link, .. } | Command::Send { link } | Command::Beat { link } => {
+                    topology[link].worker
+                }
                 Command::Serve { linkset, .. } => topology[linkset].worker,
                 Command::ShutDown { worker } | Command::Abort { worker } => worker,
             };

@@ -54,6 +54,8 @@ pub struct Asp {
     identifier: Option<u32>,
     servers: Vec<Served>,
     up: bool,
+    /// Whether ASP Up has been sent on this association.
+    asked: bool,
     /// When what has not been answered is asked again.
     deadline: Time,
 }
@@ -69,6 +71,7 @@ impl Asp {
             identifier,
             servers: servers.into_iter().map(served).collect(),
             up: false,
+            asked: false,
             deadline: Time::NEVER,
         }
     }
@@ -81,7 +84,7 @@ impl Asp {
 
     /// The association is down.
     pub fn stop(&mut self) {
-        (self.up, self.deadline) = (false, Time::NEVER);
+        (self.up, self.asked, self.deadline) = (false, false, Time::NEVER);
         for server in &mut self.servers {
             (server.standing, server.context) = (Standing::Down, server.settings.routing_context);
         }
@@ -100,10 +103,20 @@ impl Asp {
         self.servers.iter().map(|server| (server.standing, server.context))
     }
 
-    /// As an IPSP: the peer has made the exchange for us.
-    pub(crate) fn leave_it_to_peer(&mut self) {
-        if !self.up {
-            self.deadline = Time::NEVER;
+    /// As an IPSP: takes on the state that the peer's own requests have brought about.
+    pub(crate) fn follow(&mut self, up: bool, states: impl Iterator<Item = (bool, Option<u32>)>) {
+        if self.up && !up {
+            return self.stop();
+        }
+        if up && !self.up && !self.asked {
+            (self.up, self.deadline) = (true, Time::NEVER);
+        }
+        for (server, (active, context)) in self.servers.iter_mut().zip(states).filter(|_| self.up) {
+            match (server.standing, active) {
+                (Standing::Active, false) => server.standing = Standing::Withdrawn,
+                (Standing::Active | Standing::Withdrawing, true) | (_, false) => {}
+                (_, true) => (server.standing, server.context) = (Standing::Active, context),
+            }
         }
     }
 
@@ -116,7 +129,7 @@ impl Asp {
             (0..self.servers.len()).for_each(|at| self.ask(now, at, out));
         } else {
             out.push(Builder::new(Kind::AspUp).numbers(tag::ASP_IDENTIFIER, self.identifier));
-            self.deadline = now + ACK_TIMEOUT;
+            (self.asked, self.deadline) = (true, now + ACK_TIMEOUT);
         }
     }
 

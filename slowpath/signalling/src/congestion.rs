@@ -27,8 +27,8 @@ pub(crate) struct Congestion {
 
 impl Signalling {
     pub(crate) fn congestion_towards(&self, network: NetworkId, destination: PointCode) -> u8 {
-        let hops = self.destinations.routes.hops(network, destination);
-        hops.map(|hop| hop.congestion(&self.shared.availability)).max().unwrap_or(0)
+        let destination = self.destinations.routes.destination(network, destination);
+        destination.map_or(0, |destination| destination.congestion(&self.shared.availability))
     }
 
     pub(crate) fn send_congestion(

@@ -14,8 +14,6 @@ use crate::errors::Refusal;
 
 /// Point codes in one message, which keeps it within a packet.
 const AFFECTED: usize = 256;
-/// The most point codes that one DAUD is answered for, ranges included.
-const MOST_AUDITED: usize = 1 << PointCode::ITU_BITS;
 /// An answer to traffic is not repeated within this time (RFC 4666 3.4.1).
 const QUIET: Duration = Duration::from_secs(1);
 /// Changes gather for this long for each link, since every one is told of them.
@@ -122,8 +120,43 @@ impl Signalling {
             destinations.announced.insert((id, network.point_code), Reach::Allowed);
         }
         destinations.changed.extend(destinations.announced.keys());
-        destinations.next_announcement = self.now;
-        self.announce_changes();
+        self.announce_now();
+    }
+
+    /// An answer must not run ahead of the announcements: a change that is undone before it is
+    /// announced would leave the answer standing.
+    fn announce_now(&mut self) {
+        if !self.destinations.changed.is_empty() {
+            self.destinations.next_announcement = self.now;
+            self.announce_changes();
+        }
+    }
+
+    /// Tells an ASP that is active again what can be reached, since it may have missed a DAVA.
+    pub(crate) fn remind(&mut self, link: LinkId, linkset: LinksetId) {
+        let network = self.shared.topology[linkset].network;
+        if self.shared.topology[link].role == Role::Gateway
+            && self.affords(link, self.destinations.announced.len())
+        {
+            let open = self
+                .destinations
+                .announced
+                .iter()
+                .filter(|&(place, &reach)| place.0 == network && reach == Reach::Allowed);
+            self.send_beyond(
+                link,
+                linkset,
+                Kind::Dava,
+                &open.map(|(place, _)| place.1).collect::<Vec<_>>(),
+            );
+        }
+    }
+
+    /// A linkset is not told of what lies behind it.
+    fn send_beyond(&mut self, link: LinkId, linkset: LinksetId, kind: Kind, codes: &[PointCode]) {
+        let behind = &self.destinations.via[linkset.index()];
+        let beyond = codes.iter().filter(|code| behind.binary_search(code).is_err());
+        self.send_affected(link, linkset, kind, &beyond.map(|code| code.0).collect::<Vec<_>>());
     }
 
     /// RFC 4666 4.5.1.
@@ -146,14 +179,7 @@ impl Signalling {
         }
         for ((network, reach), codes) in news {
             for (link, linkset) in self.concerned(network) {
-                // A linkset is not told of what lies behind it.
-                let behind = &self.destinations.via[linkset.index()];
-                let words: Vec<u32> = codes
-                    .iter()
-                    .filter(|code| behind.binary_search(code).is_err())
-                    .map(|code| code.0)
-                    .collect();
-                self.send_affected(link, linkset, kind_of(reach), &words);
+                self.send_beyond(link, linkset, kind_of(reach), &codes);
             }
         }
     }
@@ -207,6 +233,7 @@ impl Signalling {
     pub(crate) fn on_unreachable(&mut self, link: LinkId, from: LinksetId, destination: PointCode) {
         let place = (self.shared.topology[from].network, destination);
         if self.reach(place) == Reach::Prohibited && self.may_answer(link, from, destination.0) {
+            self.announce_now();
             self.send_affected(link, from, Kind::Duna, &[destination.0]);
         }
     }
@@ -278,12 +305,24 @@ impl Signalling {
             return Err(ErrorCode::InvalidParameterValue.into());
         }
         for (linkset, _) in linksets {
+            let network = topology[linkset].network;
+            let named = merged(&affected)
+                .into_iter()
+                .map(|range| self.destinations.routes.within(network, range).len());
+            let work = if message.kind == Kind::Dupu {
+                4 * self.peers.len()
+            } else {
+                affected.len() + named.sum::<usize>()
+            };
+            if !self.affords(link, work) {
+                break;
+            }
             match (message.kind, message.number(tag::USER_CAUSE)) {
                 (Kind::Daud, _) => self.on_audit(link, linkset, &affected),
                 (Kind::Dupu, Some(user_cause)) => {
                     // Only the way to a destination can speak for it.
                     if self.destinations.via[linkset.index()].contains(&affected[0].point_code) {
-                        for (other, server) in self.concerned(topology[linkset].network) {
+                        for (other, server) in self.concerned(network) {
                             self.send_dupu(other, server, affected[0].word(), user_cause);
                         }
                     }
@@ -332,10 +371,13 @@ impl Signalling {
         let (network, routes) =
             (self.shared.topology[linkset].network, self.destinations.routes.clone());
         let mut answers = BTreeMap::<Reach, Vec<u32>>::new();
-        let mut codes = BTreeSet::new();
+        let (mut codes, own) = (BTreeSet::new(), self.shared.topology[network].point_code);
+        self.announce_now();
         for one in affected {
             if one.mask == 0 {
                 codes.insert(one.point_code);
+            } else if one.range().contains(&own) {
+                codes.insert(own);
             } else if routes.within(network, one.range()).is_empty() {
                 answers.entry(Reach::Prohibited).or_default().push(one.word());
             }
@@ -343,10 +385,10 @@ impl Signalling {
         for range in merged(affected) {
             codes.extend(routes.within(network, range).iter().map(|known| known.point_code));
         }
-        for point_code in codes.into_iter().take(MOST_AUDITED) {
+        for point_code in codes {
             answers.entry(self.reach((network, point_code))).or_default().push(point_code.0);
             let level = self.congestion_towards(network, point_code);
-            if level > 0 {
+            if level > 0 && self.affords(link, 16) {
                 self.send_congestion(link, linkset, point_code, level);
             }
         }

@@ -1,8 +1,8 @@
 //! The Error message (RFC 4666 3.8.1), sent and received.
 
-use sigrelay_pipeline::{Counter, Fault};
+use sigrelay_pipeline::Fault;
 use sigrelay_tables::LinkId;
-use sigrelay_wire::m3ua::{self, Builder, ErrorCode, Kind, Message, tag};
+use sigrelay_wire::m3ua::{self, Builder, Context, ErrorCode, Kind, Message, tag};
 
 use crate::Signalling;
 
@@ -14,24 +14,40 @@ pub(crate) struct Refusal {
     pub(crate) code: ErrorCode,
     /// The routing contexts at fault, where those are not all of the message's.
     pub(crate) contexts: Vec<u32>,
+    pub(crate) appearance: Option<u32>,
 }
 
 impl From<ErrorCode> for Refusal {
     fn from(code: ErrorCode) -> Self {
-        Self { code, contexts: Vec::new() }
+        Self { code, contexts: Vec::new(), appearance: None }
     }
 }
 
 impl Signalling {
     pub(crate) fn refuse(&mut self, link: LinkId, refusal: Refusal, offending: &[u8]) {
-        let counters = self.shared.counters(self.shared.topology.workers);
-        counters.add(Counter::Fault(Fault::BadManagement), 1);
+        self.count(Fault::BadManagement);
         self.answer_with_error(link, refusal, offending);
     }
 
+    pub(crate) fn refuse_data(
+        &mut self,
+        link: LinkId,
+        code: ErrorCode,
+        context: Context,
+        start: &[u8],
+    ) {
+        let contexts = Vec::from_iter(context.routing_context);
+        self.answer_with_error(
+            link,
+            Refusal { code, contexts, appearance: context.appearance },
+            start,
+        );
+    }
+
     /// `offending` may be malformed, or only the start of a message.
-    pub(crate) fn answer_with_error(&mut self, link: LinkId, refusal: Refusal, offending: &[u8]) {
-        let (Refusal { code, mut contexts }, kind) = (refusal, Kind::claimed(offending));
+    fn answer_with_error(&mut self, link: LinkId, refusal: Refusal, offending: &[u8]) {
+        let (Refusal { code, mut contexts, appearance }, kind) =
+            (refusal, Kind::claimed(offending));
         match kind {
             Some(kind) => self.complain(link, format_args!("refused {kind:?}: {code:?}")),
             None => self.complain(link, format_args!("refused a message: {code:?}")),
@@ -55,8 +71,9 @@ impl Signalling {
         {
             contexts.extend(quoted.numbers(tag::ROUTING_CONTEXT));
         }
-        let appearance =
-            quoted.number(tag::APPEARANCE).filter(|_| code == ErrorCode::InvalidAppearance);
+        let appearance = appearance
+            .or(quoted.number(tag::APPEARANCE))
+            .filter(|_| code == ErrorCode::InvalidAppearance);
         let error = Builder::new(Kind::Error)
             .number(tag::ERROR_CODE, code as u32)
             .numbers(tag::ROUTING_CONTEXT, contexts.into_iter().take(MOST_CONTEXTS))

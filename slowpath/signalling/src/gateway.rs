@@ -4,7 +4,9 @@ use sigrelay_tables::{LinkId, LinksetId, Role};
 use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, Status, TrafficMode, tag};
 
 use crate::Signalling;
+use crate::asp::ACK_TIMEOUT;
 use crate::errors::Refusal;
+use crate::server::Cause;
 
 impl Signalling {
     pub(crate) fn on_asp_up(&mut self, link: LinkId, message: &Message<'_>) -> Result<(), Refusal> {
@@ -38,14 +40,11 @@ impl Signalling {
         if was_up && !was_active {
             return Ok(());
         }
-        if let Some(asp) = peer.asp.as_mut().filter(|_| !settings.sctp.connect) {
-            asp.leave_it_to_peer();
-        }
         for &(linkset, member) in &settings.linksets {
             let server = &mut self.servers[linkset.index()];
             server.deactivate(member);
             server.present.set(member, !settings.registration);
-            self.review_server(linkset, (!was_up).then_some(member));
+            self.review_server(linkset, (!was_up).then_some(Cause::Joined(member)));
         }
         if was_active { Err(ErrorCode::UnexpectedMessage.into()) } else { Ok(()) }
     }
@@ -71,7 +70,7 @@ impl Signalling {
                 let others = server.present;
                 self.notify(linkset, others, status, identifier);
             }
-            self.review_server(linkset, None);
+            self.review_server(linkset, identifier.filter(|_| news.is_some()).map(Cause::Failed));
         }
     }
 
@@ -85,7 +84,8 @@ impl Signalling {
             return Err(ErrorCode::UnexpectedMessage.into());
         }
         self.named_linksets(link, message, |linkset, member| {
-            self.servers[linkset.index()].present.contains(member)
+            message.kind == Kind::AspInactive
+                || self.servers[linkset.index()].present.contains(member)
         })
     }
 
@@ -115,7 +115,10 @@ impl Signalling {
         // A peer that names no routing context is sent none, unless it could not do without.
         let uses_context =
             message.number(tag::ROUTING_CONTEXT).is_some() || topology[link].linksets.len() > 1;
+        let was_ever_active =
+            std::mem::replace(&mut self.peers[link.index()].has_been_active, true);
         for (linkset, member) in requested {
+            let returns = was_ever_active && !self.servers[linkset.index()].active.contains(member);
             let (settings, server) = (&topology[linkset], &mut self.servers[linkset.index()]);
             let asked = mode.and_then(TrafficMode::from_number);
             server.mode = Some(settings.mode.or(server.mode).or(asked).unwrap_or_default());
@@ -125,12 +128,16 @@ impl Signalling {
             server.active.set(member, true);
             server.accepting.set(member, true);
             if server.mode == Some(TrafficMode::Override) {
-                // What an ousted ASP sent before it knew is still taken.
+                // What an ousted ASP sent before it knew is still taken, for a while.
+                server.grace = self.now + ACK_TIMEOUT;
                 ousted.iter().for_each(|other| server.active.set(other, false));
                 let identifier = self.peers[link.index()].identifier;
                 self.notify(linkset, ousted, Status::AlternateAspActive, identifier);
             }
             self.review_server(linkset, None);
+            if returns {
+                self.remind(link, linkset);
+            }
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ mod server;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use sigrelay_pipeline::{Command, Notice, Punt, Shared};
+use sigrelay_pipeline::{Command, Counter, Fault, Notice, Punt, Shared};
 use sigrelay_sctp::{RateLimit, Time};
 use sigrelay_tables::LinkId;
 use sigrelay_wire::m3ua::Builder;
@@ -82,7 +82,8 @@ impl Signalling {
                 tracing::warn!("link {name}: the peer takes one SCTP stream, and M3UA needs two");
             }
             Notice::Message { stream } => self.on_message(link, stream, bytes),
-            Notice::Refused(code) => self.answer_with_error(link, code.into(), bytes),
+            Notice::Refused { code, context } => self.refuse_data(link, code, context, bytes),
+            Notice::Silent => tracing::warn!("link {name}: BEAT is not answered"),
             Notice::Unreachable { from, destination } => {
                 self.on_unreachable(link, from, destination)
             }
@@ -134,6 +135,20 @@ impl Signalling {
 
     fn send(&mut self, link: LinkId, message: Builder) {
         self.commands.push_back((Command::Send { link }, message.finish()));
+    }
+
+    /// Whether a link may have the slow path do this much work, counted in point codes. A short
+    /// message can name thousands, so the limit on messages is not enough.
+    fn affords(&mut self, link: LinkId, work: usize) -> bool {
+        let affords = self.peers[link.index()].budget.allows_many(self.now, work);
+        if !affords {
+            self.count(Fault::PuntLimited);
+        }
+        affords
+    }
+
+    fn count(&self, fault: Fault) {
+        self.shared.counters(self.shared.topology.workers).add(Counter::Fault(fault), 1);
     }
 
     fn complain(&mut self, link: LinkId, what: std::fmt::Arguments<'_>) {

@@ -1,7 +1,7 @@
 //! The far end of one link: its association, its messages, and its timers.
 
 use sigrelay_pipeline::Command;
-use sigrelay_sctp::{Ending, Time};
+use sigrelay_sctp::{Ending, RateLimit, Time};
 use sigrelay_tables::{Link, LinkId, LinksetId, Role, Topology};
 use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, Status, tag};
 
@@ -20,7 +20,9 @@ pub(crate) struct Peer {
     pub(crate) identifier: Option<u32>,
     pub(crate) has_data_stream: bool,
     pub(crate) last_failure: Option<Ending>,
-    last_heard: Time,
+    /// Whether it has been active on this association, and so may remember a DUNA.
+    pub(crate) has_been_active: bool,
+    pub(crate) budget: RateLimit,
     next_beat: Time,
     pub(crate) next_audit: Time,
 }
@@ -45,7 +47,8 @@ impl Peer {
             identifier: None,
             has_data_stream: true,
             last_failure: None,
-            last_heard: Time::ZERO,
+            has_been_active: false,
+            budget: RateLimit::new(20_000, 60_000),
             next_beat: Time::NEVER,
             next_audit: Time::NEVER,
         }
@@ -59,7 +62,7 @@ impl Signalling {
         let (settings, peer) = (&self.shared.topology[link], &mut self.peers[link.index()]);
         tracing::info!("link {}: association up", settings.name);
         (peer.connected, peer.has_data_stream, peer.last_failure) = (true, true, None);
-        peer.last_heard = self.now;
+        peer.has_been_active = false;
         peer.next_beat = settings.beat_interval.map_or(Time::NEVER, |interval| self.now + interval);
         // RFC 4666 4.3: either IPSP may begin. The server leaves it to the client for a while.
         let waits = settings.role == Role::Ipsp && !settings.sctp.connect;
@@ -88,10 +91,18 @@ impl Signalling {
     }
 
     pub(crate) fn on_message(&mut self, link: LinkId, stream: u16, bytes: &[u8]) {
-        self.peers[link.index()].last_heard = self.now;
         let message = Message::parse(bytes).map_err(Refusal::from);
         if let Err(refusal) = message.and_then(|message| self.act_on(link, stream, &message)) {
             self.refuse(link, refusal, bytes);
+        }
+        let peer = &mut self.peers[link.index()];
+        if let Some(asp) = peer.asp.as_mut().filter(|_| peer.responds) {
+            // RFC 4666 4.3: between IPSPs, an exchange that either end begins counts for both.
+            let states = self.shared.topology[link].linksets.iter().map(|&(linkset, member)| {
+                let server = &self.servers[linkset.index()];
+                (server.active.contains(member), server.contexts[member])
+            });
+            asp.follow(peer.up, states);
         }
     }
 
@@ -135,13 +146,15 @@ impl Signalling {
     ) {
         let Some(asp) = &mut self.peers[link.index()].asp else { return };
         let (before, mut out) = (asp.standings().collect::<Vec<_>>(), Vec::new());
+        let was_up = asp.is_up();
         act(asp, self.now, &mut out);
         let (after, deadline, up) =
             (asp.standings().collect::<Vec<_>>(), asp.deadline(), asp.is_up());
         self.wake_at(deadline);
         out.into_iter().for_each(|message| self.send(link, message));
         let shared = self.shared.clone();
-        self.peers[link.index()].up |= up;
+        let peer = &mut self.peers[link.index()];
+        peer.up = up || peer.up && !was_up;
         let changes = shared.topology[link].linksets.iter().zip(before.into_iter().zip(after));
         for (&(linkset, member), (_, (standing, context))) in changes.filter(|(_, (a, b))| a != b) {
             let server = &mut self.servers[linkset.index()];
@@ -170,14 +183,11 @@ impl Signalling {
             self.shared.topology[link].beat_interval.filter(|_| peer.next_beat <= now)
         {
             peer.next_beat = now + interval;
-            if now - peer.last_heard >= 2 * interval {
-                self.complain(link, format_args!("BEAT is not answered"));
-                self.command(Command::Restart { link });
-            } else {
-                let beat =
-                    Builder::new(Kind::Beat).value(tag::HEARTBEAT_DATA, &now.0.to_be_bytes());
-                self.send(link, beat);
-            }
+            self.send(
+                link,
+                Builder::new(Kind::Beat).value(tag::HEARTBEAT_DATA, &now.0.to_be_bytes()),
+            );
+            self.command(Command::Beat { link });
         }
         let peer = &self.peers[link.index()];
         let asp = peer.asp.as_ref().map_or(Time::NEVER, Asp::deadline);
@@ -199,6 +209,9 @@ impl Signalling {
             self.servers[linkset.index()].contexts[member].or(topology[linkset].routing_context)
         };
         let mut contexts: Vec<u32> = message.numbers(tag::ROUTING_CONTEXT).collect();
+        let told = topology[link].role == Role::Asp
+            && matches!(&own[..], [only] if context_of(only).is_none());
+        contexts.retain(|_| !told);
         if !contexts.is_empty() {
             own.retain(|place| {
                 context_of(place).is_some_and(|context| contexts.contains(&context))
@@ -208,7 +221,9 @@ impl Signalling {
         match (&contexts[..], &own[..]) {
             ([], []) => Err(ErrorCode::NoConfiguredAs.into()),
             ([], _) => Ok(own),
-            _ => Err(Refusal { code: ErrorCode::InvalidRoutingContext, contexts }),
+            _ => {
+                Err(Refusal { code: ErrorCode::InvalidRoutingContext, contexts, appearance: None })
+            }
         }
     }
 }

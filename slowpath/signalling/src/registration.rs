@@ -8,6 +8,7 @@ use sigrelay_wire::tlv;
 
 use crate::Signalling;
 use crate::errors::Refusal;
+use crate::server::Cause;
 
 /// Results in one response, which keeps it within a packet.
 const RESULTS: usize = 40;
@@ -37,7 +38,8 @@ enum Deregistration {
     StillActive = 5,
 }
 
-fn read_key(request: &Message<'_>) -> Result<(PointCode, Key), Registration> {
+/// A key with more than `most_origins` cannot be one of the link's, and is not worked out in full.
+fn read_key(request: &Message<'_>, most_origins: usize) -> Result<(PointCode, Key), Registration> {
     use tag::*;
     let known = [
         LOCAL_KEY_IDENTIFIER,
@@ -59,8 +61,11 @@ fn read_key(request: &Message<'_>) -> Result<(PointCode, Key), Registration> {
     }
     let mut key = Key::default();
     for origins in request.numbers(OPC_LIST).map(|word| Affected::from_word(word).range()) {
-        if !origins.end().is_itu() || key.opc.len() >> PointCode::ITU_BITS != 0 {
+        if !origins.end().is_itu() {
             return Err(Registration::InvalidKey);
+        }
+        if key.opc.len() + (origins.end().0 - origins.start().0) as usize >= most_origins {
+            return Err(Registration::NotProvisioned);
         }
         key.opc.extend((origins.start().0..=origins.end().0).map(PointCode));
     }
@@ -79,7 +84,8 @@ impl Signalling {
         request: &Message<'_>,
     ) -> Result<(LinksetId, usize), Registration> {
         let topology = &self.shared.topology;
-        let (destination, key) = read_key(request)?;
+        let origins = topology[link].linksets.iter().map(|&(id, _)| topology[id].key.opc.len());
+        let (destination, key) = read_key(request, origins.max().unwrap_or(0) + 64)?;
         let (appearance, context) =
             (request.number(tag::APPEARANCE), request.number(tag::ROUTING_CONTEXT));
         let own = &topology[link].linksets;
@@ -132,7 +138,11 @@ impl Signalling {
         };
         let requests: Result<Vec<_>, ErrorCode> =
             message.values(tag::ROUTING_KEY).map(read).collect();
-        for requests in requests?.chunks(RESULTS) {
+        let requests = requests?;
+        if !self.affords(link, requests.len() * (8 + self.servers.len() / 64)) {
+            return Ok(());
+        }
+        for requests in requests.chunks(RESULTS) {
             let (mut response, mut joined) = (Builder::new(Kind::RegisterAck), Vec::new());
             for (identifier, request) in requests {
                 let (status, context) = match self.provisioned(link, request) {
@@ -155,9 +165,9 @@ impl Signalling {
                 });
             }
             self.send(link, response);
-            joined
-                .into_iter()
-                .for_each(|(linkset, member)| self.review_server(linkset, Some(member)));
+            joined.into_iter().for_each(|(linkset, member)| {
+                self.review_server(linkset, Some(Cause::Joined(member)))
+            });
         }
         Ok(())
     }

@@ -29,6 +29,15 @@ impl State {
     }
 }
 
+/// What has happened to one of a server's ASPs.
+#[derive(Clone, Copy)]
+pub(crate) enum Cause {
+    /// This member has come up, and is told the state even if that has not changed.
+    Joined(usize),
+    /// The ASP with this identifier has failed.
+    Failed(u32),
+}
+
 #[derive(Default)]
 pub(crate) struct Server {
     state: State,
@@ -36,6 +45,8 @@ pub(crate) struct Server {
     pub(crate) present: Members,
     pub(crate) active: Members,
     pub(crate) accepting: Members,
+    /// Until when DATA is accepted from ASPs that another has ousted.
+    pub(crate) grace: Time,
     pub(crate) contexts: [Option<u32>; MAX_MEMBERS],
     /// The mode in force while it is active or pending.
     pub(crate) mode: Option<TrafficMode>,
@@ -55,15 +66,19 @@ impl Server {
 }
 
 impl Signalling {
-    /// Brings a server's state up to date, and tells its ASPs and its worker. A `newcomer` is told
-    /// the state even if it has not changed.
-    pub(crate) fn review_server(&mut self, id: LinksetId, newcomer: Option<usize>) {
+    /// Brings a server's state up to date, and tells its ASPs and its worker.
+    pub(crate) fn review_server(&mut self, id: LinksetId, cause: Option<Cause>) {
         let shared = self.shared.clone();
         let (linkset, server) = (&shared.topology[id], &mut self.servers[id.index()]);
         let (before, was_available, active) =
             (server.state, server.is_available(), server.active.len());
+        if server.grace != Time::ZERO && server.grace <= self.now {
+            (server.accepting, server.grace) = (server.active, Time::ZERO);
+        }
+        let (mode, grace) = (linkset.mode.or(server.mode), server.grace);
+        let needed = if mode == Some(TrafficMode::Override) { 1 } else { linkset.min_active };
         server.state = match before {
-            _ if active >= linkset.min_active || active > 0 && was_available => State::Active,
+            _ if active >= needed || active > 0 && was_available => State::Active,
             State::Active if !linkset.recovery.is_zero() => {
                 State::Pending { until: self.now + linkset.recovery }
             }
@@ -77,17 +92,23 @@ impl Signalling {
             accepting: server.accepting,
             carrying: if state == State::Active { server.active } else { Members::default() },
             contexts: server.contexts,
-            broadcast: server.mode == Some(TrafficMode::Broadcast),
+            // An ASP's links all lead to one gateway, which wants each message once.
+            broadcast: mode == Some(TrafficMode::Broadcast)
+                && linkset.links.iter().all(|link| self.peers[link.index()].responds),
             queueing: available && !linkset.recovery.is_zero(),
         };
         let served = std::mem::replace(&mut server.serving, serving);
         let idle = Members(present.0 & !server.active.0);
 
         if let Some(status) = state.status() {
-            let newcomer = Members(newcomer.map_or(0, |member| 1 << member) & present.0);
-            self.notify(id, if state == before { newcomer } else { present }, status, None);
+            let (newcomer, failed) = match cause {
+                Some(Cause::Joined(member)) => (Members(1 << member & present.0), None),
+                Some(Cause::Failed(identifier)) => (Members::default(), Some(identifier)),
+                None => (Members::default(), None),
+            };
+            self.notify(id, if state == before { newcomer } else { present }, status, failed);
         }
-        if (1..linkset.min_active.min(served.carrying.len())).contains(&active) {
+        if (1..needed.min(served.carrying.len())).contains(&active) {
             self.notify(id, idle, Status::InsufficientAsps, None);
         }
         // After the acknowledgement and the notification, so that queued DATA follows them.
@@ -96,6 +117,9 @@ impl Signalling {
         }
         if let State::Pending { until } = state {
             self.wake_at(until);
+        }
+        if grace != Time::ZERO {
+            self.wake_at(grace);
         }
         if state != before {
             let word = match state {
@@ -112,7 +136,8 @@ impl Signalling {
     }
 
     pub(crate) fn run_recovery_timer(&mut self, id: LinksetId) {
-        if matches!(self.servers[id.index()].state, State::Pending { .. }) {
+        let server = &self.servers[id.index()];
+        if matches!(server.state, State::Pending { .. }) || server.grace != Time::ZERO {
             self.review_server(id, None);
         }
     }
@@ -129,7 +154,7 @@ impl Signalling {
         let linkset = &shared.topology[id];
         for member in members.iter() {
             let (link, server) = (linkset.links[member], &self.servers[id.index()]);
-            let bare = server.active.contains(member) && server.contexts[member].is_none();
+            let bare = server.accepting.contains(member) && server.contexts[member].is_none();
             if self.peers[link.index()].responds {
                 let notify = Builder::new(Kind::Notify)
                     .number(tag::STATUS, status as u32)

@@ -15,6 +15,11 @@ const ARP_REQUEST: u8 = 1;
 const ARP_REPLY: u8 = 2;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
+const SOLICITED: u8 = 0x40;
+const OVERRIDE: u8 = 0x20;
+const LISTENER_REPORT: u8 = 143;
+/// Well within the 260 s for which a switch remembers a listener (RFC 3810 9.4).
+const REPORT_INTERVAL: Duration = Duration::from_secs(30);
 const SHORTEST_FRAME: usize = 60;
 const PINGS_A_SECOND: u32 = 1000;
 const ROUND: Duration = Duration::from_millis(10);
@@ -60,6 +65,12 @@ fn link_layer_option(mut options: &[u8], wanted: u8) -> Option<Option<Mac>> {
     Some(found)
 }
 
+/// The group at which an address is asked for (RFC 4291 2.7.1).
+fn solicited_node(address: Ipv6Addr) -> Ipv6Addr {
+    let group = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0).to_bits();
+    Ipv6Addr::from_bits(group | address.to_bits() & 0xff_ffff)
+}
+
 impl Host {
     /// Asks for the neighbours that are due. One queue of a device calls this, often.
     #[inline]
@@ -74,6 +85,10 @@ impl Host {
         let (neighbours, first) = (self.neighbours.clone(), self.next_round.1);
         let round = first..neighbours.all.len().min(first + NEIGHBOURS_A_ROUND);
         self.next_round = (now + ROUND, round.end % neighbours.all.len().max(1));
+        if now >= self.next_report {
+            self.next_report = now + REPORT_INTERVAL;
+            self.report_groups(send);
+        }
         let now = now.as_millis() as u64;
         for neighbour in neighbours.all[round].iter().filter(|n| n.due.load(Relaxed) <= now) {
             let wait = if neighbour.mac().is_some() { ASK_KNOWN_MS } else { ASK_UNKNOWN_MS };
@@ -84,10 +99,8 @@ impl Host {
                     self.send_arp(Origin { mac: BROADCAST, vlan }, ARP_REQUEST, own, target, send);
                 }
                 (_, IpAddr::V6(target)) => {
-                    // RFC 4291 2.7.1 and RFC 2464 7: the solicited-node group.
                     let [.., a, b, c] = target.octets();
-                    let group = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0).to_bits();
-                    let remote = Ipv6Addr::from_bits(group | target.to_bits() & 0xff_ffff).into();
+                    let remote = solicited_node(target).into();
                     let (mac, origin) =
                         (self.mac, Origin { mac: [0x33, 0x33, 0xff, a, b, c], vlan });
                     let head = [SOLICITATION, 0, 0, 0, 0, 0, 0, 0];
@@ -96,6 +109,35 @@ impl Host {
                 }
                 _ => {}
             }
+        }
+    }
+
+    /// Tells switches to pass us the solicitations for our addresses (RFC 4861 7.2.1, RFC 3810 5.2).
+    fn report_groups(&self, send: &mut impl FnMut(&[u8])) {
+        let [a, b, c, d, e, f] = self.mac;
+        let local = IpAddr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f]);
+        let remote = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16).into();
+        for own in &self.addresses {
+            let IpAddr::V6(address) = own.network.addr() else { continue };
+            // One record, which excludes no source.
+            let mut report = [0; 28];
+            let head = [LISTENER_REPORT, 0, 0, 0, 0, 0, 0, 1, 4, 0, 0, 0];
+            fill(&mut report, &[&head, &solicited_node(address).octets()]);
+            let checksum = ip::checksum(&report, pseudo_header([local, remote], report.len()));
+            report[2..4].copy_from_slice(&checksum.to_be_bytes());
+            let mut frame = [0; 96];
+            let to = Origin { mac: [0x33, 0x33, 0, 0, 0, 0x16], vlan: own.vlan };
+            let link = to.write(&mut frame, self.mac, ip::ethertype(remote));
+            let router_alert = [ICMPV6, 0, 5, 2, 0, 0, 1, 0];
+            let end = link + 40 + fill(&mut frame[link + 40..], &[&router_alert, &report]);
+            ip::write(
+                &mut frame[link..end],
+                &Envelope { local, remote, udp_port: 0 },
+                ip::HOP_BY_HOP,
+                0,
+                None,
+            );
+            send(&frame[..end]);
         }
     }
 
@@ -112,7 +154,7 @@ impl Host {
             Some((operation, *rest.first_chunk::<6>()?, address(6)?, address(16)?))
         });
         let Some((operation, mac, sender, target)) = fields else { return Verdict::Ignored };
-        self.neighbours.learn(sender.into(), origin.vlan, mac);
+        self.neighbours.learn(sender.into(), origin.vlan, mac, true);
         if operation == ARP_REQUEST && self.owns(target.into(), origin.vlan) {
             self.send_arp(Origin { mac, ..origin }, ARP_REPLY, target, sender, send);
         }
@@ -160,7 +202,7 @@ impl Host {
         };
         if !ipv4 && matches!(kind, SOLICITATION | ADVERTISEMENT) {
             let lawful = code == 0 && datagram.hop_limit == 255;
-            let read = lawful.then(|| self.on_discovery(origin, source, kind, body, send));
+            let read = lawful.then(|| self.on_discovery(origin, datagram, [kind, a], body, send));
             return read.flatten().map_or(Verdict::Ignored, |()| Verdict::Consumed);
         }
         if !self.owns(destination, origin.vlan) {
@@ -192,9 +234,6 @@ impl Host {
             return Verdict::Ignored;
         };
         let envelope = Envelope { local: destination, remote: quoted.destination, udp_port: 0 };
-        if let Content::TooBig { mtu } = content {
-            self.neighbours.lower_mtu(&envelope, mtu, self.now);
-        }
         Verdict::Deliver(envelope, content, range.start + 8 + quoted.payload.start..range.end)
     }
 
@@ -202,25 +241,28 @@ impl Host {
     fn on_discovery(
         &mut self,
         origin: Origin,
-        source: IpAddr,
-        kind: u8,
+        &Datagram { source, destination, .. }: &Datagram,
+        [kind, flags]: [u8; 2],
         body: &[u8],
         send: &mut impl FnMut(&[u8]),
     ) -> Option<()> {
         let (&target, options) = body.split_first_chunk::<16>()?;
         if kind == ADVERTISEMENT {
-            let mac = link_layer_option(options, 2)?.unwrap_or(origin.mac);
-            self.neighbours.learn(target.into(), origin.vlan, mac);
+            (flags & SOLICITED == 0 || !destination.is_multicast()).then_some(())?;
+            let mac = link_layer_option(options, 2)??;
+            self.neighbours.learn(target.into(), origin.vlan, mac, flags & OVERRIDE != 0);
             return Some(());
         }
-        let mac = link_layer_option(options, 1)?.unwrap_or(origin.mac);
-        self.owns(target.into(), origin.vlan).then_some(())?;
-        self.neighbours.learn(source, origin.vlan, mac);
+        let given = link_layer_option(options, 1)?;
+        let lawful = !source.is_unspecified() || given.is_none() && destination.is_multicast();
+        (lawful && self.owns(target.into(), origin.vlan)).then_some(())?;
+        let mac = given.unwrap_or(origin.mac);
+        self.neighbours.learn(source, origin.vlan, mac, given.is_some());
         // One that is checking for a duplicate address has none yet, so all nodes are told.
         let (mac, remote, flags) = if source.is_unspecified() {
-            ([0x33, 0x33, 0, 0, 0, 1], Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1).into(), 0x20)
+            ([0x33, 0x33, 0, 0, 0, 1], Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1).into(), OVERRIDE)
         } else {
-            (mac, source, 0x60)
+            (mac, source, SOLICITED | OVERRIDE)
         };
         let own = self.mac;
         let parts = [&[ADVERTISEMENT, 0, 0, 0, flags, 0, 0, 0][..], &target, &[2, 1], &own];

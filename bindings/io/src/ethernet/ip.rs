@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::{IPV4, IPV6, be16};
 use crate::Envelope;
 
+pub(super) const HOP_BY_HOP: u8 = 0;
 pub(super) const ICMP: u8 = 1;
 pub(super) const ICMPV6: u8 = 58;
 const FRAGMENT_HEADER: u8 = 44;
@@ -65,7 +66,7 @@ impl Datagram {
         let (source, destination) = (address(8)?, address(24)?);
         let (mut protocol, mut start, mut fragment) = (bytes[6], 40, None);
         // Hop-by-hop options, a routing header with nothing left to do, destination options.
-        while matches!(protocol, 0 | 43 | 60 | FRAGMENT_HEADER) && fragment.is_none() {
+        while matches!(protocol, HOP_BY_HOP | 43 | 60 | FRAGMENT_HEADER) && fragment.is_none() {
             let header = bytes.get(start..)?.first_chunk::<8>()?;
             let [next, length, _, segments_left, a, b, c, d] = *header;
             if protocol == FRAGMENT_HEADER {
@@ -140,8 +141,12 @@ pub(super) fn write(
         }
         (IpAddr::V6(source), IpAddr::V6(destination)) => {
             let next = if fragment.is_some() { FRAGMENT_HEADER } else { protocol };
-            // Neighbour discovery needs a hop limit of 255 (RFC 4861 7.1).
-            let hops = if protocol == ICMPV6 { 255 } else { 64 };
+            // Neighbour discovery needs a hop limit of 255 (RFC 4861 7.1), and a listener report of 1.
+            let hops = match protocol {
+                ICMPV6 => 255,
+                HOP_BY_HOP => 1,
+                _ => 64,
+            };
             let words = [
                 6 << 28 | u32::from(dscp) << 22,
                 (length - 40) << 16 | u32::from(next) << 8 | hops,

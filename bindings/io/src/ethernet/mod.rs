@@ -70,7 +70,8 @@ pub struct Host {
     now: Duration,
     /// When to ask for neighbours next, and from which one on.
     next_round: (Duration, usize),
-    /// The second for which `answers` counts pings and requests that were answered.
+    next_report: Duration,
+    /// The second for which `answers` counts pings.
     answers: (u64, u32),
 }
 
@@ -86,6 +87,7 @@ impl Host {
             scratch: vec![0; LARGEST_MTU + 64],
             now: Duration::ZERO,
             next_round: (Duration::ZERO, 0),
+            next_report: Duration::ZERO,
             answers: (0, 0),
         }
     }
@@ -144,6 +146,10 @@ impl Host {
             };
         }
         Verdict::Deliver(envelope, Content::Sctp { checked: false }, range)
+    }
+
+    pub fn lower_mtu(&self, to: &Envelope, mtu: u16) {
+        self.neighbours.lower_mtu(to, mtu, self.now);
     }
 
     /// `None` if the peer is not configured, or its next hop has not answered yet.

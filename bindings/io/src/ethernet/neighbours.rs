@@ -77,9 +77,13 @@ impl Neighbours {
         Some((neighbour.mac()?, neighbour.own.vlan, mtu))
     }
 
-    pub(super) fn learn(&self, address: IpAddr, vlan: Option<u16>, mac: Mac) {
+    /// An address that is known is replaced only if this one `overrides` it.
+    pub(super) fn learn(&self, address: IpAddr, vlan: Option<u16>, mac: Mac, overrides: bool) {
         let [a, b, c, d, e, f] = mac;
-        if let Some(&at) = self.by_address.get(&(address, vlan)).filter(|_| a & 1 == 0) {
+        if let Some(&at) =
+            self.by_address.get(&(address, vlan)).filter(|_| a & 1 == 0 && mac != [0; 6])
+            && (overrides || self.all[at].mac().is_none())
+        {
             self.all[at].mac.store(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]), Relaxed);
         }
     }

@@ -7,12 +7,13 @@ mod translate;
 
 use sigrelay_tables::{
     Availability, Choice, Depth, LinksetId, Lookup, NetworkId, Particular, Routes, Screen,
-    Topology, Translations,
+    Topology, Translations, Verdict,
 };
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 use sigrelay_wire::sccp::{self, Address, Unitdata};
 
 use crate::{Outcome, Reason};
+use screen::enforce;
 
 /// The octets after a routing label, which can write themselves where they are going.
 pub trait Payload: Copy {
@@ -68,6 +69,14 @@ pub trait Sink {
     fn screened(&mut self, _rule: u32) {}
 }
 
+/// An MSU for our own SCCP, as it came.
+#[derive(Clone, Copy)]
+struct Relayed<'m> {
+    from: LinksetId,
+    msu: &'m Msu<'m>,
+    verdict: Verdict,
+}
+
 #[derive(Clone, Copy)]
 pub struct Stages<'t> {
     pub topology: &'t Topology,
@@ -120,19 +129,21 @@ impl<'t> Stages<'t> {
         let (depth, for_us) = (self.screen.depth(from), label.dpc == network.point_code);
         if label.si == Si::SCCP && (for_us || depth >= Depth::Addresses) {
             let mut message = sccp::Message::parse(msu.data);
-            if depth != Depth::Nothing {
-                self.screen_sccp(from, label, message.as_ref().ok(), begun, sink)?;
-            }
+            let verdict = match depth {
+                Depth::Nothing => Verdict::Pass,
+                _ => self.screen_sccp(from, label, message.as_ref().ok(), begun),
+            };
+            enforce(verdict, sink)?;
             match &mut message {
                 _ if !for_us => {}
                 Ok(sccp::Message::Unitdata(unitdata)) => {
-                    return self.relay(id, msu, unitdata, begun, sink);
+                    return self.relay(&Relayed { from, msu, verdict }, unitdata, begun, sink);
                 }
                 Ok(_) => {}
                 Err(_) => return Err(Reason::MalformedSccp),
             }
         } else if depth != Depth::Nothing {
-            self.screen_label(from, label, sink)?;
+            enforce(self.screen_label(from, label), sink)?;
         }
         if for_us {
             return Err(Reason::NoLocalUser);

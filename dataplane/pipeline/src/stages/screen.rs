@@ -1,11 +1,11 @@
 //! Opens a message as far as the rules look, and has it judged.
 
 use sigrelay_tables::{Depth, Facts, LinksetId, Lookup, Unreadable, Verdict};
-use sigrelay_wire::mtp3::Label;
+use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{Address, Message, Service, Ssn, Unitdata};
 use sigrelay_wire::{Digits, tcap};
 
-use super::{Sink, Stages};
+use super::{Relayed, Sink, Stages};
 use crate::Reason;
 
 /// An address's digits, and whether it has some that cannot be read.
@@ -32,13 +32,26 @@ fn may_carry_map(unitdata: &Unitdata<'_>) -> bool {
 
 impl Stages<'_> {
     #[inline(always)]
-    pub(super) fn screen_label(
+    pub(super) fn screen_label(&self, from: LinksetId, label: &Label) -> Verdict {
+        self.screen.judge(&Facts::new(from, label), Unreadable::default())
+    }
+
+    /// Judges a relayed message again, as if it had been addressed to where it is now going. A rule
+    /// that comes before the one that let it in can still stop it.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn screen_again(
         &self,
-        from: LinksetId,
-        label: &Label,
+        relayed: &Relayed<'_>,
+        dpc: PointCode,
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
-        enforce(self.screen.judge(&Facts::new(from, label), Unreadable::default()), sink)
+        let Relayed { from, msu, verdict: first } = *relayed;
+        let message = Message::parse(msu.data).ok();
+        let second = self.screen_sccp(from, &Label { dpc, ..msu.label }, message.as_ref(), None);
+        let earlier =
+            second.rule().is_some_and(|rule| first.rule().is_none_or(|other| rule < other));
+        if earlier { enforce(second, sink) } else { Ok(()) }
     }
 
     /// `message` is `None` if it is malformed.
@@ -49,8 +62,7 @@ impl Stages<'_> {
         label: &Label,
         message: Option<&Message<'_>>,
         begun: Option<&Lookup<'_>>,
-        sink: &mut impl Sink,
-    ) -> Result<(), Reason> {
+    ) -> Verdict {
         let mut facts = Facts::new(from, label);
         let (calling, called) = match message {
             Some(Message::Unitdata(unitdata)) => (Some(&unitdata.calling), Some(&unitdata.called)),
@@ -90,7 +102,7 @@ impl Stages<'_> {
             unreadable.operation = read.is_err() || unitdata.is_segment();
         }
         let verdict = verdict.filter(|&verdict| !(passes(verdict) && unreadable.operation));
-        enforce(verdict.unwrap_or_else(|| judge(None, unreadable)), sink)
+        verdict.unwrap_or_else(|| judge(None, unreadable))
     }
 }
 
@@ -100,7 +112,7 @@ fn passes(verdict: Verdict) -> bool {
 }
 
 #[inline(always)]
-fn enforce(verdict: Verdict, sink: &mut impl Sink) -> Result<(), Reason> {
+pub(super) fn enforce(verdict: Verdict, sink: &mut impl Sink) -> Result<(), Reason> {
     let (rule, result) = match verdict {
         Verdict::Pass => return Ok(()),
         Verdict::Allow(rule) => (rule, Ok(())),

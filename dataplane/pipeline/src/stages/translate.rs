@@ -4,7 +4,7 @@ use sigrelay_tables::{Choice, Lookup, NetworkId, Particular, Target};
 use sigrelay_wire::mtp3::{Label, Msu};
 use sigrelay_wire::sccp::{Address, Form, ReturnCause, RouteOn, Service, Ssn, Unitdata};
 
-use super::{Sink, Stages};
+use super::{Relayed, Sink, Stages};
 use crate::{Outcome, Reason};
 
 /// Q.714 2.8.
@@ -24,17 +24,16 @@ impl<'t> Stages<'t> {
     #[inline(always)]
     pub(super) fn relay(
         &self,
-        network: NetworkId,
-        Msu { label, data }: &Msu<'_>,
+        relayed: &Relayed<'_>,
         message: &mut Unitdata<'_>,
         begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
+        let Msu { label, data } = relayed.msu;
         // Q.714 2.7.5.1 b: our own OPC is about to hide the sender's.
         if message.calling.route_on == RouteOn::Ssn {
             message.calling.point_code.get_or_insert(label.opc);
         }
-        let own = Label { opc: label.dpc, ..*label };
         let sent = if message.called.route_on == RouteOn::Ssn {
             Err(Reason::NoSubsystem)
         } else if message.form != Form::Plain && message.hops <= 1 {
@@ -42,13 +41,14 @@ impl<'t> Stages<'t> {
             Err(Reason::HopCounter)
         } else {
             message.hops = message.hops.saturating_sub(1);
-            self.translate(network, own, (message, data), begun, sink)
+            self.translate(relayed, (message, data), begun, sink)
         };
         match sent {
             Ok(()) => Ok(Outcome::Forwarded),
+            Err(reason @ (Reason::Screened | Reason::Unreadable)) => Err(reason),
             Err(reason) if message.wants_return() => {
                 // If the way back fails too, the first failure is the one to report.
-                self.give_back(network, own, *message, reason, sink).map_err(|_| reason)?;
+                self.give_back(relayed, *message, reason, sink).map_err(|_| reason)?;
                 Ok(Outcome::Returned(reason))
             }
             Err(reason) => Err(reason),
@@ -58,12 +58,12 @@ impl<'t> Stages<'t> {
     #[inline(always)]
     fn translate(
         &self,
-        network: NetworkId,
-        mut label: Label,
+        relayed: &Relayed<'_>,
         (message, original): (&mut Unitdata<'_>, &[u8]),
         begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
+        let (network, mut label) = self.own_label(relayed);
         let result = match begun {
             Some(lookup) => lookup.finish(),
             None => self.look_up(network, &message.called)?.finish(),
@@ -77,6 +77,9 @@ impl<'t> Stages<'t> {
             })?,
         };
         label.dpc = target.point_code;
+        if self.screen.names_dpc(label.dpc) {
+            self.screen_again(relayed, label.dpc, sink)?;
+        }
         let called = &mut message.called;
         let received = called.point_code;
         (called.route_on, called.ssn) = (route_on, target.ssn.or(given));
@@ -94,6 +97,12 @@ impl<'t> Stages<'t> {
         };
         send_anew(sink, choice, &label, *message, length);
         Ok(())
+    }
+
+    /// The network that a relayed message goes on in, and its label but for the DPC.
+    #[inline(always)]
+    fn own_label(&self, Relayed { from, msu, .. }: &Relayed<'_>) -> (NetworkId, Label) {
+        (self.topology[*from].network, Label { opc: msu.label.dpc, ..msu.label })
     }
 
     /// Q.714 2.4.5, steps 3 and 4.
@@ -119,8 +128,7 @@ impl<'t> Stages<'t> {
     #[cold]
     fn give_back(
         &self,
-        network: NetworkId,
-        own: Label,
+        relayed: &Relayed<'_>,
         message: Unitdata<'_>,
         reason: Reason,
         sink: &mut impl Sink,
@@ -134,12 +142,14 @@ impl<'t> Stages<'t> {
         };
         match service.called {
             Address { route_on: RouteOn::Ssn, point_code: Some(dpc), ssn, .. } => {
+                self.screen_again(relayed, dpc, sink)?;
+                let (network, own) = self.own_label(relayed);
                 let label = Label { dpc, ..own };
                 let choice = self.route_by(network, &label, || Particular { ssn, cic: None })?;
                 send_anew(sink, choice, &label, service, service.length().ok_or(Reason::TooLong)?);
                 Ok(())
             }
-            _ => self.translate(network, own, (&mut service, &[]), None, sink),
+            _ => self.translate(relayed, (&mut service, &[]), None, sink),
         }
     }
 }

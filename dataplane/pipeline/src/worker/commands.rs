@@ -4,7 +4,8 @@ use sigrelay_tables::LinkId;
 use sigrelay_wire::m3ua;
 
 use super::Core;
-use crate::{Command, Counter, Fault, Stages};
+use super::link::Urgency;
+use crate::{Command, Counter, Fault, Notice, Stages};
 
 impl Core {
     fn slot(&self, link: LinkId) -> u16 {
@@ -29,11 +30,14 @@ impl Core {
                     self.count(Counter::Fault(Fault::ManagementUnsent));
                 }
             }
-            Command::Restart { link } => {
+            Command::Beat { link } => {
                 let slot = self.slot(link);
                 let link = &mut self.links[usize::from(slot)];
-                if link.adaptation.confirmed {
+                link.adaptation.silence += u8::from(link.adaptation.confirmed);
+                // RFC 4666 4.3.4.6.
+                if link.adaptation.confirmed && link.adaptation.silence > 2 {
                     link.association.restart(self.now, &mut self.ports);
+                    self.punt(slot, Urgency::Maintenance, Notice::Silent);
                     self.touch(slot);
                     self.take_news(stages, slot);
                 }

@@ -22,18 +22,28 @@ impl Core {
         let header = Routed { linkset, share, label: *label };
         match &self.linksets[linkset.index()] {
             Some(own) => match own.members.get(own.lanes.member(share)) {
-                Some(&member) => self.enqueue(member, label, payload),
-                None => self.dispatch_without_lane(header, payload),
+                Some(&member) => {
+                    // Its association has ended in this very burst, and the lanes have yet to move.
+                    if !self.enqueue(member, label, payload) {
+                        self.hold(stages, header, payload);
+                    }
+                }
+                None => self.dispatch_without_lane(stages, header, payload),
             },
             None => self.hand_over(stages, header, payload),
         }
     }
 
+    /// Returns false, with the MSU not accounted for, if the association takes no more.
     #[inline(always)]
-    fn enqueue(&mut self, Member { slot, context }: Member, label: &Label, payload: impl Payload) {
+    fn enqueue(
+        &mut self,
+        Member { slot, context }: Member,
+        label: &Label,
+        payload: impl Payload,
+    ) -> bool {
         let link = &mut self.links[usize::from(slot)];
-        let result = if link.association.queued() < link.discard_at[usize::from(label.priority & 3)]
-        {
+        let result = if link.congestion.admits(link.association.queued(), label.priority) {
             let (stream, data) = (link.streams[usize::from(label.sls.0 & 15)], payload.length());
             let write = |out: &mut [u8]| payload.write(context.emit(label, data, out));
             let length = context.message_length(data);
@@ -45,8 +55,9 @@ impl Core {
             Ok(()) => self.touch(slot),
             Err(SendError::Full) => self.count(Counter::Dropped(Reason::Congestion)),
             Err(SendError::Invalid) => self.count(Counter::Dropped(Reason::TooLong)),
-            Err(SendError::NotEstablished) => self.count(Counter::Dropped(Reason::Unavailable)),
+            Err(SendError::NotEstablished) => return false,
         }
+        true
     }
 
     #[inline(never)]
@@ -67,8 +78,8 @@ impl Core {
         for (Routed { linkset, share, label }, data) in msus {
             self.count(Counter::Dequeued);
             match &self.linksets[linkset.index()] {
-                // It went down while this was on its way.
-                Some(own) if own.service == Service::Down => {
+                // It lost its last link while this was on its way.
+                Some(own) if own.service != Service::Up => {
                     self.reroute(stages, linkset, &Msu { label, data });
                 }
                 _ => self.dispatch(stages, linkset, share, &label, data),
@@ -86,15 +97,25 @@ impl Core {
     }
 
     #[cold]
-    fn dispatch_without_lane(&mut self, header: Routed, payload: impl Payload) {
+    fn hold(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
+        let Some(own) = &mut self.linksets[header.linkset.index()] else { return };
+        let pushed = own.queue.push(header, payload);
+        if own.queue.congestion.review(own.queue.filled()) {
+            self.publish(stages, header.linkset);
+        }
+        self.count(if pushed { Counter::Enqueued } else { Counter::Dropped(Reason::Congestion) });
+    }
+
+    #[cold]
+    fn dispatch_without_lane(
+        &mut self,
+        stages: &Stages<'_>,
+        header: Routed,
+        payload: impl Payload,
+    ) {
         let Some(own) = &mut self.linksets[header.linkset.index()] else { return };
         if !own.serving.broadcast || own.carrying.is_empty() {
-            let pushed = own.queue.push(header, payload);
-            return self.count(if pushed {
-                Counter::Enqueued
-            } else {
-                Counter::Dropped(Reason::Congestion)
-            });
+            return self.hold(stages, header, payload);
         }
         // RFC 4666 4.3.4.3: the first message of each flow after an ASP joins is tagged.
         let ((last, untagged), flow) = (&mut own.correlation, 1 << (header.label.sls.0 & 15));
@@ -107,7 +128,9 @@ impl Core {
         self.counters.add(Counter::Originated, own.carrying.len() as u64 - 1);
         for Member { slot, context } in copies.into_iter().flatten() {
             let context = Context { correlation, ..context };
-            self.enqueue(Member { slot, context }, &header.label, payload);
+            if !self.enqueue(Member { slot, context }, &header.label, payload) {
+                self.count(Counter::Dropped(Reason::Unavailable));
+            }
         }
     }
 }

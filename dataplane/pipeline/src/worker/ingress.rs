@@ -8,7 +8,7 @@ use sigrelay_sctp::{Message, Receipt, Time, answer_stray};
 use sigrelay_tables::{Choice, LinksetId, Topology};
 use sigrelay_wire::m3ua::{self, ErrorCode, Kind};
 use sigrelay_wire::mtp3::{Label, Msu, Si};
-use sigrelay_wire::sctp::verify_checksum;
+use sigrelay_wire::sctp::{self, verify_checksum};
 
 use super::link::{Adaptation, Urgency};
 use super::{Core, Misdirected};
@@ -21,7 +21,7 @@ const BATCH: usize = 96;
 const STRIDE: usize = 4;
 /// With room for one more packet, full of the shortest DATA messages.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
-/// Enough of a refused message for its routing context, and for an error's diagnostic.
+/// How much of a refused message an error's diagnostic holds.
 const QUOTED: usize = 40;
 
 #[derive(Clone, Copy)]
@@ -61,6 +61,8 @@ pub(super) struct Directory {
     by_ends: HashMap<Key, Place>,
     pub(super) by_link: Vec<Place>,
     listening: HashSet<(IpAddr, u16)>,
+    /// Each link's local and remote port.
+    port_pairs: HashSet<(u16, u16)>,
 }
 
 impl Directory {
@@ -79,7 +81,11 @@ impl Directory {
             }
             place
         });
-        Self { by_link: by_link.collect(), by_ends, listening }
+        let port_pairs = topology
+            .links
+            .iter()
+            .map(|link| (link.sctp.local_port, link.sctp.remote_port.unwrap_or(0)));
+        Self { by_link: by_link.collect(), by_ends, listening, port_pairs: port_pairs.collect() }
     }
 
     #[inline(always)]
@@ -126,7 +132,7 @@ impl Core {
                         }
                     }
                 },
-                None => self.take_stray(envelope, content, local, bytes),
+                None => self.take_stray(envelope, content, (local, remote), bytes),
             }
         }
         self.run_batch(stages, &mut batch);
@@ -149,10 +155,21 @@ impl Core {
 
     /// Only our own ports answer: another program may have the others on this address.
     #[cold]
-    fn take_stray(&mut self, envelope: &Envelope, content: Content, port: u16, bytes: &[u8]) {
+    fn take_stray(
+        &mut self,
+        envelope: &Envelope,
+        content: Content,
+        ports: (u16, u16),
+        bytes: &[u8],
+    ) {
         self.count(Counter::Fault(Fault::UnknownPeer));
+        // A peer may send from an address that it has listed and we have not. An ABORT would carry
+        // a tag that it accepts.
+        let may_be_peer =
+            [ports, (ports.0, 0)].iter().any(|pair| self.directory.port_pairs.contains(pair));
         if matches!(content, Content::Sctp { .. })
-            && self.directory.listening.contains(&(envelope.local, port))
+            && (!may_be_peer || bytes.get(sctp::HEADER) == Some(&sctp::kind::INIT))
+            && self.directory.listening.contains(&(envelope.local, ports.0))
             && self.strangers.allows(self.now)
         {
             answer_stray(&mut self.ports, &route_of(envelope), bytes);
@@ -191,7 +208,9 @@ impl Core {
                     )
                 }
                 Content::TooBig { mtu } => {
-                    link.association.on_packet_too_big(now, envelope.remote, bytes, mtu.into());
+                    if link.association.on_packet_too_big(now, envelope.remote, bytes, mtu.into()) {
+                        self.ports.lower_mtu(envelope, mtu);
+                    }
                     Ok(Receipt::Done)
                 }
                 Content::Unreachable => {
@@ -295,6 +314,7 @@ struct Reader<'a> {
 impl Reader<'_> {
     #[inline(always)]
     fn read<'p>(&mut self, message: Message<'p>, keep: impl FnOnce(Arrival<'p>)) {
+        self.adaptation.silence = 0;
         // RFC 4666 7.1 allows zero, and some peers forget the byte order.
         let is_m3ua = [m3ua::PPID, 0, m3ua::PPID.swap_bytes()].contains(&message.ppid);
         if !is_m3ua || Kind::claimed(message.payload) != Some(Kind::Data) {
@@ -326,8 +346,15 @@ impl Reader<'_> {
     fn refuse(&mut self, message: &[u8], reason: Reason, code: ErrorCode) {
         self.counters.add(Counter::Received, 1);
         self.counters.add(Counter::Dropped(reason), 1);
+        let context = m3ua::Data::parse(message).map(|data| data.context).unwrap_or_default();
         let quoted = &message[..message.len().min(QUOTED)];
-        self.adaptation.punt(self.punts, self.now, Urgency::Advice, Notice::Refused(code), quoted);
+        self.adaptation.punt(
+            self.punts,
+            self.now,
+            Urgency::Advice,
+            Notice::Refused { code, context },
+            quoted,
+        );
     }
 }
 

@@ -30,6 +30,21 @@ pub(super) struct Lanes {
     awaited: Members,
 }
 
+/// Each lane's own link while that carries traffic, and otherwise the one with the fewest lanes.
+fn targets(carrying: Members, members: usize) -> [u8; 256] {
+    let (mut targets, mut loads) = ([NONE; 256], [0; MAX_MEMBERS]);
+    // Sixteen at a time, so that the first sixteen, which are all of ITU's, come out even.
+    for (block, targets) in targets.chunks_mut(16).enumerate() {
+        let home = |at: usize| Some((16 * block + at) % members).filter(|&home| carrying.contains(home));
+        (0..16).filter_map(home).for_each(|member| loads[member] += 1);
+        for (at, target) in targets.iter_mut().enumerate() {
+            let stand_in = || carrying.iter().min_by_key(|&member| loads[member]).inspect(|&member| loads[member] += 1);
+            *target = home(at).or_else(stand_in).map_or(NONE, |member| member as u8);
+        }
+    }
+    targets
+}
+
 impl Lanes {
     pub(super) fn new() -> Self {
         Self {
@@ -67,14 +82,7 @@ impl Lanes {
     pub(super) fn plan(&mut self, carrying: Members, backlogs: &[Backlog], now: Time) -> Members {
         let mut overtaken = Members::default();
         self.awaited = Members::default();
-        let targets: [u8; 256] = std::array::from_fn(|lane| {
-            let (home, rest) = (lane % backlogs.len(), lane / backlogs.len());
-            let stand_in = || carrying.iter().nth((home + rest).checked_rem(carrying.len())?);
-            Some(home)
-                .filter(|&home| carrying.contains(home))
-                .or_else(stand_in)
-                .map_or(NONE, |m| m as u8)
-        });
+        let targets = targets(carrying, backlogs.len());
         for (&open, &target) in self.open.iter().zip(&targets) {
             if open != target && open != NONE {
                 self.barriers[usize::from(open)] = (backlogs[usize::from(open)].queued, now);

@@ -1,18 +1,13 @@
 //! A link on its worker: the association's events and timers, and its share of the slow path.
 
 use sigrelay_sctp::{Association, Event, Leftover, Progress, RateLimit, Time};
-use sigrelay_tables::{LinkId, LinksetId, Topology};
+use sigrelay_tables::{LinkId, LinksetId, Reach, Role, Topology};
 use sigrelay_wire::m3ua::{self, Context, ErrorCode};
+use sigrelay_wire::mtp3::Msu;
 
+use super::congestion::Congestion;
 use super::{Core, TICK};
 use crate::{Counter, Notice, Punt, Reason, Stages, ring};
-
-/// How full the send buffer is, in percent, at the onset of each congestion level (Q.704 3.8.2).
-const ONSET: [usize; 3] = [25, 45, 65];
-/// How far below its onset a level abates.
-const HYSTERESIS: usize = 10;
-/// Where MSUs of each priority are discarded. The rest of the buffer is for management.
-const DISCARD: [usize; 4] = [80, 85, 90, 95];
 
 /// Each has its own rate limit, so that a flood of one kind leaves room for the others.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,6 +23,8 @@ pub(super) struct Membership {
     pub(super) linkset: LinksetId,
     pub(super) member: usize,
     pub(super) accepts: bool,
+    /// Whether it carried the linkset's traffic until its association ended.
+    pub(super) was_carrying: bool,
     pub(super) routing_context: Option<u32>,
     appearance: Option<u32>,
 }
@@ -36,6 +33,10 @@ pub(super) struct Membership {
 pub(super) struct Adaptation {
     link: LinkId,
     pub(super) memberships: Vec<Membership>,
+    /// An ASP that was given no routing context is told its own by the gateway.
+    takes_any_context: bool,
+    /// How many T(beat) have begun since the last message.
+    pub(super) silence: u8,
     limits: [RateLimit; 3],
     /// Its coming up or going down, while the punt ring has no room for it.
     unreported: Option<Notice>,
@@ -50,6 +51,7 @@ impl Adaptation {
     fn membership(&self, context: &Context) -> Result<&Membership, ErrorCode> {
         match (&self.memberships[..], context.routing_context) {
             ([only], None) => Ok(only),
+            ([only], _) if self.takes_any_context && only.routing_context.is_none() => Ok(only),
             (_, None) => Err(ErrorCode::MissingParameter),
             (all, given) => {
                 let found = all.iter().find(|membership| membership.routing_context == given);
@@ -86,7 +88,7 @@ impl Adaptation {
         }
         // Long messages cost more, so that one link cannot fill the ring.
         let limit = &mut self.limits[urgency as usize];
-        (0..=bytes.len() / 128).all(|_| limit.allows(now))
+        limit.allows_many(now, 1 + bytes.len() / 128)
             && self.report(punts)
             && (urgency == Urgency::Maintenance || punts.is_half_empty())
             && punts.push(Punt { link: self.link, notice }, bytes)
@@ -95,7 +97,7 @@ impl Adaptation {
     fn announce(&mut self) {
         self.incarnation = self.incarnation.wrapping_add(1);
         self.unreported = Some(Notice::Up { incarnation: self.incarnation });
-        self.announced = true;
+        (self.announced, self.silence) = (true, 0);
     }
 
     /// Returns whether the slow path has now been told all.
@@ -115,12 +117,9 @@ pub(super) struct Link {
     pub(super) dirty: bool,
     /// The stream for each SLS.
     pub(super) streams: [u16; 16],
-    /// The octets queued at which each priority is discarded.
-    pub(super) discard_at: [usize; 4],
-    pub(super) congestion: u8,
+    pub(super) congestion: Congestion,
     /// MSUs queued up to this count have been overtaken on another link.
     pub(super) overtaken: u64,
-    send_buffer: usize,
     /// How much of the association's progress is in the counters.
     counted: Progress,
 }
@@ -132,10 +131,10 @@ impl Link {
             linkset,
             member,
             accepts: false,
+            was_carrying: false,
             routing_context: topology[linkset].routing_context,
             appearance: topology[linkset].appearance,
         });
-        let send_buffer = link.sctp.tuning.send_buffer;
         Self {
             association: Association::new(link.sctp.clone(), seed),
             adaptation: Adaptation {
@@ -146,6 +145,8 @@ impl Link {
                     RateLimit::new(2000, 4000),
                     RateLimit::new(100, 100),
                 ],
+                takes_any_context: link.role == Role::Asp,
+                silence: 0,
                 unreported: None,
                 incarnation: 0,
                 announced: false,
@@ -153,23 +154,10 @@ impl Link {
             },
             dirty: false,
             streams: [0; 16],
-            discard_at: DISCARD.map(|percent| send_buffer / 100 * percent),
-            congestion: 0,
+            congestion: Congestion::new(link.sctp.tuning.send_buffer),
             overtaken: 0,
-            send_buffer,
             counted: Progress::default(),
         }
-    }
-
-    /// Returns whether the level has changed.
-    #[inline]
-    fn review_congestion(&mut self) -> bool {
-        let (filled, before) = (self.association.queued() * 100, self.congestion);
-        let reached = |&(level, onset): &(u8, usize)| {
-            filled >= self.send_buffer * if level <= before { onset - HYSTERESIS } else { onset }
-        };
-        self.congestion = (1..).zip(ONSET).take_while(reached).count() as u8;
-        self.congestion != before
     }
 }
 
@@ -237,8 +225,21 @@ impl Core {
         }
     }
 
-    fn broadcasts(&self, linkset: LinksetId) -> bool {
-        self.linksets[linkset.index()].as_ref().is_some_and(|own| own.serving.broadcast)
+    /// Whether later MSUs, or copies of this one, may have gone another way.
+    fn is_overtaken(
+        &self,
+        stages: &Stages<'_>,
+        linkset: LinksetId,
+        was_carrying: bool,
+        msu: &Msu<'_>,
+    ) -> bool {
+        let (settings, own) = (&stages.topology[linkset], &self.linksets[linkset.index()]);
+        let mut hops = stages.routes.hops(settings.network, msu.label.dpc);
+        let had_left = !was_carrying
+            || hops.any(|hop| hop.linkset == linkset && hop.reach() != Reach::Allowed);
+        own.as_ref().is_some_and(|own| own.serving.broadcast && own.members.len() > 1)
+            || had_left
+                && stages.route(settings.network, msu).is_ok_and(|choice| choice.linkset != linkset)
     }
 
     /// Routes anew what a dead association never sent.
@@ -252,16 +253,19 @@ impl Core {
             };
             let found = unsent.and_then(|message| {
                 let data = m3ua::Data::parse(message).ok()?;
-                Some((link.adaptation.membership(&data.context).ok()?.linkset, data.msu))
+                let membership = link.adaptation.membership(&data.context).ok()?;
+                Some((membership.linkset, membership.was_carrying, data.msu))
             });
             let overtaken = link.association.progress().settled() <= link.overtaken;
             match found {
                 _ if stream == 0 => {}
                 None => self.count(Counter::Dropped(Reason::InDoubt)),
-                Some((linkset, _)) if overtaken || self.broadcasts(linkset) => {
+                Some((linkset, was_carrying, msu))
+                    if overtaken || self.is_overtaken(stages, linkset, was_carrying, &msu) =>
+                {
                     self.count(Counter::Dropped(Reason::Overtaken));
                 }
-                Some((linkset, msu)) => self.reroute(stages, linkset, &msu),
+                Some((linkset, _, msu)) => self.reroute(stages, linkset, &msu),
             }
         }
         self.spare_message = spare;
@@ -310,7 +314,7 @@ impl Core {
             counters.add(Counter::Forwarded, progress.acknowledged - before.acknowledged);
             counters
                 .add(Counter::Retransmissions, progress.retransmissions - before.retransmissions);
-            if link.review_congestion() {
+            if link.congestion.review(link.association.queued()) {
                 self.publish_all(stages, slot);
             }
         }

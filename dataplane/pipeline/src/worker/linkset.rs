@@ -83,6 +83,7 @@ impl Core {
             membership.accepts &= !link.association.is_closed();
             let id = membership.linkset;
             if let Some(own) = &mut self.linksets[id.index()] {
+                membership.was_carrying = own.carrying.contains(membership.member);
                 own.serving.carrying.set(membership.member, false);
                 own.queue.newer = own.queue.records.len();
             }
@@ -142,11 +143,13 @@ impl Core {
         self.publish(stages, id);
     }
 
-    fn publish(&self, stages: &Stages<'_>, id: LinksetId) {
+    pub(super) fn publish(&self, stages: &Stages<'_>, id: LinksetId) {
         let Some(own) = &self.linksets[id.index()] else { return };
-        let levels =
-            own.carrying.iter().map(|at| self.links[usize::from(own.members[at].slot)].congestion);
-        let congestion = levels.max().unwrap_or(0);
+        let levels = own
+            .carrying
+            .iter()
+            .map(|at| self.links[usize::from(own.members[at].slot)].congestion.level);
+        let congestion = levels.fold(own.queue.congestion.level, u8::max);
         stages.availability.set(id, Standing { service: own.service, congestion });
     }
 
@@ -167,6 +170,7 @@ impl Core {
         );
         queue.clear();
         self.spare_queue = queue;
+        self.publish(stages, id);
     }
 
     /// Opens the lanes whose old link has drained. Returns whether there were any.

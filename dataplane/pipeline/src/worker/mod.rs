@@ -2,6 +2,7 @@
 
 mod assemble;
 mod commands;
+mod congestion;
 mod egress;
 mod ingress;
 mod lanes;

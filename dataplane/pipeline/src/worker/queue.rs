@@ -1,33 +1,37 @@
 //! MSUs that wait in their linkset, while it is pending or a lane is moving.
 
 use super::Routed;
+use super::congestion::Congestion;
 use crate::Payload;
 
-/// It holds what a send buffer can take at the lowest priority.
+/// Its size is that of a send buffer.
 #[derive(Default)]
 pub(super) struct Queue {
     pub(super) records: Vec<(Routed, u32)>,
     bytes: Vec<u8>,
     /// How many records at the front are newer than the rest, which a dead link gave back.
     pub(super) newer: usize,
+    pub(super) congestion: Congestion,
 }
 
 impl Queue {
     /// What SCTP and M3UA add to an MSU, at most.
     const OVERHEAD: usize = 68;
 
-    pub(super) fn new(send_buffer: usize) -> Self {
-        let size = send_buffer / 4 * 3;
-        Self {
-            records: Vec::with_capacity(size / Self::OVERHEAD),
-            bytes: Vec::with_capacity(size),
-            newer: 0,
-        }
+    pub(super) fn new(size: usize) -> Self {
+        let (records, bytes) =
+            (Vec::with_capacity(size / Self::OVERHEAD), Vec::with_capacity(size));
+        Self { records, bytes, newer: 0, congestion: Congestion::new(size) }
+    }
+
+    /// How much of a send buffer its contents would take.
+    pub(super) fn filled(&self) -> usize {
+        self.bytes.len() + self.records.len() * Self::OVERHEAD
     }
 
     pub(super) fn push(&mut self, header: Routed, payload: impl Payload) -> bool {
         let (start, end) = (self.bytes.len(), self.bytes.len() + payload.length());
-        let fits = end + (self.records.len() + 1) * Self::OVERHEAD <= self.bytes.capacity();
+        let fits = self.congestion.admits(self.filled() + payload.length(), header.label.priority);
         if fits {
             self.bytes.resize(end, 0);
             payload.write(&mut self.bytes[start..]);
@@ -39,7 +43,7 @@ impl Queue {
     pub(super) fn clear(&mut self) {
         self.records.clear();
         self.bytes.clear();
-        self.newer = 0;
+        (self.newer, self.congestion.level) = (0, 0);
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Routed, &[u8])> {

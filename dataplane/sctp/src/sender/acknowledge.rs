@@ -87,6 +87,12 @@ impl Sender {
         }
         if let Some(sack) = sack {
             self.peer_window = sack.window;
+            // The window has closed on data in flight, which now serves as the probe.
+            if sack.gaps().len() == 0
+                && self.flights.front().is_some_and(|f| f.run.size > sack.window)
+            {
+                self.probe = Probe::Sent { answered: true };
+            }
         }
         if let Probe::Sent { .. } = self.probe {
             self.follow_probe(paths);

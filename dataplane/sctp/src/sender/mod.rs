@@ -52,6 +52,8 @@ pub struct Leftover<'a> {
 pub(crate) struct Run {
     pub(crate) start: u32,
     pub(crate) size: u32,
+    /// How far in the last chunk starts.
+    pub(crate) last: u16,
     chunks: u16,
     messages: u16,
 }
@@ -205,12 +207,13 @@ impl Sender {
     /// The chunks from `start`, up to `end`, that fit `room`; one at least.
     #[inline]
     pub(crate) fn run(&self, start: u32, end: u32, room: u32) -> Run {
-        let mut run = Run { start, size: 0, chunks: 0, messages: 0 };
+        let mut run = Run { start, size: 0, last: 0, chunks: 0, messages: 0 };
         while start.wrapping_add(run.size) != end {
             let stored = self.buffer.stored(start.wrapping_add(run.size));
             if run.chunks > 0 && run.size + stored.size > room {
                 break;
             }
+            run.last = run.size as u16;
             run.size += stored.size;
             run.chunks += 1;
             run.messages += u16::from(stored.counts());
@@ -238,6 +241,12 @@ impl Sender {
         self.flights.is_empty()
     }
 
+    /// What is left of the peer's receive window.
+    #[inline]
+    pub(crate) fn window(&self, paths: &Paths) -> u32 {
+        self.peer_window.saturating_sub(paths.iter().map(|path| path.flight).sum())
+    }
+
     /// New chunks for a packet with `room` octets, if the peer's window has room for any. The
     /// congestion window is the caller's to check.
     #[inline]
@@ -253,7 +262,7 @@ impl Sender {
         {
             return None;
         }
-        let window = self.peer_window.saturating_sub(paths.iter().map(|path| path.flight).sum());
+        let window = self.window(paths);
         let run = self.run(start, self.buffer.tail(), room.min(window));
         if run.size > window {
             if self.probe != Probe::Allowed || !self.is_idle() {

@@ -192,7 +192,10 @@ impl Screen {
         });
         let actions =
             compiled.iter().zip(rules).map(|(own, rule)| (own.fields, rule.action)).collect();
+        let dpcs = rules.iter().flat_map(|rule| &rule.conditions.dpc).map(|code| code.0 as usize);
+        let mut named_dpcs = vec![false; dpcs.clone().max().map_or(0, |highest| highest + 1)];
+        dpcs.for_each(|code| named_dpcs[code] = true);
         let names = rules.iter().map(|rule| rule.name.clone()).collect();
-        Self { nodes: builder.nodes, rules: compiled, actions, names, roots, depths }
+        Self { nodes: builder.nodes, rules: compiled, actions, names, roots, depths, named_dpcs }
     }
 }

@@ -103,6 +103,16 @@ pub enum Verdict {
     Unreadable(u32),
 }
 
+impl Verdict {
+    #[inline]
+    pub fn rule(self) -> Option<u32> {
+        match self {
+            Self::Pass => None,
+            Self::Allow(rule) | Self::Discard(rule) | Self::Unreadable(rule) => Some(rule),
+        }
+    }
+}
+
 /// A rule's lists, sorted.
 struct Compiled {
     fields: u8,
@@ -172,12 +182,19 @@ pub struct Screen {
     /// For each combination of unreadable fields, a tree that takes those fields as matched.
     roots: [u32; 8],
     depths: Vec<Depth>,
+    /// Whether some rule lists each DPC.
+    named_dpcs: Vec<bool>,
 }
 
 impl Screen {
     #[inline]
     pub fn depth(&self, from: LinksetId) -> Depth {
         self.depths.get(from.index()).copied().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn names_dpc(&self, code: PointCode) -> bool {
+        self.named_dpcs.get(code.0 as usize) == Some(&true)
     }
 
     pub fn names(&self) -> &[String] {

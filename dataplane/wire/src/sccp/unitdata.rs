@@ -130,13 +130,21 @@ impl<'a> Unitdata<'a> {
         false
     }
 
-    /// Where the called address, calling address, data and options start.
+    /// Where the called address, calling address, data and options start, and the length in all.
     #[inline(always)]
-    fn offsets(&self) -> [usize; 4] {
-        let (_, width, called) = self.form.pointers();
+    fn offsets(&self) -> ([usize; 4], usize) {
+        let (first, width, called) = self.form.pointers();
         let calling = called + 1 + self.called.length();
-        let data = calling + 1 + self.calling.length();
-        [called, calling, data, data + width + self.data.len()]
+        let next = calling + 1 + self.calling.length();
+        let data = width + self.data.len();
+        let options = if self.has_options() { self.options.len() + 1 } else { 0 };
+        // Q.713 1.5: the options may go first, which they must if no pointer reaches past the data.
+        let (to_data, to_options) = if width == 1 && next + data - (first + 3) > 255 {
+            (next + options, next)
+        } else {
+            (next, next + data)
+        };
+        ([called, calling, to_data, to_options], next + data + options)
     }
 
     #[inline(always)]
@@ -148,13 +156,11 @@ impl<'a> Unitdata<'a> {
     #[inline(always)]
     pub fn length(&self) -> Option<usize> {
         let (first, width, _) = self.form.pointers();
-        let [_, _, data, end] = self.offsets();
+        let ([_, _, data, options], length) = self.offsets();
         let most = if width == 1 { 255 } else { 65535 };
         let fits = self.called.length().max(self.calling.length()) <= 255
-            && self.data.len() <= most
-            && data - (first + 2) <= most
-            && (!self.has_options() || end - (first + 3) <= most);
-        fits.then(|| if self.has_options() { end + self.options.len() + 1 } else { end })
+            && self.data.len().max(data - (first + 2)).max(options - (first + 3)) <= most;
+        fits.then_some(length)
     }
 
     /// Writes the message into a buffer of [`Unitdata::length`] octets.
@@ -165,7 +171,7 @@ impl<'a> Unitdata<'a> {
             Service::Returned(cause) => (1, cause),
         };
         let (first, width, _) = self.form.pointers();
-        let offsets = self.offsets();
+        let (offsets, _) = self.offsets();
         let pointer = |index: usize| match index {
             3 if !self.has_options() => 0,
             _ => (offsets[index] + 1 - (first + (index + 1) * width)) as u16,
@@ -183,13 +189,10 @@ impl<'a> Unitdata<'a> {
         };
         self.called.emit(&mut out);
         self.calling.emit(&mut out);
-        match self.form {
-            Form::Long => out.bytes(&(self.data.len() as u16).to_le_bytes()),
-            _ => out.bytes(&[self.data.len() as u8]),
-        };
-        out.bytes(self.data);
+        let length = (self.data.len() as u16).to_le_bytes();
+        Writer::new(&mut buffer[offsets[2]..]).bytes(&length[..width]).bytes(self.data);
         if self.has_options() {
-            out.bytes(self.options).bytes(&[0]);
+            Writer::new(&mut buffer[offsets[3]..]).bytes(self.options).bytes(&[0]);
         }
     }
 

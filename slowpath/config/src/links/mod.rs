@@ -97,16 +97,21 @@ pub(crate) fn read(
         let name = names.define(table);
         only(table, "protocol", &["m3ua", "m2pa", "sua"]);
         let roles = [("gateway", Role::Gateway), ("asp", Role::Asp), ("ipsp", Role::Ipsp)];
+        let role = table.choice("role", &roles).unwrap_or(Role::Gateway);
+        let registration = table.flag("registration").unwrap_or(false);
+        if registration && role == Role::Ipsp {
+            table.mistake("an IPSP link does not register routing keys", "remove `registration`");
+        }
         let transport = Transport::Sctp;
         Link {
             sctp: ends.read(table, &name, transport, tuning::read(table, defaults)),
             name,
-            role: table.choice("role", &roles).unwrap_or(Role::Gateway),
+            role,
             transport,
             worker: 0,
             linksets: Vec::new(),
             asp_identifier: table.number("asp_identifier", 0..=u32::MAX),
-            registration: table.flag("registration").unwrap_or(false),
+            registration,
             beat_interval: table.duration("beat_interval", 100..=3_600_000),
             audit_interval: table
                 .duration("audit_interval", 100..=3_600_000)

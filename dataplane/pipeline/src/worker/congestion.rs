@@ -1,0 +1,37 @@
+//! Congestion levels and discard thresholds of a queue (Q.704 3.8.2).
+
+/// How full the queue is, in percent, at the onset of each level.
+const ONSET: [usize; 3] = [25, 45, 65];
+/// How far below its onset a level abates.
+const HYSTERESIS: usize = 10;
+/// Where MSUs of each priority are discarded. The rest of a send buffer is for management.
+const DISCARD: [usize; 4] = [80, 85, 90, 95];
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Congestion {
+    pub(super) level: u8,
+    /// One hundredth of the queue's capacity.
+    percent: usize,
+}
+
+impl Congestion {
+    pub(super) fn new(capacity: usize) -> Self {
+        Self { level: 0, percent: capacity / 100 }
+    }
+
+    #[inline(always)]
+    pub(super) fn admits(&self, filled: usize, priority: u8) -> bool {
+        filled < self.percent * DISCARD[usize::from(priority & 3)]
+    }
+
+    /// Returns whether the level has changed.
+    #[inline]
+    pub(super) fn review(&mut self, filled: usize) -> bool {
+        let before = self.level;
+        let reached = |&(level, onset): &(u8, usize)| {
+            filled >= self.percent * if level <= before { onset - HYSTERESIS } else { onset }
+        };
+        self.level = (1..).zip(ONSET).take_while(reached).count() as u8;
+        self.level != before
+    }
+}

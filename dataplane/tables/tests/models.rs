@@ -1,0 +1,232 @@
+//! Each table against the obvious, slow way of doing its job.
+
+use fastrand::Rng;
+use sigrelay_tables::*;
+use sigrelay_wire::Digits;
+use sigrelay_wire::map::Operation;
+use sigrelay_wire::mtp3::{Label, PointCode, Si, Sls};
+use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
+
+/// Few symbols, so that prefixes often lie inside each other.
+fn digits(random: &mut Rng, start: &str, longest: usize) -> Digits {
+    let more =
+        (0..random.usize(..=longest - start.len())).map(|_| ['0', '1', 'f'][random.usize(..3)]);
+    start.chars().chain(more).collect::<String>().parse().unwrap()
+}
+
+#[test]
+fn translation_finds_the_longest_prefix() {
+    for seed in 0..120 {
+        let random = &mut Rng::with_seed(seed);
+        let start = ["", "0", "999", "9990000000000000"][seed as usize % 4];
+        let (mut model, mut builder) =
+            (std::collections::HashMap::new(), TranslationsBuilder::default());
+        for code in 0..[1, 10, 200, 3000][random.usize(..4)] {
+            let (prefix, target) = (
+                digits(random, start, 21),
+                Target { point_code: PointCode(code), ssn: None, priority: 1 },
+            );
+            model.insert(prefix, target);
+            builder.set(
+                NetworkId(0),
+                Nature::E164,
+                prefix,
+                Translation { route_on: RouteOn::Ssn, targets: [target][..].into() },
+            );
+        }
+        let (table, known) =
+            (builder.build(), model.keys().copied().collect::<std::collections::BTreeSet<_>>());
+        assert_eq!(table.count(), model.len());
+        let others: Vec<Digits> =
+            (0..500).map(|round| digits(random, &start[..round % (start.len() + 1)], 21)).collect();
+        for number in known.into_iter().chain(others) {
+            let expected = (0..=21).rev().find_map(|length| model.get(&number.prefix(length)));
+            let mut lookup = table.look_up(NetworkId(0), Nature::E164, number).unwrap();
+            assert_eq!(
+                lookup.finish().map(|found| &found.targets[0]),
+                expected,
+                "seed {seed}, {number}"
+            );
+            lookup.advance();
+            assert_eq!(
+                lookup.finish().map(|found| &found.targets[0]),
+                expected,
+                "seed {seed}, {number}"
+            );
+        }
+        assert!(
+            table
+                .look_up(NetworkId(0), Nature { tt: 1, ..Nature::E164 }, Digits::default())
+                .is_none()
+        );
+        assert!(table.look_up(NetworkId(1), Nature::E164, Digits::default()).is_none());
+    }
+}
+
+#[test]
+fn screening_finds_the_first_rule() {
+    fn list<T>(random: &mut Rng, chance: u8, mut item: impl FnMut(&mut Rng) -> T) -> Vec<T> {
+        let count = if random.u8(..10) < chance { random.usize(1..4) } else { 0 };
+        (0..count).map(|_| item(random)).collect()
+    }
+    // Values that fall on the same bit of a sieve, and some far enough apart for a sparse index.
+    let code = |random: &mut Rng| PointCode([1, 2, 33, 65, 9000, 16_383][random.usize(..6)]);
+    let operation = |random: &mut Rng| Operation([2, 7, 71, 126, 127, 200][random.usize(..6)]);
+    let mut verdicts = [0; 4];
+    for seed in 0..200 {
+        let random = &mut Rng::with_seed(seed);
+        let chance = random.u8(3..9);
+        let rule = |_| Rule {
+            name: String::new(),
+            action: if random.bool() { Action::Allow } else { Action::Discard },
+            conditions: Conditions {
+                from: list(random, chance, |random| LinksetId(random.u16(..3) * 32)),
+                opc: list(random, chance, code),
+                dpc: list(random, chance, code),
+                si: list(random, chance, |random| Si(random.u8(3..6))),
+                operation: list(random, chance, operation),
+                calling: list(random, chance, |random| digits(random, "9", 4)),
+                called: list(random, chance, |random| digits(random, "", 4)),
+            },
+        };
+        let rules: Vec<Rule> = (0..[0, 1, 3, 30, 400][seed as usize % 5]).map(rule).collect();
+        let screen = Screen::new(&rules, 65);
+        for _ in 0..500 {
+            let from = LinksetId(random.u16(..3) * 32);
+            let label = Label {
+                opc: code(random),
+                dpc: code(random),
+                si: Si(random.u8(3..6)),
+                ..Label::default()
+            };
+            let [blind_operation, blind_calling, blind_called] =
+                [(); 3].map(|()| random.u8(..8) == 0);
+            let invoked = (!blind_operation && random.bool()).then(|| operation(random));
+            let calling = (!blind_calling && random.u8(..4) > 0).then(|| digits(random, "9", 6));
+            let called = (!blind_called && random.u8(..4) > 0).then(|| digits(random, "", 6));
+            let under = |list: &[Digits], number: Option<Digits>| {
+                list.is_empty()
+                    || list
+                        .iter()
+                        .any(|&prefix| number.is_some_and(|number| number.starts_with(prefix)))
+            };
+            let decide = |(rule, at): (&Rule, u32)| {
+                let c = &rule.conditions;
+                let matches = (c.from.is_empty() || c.from.contains(&from))
+                    && (c.opc.is_empty() || c.opc.contains(&label.opc))
+                    && (c.dpc.is_empty() || c.dpc.contains(&label.dpc))
+                    && (c.si.is_empty() || c.si.contains(&label.si))
+                    && (blind_operation
+                        || c.operation.is_empty()
+                        || invoked.is_some_and(|o| c.operation.contains(&o)))
+                    && (blind_calling || under(&c.calling, calling))
+                    && (blind_called || under(&c.called, called));
+                let guessed = blind_operation && !c.operation.is_empty()
+                    || blind_calling && !c.calling.is_empty()
+                    || blind_called && !c.called.is_empty();
+                matches.then_some(match rule.action {
+                    _ if guessed => (Verdict::Unreadable(at), 1),
+                    Action::Allow => (Verdict::Allow(at), 2),
+                    Action::Discard => (Verdict::Discard(at), 3),
+                })
+            };
+            let (expected, kind) =
+                rules.iter().zip(0..).find_map(decide).unwrap_or((Verdict::Pass, 0));
+            let mut facts = Facts::new(from, &label);
+            facts.set_addresses(calling, called);
+            facts.set_operation(invoked);
+            let unreadable = Unreadable {
+                operation: blind_operation,
+                calling: blind_calling,
+                called: blind_called,
+            };
+            assert_eq!(screen.judge(&facts, unreadable), expected, "seed {seed}, {facts:?}");
+            verdicts[kind] += 1;
+        }
+    }
+    assert!(verdicts.iter().all(|&count| count > 2000), "{verdicts:?}");
+}
+
+fn route(via: u16, priority: u8, key: Key) -> Route {
+    Route { network: NetworkId(0), destination: PointCode(9), key, via: LinksetId(via), priority }
+}
+
+#[test]
+fn routing_takes_the_best_route_and_keeps_an_sls_on_it() {
+    for seed in 0..300 {
+        let random = &mut Rng::with_seed(seed);
+        let list: Vec<Route> =
+            (0..random.u16(1..7)).map(|via| route(via, random.u8(..3), Key::default())).collect();
+        let (routes, availability) = (Routes::new(&list), Availability::new(list.len()));
+        let hops = routes
+            .destination(NetworkId(0), PointCode(9))
+            .unwrap()
+            .hops_for(&Label::default(), Particular::default)
+            .unwrap();
+        let mut ranks = vec![None; list.len()];
+        for hop in hops {
+            let service =
+                [Service::Down, Service::Pending, Service::Up, Service::Up][random.usize(..4)];
+            let reach = [Reach::Prohibited, Reach::Restricted, Reach::Allowed, Reach::Allowed]
+                [random.usize(..4)];
+            availability.set(hop.linkset, Standing { service, congestion: 0 });
+            hop.set_reach(reach);
+            let (pending, at) = (service == Service::Pending, hop.linkset.index());
+            ranks[at] = (service != Service::Down && reach != Reach::Prohibited).then_some((
+                pending,
+                !pending && reach == Reach::Restricted,
+                list[at].priority,
+            ));
+        }
+        let choose = || {
+            (0..16)
+                .map(|sls| Choice::among(hops, Sls(sls), &availability).map(|c| c.linkset))
+                .collect::<Vec<_>>()
+        };
+        let (before, best) = (choose(), ranks.iter().flatten().min().copied());
+        assert!(
+            before.iter().all(|via| via.and_then(|via| ranks[via.index()]) == best),
+            "seed {seed}"
+        );
+        let equals = (0..list.len()).filter(|&at| best.is_some() && ranks[at] == best);
+        assert!(
+            equals.map(|at| Some(LinksetId(at as u16))).all(|via| before.contains(&via)),
+            "seed {seed}"
+        );
+        availability.set(LinksetId(0), Standing::default());
+        let stays = |(was, is): (&Option<LinksetId>, Option<LinksetId>)| {
+            *was == Some(LinksetId(0)) || *was == is
+        };
+        assert!(before.iter().zip(choose()).all(stays), "seed {seed}");
+    }
+}
+
+#[test]
+fn the_finest_routing_key_wins() {
+    let keys = [
+        Key::default(),
+        Key { si: vec![Si::ISUP], ..Key::default() },
+        Key { opc: vec![PointCode(1)], ..Key::default() },
+        Key { ssn: vec![Ssn(6)], ..Key::default() },
+        Key { cic: Some(1..=31), ..Key::default() },
+    ];
+    let routes = Routes::new(
+        &keys.iter().zip(0..).map(|(key, via)| route(via, 0, key.clone())).collect::<Vec<_>>(),
+    );
+    let via = |opc, si, ssn: Option<u8>, cic| {
+        let label = Label { opc: PointCode(opc), si, ..Label::default() };
+        let destination = routes.destination(NetworkId(0), PointCode(9)).unwrap();
+        destination.hops_for(&label, || Particular { ssn: ssn.map(Ssn), cic }).unwrap()[0].linkset.0
+    };
+    assert_eq!(
+        [
+            via(2, Si::SCCP, Some(7), None),
+            via(2, Si::ISUP, None, Some(32)),
+            via(1, Si::ISUP, None, Some(0))
+        ],
+        [0, 1, 2]
+    );
+    assert_eq!([via(1, Si::SCCP, Some(6), None), via(1, Si::ISUP, None, Some(31))], [3, 4]);
+    assert!(keys[4].conflicts_with(&Key { cic: Some(31..=62), ..Key::default() }));
+    assert!(!keys[4].conflicts_with(&Key { cic: Some(32..=62), ..Key::default() }));
+}

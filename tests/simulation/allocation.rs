@@ -1,0 +1,68 @@
+//! A counting allocator watches the workers.
+
+use std::net::{IpAddr, UdpSocket};
+use std::path::Path;
+use std::time::Duration;
+
+use sigrelay_config::Config;
+use sigrelay_io::{Interface, Kind};
+use sigrelay_node::sim::Actor;
+use sigrelay_node::{Node, Seeds};
+use sigrelay_perf::{Generator, Sctp};
+use sigrelay_sctp::Time;
+
+use crate::network::NODE;
+use crate::volume::{gateway_text, plan, traffic};
+
+/// The memory network allocates for its own queues, so this runs on real UDP sockets. Turns that
+/// the generator sits out cause timeouts and retransmissions as well.
+#[test]
+fn a_worker_never_allocates() {
+    let loopback = IpAddr::from([127, 0, 0, 1]);
+    let free = [(); 2]
+        .map(|()| UdpSocket::bind((loopback, 0)).unwrap())
+        .map(|socket| socket.local_addr().unwrap().port());
+    let node = NODE.replace("kind = \"raw\"", &format!("kind = 'udp'\nudp_port = {}", free[0]));
+    let text = node.replace("\"198.51.100.1/24\", \"203.0.113.1/24\"", "'127.0.0.1'")
+        + &gateway_text(loopback, loopback);
+    let config = Config::parse(&text, Path::new("test.toml")).unwrap();
+    let own = Interface { kind: Kind::Udp { port: free[1] }, ..config.interfaces[0].clone() };
+    let ports = sigrelay_io::open(&config.interfaces, &config.flows(), 2).unwrap();
+    let mut node = Node::new(config, ports, [1; 32]);
+
+    let (traffic, ports) = (traffic(), sigrelay_io::open(&[own], &[], 1).unwrap().remove(0));
+    let ends = (loopback, (loopback, 2905).into());
+    let sctp = Sctp::new(
+        &traffic,
+        ends,
+        Some(free[0]),
+        Default::default(),
+        ports,
+        &mut Seeds::from_number(1),
+    );
+    let mut generator = Generator::new(sctp, traffic, plan(200_000)).unwrap();
+
+    assert_eq!(
+        allocation_counter::measure(|| drop(std::hint::black_box(vec![0; 1]))).count_total,
+        1
+    );
+    let (mut now, mut allocations) = (Time::ZERO, 0);
+    for turn in 0..1_000_000 {
+        now = now + Duration::from_millis(1);
+        if turn % 500 < 200 {
+            generator.poll(now);
+        }
+        node.slow_path.poll(now);
+        let counted = allocation_counter::measure(|| {
+            node.workers.iter_mut().for_each(|worker| _ = worker.poll(now))
+        });
+        allocations += counted.count_total + counted.count_current.unsigned_abs();
+        if generator.is_done() {
+            break;
+        }
+    }
+    let summary = generator.summary();
+    assert!(summary.is_clean() && summary.sent == 200_000, "{summary}");
+    assert!(node.shared.totals().get(sigrelay_pipeline::Counter::Retransmissions) > 0);
+    assert_eq!(allocations, 0);
+}
