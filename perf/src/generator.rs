@@ -246,6 +246,7 @@ impl<T: Transport> Generator<T> {
                 break;
             }
             self.ledger.sent(due, outline.blocked);
+            self.last_sent = now;
         }
         self.ledger.next > first
     }
@@ -287,9 +288,7 @@ impl<T: Transport> Actor for Generator<T> {
                 (self.phase, self.cut_short) = (Phase::Waiting, true)
             }
             Phase::Sending => {
-                if self.send(now, trackable) {
-                    (worked, self.last_sent) = (true, now);
-                }
+                worked |= self.send(now, trackable);
             }
             Phase::Waiting
                 if self.ledger.outstanding == 0 && now > self.ledger.last_arrival + SETTLE =>

@@ -1,8 +1,6 @@
 //! The frames of a pcap or pcapng file.
 
-use std::fs::File;
 use std::io::Read;
-use std::path::Path;
 
 use anyhow::{Context, bail};
 use pcap_file::pcap::PcapReader;
@@ -15,9 +13,12 @@ pub(super) struct Frame<'a> {
 }
 
 /// Gives `take` each frame, until it returns false.
-pub(super) fn read(path: &Path, mut take: impl FnMut(Frame<'_>) -> bool) -> anyhow::Result<()> {
+pub(super) fn read(
+    mut file: impl Read,
+    mut take: impl FnMut(Frame<'_>) -> bool,
+) -> anyhow::Result<()> {
     const DAMAGED: &str = "the capture is damaged or cut short";
-    let (mut file, mut magic) = (File::open(path)?, [0; 4]);
+    let mut magic = [0; 4];
     file.read_exact(&mut magic).context(DAMAGED)?;
     let file = magic.as_slice().chain(file);
     match magic {

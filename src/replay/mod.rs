@@ -90,7 +90,9 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
 
     let (mut out, mut layers) = (BufWriter::new(std::io::stdout().lock()), Layers::default());
     let (mut sums, mut frames, mut written) = (BTreeMap::<_, u64>::new(), 0, Ok(()));
-    let read = capture::read(&options.capture, |frame| {
+    let file = std::fs::File::open(&options.capture)
+        .with_context(|| format!("cannot open {}", options.capture.display()))?;
+    let read = capture::read(file, |frame| {
         frames += 1;
         layers.read(&frame, &mut |msu: Msu<'_>| {
             let mut notes = Notes::default();

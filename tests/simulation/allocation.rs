@@ -1,4 +1,4 @@
-//! A counting allocator watches the workers.
+//! A counting allocator watches the workers and the slow path.
 
 use std::net::{IpAddr, UdpSocket};
 use std::path::Path;
@@ -11,7 +11,8 @@ use sigrelay_node::{Node, Seeds};
 use sigrelay_perf::{Generator, Sctp};
 use sigrelay_sctp::Time;
 
-use crate::network::NODE;
+use crate::network::{NODE, Net, ms, servers};
+use crate::support::nuisance;
 use crate::volume::{gateway_text, plan, traffic};
 
 /// The memory network allocates for its own queues, so this runs on real UDP sockets. Turns that
@@ -65,4 +66,37 @@ fn a_worker_never_allocates() {
     assert!(summary.is_clean() && summary.sent == 200_000, "{summary}");
     assert!(node.shared.totals().get(sigrelay_pipeline::Counter::Retransmissions) > 0);
     assert_eq!(allocations, 0);
+}
+
+#[test]
+fn the_slow_path_does_not_grow_under_a_flood_of_management() {
+    let mut net = Net::new(&servers(&[(1, &[11], ""), (3, &[31], "")]));
+    net.activate(&[11, 31]);
+    let (mut random, mut held, mut answers) = (fastrand::Rng::with_seed(1), [0; 2], 0);
+    for turn in 0..20_000 {
+        for _ in 0..20 {
+            // When the send buffer is full, the flood is already as fast as it can be.
+            let _ = net[11].association().send(0, 3, &nuisance(&mut random, 1));
+        }
+        let now = net.sim.now();
+        let Net { sim, actors: (node, peers), .. } = &mut net;
+        sim.run_for(&mut Workers(node, peers), ms(1));
+        held[turn / 10_000] +=
+            allocation_counter::measure(|| while node.slow_path.poll(now) {}).bytes_current;
+        answers += net[11].management.drain(..).count();
+    }
+    assert!(answers > 20_000 && held[1] < 16_384, "{answers} answers, and grew by {held:?}");
+}
+
+/// All but the slow path.
+struct Workers<'a>(&'a mut Node, &'a mut Vec<crate::network::Peer>);
+
+impl Actor for Workers<'_> {
+    fn poll(&mut self, now: Time) -> bool {
+        self.0.workers.iter_mut().fold(self.1.poll(now), |worked, worker| worker.poll(now) | worked)
+    }
+
+    fn deadline(&mut self) -> Time {
+        Time::NEVER
+    }
 }

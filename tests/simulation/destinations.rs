@@ -70,7 +70,7 @@ fn behind_gateways() -> Net {
 #[test]
 fn what_gateways_say_moves_traffic_and_reaches_the_asps() {
     let mut net = behind_gateways();
-    let steps: [(u8, Kind, u32, [usize; 2], &[&str]); 6] = [
+    let steps: [(_, _, _, _, &[&str]); 6] = [
         (31, Kind::Drst, 8, [0, 1], &[]),
         (41, Kind::Duna, 8, [1, 0], &["Drst rc=1 pc=8"]),
         (31, Kind::Duna, 3 << 24 | 15, [0, 0], &["Duna rc=1 pc=8", "Duna rc=1 pc=8"]),

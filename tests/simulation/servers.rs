@@ -250,7 +250,6 @@ fn a_registered_server_stays_when_one_of_two_asps_leaves() {
     );
     net.activate(&[11]);
     assert_eq!(net.ask(31, message(Kind::AspUp)), ["AspUpAck"]);
-    assert_eq!(net.ask(31, for_context(Kind::AspActive, 3)), ["Error code=0x19 rc=3"]);
     let refusals = [
         (key(1, 1 << 14, |key| key), 2),
         (key(1, 3, |key| key.number(tag::APPEARANCE, 1)), 3),
@@ -270,8 +269,7 @@ fn a_registered_server_stays_when_one_of_two_asps_leaves() {
         ["RegisterAck key=2 result=0 rc=3", "Notify inactive rc=3"]
     );
     assert_eq!(net.ask(31, key(3, 3, |key| key)), ["RegisterAck key=3 result=12 rc=3"]);
-    net.ask(32, message(Kind::AspUp));
-    net.ask(32, key(1, 3, |key| key));
+    // The second is configured at both ends, and has no need to register.
     net.activate(&[31, 32]);
 
     assert_eq!(net.ask(31, for_context(Kind::Deregister, 3)), ["DeregisterAck result=5 rc=3"]);
@@ -291,7 +289,7 @@ fn as_an_asp_it_asks_until_answered_registers_and_stands_by() {
     net.run(ms(2000));
     assert_eq!(net[31].heard(), ["AspUp asp=4", "AspUp asp=4"]);
     net.activate(&[11]);
-    assert_eq!(net.ask(31, message(Kind::AspUpAck)), ["Register mode=1 key=1 dpc=2"]);
+    assert_eq!(net.ask(31, message(Kind::AspUpAck)), ["Register mode=1 key=1 rc=3 dpc=2"]);
     let registered = message(Kind::RegisterAck).nested(tag::REGISTRATION_RESULT, |result| {
         result
             .number(tag::LOCAL_KEY_IDENTIFIER, 1)

@@ -121,6 +121,10 @@ impl Process {
         line.split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// Waits for it to succeed, and returns the rest of its output.
     pub fn finish(&mut self) -> String {
         let rest = std::io::read_to_string(&mut self.output).unwrap();
@@ -137,13 +141,11 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        if self.child.try_wait().unwrap().is_none() {
+        if !self.has_ended() {
             // A script has children of its own to end first.
             self.signal("TERM");
             let start = Instant::now();
-            while self.child.try_wait().unwrap().is_none()
-                && start.elapsed() < Duration::from_secs(3)
-            {
+            while !self.has_ended() && start.elapsed() < Duration::from_secs(3) {
                 std::thread::sleep(Duration::from_millis(20));
             }
             let _ = self.child.kill();
@@ -168,4 +170,36 @@ pub fn judged_by_tshark(capture: &Path, ours: &str) -> String {
     let protocols = tshark(ours, &["-T", "fields", "-e", "frame.protocols"]);
     let distinct: std::collections::BTreeSet<&str> = protocols.split([':', '\n']).collect();
     Vec::from_iter(distinct).join(" ")
+}
+
+/// An M3UA message from a peer that means no good: lawful, nearly lawful, or noise.
+pub fn nuisance(random: &mut fastrand::Rng, routing_context: u32) -> Vec<u8> {
+    use sigrelay_wire::m3ua::{Builder, Context, Kind::*, tag};
+    use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
+    let code = random.u32(100..16_384);
+    let mut message =
+        match [AspUp, AspActive, AspActive, AspInactive, Beat, Daud, Scon, Dupu, Data, Data]
+            [random.usize(..10)]
+        {
+            Data => {
+                let label = Label { dpc: PointCode(code), si: Si::ISUP, ..Label::default() };
+                sigrelay_wire::m3ua::Data {
+                    context: Context::default(),
+                    msu: Msu { label, data: &[0; 8] },
+                }
+                .to_vec()
+            }
+            kind @ (Daud | Scon | Dupu) => {
+                Builder::new(kind).number(tag::AFFECTED, random.u32(..15) << 24 | code).finish()
+            }
+            kind @ AspActive => {
+                Builder::new(kind).number(tag::ROUTING_CONTEXT, routing_context).finish()
+            }
+            kind => Builder::new(kind).finish(),
+        };
+    if random.u8(..4) == 0 {
+        let at = random.usize(..message.len().min(12));
+        message[at] = random.u8(..);
+    }
+    message
 }

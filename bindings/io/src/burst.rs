@@ -57,7 +57,7 @@ impl Burst {
         self.entries.is_empty()
     }
 
-    pub(crate) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         self.entries.clear();
         #[cfg(feature = "dpdk")]
         self.frames.clear();
@@ -68,7 +68,7 @@ impl Burst {
     }
 
     /// Copies a packet into the next slot, of which there must be one.
-    pub(crate) fn push(&mut self, envelope: Envelope, content: Content, bytes: &[u8]) {
+    pub fn push(&mut self, envelope: Envelope, content: Content, bytes: &[u8]) {
         let index = self.entries.len();
         self.slot(index)[..bytes.len()].copy_from_slice(bytes);
         self.entries.push(Entry {

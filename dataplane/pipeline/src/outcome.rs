@@ -106,6 +106,8 @@ named! {
         PuntLimited = "management_limited",
         /// A management message cannot be decoded, or is refused with an error.
         BadManagement = "bad_management",
+        /// A TCP link ended with a message still between its connection and its worker.
+        TcpStranded = "tcp_stranded",
         /// A management message of ours found its link down or full.
         ManagementUnsent = "management_unsent",
     }

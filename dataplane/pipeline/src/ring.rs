@@ -110,9 +110,16 @@ impl<T: Copy> Receiver<T> {
     /// Takes the next batch of records.
     #[inline]
     pub fn batch(&mut self) -> impl Iterator<Item = (T, &[u8])> {
+        self.batch_of(BATCH_RECORDS)
+    }
+
+    #[inline]
+    pub fn batch_of(&mut self, most: usize) -> impl Iterator<Item = (T, &[u8])> {
         self.batch.clear();
         let mut length = 0;
-        if let Ok(chunk) = self.headers.read_chunk(self.headers.slots().min(BATCH_RECORDS)) {
+        if let Ok(chunk) =
+            self.headers.read_chunk(self.headers.slots().min(most).min(BATCH_RECORDS))
+        {
             let (first, second) = chunk.as_slices();
             for &record in first.iter().chain(second) {
                 if length + record.1 as usize > BATCH_BYTES {

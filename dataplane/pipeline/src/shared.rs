@@ -49,7 +49,7 @@ pub struct Shared {
     pub routes: Snapshot<Routes>,
     pub translations: Snapshot<Translations>,
     pub screen: Snapshot<Screen>,
-    /// One for each worker, then the slow path's.
+    /// One for each worker, then the slow path's and the TCP bridge's.
     counters: Vec<Arc<CachePadded<Counters>>>,
 }
 
@@ -65,12 +65,12 @@ impl Shared {
             routes: Snapshot::new(routes),
             translations: Snapshot::new(translations),
             screen: Snapshot::new(screen),
-            counters: (0..=topology.workers).map(|_| Arc::new(Counters::new().into())).collect(),
+            counters: (0..topology.workers + 2).map(|_| Arc::new(Counters::new().into())).collect(),
             topology,
         }
     }
 
-    /// A worker's counters; those after the last worker's are the slow path's.
+    /// A worker's counters; after the last worker's come the slow path's and the bridge's.
     pub fn counters(&self, thread: usize) -> &Arc<CachePadded<Counters>> {
         &self.counters[thread]
     }

@@ -14,7 +14,6 @@ pub use availability::{Availability, Service, Standing};
 pub use routes::{Choice, Destination, Hop, Key, Particular, Reach, Route, Routes};
 pub use screen::{Action, Conditions, Depth, Facts, Rule, Screen, Unreadable, Verdict};
 pub use topology::{
-    Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Topology,
-    Transport,
+    Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Tcp, Topology,
 };
 pub use translations::{Lookup, Target, Translation, Translations, TranslationsBuilder};

@@ -1,5 +1,6 @@
 //! The networks, linksets and links of a node.
 
+use std::net::SocketAddr;
 use std::ops::Index;
 use std::time::Duration;
 
@@ -52,17 +53,22 @@ pub enum Role {
     Ipsp,
 }
 
+/// The ends of a link that runs over TCP. A bridge holds the connection, and the link's association
+/// runs inside the process, from the worker to that bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Sctp,
-    Tcp,
+pub struct Tcp {
+    pub local: SocketAddr,
+    /// A port of zero stands for any.
+    pub remote: SocketAddr,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub name: String,
     pub role: Role,
-    pub transport: Transport,
+    /// Whether this end is the client.
+    pub connect: bool,
+    pub tcp: Option<Tcp>,
     pub sctp: sigrelay_sctp::Config,
     pub worker: usize,
     /// Each linkset that it is in, with its place there.

@@ -9,7 +9,11 @@ use crate::document::{Field, Names, Table};
 const LEAST_IPV6_MTU: usize = 1280;
 
 pub(crate) fn is_unicast(address: IpAddr) -> bool {
-    !address.is_unspecified() && !address.is_multicast() && address != IpAddr::from([255; 4])
+    let this_network = matches!(address, IpAddr::V4(four) if four.octets()[0] == 0);
+    !this_network
+        && !address.is_unspecified()
+        && !address.is_multicast()
+        && address != IpAddr::from([255; 4])
 }
 
 fn network(field: Field<'_>) -> Option<IpNet> {

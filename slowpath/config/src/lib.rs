@@ -17,7 +17,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use sigrelay_io::{Flow, Interface};
-use sigrelay_tables::{Routes, Screen, Topology, Translations, Transport};
+use sigrelay_tables::{Routes, Screen, Topology, Translations};
 
 use document::{Document, Table};
 pub use mistake::{Mistake, Mistakes};
@@ -67,7 +67,7 @@ impl Config {
     /// Every pair of addresses that an SCTP link may use.
     pub fn flows(&self) -> Vec<Flow> {
         let mut flows = Vec::new();
-        for link in self.topology.links.iter().filter(|link| link.transport == Transport::Sctp) {
+        for link in self.topology.links.iter().filter(|link| link.tcp.is_none()) {
             let (sctp, queue) = (&link.sctp, link.worker);
             for &local in &sctp.local {
                 let (local, remote_port) =

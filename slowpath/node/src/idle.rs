@@ -15,7 +15,7 @@ use sigrelay_sctp::Time;
 const SPIN: Duration = Duration::from_micros(50);
 /// A port with nothing to sleep on is looked at after at most this long.
 const NAP: Duration = Duration::from_micros(500);
-const LONGEST_SLEEP: Duration = Duration::from_millis(500);
+pub(crate) const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 const MOST_DESCRIPTORS: usize = 64;
 
 /// Monotonic, so that a step of the wall clock disturbs nothing.

@@ -2,6 +2,7 @@
 //!
 //! The same parts run on [threads](Gateway) with the real clock, or in a [simulation](sim).
 
+mod bridge;
 mod endpoints;
 mod idle;
 mod report;

@@ -1,5 +1,6 @@
 //! M3UA messages over one TCP connection that never blocks.
 
+use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
@@ -7,13 +8,16 @@ use sigrelay_sctp::MAX_MESSAGE;
 use sigrelay_wire::m3ua;
 
 /// How much may wait to be written before the connection counts as full.
-const BACKLOG: usize = 256 << 10;
+const BACKLOG: usize = 64 << 10;
 
 pub struct MessageStream {
     socket: TcpStream,
     incoming: Box<[u8]>,
     filled: usize,
     outgoing: Vec<u8>,
+    /// Where each message in `outgoing` ends, and how much has been written, since the start.
+    ends: VecDeque<u64>,
+    written: u64,
 }
 
 fn unless_blocked(result: io::Result<usize>) -> io::Result<usize> {
@@ -37,6 +41,8 @@ impl MessageStream {
             incoming: vec![0; 2 * MAX_MESSAGE].into(),
             filled: 0,
             outgoing: Vec::new(),
+            ends: VecDeque::new(),
+            written: 0,
         })
     }
 
@@ -66,21 +72,28 @@ impl MessageStream {
         self.outgoing.len() >= BACKLOG
     }
 
-    pub fn is_flushed(&self) -> bool {
-        self.outgoing.is_empty()
+    /// How many messages wait to be written.
+    pub fn unwritten(&self) -> usize {
+        self.ends.len()
     }
 
     pub fn queue(&mut self, length: usize, write: impl FnOnce(&mut [u8])) {
         let start = self.outgoing.len();
         self.outgoing.resize(start + length, 0);
         write(&mut self.outgoing[start..]);
+        self.ends.push_back(self.written + self.outgoing.len() as u64);
     }
 
     /// Returns whether anything was written.
     pub fn flush(&mut self) -> io::Result<bool> {
-        let count =
-            if self.is_flushed() { 0 } else { unless_blocked(self.socket.write(&self.outgoing))? };
+        let count = if self.outgoing.is_empty() {
+            0
+        } else {
+            unless_blocked(self.socket.write(&self.outgoing))?
+        };
         self.outgoing.drain(..count);
+        self.written += count as u64;
+        self.ends.drain(..self.ends.partition_point(|&end| end <= self.written));
         Ok(count > 0)
     }
 }

@@ -11,6 +11,7 @@ use sigrelay_io::Interface;
 use sigrelay_pipeline::{Counter, Shared, Worker};
 use sigrelay_tables::{Routes, Screen, Translations};
 
+use crate::bridge::Bridge;
 use crate::idle::Doorbell;
 use crate::{Clock, Idler, Node, Report, Seeds, SlowPath};
 
@@ -24,6 +25,10 @@ pub enum Error {
         "only routes, translations and screening can change while running; restart for the rest"
     )]
     NeedsRestart,
+    #[error(
+        "cannot listen on TCP {address}: {cause}\n  help: the address must be this host's, and the port free"
+    )]
+    Listen { address: std::net::SocketAddr, cause: std::io::Error },
     #[error("the system refuses: {0}")]
     System(#[from] std::io::Error),
 }
@@ -93,8 +98,9 @@ impl Gateway {
     pub fn start(config: Config) -> Result<Self, Error> {
         let (cores, busy_poll) = (cores(&config.scheduling)?, config.scheduling.busy_poll);
         let fixed = (config.scheduling.clone(), config.interfaces.clone());
-        let ports =
+        let mut ports =
             sigrelay_io::open(&config.interfaces, &config.flows(), config.topology.workers)?;
+        let bridge = Bridge::open(&config.topology, &mut ports)?;
         let Node { shared, workers, slow_path } =
             Node::new(config, ports, Seeds::from_system()?.fresh());
         let idlers = workers.iter().map(|_| Idler::new()).collect::<Result<Vec<_>, _>>()?;
@@ -115,6 +121,11 @@ impl Gateway {
                 }
                 run_worker(id, worker, (!busy_poll).then_some(idler), clock, &shared, &bells);
             })?);
+        }
+        if let Some(bridge) = bridge {
+            let (shared, bells) = (shared.clone(), bells.clone());
+            let run = move || bridge.run(clock, &shared, &bells.exit);
+            threads.push(thread::Builder::new().name("tcp".into()).spawn(run)?);
         }
         let (own_shared, own_bells) = (shared.clone(), bells.clone());
         let run =

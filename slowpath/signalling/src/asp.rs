@@ -155,6 +155,7 @@ impl Asp {
             (Standing::Registering, Some((point_code, appearance))) => Builder::new(Kind::Register)
                 .nested(tag::ROUTING_KEY, |key| {
                     key.number(tag::LOCAL_KEY_IDENTIFIER, at as u32 + 1)
+                        .numbers(tag::ROUTING_CONTEXT, settings.routing_context)
                         .numbers(tag::TRAFFIC_MODE, mode)
                         .number(tag::DPC, point_code.0)
                         .numbers(tag::APPEARANCE, appearance)

@@ -290,7 +290,7 @@ impl Signalling {
         if !expected || !self.peers[link.index()].up {
             return Err(ErrorCode::UnexpectedMessage.into());
         }
-        let mut linksets = self.named_linksets(link, message, |_, _| true)?;
+        let mut linksets = self.named_linksets(link, message)?;
         if let Some(appearance) = message.number(tag::APPEARANCE) {
             linksets.retain(|&(linkset, _)| topology[linkset].appearance == Some(appearance));
         }

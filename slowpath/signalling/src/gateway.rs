@@ -83,10 +83,7 @@ impl Signalling {
         if !self.peers[link.index()].up {
             return Err(ErrorCode::UnexpectedMessage.into());
         }
-        self.named_linksets(link, message, |linkset, member| {
-            message.kind == Kind::AspInactive
-                || self.servers[linkset.index()].present.contains(member)
-        })
+        self.named_linksets(link, message)
     }
 
     pub(crate) fn on_asp_active(
@@ -125,6 +122,8 @@ impl Signalling {
             server.contexts[member] = settings.routing_context.filter(|_| uses_context);
             let mut ousted = server.active;
             ousted.set(member, false);
+            // Registration is permitted, not required.
+            server.present.set(member, true);
             server.active.set(member, true);
             server.accepting.set(member, true);
             if server.mode == Some(TrafficMode::Override) {

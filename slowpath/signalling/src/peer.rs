@@ -65,7 +65,7 @@ impl Signalling {
         peer.has_been_active = false;
         peer.next_beat = settings.beat_interval.map_or(Time::NEVER, |interval| self.now + interval);
         // RFC 4666 4.3: either IPSP may begin. The server leaves it to the client for a while.
-        let waits = settings.role == Role::Ipsp && !settings.sctp.connect;
+        let waits = settings.role == Role::Ipsp && !settings.connect;
         let (start, beat) = (if waits { self.now + ACK_TIMEOUT } else { self.now }, peer.next_beat);
         self.wake_at(beat);
         self.drive_asp(link, |asp, now, out| {
@@ -195,16 +195,14 @@ impl Signalling {
     }
 
     /// The linksets, and the link's place in each, that a message's routing contexts name. With
-    /// none, it means all that the link is `eligible` for.
+    /// none, it means all of the link's.
     pub(crate) fn named_linksets(
         &self,
         link: LinkId,
         message: &Message<'_>,
-        eligible: impl Fn(LinksetId, usize) -> bool,
     ) -> Result<Vec<(LinksetId, usize)>, Refusal> {
         let topology = &self.shared.topology;
         let mut own = topology[link].linksets.clone();
-        own.retain(|&(linkset, member)| eligible(linkset, member));
         let context_of = |&(linkset, member): &(LinksetId, usize)| {
             self.servers[linkset.index()].contexts[member].or(topology[linkset].routing_context)
         };

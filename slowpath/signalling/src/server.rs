@@ -41,7 +41,7 @@ pub(crate) enum Cause {
 #[derive(Default)]
 pub(crate) struct Server {
     state: State,
-    /// The ASPs that are up and, where they must be, registered.
+    /// The ASPs that are up and, where they may register, have registered or been active.
     pub(crate) present: Members,
     pub(crate) active: Members,
     pub(crate) accepting: Members,

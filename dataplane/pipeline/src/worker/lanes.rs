@@ -35,10 +35,16 @@ fn targets(carrying: Members, members: usize) -> [u8; 256] {
     let (mut targets, mut loads) = ([NONE; 256], [0; MAX_MEMBERS]);
     // Sixteen at a time, so that the first sixteen, which are all of ITU's, come out even.
     for (block, targets) in targets.chunks_mut(16).enumerate() {
-        let home = |at: usize| Some((16 * block + at) % members).filter(|&home| carrying.contains(home));
+        let home =
+            |at: usize| Some((16 * block + at) % members).filter(|&home| carrying.contains(home));
         (0..16).filter_map(home).for_each(|member| loads[member] += 1);
         for (at, target) in targets.iter_mut().enumerate() {
-            let stand_in = || carrying.iter().min_by_key(|&member| loads[member]).inspect(|&member| loads[member] += 1);
+            let stand_in = || {
+                carrying
+                    .iter()
+                    .min_by_key(|&member| loads[member])
+                    .inspect(|&member| loads[member] += 1)
+            };
             *target = home(at).or_else(stand_in).map_or(NONE, |member| member as u8);
         }
     }

@@ -5,7 +5,6 @@ use std::net::{IpAddr, SocketAddr};
 use hashbrown::HashMap;
 use sigrelay_io::{Interface, Kind, UDP_PORT};
 use sigrelay_sctp::{Config, MAX_PATHS, Tuning};
-use sigrelay_tables::Transport;
 
 use crate::document::{Field, Table};
 use crate::interfaces::is_unicast;
@@ -71,10 +70,10 @@ impl<'a> Ends<'a> {
         &mut self,
         table: &Table<'_>,
         name: &str,
-        transport: Transport,
+        over_tcp: bool,
         tuning: Tuning,
     ) -> Config {
-        let most = if transport == Transport::Sctp { MAX_PATHS } else { 1 };
+        let most = if over_tcp { 1 } else { MAX_PATHS };
         let (local, remote) = (End::read(table, "local", most), End::read(table, "remote", most));
         let connect = table.flag("connect").unwrap_or(false);
         local.needs_port("a local address needs a port");
@@ -95,12 +94,7 @@ impl<'a> Ends<'a> {
                 );
             }
             for own in sources {
-                let key = (
-                    transport == Transport::Sctp,
-                    SocketAddr::new(own, local_port),
-                    address,
-                    remote.port,
-                );
+                let key = (over_tcp, SocketAddr::new(own, local_port), address, remote.port);
                 if let Some(other) = self.taken.insert(key, name.to_owned()) {
                     field.mistake(
                         format!("link {other:?} joins the same addresses and ports"),
@@ -109,11 +103,7 @@ impl<'a> Ends<'a> {
                 }
             }
         }
-        let used = if transport == Transport::Sctp {
-            self.interfaces_of(&local, &remote)
-        } else {
-            Vec::new()
-        };
+        let used = if !over_tcp { self.interfaces_of(&local, &remote) } else { Vec::new() };
         let over_udp =
             used.iter().filter(|interface| matches!(interface.kind, Kind::Udp { .. })).count();
         if over_udp != 0 && over_udp != used.len() {

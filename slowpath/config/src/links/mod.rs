@@ -5,9 +5,9 @@ mod linksets;
 
 use std::time::Duration;
 
-use sigrelay_io::Interface;
+use sigrelay_io::{Interface, LARGEST_MTU};
 use sigrelay_sctp::Tuning;
-use sigrelay_tables::{Link, Network, NetworkId, Role, Topology, Transport};
+use sigrelay_tables::{Link, Network, NetworkId, Role, Tcp, Topology};
 use sigrelay_wire::mtp3::PointCode;
 
 use crate::document::{Field, Names, Table};
@@ -102,12 +102,21 @@ pub(crate) fn read(
         if registration && role == Role::Ipsp {
             table.mistake("an IPSP link does not register routing keys", "remove `registration`");
         }
-        let transport = Transport::Sctp;
+        let over_tcp =
+            table.choice("transport", &[("sctp", false), ("tcp", true)]).unwrap_or(false);
+        let sctp = ends.read(table, &name, over_tcp, tuning::read(table, defaults));
+        let tcp = sctp.local.first().zip(sctp.remote.first()).filter(|_| over_tcp).map(
+            |(&local, &remote)| Tcp {
+                local: (local, sctp.local_port).into(),
+                remote: (remote, sctp.remote_port.unwrap_or(0)).into(),
+            },
+        );
         Link {
-            sctp: ends.read(table, &name, transport, tuning::read(table, defaults)),
+            connect: sctp.connect,
+            sctp,
             name,
             role,
-            transport,
+            tcp,
             worker: 0,
             linksets: Vec::new(),
             asp_identifier: table.number("asp_identifier", 0..=u32::MAX),
@@ -130,5 +139,16 @@ pub(crate) fn read(
             "add it to a linkset's `links`",
         );
     }
+    topology.links.iter_mut().zip(1..=u16::MAX).for_each(|(link, port)| turn_inwards(link, port));
     (topology, directory)
+}
+
+/// Aims a TCP link's association at the bridge, with addresses that no interface can have.
+fn turn_inwards(link: &mut Link, port: u16) {
+    if link.tcp.is_some() {
+        let sctp = &mut link.sctp;
+        let [worker, bridge] = [1, 2].map(|end| vec![[0, 0, end, link.worker as u8].into()]);
+        (sctp.local, sctp.remote, sctp.connect) = (worker, bridge, false);
+        (sctp.local_port, sctp.remote_port, sctp.mtu) = (port, Some(port), LARGEST_MTU);
+    }
 }

@@ -1,0 +1,19 @@
+//! What `replay` reads: pcap and pcapng, the link layers, MTP2, MTP3, M2PA, M2UA and M3UA DATA.
+#![no_main]
+
+#[path = "../../src/replay/capture.rs"]
+mod capture;
+#[path = "../../src/replay/layers.rs"]
+mod layers;
+#[path = "../../src/replay/sigtran.rs"]
+mod sigtran;
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let (mut layers, mut frames) = (layers::Layers::default(), 0);
+    _ = capture::read(file, |frame| {
+        layers.read(&frame, &mut |_| {});
+        frames += 1;
+        true
+    });
+    assert!(frames > 0 || layers.passed_over().is_empty());
+});

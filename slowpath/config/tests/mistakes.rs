@@ -1,0 +1,224 @@
+//! Each kind of mistake is found at its line, and tables are read however they were saved.
+
+use std::fs;
+use std::path::Path;
+
+use sigrelay_config::{Config, Mistakes};
+use sigrelay_tables::NetworkId;
+use sigrelay_wire::sccp::Nature;
+
+const GOOD: &str = "\
+[[interface]]
+name = 'sig'
+kind = 'udp'
+addresses = ['127.0.0.1/8']
+[[network]]
+name = 'intl'
+indicator = 'international'
+point_code = '0-0-2'
+[[link]]
+name = 'a1'
+local = ['127.0.0.1:2905']
+remote = ['127.0.0.1:3001']
+[[linkset]]
+name = 'a'
+adjacent = 1
+links = ['a1']
+";
+const SECOND_LINK: &str =
+    "[[link]]\nname = 'b1'\nlocal = '127.0.0.1:2905'\nremote = '127.0.0.1:3002'\n";
+
+fn listed(result: Result<Config, Mistakes>) -> Vec<String> {
+    let mistakes = result.err().map(|mistakes| mistakes.0).unwrap_or_default();
+    mistakes
+        .iter()
+        .map(|mistake| format!("{} {} | {}", mistake.line, mistake.problem, mistake.mend))
+        .collect()
+}
+
+fn mistakes(text: &str) -> Vec<String> {
+    listed(Config::parse(text, Path::new("test.toml")))
+}
+
+#[test]
+fn each_mistake_has_its_line_and_its_mend() {
+    assert!(mistakes(GOOD).is_empty());
+    let edits = [
+        ("kind = 'udp'", "kind = 'udp'\nmut = 1400", "4 `mut` is not a setting of interface | "),
+        ("kind = 'udp'", "kind = 'upd'", "3 \"upd\" is not a value of `kind`"),
+        ("kind = 'udp'", "kind = udp", "3 "),
+        ("'0-0-2'", "'0-0-8'", "8 \"0-0-8\" is not a point code"),
+        ("'0-0-2'", "2.5", "8 `point_code` takes text"),
+        ("adjacent = 1", "adjacent = 2", "15 this is the node's own point code"),
+        ("adjacent = 1\n", "", "13 this linkset has no `adjacent` | add one"),
+        (
+            "adjacent = 1",
+            "adjacent = 1\nrouting_contxt = 1",
+            "16 `routing_contxt` is not a setting of linkset | did you mean \"routing_context\"?",
+        ),
+        (
+            "adjacent = 1",
+            "adjacent = 1\nmin_active = 2",
+            "16 `min_active` is out of range | write a number from 1 to 1",
+        ),
+        (
+            "adjacent = 1",
+            "adjacent = 1\nrecovery_timeout = 2",
+            "16 `recovery_timeout` is not a time",
+        ),
+        (
+            "adjacent = 1",
+            "adjacent = 1\nrouting_key = { ssn = 6, si = 'isup' }",
+            "16 no message fits this key",
+        ),
+        ("127.0.0.1:2905", "127.0.0.2:2905", "11 no interface has the address 127.0.0.2"),
+        ("127.0.0.1:2905", "127.0.0.1", "11 a local address needs a port"),
+        (
+            "'127.0.0.1:3001']",
+            "'127.0.0.1']\nconnect = true",
+            "12 a link that connects needs the peer's port",
+        ),
+        (
+            "'127.0.0.1:3001'",
+            "'127.0.0.1:3001', '127.0.0.2:3002'",
+            "12 an association has one port at each end",
+        ),
+        ("127.0.0.1:3001", "[::1]:3001", "12 the link has no local address of this IP version"),
+        (
+            "name = 'a1'",
+            "name = 'a1'\nprotocol = 'm2pa'",
+            "11 this version of sigrelay does not support \"m2pa\"",
+        ),
+        (
+            "name = 'a1'",
+            "name = 'a1'\nsctp = { rto_min = '2s', rto_max = '1s' }",
+            "11 rto_min, rto_initial and rto_max",
+        ),
+    ];
+    let additions = [
+        (SECOND_LINK.to_owned(), "17 link \"b1\" is in no linkset"),
+        (
+            SECOND_LINK.replace("3002", "3001")
+                + "[[linkset]]\nname = 'b'\nadjacent = 3\nlinks = 'b1'",
+            "20 link \"a1\" joins the same",
+        ),
+        (
+            "[[linkset]]\nname = 'b'\nadjacent = 3\nlinks = 'a1'".into(),
+            "17 link \"a1\" is in linkset \"a\" too",
+        ),
+        ("[[route]]\ndestination = 2\nvia = 'a'".into(), "18 this is the node's own point code"),
+        (
+            "[[translation]]\nprefix = 9991\nto = { point_code = 1 }".into(),
+            "18 `prefix` takes text",
+        ),
+        (
+            "[[translation]]\nprefix = ['9', '9']\nto = { point_code = 1 }".into(),
+            "18 this prefix already has",
+        ),
+        ("[[translation]]\nfile = 'absent.csv'".into(), "18 absent.csv: cannot be read"),
+        (
+            "[[screen]]\nname = 's'\naction = 'allow'\nmatch = { opc = [] }".into(),
+            "20 `opc` is empty",
+        ),
+        (
+            "[[screen]]\nname = 's'\naction = 'allow'\nmatch = { map_operation = 'sendIMSY' }"
+                .into(),
+            "20 no MAP operation is called \"sendIMSY\" | did you mean \"sendIMSI\"?",
+        ),
+        ("[node]\nworkers = 2\ncores = [1]".into(), "19 each worker needs a core"),
+    ];
+    let edited = edits.map(|(from, to, expected)| (GOOD.replace(from, to), expected));
+    for (text, expected) in edited
+        .into_iter()
+        .chain(additions.map(|(more, expected)| (GOOD.to_owned() + &more, expected)))
+    {
+        let found = mistakes(&text);
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{expected}: {found:?}");
+    }
+}
+
+#[test]
+fn every_mistake_is_reported_at_once() {
+    let text =
+        GOOD.replace("'udp'", "'tcp'").replace("adjacent = 1", "adjacent = 'one'") + "[[rout]]";
+    assert!(
+        mistakes(&text)
+            .iter()
+            .map(|mistake| mistake.split(' ').next().unwrap())
+            .eq(["3", "15", "17"])
+    );
+}
+
+#[test]
+fn linksets_that_share_a_link_share_a_worker() {
+    let shared = "routing_context = 1\n[[linkset]]\nname = 'b'\nadjacent = 3\nlinks = 'b1'\n\
+                  [[linkset]]\nname = 'c'\nadjacent = 4\nlinks = 'a1'\nrouting_context = 2\nworker = 1\n[node]\nworkers = 2\n";
+    let config =
+        Config::parse(&format!("{GOOD}{shared}{SECOND_LINK}"), Path::new("test.toml")).unwrap();
+    assert!(config.topology.linksets.iter().map(|linkset| linkset.worker).eq([1, 0, 1]));
+}
+
+fn with_table(table: &[u8]) -> Result<Config, Mistakes> {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("table.csv"), table).unwrap();
+    let text = format!("\u{feff}{GOOD}[[translation]]\nfile = 'table.csv'\n").replace('\n', "\r\n");
+    fs::write(directory.path().join("test.toml"), text).unwrap();
+    Config::load(&directory.path().join("test.toml"))
+}
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let clean = "prefix,point_code,ssn,priority\n009991,0-0-1,,\n9993,3,6,1\n9993,4,6,2\n";
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<u8>>()
+    };
+    let forms = [
+        clean.into(),
+        format!("\u{feff}{}", clean.replace('\n', "\r\n")).into_bytes(),
+        clean.replace('\n', "\r").into_bytes(),
+        utf16(&format!("\u{feff}{}", clean.replace(',', "\t")), u16::to_le_bytes),
+        utf16(clean, u16::to_be_bytes),
+        format!("sep=;\nOur numbers\n\n{}", clean.replace(',', ";").replace('\n', "\n;;;\n")).into_bytes(),
+        b"Note,Priority,SSN,\"Point Code\",PREFIX\ncaf\xe9,,,1,'009991\n\"a, b\",1,6.0,3,+999 3\n,2,6, 4 ,=\"9993\"\n,2,6,4,9993\n".to_vec(),
+    ];
+    for form in forms {
+        let translations =
+            with_table(&form).unwrap_or_else(|mistakes| panic!("{mistakes}")).translations;
+        let targets = |number: &str| {
+            let found = translations
+                .look_up(NetworkId(0), Nature::E164, number.parse().unwrap())
+                .unwrap()
+                .finish();
+            Vec::from_iter(
+                found
+                    .iter()
+                    .flat_map(|found| &found.targets)
+                    .map(|to| (to.point_code.0, to.ssn.map(|ssn| ssn.0), to.priority)),
+            )
+        };
+        assert_eq!(
+            [targets("0099912"), targets("99912"), targets("99930")],
+            [vec![(1, None, 1)], vec![], vec![(3, Some(6), 1), (4, Some(6), 2)]]
+        );
+    }
+}
+
+#[test]
+fn a_doubtful_table_is_refused_at_its_line() {
+    let cases = [
+        ("9991,1\n", "1 no header names the columns"),
+        ("prefix,point_code,priorty\n", "1 no column is called \"priorty\""),
+        (
+            "prefix,point_code\n\n\n9.991E+11,1\n",
+            "4 \"9.991E+11\" looks like a number that a spreadsheet",
+        ),
+        ("prefix,point_code\n9991,1\n9991,3\n", "3 this prefix already has another translation"),
+        ("prefix,point_code\n9991,1,6\n", "2 this row has more cells"),
+        ("prefix,point_code\n,1\n", "2 the prefix is empty"),
+        ("prefix,point_code,note\n9991,1,\"open\n9992,1,\n", "2 a quotation mark is never closed"),
+    ];
+    for (table, expected) in cases {
+        let found = listed(with_table(table.as_bytes()));
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{expected}: {found:?}");
+    }
+}

@@ -1,0 +1,60 @@
+//! OsmoSTP at point code 4, with point code 9 behind it.
+
+use std::fs;
+
+use crate::laboratory::Laboratory;
+use crate::{GUEST, NETWORK, RAW, peer};
+
+/// `towards_us` defines OsmoSTP's ASP and AS, both called `relay`.
+fn exchange(ours: &str, link: &str, towards_us: &str) -> String {
+    let Some(lab) = Laboratory::new() else { return String::new() };
+    lab.tap(0, &["198.51.100.1/24"]);
+    let config = format!(
+        "log stderr\n logging level set-all notice\nline vty\n bind 127.0.0.1\n\
+         cs7 instance 0\n point-code 0.0.4\n xua rkm routing-key-allocation dynamic-permitted\n{towards_us}\n \
+         asp behind 3009 2905 m3ua\n  remote-ip 198.51.100.2\n  local-ip 198.51.100.2\n  role sg\n  sctp-role server\n \
+         as behind m3ua\n  asp behind\n  routing-key 9 0.1.1\n \
+         route-table system\n  update route 0.0.1 7.255.7 linkset relay\n  update route 0.1.1 7.255.7 linkset behind\n \
+         listen m3ua 2905\n  local-ip 198.51.100.2\n"
+    );
+    fs::write(lab.path("osmo.cfg"), config).unwrap();
+    let own = |number, settings| peer(number, &["198.51.100.1"], &["198.51.100.2"], settings);
+    let to_osmo = if ours == "asp" { own(4, link).replace(":3004", ":2905") } else { own(4, link) };
+    let capture = lab.capture("tap0");
+    let mut gateway = lab.gateway(&format!(
+        "{RAW}{NETWORK}{}{to_osmo}[[route]]\ndestination = 9\nvia = '4'\n",
+        own(1, "")
+    ));
+    lab.guest(&GUEST, &format!("osmo osmo.cfg {ours}")).finish();
+    let report = gateway.report();
+    assert_eq!(
+        (report["forwarded"].as_u64(), report["faults"].get("bad_management")),
+        (Some(400), None)
+    );
+    capture.judge("ip.src == 198.51.100.1", &["isup"]);
+    gateway.log()
+}
+
+const AS_ASP: &str = " asp relay 2905 3004 m3ua\n  remote-ip 198.51.100.1\n  local-ip 198.51.100.2\n  role asp\n  sctp-role client\n \
+                      as relay m3ua\n  asp relay\n  routing-key 4 0.0.4";
+
+#[test]
+fn osmostp_comes_up_as_an_asp() {
+    assert!(!exchange("gateway", "", AS_ASP).contains("M3UA error"));
+}
+
+const AS_GATEWAY: &str = " asp relay 2905 2905 m3ua\n  remote-ip 198.51.100.1\n  local-ip 198.51.100.2\n  role sg\n  sctp-role server\n \
+                          as relay m3ua\n  asp relay\n  routing-key 4 0.0.2";
+
+#[test]
+fn osmostp_serves_as_our_gateway() {
+    assert!(!exchange("asp", "role = 'asp'\nconnect = true", AS_GATEWAY).contains("M3UA error"));
+}
+
+#[test]
+fn osmostp_takes_our_registration() {
+    assert!(
+        !exchange("asp", "role = 'asp'\nconnect = true\nregistration = true", AS_GATEWAY)
+            .contains("M3UA error")
+    );
+}
