@@ -32,7 +32,7 @@ fn verdicts(report: &Report) -> String {
 pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let mut config = Config::parse(EXAMPLE, Path::new("examples/relay.toml"))?;
     // Ports that the system finds free, so that the demo can run beside a real gateway.
-    let free = [UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?];
+    let free = [UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.2:0")?];
     let (port, peer_port) = (free[0].local_addr()?.port(), free[1].local_addr()?.port());
     drop(free);
     config.interfaces.iter_mut().for_each(|interface| interface.kind = Kind::Udp { port });
@@ -45,7 +45,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
         "ISUP is routed by point code and MAP by global title; location queries are screened.\n"
     )?;
     let line = format!(
-        "load --node 127.0.0.1:2905 --local 127.0.0.1 --node-udp-port {port} --udp-port {peer_port} {PEERS} \
+        "load --node 127.0.0.1:2905 --local 127.0.0.2 --node-udp-port {port} --udp-port {peer_port} {PEERS} \
          --translate-at 2 --called 9993 --called 9994 --blocked 5 --window 512 --seconds {}",
         options.seconds
     );

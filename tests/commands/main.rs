@@ -78,7 +78,7 @@ impl Example {
 
     fn load(&self, more: &str) -> Command {
         sigrelay(&format!(
-            "load --json --node 127.0.0.1:2905 --local 127.0.0.1 --node-udp-port {} --udp-port {} \
+            "load --json --node 127.0.0.1:2905 --local 127.0.0.2 --node-udp-port {} --udp-port {} \
              --sender pc=1,port=3001,rc=1 --receiver pc=3,port=3031,rc=3 --receiver pc=3,port=3032,rc=3 {more}",
             self.port,
             free_port()
