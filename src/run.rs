@@ -9,7 +9,8 @@ use std::time::Duration;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 use sigrelay_config::Config;
-use sigrelay_node::{Gateway, Report};
+use sigrelay_node::Gateway;
+use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -20,25 +21,19 @@ pub(crate) struct Options {
     report: Option<u32>,
 }
 
-/// Signalling goes on whether or not anyone reads the output.
-fn print(line: &str) {
-    let _ = writeln!(std::io::stdout(), "{line}");
-}
-
-fn print_report(report: &Report) -> anyhow::Result<()> {
-    print(&serde_json::to_string(report)?);
-    Ok(())
+/// Output that nobody reads loses lines. It holds up neither the slow path nor a signal.
+fn lossy(out: impl Write + Send + 'static, lines: usize) -> (NonBlocking, WorkerGuard) {
+    NonBlockingBuilder::default().buffered_lines_limit(lines).finish(out)
 }
 
 pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    // A log that nobody drains loses lines; it does not hold up the slow path.
-    let (log, _flush) = tracing_appender::non_blocking::NonBlockingBuilder::default()
-        .buffered_lines_limit(20_000)
-        .finish(std::io::stderr());
+    let (log, _flush_log) = lossy(std::io::stderr(), 20_000);
     tracing_subscriber::fmt().with_writer(log).with_target(false).init();
+    let (mut out, _flush_out) = lossy(std::io::stdout(), 100);
+    let mut print = |line: &str| out.write_all(format!("{line}\n").as_bytes());
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
     let gateway = Gateway::start(Config::load(&options.file)?)?;
-    print("ready");
+    print("ready")?;
 
     let (sender, received) = mpsc::channel();
     std::thread::spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)));
@@ -52,11 +47,13 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
                 Ok(()) => tracing::info!("reloaded {}", options.file.display()),
                 Err(error) => tracing::error!("not reloaded, and nothing has changed: {error}"),
             },
-            Ok(SIGUSR1) | Err(mpsc::RecvTimeoutError::Timeout) => print_report(&gateway.report())?,
+            Ok(SIGUSR1) | Err(mpsc::RecvTimeoutError::Timeout) => {
+                print(&serde_json::to_string(&gateway.report())?)?
+            }
             _ => break,
         }
     }
     tracing::info!("stopping");
-    print_report(&gateway.stop())?;
+    print(&serde_json::to_string(&gateway.stop())?)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -154,6 +154,11 @@ fn run(input: &mut Unstructured<'_>) -> Result<()> {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let (mut stream, mut taken) = (bytes, 0);
+    while let Ok(Some(message)) = sigrelay_wire::m3ua::next_in_stream(&mut stream, 100) {
+        taken += message.len();
+    }
+    assert_eq!(taken + stream.len(), bytes.len());
     // The input's end is the run's.
     let _ = run(&mut Unstructured::new(bytes));
 });

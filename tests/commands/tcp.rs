@@ -6,7 +6,8 @@ use std::net::TcpStream;
 use std::process::Command;
 use std::time::Duration;
 
-use sigrelay_wire::m3ua::{Builder, Kind};
+use sigrelay_wire::m3ua::{Builder, Context, Data, Kind, next_in_stream};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 
 use crate::support::*;
 use crate::{free_port, json, sigrelay};
@@ -49,7 +50,8 @@ fn tcp_clients_exchange_traffic_and_come_back() {
     }
     let mut stranger = TcpStream::connect(("127.0.0.1", node)).unwrap();
     assert_eq!(stranger.read(&mut [0; 8]).unwrap(), 0, "only configured peers stay connected");
-    assert_eq!(gateway.stop()["forwarded"], 100_000);
+    let report = gateway.stop();
+    assert!(report["forwarded"] == 100_000 && report["faults"]["unknown_peer"] == 1, "{report}");
 }
 
 #[test]
@@ -74,6 +76,43 @@ fn a_stream_is_cut_into_messages_and_a_new_connection_replaces_the_old() {
     new.write_all(&[1, 0, 3, 1, 0, 0, 0, 4]).unwrap();
     new.read_to_end(&mut Vec::new()).unwrap();
     connect();
+}
+
+#[test]
+fn a_stalled_tcp_reader_raises_congestion_and_a_stop_delivers_all_that_was_forwarded() {
+    let [node, other] = [(); 2].map(|()| free_port());
+    let mut gateway = start(2, &(link(1, node, None, "") + &link(3, other, None, "")));
+    let [mut sender, mut reader] = [node, other].map(|port| {
+        let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        stream
+            .write_all(
+                &[Kind::AspUp, Kind::AspActive].map(|kind| Builder::new(kind).finish()).concat(),
+            )
+            .unwrap();
+        stream
+    });
+    eventually("both are up", || {
+        gateway.report()["linksets"] == serde_json::json!({ "1": "up", "3": "up" })
+    });
+    let label = Label { dpc: PointCode(3), si: Si::ISUP, ..Label::default() };
+    let burst = Data { context: Context::default(), msu: Msu { label, data: &[0; 1000] } }
+        .to_vec()
+        .repeat(500);
+    eventually("congestion", || {
+        sender.write_all(&burst).unwrap();
+        gateway.report()["linksets"]["3"] == "congested"
+    });
+    drop(sender);
+    gateway.signal("TERM");
+    let (mut bytes, mut piece) = (Vec::new(), [0; 65_536]);
+    while let count @ 1.. = reader.read(&mut piece).unwrap() {
+        bytes.extend_from_slice(&piece[..count]);
+        reader.write_all(&Builder::new(Kind::BeatAck).finish()).unwrap();
+    }
+    let mut stream = &bytes[..];
+    let messages = std::iter::from_fn(|| next_in_stream(&mut stream, 2000).unwrap());
+    let delivered = messages.filter(|message| Kind::claimed(message) == Some(Kind::Data)).count();
+    assert_eq!(json(&gateway.finish())["forwarded"], delivered);
 }
 
 /// Our ASP connects to OsmoSTP, which is started later, and traffic goes there and back.

@@ -248,6 +248,19 @@ fn a_narrow_path_through_a_router_is_learned_over_dpdk() {
 }
 
 #[test]
+fn linux_peers_on_a_vlan_are_reached_over_dpdk() {
+    let (Some(lab), true) = (Laboratory::new(), has_dpdk()) else { return };
+    lab.bridged_tap(0);
+    let interface = "[[interface]]\nname = 's'\nkind = 'dpdk'\ndevice = 'net_af_packet0,iface=dpdk0'\n\
+                     addresses = [{ address = '198.51.100.1/24', vlan = 100 }]\n";
+    let links = [1, 4].map(|number| peer(number, &["198.51.100.1"], &["198.51.100.2"], ""));
+    let (capture, _gateway) =
+        (lab.capture("wire0"), lab.gateway(&format!("{interface}{NETWORK}{}", links.concat())));
+    lab.guest(&["203.0.113.2/24"], "tagged").finish();
+    capture.judge("ip.src == 198.51.100.1 && vlan.id == 100", &["icmp", "isup"]);
+}
+
+#[test]
 fn the_sctp_example_echoes_and_sends() {
     let Some(lab) = Laboratory::new() else { return };
     let example = std::path::Path::new(SIGRELAY).with_file_name("examples/endpoint");

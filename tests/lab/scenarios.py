@@ -166,6 +166,15 @@ def narrow(gateway, own, router):
     assert e.receive() == ((1, 4, 15, 0), bytes(1390))
 
 
+def tagged():
+    """We are on VLAN 100."""
+    for line in ("modprobe -d /run 8021q", "ip link add link eth0 name vlan up type vlan id 100",
+                 f"ip address add {OWN[0]}/24 dev vlan", f"ping -q -c 1 -W 5 {GATEWAY[0]}"):
+        subprocess.run(line.split(), check=True)
+    a, e = (Peer(Kernel(OWN, port, GATEWAY), rc).activate() for port, rc in [(3001, 1), (3004, 4)])
+    exchange(a, [e], 1, 4, 500)
+
+
 def osmo(config, ours):
     """OsmoSTP (point code 4) joins the gateway, and a peer behind each exchanges ISUP."""
     a = Peer(Kernel(OWN, 3001, GATEWAY), 1).activate()

@@ -231,3 +231,15 @@ fn the_first_rule_decides_and_translation_is_no_way_round_a_dpc() {
     let request = hex("01 000001 02 02 00 08 12 06 00 12 04 993905");
     assert_eq!(verdict(net, 11, 3, Si::SCCP, &request), Some(Reason::Screened));
 }
+
+#[test]
+fn an_allowed_operation_escorts_no_other_past_a_translated_dpc() {
+    let rules = rule("roaming", "map_operation = 2", "allow")
+        + &rule("hlr", "dpc = 3, map_operation = 71", "discard");
+    let net = &mut gateway(&rules);
+    assert_eq!(verdict(net, 11, 2, Si::SCCP, &udt(TO, FROM, UPDATE_LOCATION)), None);
+    for [first, second] in [["02", "47"], ["47", "02"]] {
+        let both = format!("62 15 480101 6c10 a106 020101 0201{first} a106 020102 0201{second}");
+        assert_eq!(verdict(net, 11, 2, Si::SCCP, &udt(TO, FROM, &both)), Some(Reason::Screened));
+    }
+}

@@ -281,6 +281,17 @@ fn a_registered_server_stays_when_one_of_two_asps_leaves() {
 }
 
 #[test]
+fn an_asp_that_names_no_server_is_active_in_those_that_it_registered_for() {
+    let mut net = Net::new(
+        &(link(31, "registration = true") + &linkset(3, &[31], "") + &linkset(5, &[31], "")),
+    );
+    net.ask(31, message(Kind::AspUp));
+    assert_eq!(net.ask(31, message(Kind::AspActive)), ["Error code=0x1a"]);
+    net.ask(31, key(1, 5, |key| key));
+    assert_eq!(net.ask(31, message(Kind::AspActive)), ["AspActiveAck", "Notify active rc=5"]);
+}
+
+#[test]
 fn as_an_asp_it_asks_until_answered_registers_and_stands_by() {
     let asp = link(31, "role = 'asp'\nconnect = true\nregistration = true\nasp_identifier = 4");
     let mut net = Net::new(

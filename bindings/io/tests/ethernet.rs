@@ -1,5 +1,4 @@
-//! Two of our hosts on one wire. Linux and tshark judge the same code in the laboratory tests,
-//! which cannot make VLANs on every kernel.
+//! Two of our hosts on one wire. Linux and tshark judge the same code in the laboratory tests.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -171,7 +171,7 @@ impl Paths {
     }
 
     /// Turns a failed path to the next local address (RFC 9260 6.4.1), if some of those are on no
-    /// path or every path has failed.
+    /// path or every path has failed. Otherwise it goes back to its own.
     pub(crate) fn try_another_source(&mut self, at: usize, config: &Config) {
         let route = self[at].route;
         let alike = |address: &IpAddr| address.is_ipv4() == route.remote.is_ipv4();
@@ -179,8 +179,16 @@ impl Paths {
         let paths = self.iter().filter(|path| alike(&path.route.remote)).count();
         let hopeless = self.iter().all(|path| path.errors > config.tuning.path_max_retransmits);
         let later = sources.clone().skip_while(|&source| source != route.local).skip(1);
-        let next = later.chain(sources.clone()).next().filter(|&next| next != route.local);
-        if let Some(next) = next.filter(|_| hopeless || sources.count() > paths) {
+        let next = if hopeless || sources.clone().count() > paths {
+            later.chain(sources).next()
+        } else {
+            config
+                .remote
+                .iter()
+                .position(|&remote| remote == route.remote)
+                .map(|place| source_for(config, place))
+        };
+        if let Some(next) = next.filter(|&next| next != route.local) {
             self[at].route.local = next;
             // RFC 9260 7.2.5.2: nothing is known of the new route's congestion.
             self[at].collapse();

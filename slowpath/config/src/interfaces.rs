@@ -75,10 +75,17 @@ pub(crate) fn read(root: &Table<'_>) -> Vec<Interface> {
     let interface = |table: Table<'_>| {
         let name = names.define(&table);
         let kind = table.need("kind", "\"udp\"").and_then(|kind| kind.choice(&kinds));
+        // With the kind at fault, its other settings cannot be judged.
+        let lenient = kind.is_none();
+        if lenient {
+            ["udp_port", "device", "eal", "checksum_offload"]
+                .into_iter()
+                .for_each(|key| _ = table.get(key));
+        }
         let kind = kind.map_or(Kind::Raw, |read| read(&table));
         table.need("addresses", "[\"198.51.100.1/24\"]");
         let addresses = table.list("addresses", |field| {
-            let address = address(field, matches!(kind, Kind::Dpdk(_)))?;
+            let address = address(field, lenient || matches!(kind, Kind::Dpdk(_)))?;
             if taken.contains(&address.network.addr()) {
                 return field.refuse("this address is listed twice", "keep it on one interface");
             }

@@ -45,7 +45,7 @@ fn each_mistake_has_its_line_and_its_mend() {
     assert!(mistakes(GOOD).is_empty());
     let edits = [
         ("kind = 'udp'", "kind = 'udp'\nmut = 1400", "4 `mut` is not a setting of interface | "),
-        ("kind = 'udp'", "kind = 'upd'", "3 \"upd\" is not a value of `kind`"),
+        ("kind = 'udp'", "kind = 'upd'\nudp_port = 9", "3 \"upd\" is not a value of `kind`"),
         ("kind = 'udp'", "kind = udp", "3 "),
         ("'0-0-2'", "'0-0-8'", "8 \"0-0-8\" is not a point code"),
         ("'0-0-2'", "2.5", "8 `point_code` takes text"),

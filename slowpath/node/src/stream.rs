@@ -56,11 +56,8 @@ impl MessageStream {
         let count = unless_blocked(self.socket.read(&mut self.incoming[self.filled..]))?;
         let end = self.filled + count;
         let mut rest = &self.incoming[..end];
-        while let Some(length) = m3ua::claimed_length(rest) {
-            if !(m3ua::HEADER..=MAX_MESSAGE).contains(&length) {
-                return Err(io::Error::other("an M3UA message has an impossible length"));
-            }
-            let Some(message) = rest.split_off(..length) else { break };
+        let invalid = |why| io::Error::new(io::ErrorKind::InvalidData, why);
+        while let Some(message) = m3ua::next_in_stream(&mut rest, MAX_MESSAGE).map_err(invalid)? {
             take(message);
         }
         self.filled = rest.len();

@@ -83,7 +83,14 @@ impl Signalling {
         if !self.peers[link.index()].up {
             return Err(ErrorCode::UnexpectedMessage.into());
         }
-        self.named_linksets(link, message)
+        let mut named = self.named_linksets(link, message)?;
+        // Among several that it could register for, an ASP that names none means those that it has.
+        if named.len() > 1 && message.number(tag::ROUTING_CONTEXT).is_none() {
+            named.retain(|&(linkset, member)| {
+                self.servers[linkset.index()].present.contains(member)
+            });
+        }
+        if named.is_empty() { Err(ErrorCode::NoConfiguredAs.into()) } else { Ok(named) }
     }
 
     pub(crate) fn on_asp_active(

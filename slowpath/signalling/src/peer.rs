@@ -216,12 +216,10 @@ impl Signalling {
             });
             contexts.retain(|&context| !own.iter().any(|place| context_of(place) == Some(context)));
         }
-        match (&contexts[..], &own[..]) {
-            ([], []) => Err(ErrorCode::NoConfiguredAs.into()),
-            ([], _) => Ok(own),
-            _ => {
-                Err(Refusal { code: ErrorCode::InvalidRoutingContext, contexts, appearance: None })
-            }
+        if contexts.is_empty() {
+            Ok(own)
+        } else {
+            Err(Refusal { code: ErrorCode::InvalidRoutingContext, contexts, appearance: None })
         }
     }
 }

@@ -7,7 +7,7 @@ mod translate;
 
 use sigrelay_tables::{
     Availability, Choice, Depth, LinksetId, Lookup, NetworkId, Particular, Routes, Screen,
-    Topology, Translations, Verdict,
+    Topology, Translations,
 };
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 use sigrelay_wire::sccp::{self, Address, Unitdata};
@@ -74,7 +74,6 @@ pub trait Sink {
 struct Relayed<'m> {
     from: LinksetId,
     msu: &'m Msu<'m>,
-    verdict: Verdict,
 }
 
 #[derive(Clone, Copy)]
@@ -129,15 +128,13 @@ impl<'t> Stages<'t> {
         let (depth, for_us) = (self.screen.depth(from), label.dpc == network.point_code);
         if label.si == Si::SCCP && (for_us || depth >= Depth::Addresses) {
             let mut message = sccp::Message::parse(msu.data);
-            let verdict = match depth {
-                Depth::Nothing => Verdict::Pass,
-                _ => self.screen_sccp(from, label, message.as_ref().ok(), begun),
-            };
-            enforce(verdict, sink)?;
+            if depth != Depth::Nothing {
+                enforce(self.screen_sccp(from, label, None, message.as_ref().ok(), begun), sink)?;
+            }
             match &mut message {
                 _ if !for_us => {}
                 Ok(sccp::Message::Unitdata(unitdata)) => {
-                    return self.relay(&Relayed { from, msu, verdict }, unitdata, begun, sink);
+                    return self.relay(&Relayed { from, msu }, unitdata, begun, sink);
                 }
                 Ok(_) => {}
                 Err(_) => return Err(Reason::MalformedSccp),

@@ -36,8 +36,8 @@ impl Stages<'_> {
         self.screen.judge(&Facts::new(from, label), Unreadable::default())
     }
 
-    /// Judges a relayed message again, as if it had been addressed to where it is now going. A rule
-    /// that comes before the one that let it in can still stop it.
+    /// Judges a relayed message again, as if it had been addressed to where it is now going. The
+    /// first rule that matches it under either DPC decides.
     #[cold]
     #[inline(never)]
     pub(super) fn screen_again(
@@ -46,12 +46,9 @@ impl Stages<'_> {
         dpc: PointCode,
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
-        let Relayed { from, msu, verdict: first } = *relayed;
+        let Relayed { from, msu } = *relayed;
         let message = Message::parse(msu.data).ok();
-        let second = self.screen_sccp(from, &Label { dpc, ..msu.label }, message.as_ref(), None);
-        let earlier =
-            second.rule().is_some_and(|rule| first.rule().is_none_or(|other| rule < other));
-        if earlier { enforce(second, sink) } else { Ok(()) }
+        enforce(self.screen_sccp(from, &msu.label, Some(dpc), message.as_ref(), None), sink)
     }
 
     /// `message` is `None` if it is malformed.
@@ -60,6 +57,7 @@ impl Stages<'_> {
         &self,
         from: LinksetId,
         label: &Label,
+        onward: Option<PointCode>,
         message: Option<&Message<'_>>,
         begun: Option<&Lookup<'_>>,
     ) -> Verdict {
@@ -86,7 +84,11 @@ impl Stages<'_> {
         let lenient = self.topology[from].passes_unreadable;
         let mut judge = |operation, unreadable| {
             facts.set_operation(operation);
-            self.screen.judge(&facts, if lenient { Unreadable::default() } else { unreadable })
+            let unreadable = if lenient { Unreadable::default() } else { unreadable };
+            let verdict = self.screen.judge(&facts, unreadable);
+            let Some(dpc) = onward else { return verdict };
+            let other = self.screen.judge(&facts.with_dpc(dpc), unreadable);
+            std::cmp::min_by_key(verdict, other, |verdict| verdict.rule().unwrap_or(u32::MAX))
         };
         // Each operation is judged by itself, so that an allowed one cannot escort another.
         let mut verdict = None;

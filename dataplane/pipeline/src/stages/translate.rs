@@ -101,7 +101,7 @@ impl<'t> Stages<'t> {
 
     /// The network that a relayed message goes on in, and its label but for the DPC.
     #[inline(always)]
-    fn own_label(&self, Relayed { from, msu, .. }: &Relayed<'_>) -> (NetworkId, Label) {
+    fn own_label(&self, Relayed { from, msu }: &Relayed<'_>) -> (NetworkId, Label) {
         (self.topology[*from].network, Label { opc: msu.label.dpc, ..msu.label })
     }
 

@@ -48,9 +48,13 @@ impl Pair {
                 for (route, packet) in one.sent.0.drain(..) {
                     let path = usize::from(route.remote != address(2 - at as u8, 0));
                     self.used[path] += u32::from(packet[12] == 0);
+                    let crossed = route.local != address(1 + at as u8, path);
                     let mut happens = || self.random.f64() < self.trouble;
-                    let copies =
-                        if self.cut[path] || happens() { 0 } else { 1 + usize::from(happens()) };
+                    let copies = if self.cut[path] || crossed || happens() {
+                        0
+                    } else {
+                        1 + usize::from(happens())
+                    };
                     for _ in 0..copies {
                         let delay = ms(if self.random.f64() < self.trouble {
                             self.random.u64(1..9)
@@ -155,4 +159,26 @@ fn a_dead_primary_is_left_within_a_second_and_returned_to() {
         pair.ends[0].events,
         [false, true].map(|reachable| Event::Path { remote: address(2, 0), reachable })
     );
+}
+
+#[test]
+fn both_paths_come_back_after_both_have_failed() {
+    for outage in (4000..12_000).step_by(250) {
+        let mut pair =
+            Pair::new(outage, 2, false, 0.0, Tuning { max_retransmits: 30, ..Tuning::default() });
+        pair.cut = [true; 2];
+        pair.run(ms(outage));
+        pair.cut = [false; 2];
+        pair.run(ms(15_000));
+        for end in &pair.ends {
+            let count = |wanted| {
+                end.events.iter().filter(|event| matches!(event, Event::Path { reachable, .. } if *reachable == wanted)).count()
+            };
+            assert!(
+                count(true) == count(false) && count(true) + count(false) == end.events.len(),
+                "{outage}: {:?}",
+                end.events
+            );
+        }
+    }
 }

@@ -45,6 +45,7 @@ pub struct Rule {
 /// and the called digits. A set of fields has a bit for each.
 const NUMBERS: usize = 5;
 const FIELDS: usize = NUMBERS + 2;
+const DPC: usize = 2;
 const SI: usize = 3;
 const OPERATION: usize = 4;
 const ABSENT: u32 = u32::MAX;
@@ -70,6 +71,12 @@ impl Facts {
     pub fn new(from: LinksetId, label: &Label) -> Self {
         let numbers = [from.0.into(), label.opc.0, label.dpc.0, label.si.0.into(), ABSENT];
         Self { numbers, digits: [None; 2] }
+    }
+
+    #[must_use]
+    pub fn with_dpc(mut self, dpc: PointCode) -> Self {
+        self.numbers[DPC] = dpc.0;
+        self
     }
 
     #[inline]

@@ -6,7 +6,7 @@ mod management;
 pub use data::{Context, Data};
 pub use management::{Affected, Builder, Message, Status, TrafficMode};
 
-use crate::be32;
+use crate::{Malformed, be32};
 
 pub const PPID: u32 = 3;
 pub const PORT: u16 = 2905;
@@ -125,9 +125,17 @@ pub enum ErrorCode {
     NoConfiguredAs = 0x1a,
 }
 
-/// The length that a message's header gives, for cutting a byte stream into messages.
-pub fn claimed_length(stream: &[u8]) -> Option<usize> {
-    stream.first_chunk::<HEADER>().map(|header| be32(header, 4) as usize)
+/// Takes the next message off the front of a byte stream, if all of it is there. After an error no
+/// further message can be found.
+pub fn next_in_stream<'a>(
+    stream: &mut &'a [u8],
+    longest: usize,
+) -> Result<Option<&'a [u8]>, Malformed> {
+    match stream.first_chunk::<HEADER>().map(|header| be32(header, 4) as usize) {
+        None => Ok(None),
+        Some(length) if (HEADER..=longest).contains(&length) => Ok(stream.split_off(..length)),
+        Some(_) => Err(Malformed("M3UA message length is impossible")),
+    }
 }
 
 /// Checks the common header, and returns the parameters.

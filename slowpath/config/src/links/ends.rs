@@ -59,11 +59,13 @@ pub(super) struct Ends<'a> {
     interfaces: &'a [Interface],
     /// The link that has each pair of ends.
     taken: HashMap<(bool, SocketAddr, IpAddr, Option<u16>), String>,
+    /// Whether each local TCP port is a client's.
+    tcp_clients: HashMap<SocketAddr, bool>,
 }
 
 impl<'a> Ends<'a> {
     pub(super) fn new(interfaces: &'a [Interface]) -> Self {
-        Self { interfaces, taken: HashMap::new() }
+        Self { interfaces, taken: HashMap::new(), tcp_clients: HashMap::new() }
     }
 
     pub(super) fn read(
@@ -76,11 +78,22 @@ impl<'a> Ends<'a> {
         let most = if over_tcp { 1 } else { MAX_PATHS };
         let (local, remote) = (End::read(table, "local", most), End::read(table, "remote", most));
         let connect = table.flag("connect").unwrap_or(false);
-        local.needs_port("a local address needs a port");
+        if !(over_tcp && connect) {
+            local.needs_port("a local address needs a port");
+        }
         if connect {
             remote.needs_port("a link that connects needs the peer's port");
         }
         let local_port = local.port.unwrap_or(0);
+        if let Some(&(address, field)) =
+            local.addresses.first().filter(|_| over_tcp && local_port != 0)
+            && self.tcp_clients.insert((address, local_port).into(), connect) == Some(!connect)
+        {
+            field.mistake(
+                "a TCP port cannot both listen and connect",
+                "leave the port out of the client's `local`",
+            );
+        }
         for &(address, field) in &remote.addresses {
             let mut sources = local
                 .addresses()

@@ -5,8 +5,8 @@
 mod pipe;
 
 use std::collections::BTreeMap;
-use std::io;
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::io::{self, ErrorKind};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -60,6 +60,8 @@ struct Connection {
     inner: Config,
     state: State,
     pause: Duration,
+    /// Whether a failure has been logged since the peer last sent anything.
+    warned: bool,
 }
 
 pub(crate) struct Bridge {
@@ -67,8 +69,11 @@ pub(crate) struct Bridge {
     listeners: Vec<TcpListener>,
     endpoints: Endpoints,
     seeds: Seeds,
-    /// Messages lost since the counter was last brought up to date.
+    /// Since the counters were last brought up to date.
     stranded: usize,
+    faults: Vec<Fault>,
+    /// The listeners rest until then, after the system has refused a connection its socket.
+    deaf_until: Time,
 }
 
 impl Connection {
@@ -85,6 +90,7 @@ impl Connection {
             inner,
             state,
             pause: FIRST_PAUSE,
+            warned: false,
         }
     }
 
@@ -110,7 +116,7 @@ impl Connection {
     }
 
     fn fail(&mut self, now: Time, cause: &io::Error) -> State {
-        if self.pause == FIRST_PAUSE {
+        if !std::mem::replace(&mut self.warned, true) {
             tracing::warn!("link {}: cannot connect: {cause}; still trying", self.name);
         }
         self.idle(now)
@@ -156,6 +162,8 @@ impl Bridge {
             endpoints,
             seeds,
             stranded: 0,
+            faults: Vec::new(),
+            deaf_until: Time::ZERO,
         }))
     }
 
@@ -174,6 +182,7 @@ impl Bridge {
             worked |= self.endpoints.transmit(now);
             counters
                 .add(Counter::Fault(Fault::TcpStranded), std::mem::take(&mut self.stranded) as u64);
+            self.faults.drain(..).for_each(|fault| counters.add(Counter::Fault(fault), 1));
             if exiting
                 && !self.connections.iter().any(|each| matches!(each.state, State::Flushing { .. }))
             {
@@ -187,8 +196,23 @@ impl Bridge {
 
     /// A peer that connects again before we have noticed it leave replaces its old connection.
     fn accept(&mut self, now: Time) -> bool {
-        let accepted: Vec<_> =
-            self.listeners.iter().filter_map(|listener| listener.accept().ok()).collect();
+        let mut accepted = Vec::new();
+        for listener in
+            self.listeners.iter().take(if now < self.deaf_until { 0 } else { usize::MAX })
+        {
+            match listener.accept() {
+                Ok(connection) => accepted.push(connection),
+                Err(cause)
+                    if matches!(
+                        cause.kind(),
+                        ErrorKind::WouldBlock | ErrorKind::ConnectionAborted
+                    ) => {}
+                Err(cause) => {
+                    tracing::error!("cannot accept a TCP connection: {cause}");
+                    self.deaf_until = now + LONGEST_SLEEP;
+                }
+            }
+        }
         let worked = !accepted.is_empty();
         for (socket, remote) in accepted {
             let find = |port| {
@@ -198,7 +222,10 @@ impl Bridge {
                 };
                 self.connections.iter().position(|each| !each.connects && each.ends == ends)
             };
-            let Some(at) = find(remote.port()).or_else(|| find(0)) else { continue };
+            let Some(at) = find(remote.port()).or_else(|| find(0)) else {
+                self.faults.push(Fault::UnknownPeer);
+                continue;
+            };
             let state =
                 std::mem::replace(&mut self.connections[at].state, State::Idle { until: now });
             if let State::Open(stream) | State::Flushing { stream, .. } = state {
@@ -230,7 +257,7 @@ impl Bridge {
                     *state = State::Flushing { stream, until: now + LINGER };
                 }
                 (incoming, unchanged) => {
-                    self.stranded += usize::from(matches!(incoming, Incoming::Message(_)));
+                    self.stranded += usize::from(!matches!(incoming, Incoming::Event(_)));
                     *state = unchanged;
                 }
             }
@@ -245,7 +272,6 @@ impl Bridge {
             Ok(stream) => {
                 let config = Config { connect: true, ..connection.inner.clone() };
                 *self.endpoints.get(at).0 = Association::new(config, self.seeds.fresh());
-                connection.pause = FIRST_PAUSE;
                 State::Joining(stream)
             }
             Err(cause) => connection.fail(now, &cause),
@@ -266,7 +292,7 @@ impl Bridge {
             }
             State::Connecting { socket, until } => match socket.take_error() {
                 Ok(None) if now < until => State::Connecting { socket, until },
-                Ok(None) => connection.fail(now, &io::ErrorKind::TimedOut.into()),
+                Ok(None) => connection.fail(now, &ErrorKind::TimedOut.into()),
                 Ok(Some(cause)) | Err(cause) => connection.fail(now, &cause),
             },
             State::Open(mut stream) => {
@@ -277,6 +303,9 @@ impl Bridge {
                 };
                 let came = if reads { stream.receive(pass_on) } else { Ok(false) };
                 self.stranded += refused;
+                if matches!(came, Ok(true)) {
+                    (connection.pause, connection.warned) = (FIRST_PAUSE, false);
+                }
                 match came.and_then(|came| Ok(stream.flush()? | came)) {
                     Ok(moved) => {
                         *worked |= moved;
@@ -285,6 +314,10 @@ impl Bridge {
                     }
                     Err(cause) => {
                         tracing::warn!("link {}: TCP connection ended: {cause}", connection.name);
+                        self.faults.extend(
+                            (cause.kind() == ErrorKind::InvalidData)
+                                .then_some(Fault::BadManagement),
+                        );
                         self.stranded += stream.unwritten();
                         State::Draining { next: None }
                     }
@@ -308,7 +341,14 @@ impl Bridge {
             }
             State::Flushing { mut stream, until } => {
                 association.abort(now, network);
-                if stream.flush().is_ok() && stream.unwritten() > 0 && now < until {
+                // Closing with anything unread would reset the connection, and lose what the
+                // kernel has yet to send. So we close our half, and wait for the peer's.
+                let open = stream.flush().and_then(|_| stream.receive(|_| self.stranded += 1));
+                if open.is_ok() && now < until {
+                    if stream.unwritten() == 0 {
+                        // It fails if it has been done already.
+                        let _ = stream.socket().shutdown(Shutdown::Write);
+                    }
                     return State::Flushing { stream, until };
                 }
                 self.stranded += stream.unwritten();
@@ -322,7 +362,8 @@ impl Bridge {
         let pipes = self.endpoints.ports().iter().filter_map(|port| port.descriptor());
         let mut waits: Vec<_> =
             pipes.map(|pipe| PollFd::from_borrowed_fd(pipe, PollFlags::IN)).collect();
-        waits.extend(self.listeners.iter().map(|listener| PollFd::new(listener, PollFlags::IN)));
+        let listening = self.listeners.iter().filter(|_| now >= self.deaf_until);
+        waits.extend(listening.map(|listener| PollFd::new(listener, PollFlags::IN)));
         let mut deadline = self.endpoints.deadline().min(now + LONGEST_SLEEP);
         for (connection, association) in self.connections.iter().zip(self.endpoints.associations())
         {
@@ -332,8 +373,7 @@ impl Bridge {
                     continue;
                 }
                 State::Connecting { socket, .. } => (socket, PollFlags::OUT),
-                State::Flushing { stream, .. } => (stream.socket(), PollFlags::OUT),
-                State::Open(stream) => {
+                State::Open(stream) | State::Flushing { stream, .. } => {
                     let mut flags = PollFlags::empty();
                     flags.set(PollFlags::IN, association.queued() < HIGH_WATER);
                     flags.set(PollFlags::OUT, stream.unwritten() > 0);

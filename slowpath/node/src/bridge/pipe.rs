@@ -70,6 +70,8 @@ impl Port for PipePort {
     fn flush(&mut self) -> bool {
         let (packets, signal) = &mut self.outgoing;
         if packets.flush() {
+            // Set before, for a reader that wakes at once; and after, for one that looked too soon.
+            signal.rung.store(true, SeqCst);
             // It can fail only by being full, and then it is readable anyway.
             let _ = rustix::io::write(&signal.event, &1u64.to_ne_bytes());
             signal.rung.store(true, SeqCst);
