@@ -1,12 +1,17 @@
 //! A map from digit prefixes to numbers.
 //!
 //! Each prefix is hashed whole. A small index on the first digits says which lengths are worth
-//! trying, and a Bloom filter of about one octet for each prefix rules out most of those. What is
-//! left is nearly always one cache line of the table, known early enough to be prefetched.
+//! trying, and a Bloom filter of about one octet for each prefix rules out most of those. Four
+//! lengths in a row share a word of the filter. What is left is nearly always one cache line of the
+//! table, known early enough to be prefetched.
 
 use sigrelay_wire::Digits;
+use smallvec::SmallVec;
 
 const SLOTS: usize = 4;
+/// How many lengths share a word of the filter. A dense block of numbers fills its word, which
+/// costs at most this many visits to the table.
+const BAND: usize = 4;
 /// Leaves room for the index's digits in 64 bits.
 const MOST_SHARED: usize = 12;
 const OCCUPIED: u32 = 1 << 30;
@@ -74,12 +79,44 @@ impl Iterator for Lengths {
     }
 }
 
+/// Some lengths in a row. The digits of the shortest choose their word of the filter.
+#[derive(Clone, Copy)]
+struct Band {
+    shortest: &'static Length,
+    digits: usize,
+    lengths: u32,
+}
+
+impl Band {
+    /// The fewest bands that hold all these lengths.
+    fn covering(mut lengths: u32) -> SmallVec<[Self; 2]> {
+        let mut bands = SmallVec::new();
+        while let Some(top) = lengths.checked_ilog2() {
+            let longer = lengths & ((1 << top) - 1) >> (BAND - 1);
+            let (shortest, digits) = (&LENGTHS[top as usize], Digits::MAX - top as usize);
+            bands.push(Self { shortest, digits, lengths: lengths ^ longer });
+            lengths = longer;
+        }
+        bands
+    }
+
+    /// The two bits of the word that stand for the prefix with `more` digits than the shortest.
+    #[inline(always)]
+    fn marks(&self, digits: Digits, shortest: Key, more: usize) -> [u64; 2] {
+        let end = 1 << (4 * more);
+        let tail = (digits.bits() >> (4 * self.digits % 128)) as u64 & (end - 1) | end;
+        let mixed = shortest.hash.wrapping_add(tail).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        [mixed >> 58, mixed >> 46 & 63]
+    }
+}
+
 pub(crate) struct PrefixMap {
     buckets: Box<[Bucket]>,
     /// The digits that every prefix starts with, such as a country code, and their mask.
     shared: (u64, u64),
     /// For each value of the next few digits, the lengths of the prefixes under it.
     lengths: Box<[Lengths]>,
+    bands: SmallVec<[Band; 2]>,
     filter: Box<[u64]>,
     /// How many bits the shared digits take.
     skip: u32,
@@ -123,6 +160,9 @@ impl PrefixMap {
             skip: 4 * shared as u32,
             buckets: sigrelay_cpu::large_table(Bucket::default(), entries.len() / 2 + 1),
             lengths: vec![Lengths::default(); 1 << (4 * stem)].into(),
+            bands: Band::covering(
+                entries.clone().fold(0, |all, (prefix, _)| all | Length::of(prefix).bit),
+            ),
             filter: sigrelay_cpu::large_table(
                 0,
                 (entries.len() / 8).max(entries.len().min(2048) / 2).next_power_of_two(),
@@ -138,8 +178,11 @@ impl PrefixMap {
             {
                 lengths.0 |= Length::of(prefix).bit;
             }
-            let (word, [one, other]) = map.filter_place(key);
-            map.filter[word] |= 1 << one | 1 << other;
+            for band in map.bands.iter().filter(|band| band.lengths & Length::of(prefix).bit != 0) {
+                let shortest = Key::new(prefix, band.shortest);
+                let [one, other] = band.marks(prefix, shortest, prefix.len() - band.digits);
+                map.filter[map.word(shortest)] |= 1 << one | 1 << other;
+            }
             let mut at = map.home(key);
             loop {
                 let bucket = &mut map.buckets[at];
@@ -161,8 +204,8 @@ impl PrefixMap {
     }
 
     #[inline(always)]
-    fn filter_place(&self, Key { hash, .. }: Key) -> (usize, [u64; 2]) {
-        ((hash >> 12) as usize & (self.filter.len() - 1), [hash & 63, hash >> 6 & 63])
+    fn word(&self, shortest: Key) -> usize {
+        (shortest.hash >> 12) as usize & (self.filter.len() - 1)
     }
 
     /// The lengths of the prefixes that start as `digits` does.
@@ -176,24 +219,27 @@ impl PrefixMap {
         Lengths(all.0 & Length::of(digits).bit.wrapping_neg())
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn prefetch_filter(&self, digits: Digits) {
-        for length in self.lengths(digits) {
-            sigrelay_cpu::prefetch(&self.filter[self.filter_place(Key::new(digits, length)).0]);
+        for band in &self.bands {
+            sigrelay_cpu::prefetch(&self.filter[self.word(Key::new(digits, band.shortest))]);
         }
     }
 
     /// The lengths at which `digits` may have a prefix in the map.
     #[inline(never)]
     pub(crate) fn candidates(&self, digits: Digits) -> Lengths {
-        let mut found = 0;
-        for length in self.lengths(digits) {
-            let (word, [one, other]) = self.filter_place(Key::new(digits, length));
-            // No branch: the outcome is too random to predict.
-            found |=
-                length.bit * (self.filter[word] >> one & self.filter[word] >> other & 1) as u32;
+        let (Lengths(possible), mut found) = (self.lengths(digits), 0);
+        for band in self.bands.iter().filter(|band| band.lengths & possible != 0) {
+            let shortest = Key::new(digits, band.shortest);
+            let word = self.filter[self.word(shortest)];
+            for more in 0..BAND {
+                let [one, other] = band.marks(digits, shortest, more);
+                // No branch: the outcome is too random to predict.
+                found |= (band.shortest.bit >> more) * (word >> one & word >> other & 1) as u32;
+            }
         }
-        Lengths(found)
+        Lengths(found & possible)
     }
 
     #[inline(always)]

@@ -28,8 +28,8 @@ pub struct Translation {
     pub targets: SmallVec<[Target; 2]>,
 }
 
-/// A look-up under way. Each step starts to fetch what the next will read, so other work between
-/// the steps hides the cache misses.
+/// A look-up under way. The steps before [`Lookup::finish`] only warm the cache, and may be left
+/// out.
 #[derive(Clone, Copy)]
 pub struct Lookup<'t> {
     prefixes: &'t PrefixMap,
@@ -44,12 +44,21 @@ impl<'t> Lookup<'t> {
         self.digits
     }
 
-    /// The second step, which may be left out.
     #[inline(always)]
-    pub fn advance(&mut self) {
-        let candidates = self.prefixes.candidates(self.digits);
-        self.candidates = Some(candidates);
-        candidates.take(2).for_each(|length| self.prefixes.prefetch(self.digits, length));
+    pub fn fetch_filter(&self) {
+        self.prefixes.prefetch_filter(self.digits);
+    }
+
+    #[inline(always)]
+    pub fn sift(&mut self) {
+        self.candidates = Some(self.prefixes.candidates(self.digits));
+    }
+
+    #[inline(always)]
+    pub fn fetch_entries(&self) {
+        for length in self.candidates.unwrap_or_default().take(2) {
+            self.prefixes.prefetch(self.digits, length);
+        }
     }
 
     /// The result of the longest prefix.
@@ -88,7 +97,6 @@ impl Translations {
     ) -> Option<Lookup<'_>> {
         let at = self.tables.binary_search_by_key(&selector(network, nature), |table| table.0);
         let prefixes = &self.tables[at.ok()?].1;
-        prefixes.prefetch_filter(digits);
         Some(Lookup { prefixes, results: &self.results, digits, candidates: None })
     }
 

@@ -47,7 +47,7 @@ fn translation_finds_the_longest_prefix() {
                 expected,
                 "seed {seed}, {number}"
             );
-            lookup.advance();
+            lookup.sift();
             assert_eq!(
                 lookup.finish().map(|found| &found.targets[0]),
                 expected,

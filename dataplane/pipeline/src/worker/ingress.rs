@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use hashbrown::{HashMap, HashSet};
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_sctp::{Message, Receipt, Time, answer_stray};
-use sigrelay_tables::{Choice, LinksetId, Topology};
+use sigrelay_tables::{Choice, LinksetId, Topology, Lookup};
 use sigrelay_wire::m3ua::{self, ErrorCode, Kind};
 use sigrelay_wire::mtp3::{Label, Msu, Si};
 use sigrelay_wire::sctp::{self, verify_checksum};
@@ -17,8 +17,8 @@ use crate::{Counter, Fault, Notice, Outcome, Payload, Punt, Reason, Sink, Stages
 
 /// MSUs gather until there are this many.
 const BATCH: usize = 96;
-/// How many MSUs apart the steps of a look-up are, which gives each fetch the time to arrive.
-const STRIDE: usize = 4;
+/// How many look-ups are under way together.
+const STRIDE: usize = 32;
 /// With room for one more packet, full of the shortest DATA messages.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 /// How much of a refused message an error's diagnostic holds.
@@ -263,24 +263,27 @@ impl Core {
     fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
         let begin = |arrival: &Arrival<'_>| stages.look_ahead(arrival.from, &arrival.msu);
-        let mut lookups = [None; 4 * STRIDE];
-        let ring = lookups.len();
-        for step in 0..batch.len() + 2 * STRIDE {
-            lookups[step % ring] = batch.get(step).and_then(begin);
-            if let Some(lookup) = &mut lookups[step.wrapping_sub(STRIDE) % ring] {
-                lookup.advance();
+        // Each step is taken for many MSUs in a row, so that their cache and TLB misses overlap.
+        let mut lookups = [None; STRIDE];
+        for arrivals in batch.chunks(STRIDE) {
+            for (lookup, arrival) in lookups.iter_mut().zip(arrivals) {
+                *lookup = begin(arrival);
             }
-            let at = step.wrapping_sub(2 * STRIDE);
-            let (Some(arrival), begun) = (batch.get(at), &lookups[at % ring]) else { continue };
-            let onward = &mut Onward { core: self, stages, arrival };
-            let outcome = stages.try_process(arrival.from, &arrival.msu, begun.as_ref(), onward);
-            match outcome.unwrap_or_else(Outcome::Dropped) {
-                Outcome::Forwarded => {}
-                Outcome::Returned(reason) => {
-                    self.count(Counter::Returned(reason));
-                    self.count(Counter::Originated);
+            let lookups = &mut lookups[..arrivals.len()];
+            lookups.iter().flatten().for_each(Lookup::fetch_filter);
+            lookups.iter_mut().flatten().for_each(Lookup::sift);
+            lookups.iter().flatten().for_each(Lookup::fetch_entries);
+            for (arrival, begun) in arrivals.iter().zip(lookups) {
+                let onward = &mut Onward { core: self, stages, arrival };
+                let outcome = stages.try_process(arrival.from, &arrival.msu, begun.as_ref(), onward);
+                match outcome.unwrap_or_else(Outcome::Dropped) {
+                    Outcome::Forwarded => {}
+                    Outcome::Returned(reason) => {
+                        self.count(Counter::Returned(reason));
+                        self.count(Counter::Originated);
+                    }
+                    Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
                 }
-                Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
             }
         }
     }
