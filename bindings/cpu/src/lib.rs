@@ -1,5 +1,32 @@
-//! Hints to the cache and the page tables. None of them changes what a program computes.
+//! Hints to the compiler, the cache and the page tables. None of them changes what a program computes.
 #![allow(unsafe_code)]
+
+/// Runs `work` with AVX2 and BMI2 where the processor has them. Only code that is inlined into
+/// `work` gains, so mark the closure `#[inline(always)]`.
+#[inline(always)]
+pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
+    #[inline(never)]
+    fn plain<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx2,bmi1,bmi2")]
+        fn wide<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+
+        if is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+        {
+            // SAFETY: the processor has every feature that `wide` enables.
+            return unsafe { wide(work) };
+        }
+    }
+    plain(work)
+}
 
 /// Starts to bring `value` into the cache.
 #[inline(always)]

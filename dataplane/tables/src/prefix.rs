@@ -3,7 +3,7 @@
 //! Each prefix is hashed whole. A small index on the first digits says which lengths are worth
 //! trying, and a Bloom filter of about one octet for each prefix rules out most of those. Four
 //! lengths in a row share a word of the filter. What is left is nearly always one cache line of the
-//! table, known early enough to be prefetched.
+//! table, known early enough to be fetched ahead.
 
 use sigrelay_wire::Digits;
 use smallvec::SmallVec;
@@ -227,7 +227,7 @@ impl PrefixMap {
     }
 
     /// The lengths at which `digits` may have a prefix in the map.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn candidates(&self, digits: Digits) -> Lengths {
         let (Lengths(possible), mut found) = (self.lengths(digits), 0);
         for band in self.bands.iter().filter(|band| band.lengths & possible != 0) {

@@ -28,8 +28,7 @@ pub struct Translation {
     pub targets: SmallVec<[Target; 2]>,
 }
 
-/// A look-up under way. The steps before [`Lookup::finish`] only warm the cache, and may be left
-/// out.
+/// A look-up under way.
 #[derive(Clone, Copy)]
 pub struct Lookup<'t> {
     prefixes: &'t PrefixMap,
@@ -44,18 +43,21 @@ impl<'t> Lookup<'t> {
         self.digits
     }
 
+    /// Narrows down where each result can be. Each step is taken for all the look-ups in a row, so
+    /// that their cache misses overlap.
     #[inline(always)]
-    pub fn fetch_filter(&self) {
-        self.prefixes.prefetch_filter(self.digits);
+    pub fn prepare(lookups: &mut [Option<Self>]) {
+        for lookup in lookups.iter().flatten() {
+            lookup.prefixes.prefetch_filter(lookup.digits);
+        }
+        for lookup in lookups.iter_mut().flatten() {
+            lookup.candidates = Some(lookup.prefixes.candidates(lookup.digits));
+        }
     }
 
+    /// Starts to fetch what [`Lookup::finish`] will read, once prepared.
     #[inline(always)]
-    pub fn sift(&mut self) {
-        self.candidates = Some(self.prefixes.candidates(self.digits));
-    }
-
-    #[inline(always)]
-    pub fn fetch_entries(&self) {
+    pub fn prefetch(&self) {
         for length in self.candidates.unwrap_or_default().take(2) {
             self.prefixes.prefetch(self.digits, length);
         }

@@ -41,15 +41,16 @@ fn translation_finds_the_longest_prefix() {
             (0..500).map(|round| digits(random, &start[..round % (start.len() + 1)], 21)).collect();
         for number in known.into_iter().chain(others) {
             let expected = (0..=21).rev().find_map(|length| model.get(&number.prefix(length)));
-            let mut lookup = table.look_up(NetworkId(0), Nature::E164, number).unwrap();
+            let lookup = table.look_up(NetworkId(0), Nature::E164, number).unwrap();
             assert_eq!(
                 lookup.finish().map(|found| &found.targets[0]),
                 expected,
                 "seed {seed}, {number}"
             );
-            lookup.sift();
+            let mut lookups = [None, Some(lookup)];
+            sigrelay_tables::Lookup::prepare(&mut lookups);
             assert_eq!(
-                lookup.finish().map(|found| &found.targets[0]),
+                lookups[1].unwrap().finish().map(|found| &found.targets[0]),
                 expected,
                 "seed {seed}, {number}"
             );

@@ -86,7 +86,7 @@ pub struct Stages<'t> {
 }
 
 impl<'t> Stages<'t> {
-    /// Begins the look-up that an MSU will need. Doing this a few MSUs ahead hides the cache misses.
+    /// Begins the look-up that an MSU will need. Many are prepared together.
     #[inline(always)]
     pub(crate) fn look_ahead(&self, from: LinksetId, msu: &Msu<'_>) -> Option<Lookup<'t>> {
         (msu.label.si == Si::SCCP).then_some(())?;

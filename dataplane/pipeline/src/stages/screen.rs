@@ -51,6 +51,14 @@ impl Stages<'_> {
         enforce(self.screen_sccp(from, &msu.label, Some(dpc), message.as_ref(), None), sink)
     }
 
+    /// Of this verdict and the one on these facts, that of the earlier rule.
+    #[cold]
+    #[inline(never)]
+    fn earlier(&self, verdict: Verdict, facts: &Facts, unreadable: Unreadable) -> Verdict {
+        let other = self.screen.judge(facts, unreadable);
+        std::cmp::min_by_key(verdict, other, |verdict| verdict.rule().unwrap_or(u32::MAX))
+    }
+
     /// `message` is `None` if it is malformed.
     #[inline(always)]
     pub(super) fn screen_sccp(
@@ -86,9 +94,7 @@ impl Stages<'_> {
             facts.set_operation(operation);
             let unreadable = if lenient { Unreadable::default() } else { unreadable };
             let verdict = self.screen.judge(&facts, unreadable);
-            let Some(dpc) = onward else { return verdict };
-            let other = self.screen.judge(&facts.with_dpc(dpc), unreadable);
-            std::cmp::min_by_key(verdict, other, |verdict| verdict.rule().unwrap_or(u32::MAX))
+            onward.map_or(verdict, |dpc| self.earlier(verdict, &facts.with_dpc(dpc), unreadable))
         };
         // Each operation is judged by itself, so that an allowed one cannot escort another.
         let mut verdict = None;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use hashbrown::{HashMap, HashSet};
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_sctp::{Message, Receipt, Time, answer_stray};
-use sigrelay_tables::{Choice, LinksetId, Topology, Lookup};
+use sigrelay_tables::{Choice, LinksetId, Lookup, Topology};
 use sigrelay_wire::m3ua::{self, ErrorCode, Kind};
 use sigrelay_wire::mtp3::{Label, Msu, Si};
 use sigrelay_wire::sctp::{self, verify_checksum};
@@ -18,7 +18,9 @@ use crate::{Counter, Fault, Notice, Outcome, Payload, Punt, Reason, Sink, Stages
 /// MSUs gather until there are this many.
 const BATCH: usize = 96;
 /// How many look-ups are under way together.
-const STRIDE: usize = 32;
+const STRIDE: usize = 64;
+/// How many MSUs ahead a translation is fetched, so that the wait for memory overlaps other work.
+const LEAD: usize = 4;
 /// With room for one more packet, full of the shortest DATA messages.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 /// How much of a refused message an error's diagnostic holds.
@@ -259,23 +261,32 @@ impl Core {
         batch.clear();
     }
 
-    #[inline(never)]
     fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        sigrelay_cpu::accelerated(
+            #[inline(always)]
+            || self.run_stages(stages, batch),
+        );
+    }
+
+    #[inline(always)]
+    fn run_stages(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
         let begin = |arrival: &Arrival<'_>| stages.look_ahead(arrival.from, &arrival.msu);
-        // Each step is taken for many MSUs in a row, so that their cache and TLB misses overlap.
         let mut lookups = [None; STRIDE];
         for arrivals in batch.chunks(STRIDE) {
             for (lookup, arrival) in lookups.iter_mut().zip(arrivals) {
                 *lookup = begin(arrival);
             }
             let lookups = &mut lookups[..arrivals.len()];
-            lookups.iter().flatten().for_each(Lookup::fetch_filter);
-            lookups.iter_mut().flatten().for_each(Lookup::sift);
-            lookups.iter().flatten().for_each(Lookup::fetch_entries);
-            for (arrival, begun) in arrivals.iter().zip(lookups) {
+            Lookup::prepare(lookups);
+            lookups.iter().take(LEAD).flatten().for_each(Lookup::prefetch);
+            for (at, (arrival, begun)) in arrivals.iter().zip(&*lookups).enumerate() {
+                if let Some(Some(later)) = lookups.get(at + LEAD) {
+                    later.prefetch();
+                }
                 let onward = &mut Onward { core: self, stages, arrival };
-                let outcome = stages.try_process(arrival.from, &arrival.msu, begun.as_ref(), onward);
+                let outcome =
+                    stages.try_process(arrival.from, &arrival.msu, begun.as_ref(), onward);
                 match outcome.unwrap_or_else(Outcome::Dropped) {
                     Outcome::Forwarded => {}
                     Outcome::Returned(reason) => {

@@ -244,7 +244,16 @@ impl Search<'_> {
         }
     }
 
+    #[inline(always)]
     fn visit(&mut self, node: &Node) {
+        sigrelay_cpu::accelerated(
+            #[inline(always)]
+            || self.try_parts(node),
+        );
+    }
+
+    #[inline(always)]
+    fn try_parts(&mut self, node: &Node) {
         let (facts, sieve) = (self.facts, self.sieve);
         for Part { step, .. } in node.parts.iter().filter(|part| part.sieve.passes(&sieve)) {
             match step {

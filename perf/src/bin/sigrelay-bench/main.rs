@@ -61,7 +61,11 @@ fn run(options: Options) -> anyhow::Result<()> {
     // Taking turns spreads the machine's moods over all the workloads.
     for round in 1..=if options.quick { 1 } else { 5 } {
         for &trial in &trials {
-            let run = bench.run(trial)?;
+            // DPDK's memif driver now and then crashes its process when the far end leaves.
+            let run = bench.run(trial).or_else(|error| {
+                eprintln!("run {round} of {}: {error:#}; trying once more", trial.name());
+                bench.run(trial)
+            })?;
             eprintln!(
                 "run {round} of {}: {:.0} a second{}",
                 trial.name(),
