@@ -1,4 +1,4 @@
-//! Hints to the compiler, the cache and the page tables. None of them changes what a program computes.
+//! Hints to the compiler, the cache and the page tables. None changes what a program computes.
 #![allow(unsafe_code)]
 
 /// Runs `work` with AVX2 and BMI2 where the processor has them. Only code that is inlined into
