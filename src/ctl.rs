@@ -1,9 +1,10 @@
 //! `sigrelay ctl`: one order to a running gateway.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use sigrelay_firewall::Question;
 use sigrelay_signalling::{Action, Order, Reply};
 
 #[derive(clap::Args)]
@@ -20,6 +21,18 @@ pub(crate) struct Options {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Signalling(Signalling),
+    /// List the screening rules, with their modes and hits
+    Rules,
+    /// List the alarms that stand
+    Alarms,
+    /// Show where the firewall knows a subscriber to be
+    Subscriber { imsi: String },
+}
+
+#[derive(clap::Subcommand)]
+enum Signalling {
     /// List the links and their states
     Links,
     /// List the routes and their states
@@ -66,7 +79,7 @@ enum Command {
     },
 }
 
-impl Command {
+impl Signalling {
     fn order(self) -> Order {
         let (name, action) = match self {
             Self::Links => return Order::Links,
@@ -144,9 +157,50 @@ fn describe(reply: Reply) -> String {
     }
 }
 
+fn ask_firewall(socket: &Path, question: &Question, json: bool) -> anyhow::Result<ExitCode> {
+    use sigrelay_firewall::Reply::{Alarms, Rules, Subscriber};
+    let text = match sigrelay_management::ask(socket, question)?.map_err(anyhow::Error::msg)? {
+        Rules(rules) if json => serde_json::to_string(&rules)? + "\n",
+        Alarms(alarms) if json => serde_json::to_string(&alarms)? + "\n",
+        Subscriber(one) if json => serde_json::to_string(&one)? + "\n",
+        Rules(rules) => table(
+            ["RULE", "MODE", "ACTION", "HITS"],
+            rules
+                .into_iter()
+                .map(|rule| [rule.name, rule.mode, rule.action, rule.hits.to_string()]),
+        ),
+        Alarms(alarms) => table(
+            ["ALARM", "SUBJECT", "SEVERITY", "SINCE", "CAUSE"],
+            alarms.into_iter().map(|one| {
+                [
+                    one.name,
+                    one.subject,
+                    format!("{:?}", one.severity).to_lowercase(),
+                    one.since,
+                    one.text,
+                ]
+            }),
+        ),
+        Subscriber(one) => table(
+            ["IMSI", "NODE", "PARTNER", "SINCE", "STATE"],
+            [[one.imsi, one.node, one.partner.unwrap_or_default(), one.since, one.state]]
+                .into_iter(),
+        ),
+    };
+    std::io::stdout().write_all(text.as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}
+
 pub(crate) fn run(options: Options) -> anyhow::Result<ExitCode> {
-    let reply = sigrelay_management::ask(&options.socket, &options.command.order())?
-        .map_err(anyhow::Error::msg)?;
+    let ask = |question| ask_firewall(&options.socket, &question, options.json);
+    let order = match options.command {
+        Command::Signalling(command) => command.order(),
+        Command::Rules => return ask(Question::Rules),
+        Command::Alarms => return ask(Question::Alarms),
+        Command::Subscriber { imsi } => return ask(Question::Subscriber { imsi }),
+    };
+    let reply: Reply =
+        sigrelay_management::ask(&options.socket, &order)?.map_err(anyhow::Error::msg)?;
     let failed = matches!(&reply, Reply::Mrvt(test) if !test.failures.is_empty());
     let text = match reply {
         reply if !options.json => describe(reply),

@@ -35,6 +35,8 @@ enum Command {
     Explain(Box<explain::Options>),
     /// Put a capture through the gateway's stages, offline
     Replay(replay::Options),
+    /// Print the ready interconnect policy, to read or to edit
+    Policy,
     /// Send traffic through any M3UA or M2PA node, and check what comes out
     Load {
         #[command(flatten)]
@@ -56,7 +58,7 @@ fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
         (topology.linksets.len(), "linkset"),
         (routes.destinations().len(), "destination"),
         (translations.count(), "translation"),
-        (screen.names().len(), "screening rule"),
+        (screen.count() as usize, "screening rule"),
     ];
     let counts = counts.map(|(count, noun)| {
         format!("{} {noun}{}", grouped(count as u64), if count == 1 { "" } else { "s" })
@@ -86,6 +88,10 @@ fn main() -> ExitCode {
         Command::Check { file } => check(&file),
         Command::Explain(options) => explain::run(&options),
         Command::Replay(options) => replay::run(&options),
+        Command::Policy => std::io::stdout()
+            .write_all(sigrelay_config::POLICY.as_bytes())
+            .map(|()| ExitCode::SUCCESS)
+            .map_err(Into::into),
         Command::Load { options, json } => load(&options, json),
     };
     result.unwrap_or_else(|error| {

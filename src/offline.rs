@@ -1,16 +1,22 @@
 //! A configuration's stages with no node behind them: every link is up, and every subsystem allowed.
+//! No subscriber's location is known until a message teaches it.
 
 use std::path::Path;
 
 use anyhow::anyhow;
 use sigrelay_config::Config;
 use sigrelay_pipeline::Stages;
-use sigrelay_tables::{Availability, LinksetId, Service, Standing, Subsystems};
+use sigrelay_sctp::Time;
+use sigrelay_tables::{Availability, LinksetId, Memory, Service, Standing, Subsystems};
+
+/// More than a capture is likely to teach.
+const MOST_SUBSCRIBERS: usize = 1_000_000;
 
 pub(crate) struct Offline {
     config: Config,
     availability: Availability,
     subsystems: Subsystems,
+    memory: Memory,
 }
 
 impl Offline {
@@ -20,7 +26,10 @@ impl Offline {
         for (id, _) in config.topology.each_linkset() {
             availability.set(id, Standing { service: Service::Up, congestion: 0 });
         }
-        Ok(Self { config, availability, subsystems: Subsystems::default() })
+        let capacity =
+            config.keeping.subscribers.as_ref().map(|store| store.capacity.min(MOST_SUBSCRIBERS));
+        let memory = Memory::new(config.keeping.limit_keys, capacity, 0, 0);
+        Ok(Self { config, availability, subsystems: Subsystems::default(), memory })
     }
 
     /// The linkset that a flag names, or else the first.
@@ -35,12 +44,13 @@ impl Offline {
         })
     }
 
-    pub(crate) fn stages(&self) -> Stages<'_> {
+    pub(crate) fn stages(&self, now: Time) -> Stages<'_> {
         let Self {
             config: Config { topology, routes, translations, screen, .. },
             availability,
             subsystems,
+            memory,
         } = self;
-        Stages { topology, availability, routes, translations, screen, subsystems }
+        Stages { topology, availability, routes, translations, screen, subsystems, memory, now }
     }
 }

@@ -80,6 +80,8 @@ fn relay(Config { topology, routes, translations, screen, .. }: &Config, data: &
             translations,
             screen,
             subsystems: &Default::default(),
+            memory: &sigrelay_tables::Memory::new(1, None, 0, 0),
+            now: Default::default(),
         }
         .process(from, &Msu { label, data }, &mut Check(variant, data));
     }

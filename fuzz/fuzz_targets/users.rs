@@ -108,7 +108,17 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, [u8; 4], &[u8])>| {
     let Config { topology, routes, translations, screen, .. } =
         Config::parse(NODE, Path::new("")).unwrap();
     let (mut node, mut now) = (
-        Signalling::new(Shared::new(topology, routes, translations, screen).into(), 0),
+        Signalling::new(
+            Shared::new(
+                topology,
+                routes,
+                translations,
+                screen,
+                sigrelay_tables::Memory::new(1, None, 0, 0),
+            )
+            .into(),
+            0,
+        ),
         Time::ZERO,
     );
     let manage = |node: &mut Signalling, now, link, bytes: &[u8]| {

@@ -7,12 +7,35 @@ use sigrelay_wire::tcap;
 pub(crate) struct Template {
     pub(crate) bytes: Vec<u8>,
     pub(crate) stamp: usize,
+    /// Where the digits start of each number that is of the sender's network, or else zero.
+    pub(crate) nodes: [usize; 2],
+    /// Where the IMSI starts, or else zero; and whether it is of the sender's network.
+    pub(crate) imsi: (usize, bool),
+}
+
+impl Template {
+    fn new(bytes: Vec<u8>, stamp: usize) -> Self {
+        let places = |wanted: &[u8]| {
+            Vec::from_iter((0..bytes.len()).filter(|&at| bytes[at..].starts_with(wanted)))
+        };
+        let (nodes, own, visitor) = (places(&NODE[1..]), places(&IMSI), places(&VISITOR));
+        let imsi = (own.iter().chain(&visitor).next().copied().unwrap_or(0), own.is_empty());
+        Self { nodes: [0, 1].map(|at| nodes.get(at).copied().unwrap_or(0)), imsi, bytes, stamp }
+    }
+
+    /// The same, after these octets.
+    pub(crate) fn behind(&self, head: &[u8]) -> Self {
+        Self::new([head, &self.bytes].concat(), head.len() + self.stamp)
+    }
 }
 
 /// 999 000 000 12, international.
 const NUMBER: [u8; 7] = [0x91, 0x99, 0x09, 0x00, 0x00, 0x10, 0xf2];
-/// 001-01 0000000001.
-const IMSI: [u8; 8] = [0x00, 0x01, 0x01, 0x00, 0x00, 0x00, 0x00, 0xf1];
+/// 999 100 000 34.
+const NODE: [u8; 7] = [0x91, 0x99, 0x19, 0x00, 0x00, 0x30, 0xf4];
+/// 001-01 0000000001, a subscriber of the receivers; and 999-00 0000000001, one of the senders.
+pub(crate) const IMSI: [u8; 8] = [0x00, 0x01, 0x01, 0x00, 0x00, 0x00, 0x00, 0xf1];
+const VISITOR: [u8; 8] = [0x99, 0x09, 0x00, 0x00, 0x00, 0x00, 0x00, 0xf1];
 /// The service information octet and the routing label.
 const MTP_HEADER: usize = 5;
 
@@ -36,7 +59,8 @@ pub(crate) fn isup() -> Vec<Template> {
         let length = size - MTP_HEADER - 2 - head.len() - 3;
         let information: Vec<u8> = (0..length as u8).collect();
         let bytes = [&[0, 0], head, &[USER_TO_USER, length as u8], &information, &[0]].concat();
-        Template { stamp: bytes.len() - 5, bytes }
+        let stamp = bytes.len() - 5;
+        Template::new(bytes, stamp)
     };
     messages.map(template).into()
 }
@@ -56,13 +80,15 @@ fn begin(context: u8, operation: u8, argument: &[&[u8]]) -> Template {
     ]
     .concat();
     let bytes = encode(tcap::BEGIN, &[&parts]);
-    Template { stamp: bytes.len() - parts.len() + 2, bytes }
+    let stamp = bytes.len() - parts.len() + 2;
+    Template::new(bytes, stamp)
 }
 
 /// updateLocation, sendAuthenticationInfo, sendRoutingInfoForSM, mt-ForwardSM and
 /// insertSubscriberData (TS 29.002 17.7).
 pub(crate) fn map() -> Vec<Template> {
     let (number, imsi) = (|tag| encode(tag, &[&NUMBER]), |tag| encode(tag, &[&IMSI]));
+    let node = |tag| encode(tag, &[&NODE]);
     let sent_at = [0x62, 0x10, 0x10, 0x21, 0x00, 0x00, 0x00];
     let text = b"a short message";
     // SMS-DELIVER with eight-bit data (TS 23.040 9.2.2.1).
@@ -70,11 +96,20 @@ pub(crate) fn map() -> Vec<Template> {
         encode(0x04, &[&[0x04, 11], &NUMBER, &[0x00, 0x04], &sent_at, &[text.len() as u8], text]);
     let teleservices = encode(0xa6, &[&[0x04, 1, 0x11, 0x04, 1, 0x21, 0x04, 1, 0x22]]);
     vec![
-        begin(1, 2, &[&imsi(0x04), &number(0x81), &number(0x04)]),
+        begin(1, 2, &[&imsi(0x04), &node(0x81), &node(0x04)]),
         begin(14, 56, &[&imsi(0x80), &[0x02, 1, 5]]),
-        begin(20, 45, &[&number(0x80), &[0x81, 1, 0xff], &number(0x82)]),
-        begin(25, 44, &[&imsi(0x80), &number(0x84), &deliver]),
-        begin(16, 7, &[&imsi(0x80), &number(0x81), &[0x82, 1, 0x0a, 0x83, 1, 0], &teleservices]),
+        begin(20, 45, &[&number(0x80), &[0x81, 1, 0xff], &node(0x82)]),
+        begin(25, 44, &[&imsi(0x80), &node(0x84), &deliver]),
+        begin(
+            16,
+            7,
+            &[
+                &encode(0x80, &[&VISITOR]),
+                &number(0x81),
+                &[0x82, 1, 0x0a, 0x83, 1, 0],
+                &teleservices,
+            ],
+        ),
     ]
 }
 

@@ -136,6 +136,14 @@ fn numbers(prefixes: &[Digits], least: usize, random: &mut fastrand::Rng) -> Vec
     numbers
 }
 
+/// Eight digits from 0 to 7, for 24 bits.
+#[inline(always)]
+fn subscriber(number: u32) -> [u8; 4] {
+    let halves = number & 0xfff | number << 4 & 0x0fff_0000;
+    let pairs = halves & 0x003f_003f | halves << 2 & 0x3f00_3f00;
+    (pairs & 0x0707_0707 | pairs << 1 & 0x7070_7070).to_le_bytes()
+}
+
 /// Puts a TCAP message in a class 1 UDT from a VLR to an HLR.
 fn in_unitdata(tcap: Template, route_on: RouteOn) -> (Si, Template) {
     let mut title = [0; 3 + size_of::<Number>()];
@@ -151,11 +159,18 @@ fn in_unitdata(tcap: Template, route_on: RouteOn) -> (Si, Template) {
     let (form, service) = (Form::Plain, Service::Class(1));
     let message =
         Unitdata { form, service, hops: 0, called, calling, data: &tcap.bytes, options: &[] };
-    (Si::SCCP, Template { bytes: message.to_vec().unwrap_or_default(), stamp: DATA + tcap.stamp })
+    (Si::SCCP, tcap.behind(&message.to_vec().unwrap_or_default()[..DATA]))
 }
 
 impl Traffic {
     pub const LONGEST_PREFIX: usize = NUMBER_DIGITS;
+
+    /// One of the 2^24 IMSIs of the receivers' network that the MAP traffic names.
+    pub fn imsi(number: u32) -> Digits {
+        let mut octets = templates::IMSI;
+        octets[3..7].copy_from_slice(&subscriber(number));
+        Digits::from_bcd(&octets, true)
+    }
 
     /// There must be a sender, a receiver and, for global titles, a prefix. `blocked` is the share
     /// of location queries, which are expected not to arrive.
@@ -264,8 +279,23 @@ impl Traffic {
         } else {
             let called = &self.called[serial as usize & (self.called.len() - 1)];
             out[CALLED..][..called.len()].copy_from_slice(called);
-            out[CALLING..][..called.len()]
-                .copy_from_slice(&self.calling[random & (self.calling.len() - 1)]);
+            let calling = &self.calling[random & (self.calling.len() - 1)];
+            out[CALLING..][..called.len()].copy_from_slice(calling);
+            template
+                .nodes
+                .iter()
+                .filter(|&&at| at > 0)
+                .for_each(|&at| out[at..][..5].copy_from_slice(&calling[..5]));
+            if let (at @ 1.., is_visitor) = template.imsi {
+                let imsi = &mut out[at..][..8];
+                imsi[3..7].copy_from_slice(&subscriber(
+                    (serial.wrapping_mul(0xd6e8_feb8_6659_fd93) >> 40) as u32,
+                ));
+                if is_visitor {
+                    // The two digits after 9991 in the calling number are the network code.
+                    (imsi[1], imsi[2]) = (calling[2] << 4 | 9, calling[2] >> 4);
+                }
+            }
         }
     }
 

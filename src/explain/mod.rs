@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use sigrelay_pipeline::{Origin, Outcome, Query, Reason, Stages};
+use sigrelay_sctp::Time;
 use sigrelay_tables::{LinksetId, Service, Standing};
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::{self, Connection, RouteOn};
@@ -89,7 +90,8 @@ fn follow(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>, steps: &mut Steps
 
 pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let offline = Offline::load(&options.file)?;
-    let (stages, from) = (offline.stages(), offline.linkset("--from", options.from.as_deref())?);
+    let (stages, from) =
+        (offline.stages(Time::ZERO), offline.linkset("--from", options.from.as_deref())?);
     for name in &options.down {
         stages.availability.set(
             offline.linkset("--down", Some(name))?,
@@ -100,6 +102,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let (label, data) = &options.message.message(&stages.topology[linkset.network], linkset)?;
     let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(&stages));
     steps.message("received", from, &msu);
+    steps.fields(from, &msu);
     let outcome = follow(&stages, from, &msu, &mut steps);
     let explanation = steps.finish(outcome);
     let text =

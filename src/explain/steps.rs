@@ -3,7 +3,9 @@
 use std::fmt;
 
 use serde::Serialize;
-use sigrelay_pipeline::{Outcome, Payload, Reason, Sink, Stages};
+use sigrelay_firewall::Decoded;
+use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Reason, Sink, Stages};
+use sigrelay_tables::screen::{Action, Field, Fields};
 use sigrelay_tables::{Choice, Found, LinksetId, Selection, Target};
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
@@ -69,6 +71,15 @@ impl<'t> Steps<'t> {
         self.add(stage, [vec![head], inside].concat().join("\n"));
     }
 
+    /// What the linkset's rules can see inside the message.
+    pub(super) fn fields(&mut self, from: LinksetId, msu: &Msu<'_>) {
+        let inside = Fields::TCAP | Fields::ISUP | Fields::MANAGEMENT | Field::CallingOwner;
+        let lines = Decoded::of(self.stages, from, msu).lines(inside.iter());
+        if self.stages.screen.gate(from).wants.meets(inside) && !lines.is_empty() {
+            self.add("read", lines.join("\n"));
+        }
+    }
+
     pub(super) fn routed(&mut self, choice: Choice, dpc: PointCode) {
         if self.onward.replace((choice.linkset, dpc)) == Some((choice.linkset, dpc)) {
             return;
@@ -99,7 +110,7 @@ impl<'t> Steps<'t> {
 
     pub(super) fn finish(mut self, outcome: Outcome) -> Explanation {
         let linkset = self.onward.map(|(id, _)| self.stages.topology[id].name.clone());
-        let rule = self.rule.map(|rule| self.stages.screen.names()[rule as usize].clone());
+        let rule = self.rule.map(|rule| self.stages.screen.name(rule).to_owned());
         let meaning = outcome.reason().map(|reason| format!("\n{}", reason.meaning()));
         self.add(
             "outcome",
@@ -166,13 +177,41 @@ impl Sink for Steps<'_> {
         );
     }
 
-    fn screened(&mut self, rule: u32, result: Result<(), Reason>) {
-        self.rule = Some(rule);
-        let verdict = match result {
-            Ok(()) => "allows it",
-            Err(Reason::Unreadable) => "needs a field that cannot be decoded",
-            Err(_) => "discards it",
+    fn screened(&mut self, _from: LinksetId, _msu: &Msu<'_>, finding: &Finding) {
+        self.rule = finding.decides().then_some(finding.rule).or(self.rule);
+        let verdict = match (finding.fate, finding.action) {
+            (Fate::Drop(Reason::Unreadable), _) => "needs a field that cannot be decoded".into(),
+            (Fate::Drop(_), _) => "discards it".into(),
+            (Fate::Return(cause), _) => format!("returns it with cause {}", cause.0),
+            (Fate::Redirect(_), _) => "redirects it".into(),
+            (Fate::Pass, Action::Allow) => "allows it".into(),
+            (Fate::Pass, Action::Copy) => "copies it".into(),
+            (Fate::Pass, _) => "reports it".into(),
         };
-        self.add("screen", format!("rule {} {verdict}", self.stages.screen.names()[rule as usize]));
+        let test = if finding.is_test { ", in test only" } else { "" };
+        self.add(
+            "screen",
+            format!("rule {} {verdict}{test}", self.stages.screen.name(finding.rule)),
+        );
+    }
+
+    fn capture(&mut self, _from: LinksetId, _msu: &Msu<'_>) {
+        self.add("copied", "to the capture file".into());
+    }
+
+    fn copy(&mut self, choice: Choice, label: &Label, _data: &[u8]) {
+        let linkset = &self.stages.topology[choice.linkset];
+        self.add(
+            "copied",
+            format!(
+                "to {} via {}",
+                self.stages.topology[linkset.network].variant.show(label.dpc),
+                linkset.name
+            ),
+        );
+    }
+
+    fn uncopied(&mut self) {
+        self.add("copied", "not at all: the copy has no route".into());
     }
 }

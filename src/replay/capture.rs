@@ -1,14 +1,17 @@
 //! The frames of a pcap or pcapng file.
 
 use std::io::Read;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
-use pcap_file::pcap::PcapReader;
+use pcap_file::pcap::{PcapReader, PcapTsResolution};
 use pcap_file::pcapng::{Block, PcapNgReader};
 
 pub(super) struct Frame<'a> {
     /// A number from the registry of link-layer header types.
     pub(super) link_type: u32,
+    /// Since 1970.
+    pub(super) time: Duration,
     pub(super) bytes: &'a [u8],
 }
 
@@ -26,10 +29,14 @@ pub(super) fn read(
             let mut reader = PcapNgReader::new(file).context(DAMAGED)?;
             let mut link_types: Vec<u32> = Vec::new();
             while let Some(block) = reader.next_block() {
-                let (interface, bytes) = match block.context(DAMAGED)?.0 {
-                    Block::EnhancedPacket(packet) => (packet.interface_id, packet.data),
-                    Block::Packet(packet) => (packet.interface_id.into(), packet.data),
-                    Block::SimplePacket(packet) => (0, packet.data),
+                let (interface, time, bytes) = match block.context(DAMAGED)?.0 {
+                    Block::EnhancedPacket(packet) => {
+                        (packet.interface_id, packet.timestamp, packet.data)
+                    }
+                    Block::Packet(packet) => {
+                        (packet.interface_id.into(), packet.timestamp, packet.data)
+                    }
+                    Block::SimplePacket(packet) => (0, Duration::ZERO, packet.data),
                     Block::SectionHeader(_) => {
                         link_types.clear();
                         continue;
@@ -41,7 +48,7 @@ pub(super) fn read(
                     _ => continue,
                 };
                 let link_type = *link_types.get(interface as usize).context(DAMAGED)?;
-                if !take(Frame { link_type, bytes: &bytes }) {
+                if !take(Frame { link_type, time, bytes: &bytes }) {
                     break;
                 }
             }
@@ -50,9 +57,17 @@ pub(super) fn read(
             let mut reader = PcapReader::new(file).context(DAMAGED)?;
             // The high bits may tell of a frame check sequence.
             let link_type = u32::from(reader.header().datalink) & 0xffff;
+            let unit = if reader.header().ts_resolution == PcapTsResolution::MicroSecond {
+                1000
+            } else {
+                1
+            };
             // Raw, because captures in the field often have wrong times and lengths.
             while let Some(packet) = reader.next_raw_packet() {
-                if !take(Frame { link_type, bytes: &packet.context(DAMAGED)?.data }) {
+                let packet = packet.context(DAMAGED)?;
+                let time = Duration::from_secs(packet.ts_sec.into())
+                    + Duration::from_nanos(unit * u64::from(packet.ts_frac));
+                if !take(Frame { link_type, time, bytes: &packet.data }) {
                     break;
                 }
             }

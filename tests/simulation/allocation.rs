@@ -36,7 +36,7 @@ fn workers_never_allocate(m2pa: bool) {
     let config = Config::parse(&text, Path::new("test.toml")).unwrap();
     let own = Interface { kind: Kind::Udp { port: free[1] }, ..config.interfaces[0].clone() };
     let ports = sigrelay_io::open(&config.interfaces, &config.flows(), 2).unwrap();
-    let mut node = Node::new(config, ports, [1; 32]);
+    let mut node = Node::new(config, ports, [1; 32], 0);
 
     let (traffic, ports) = (traffic(), sigrelay_io::open(&[own], &[], 1).unwrap().remove(0));
     let ends = (loopback, (loopback, 2905).into());

@@ -192,7 +192,7 @@ fn the_firewall_judges_every_operation_and_fails_closed() {
         (udt(TO, FROM, "62 10 480101 6c0b a106 020101 020102 a10902"), Some(Reason::Unreadable)),
         (udt(TO, FROM, "not TCAP: ff"), Some(Reason::Unreadable)),
         (
-            unitdata("11 80 05", [TO, FROM, UPDATE_LOCATION], "10 04 c1 010203 00"),
+            unitdata("11 80 05", [TO, FROM, UPDATE_LOCATION], "10 04 40 010203 00"),
             Some(Reason::Unreadable),
         ),
         (unitdata("11 80 05", [TO, FROM, UPDATE_LOCATION], "10 04 c0 010203 00"), None),

@@ -44,6 +44,11 @@ pub fn prefetch<T>(value: &T) {
 /// A table of `length` copies of `value`, on huge pages if it is large and the kernel has some.
 /// A look-up at random then costs one cache miss, not also a walk of the page tables.
 pub fn large_table<T: Clone>(value: T, length: usize) -> Box<[T]> {
+    large_table_with(length, || value.clone())
+}
+
+/// The same, for values that cannot be cloned.
+pub fn large_table_with<T>(length: usize, value: impl FnMut() -> T) -> Box<[T]> {
     const HUGE_PAGE: usize = 2 << 20;
     let mut table = Vec::<T>::with_capacity(length);
     let (start, size) = (table.as_mut_ptr().cast::<u8>(), length * size_of::<T>());
@@ -54,6 +59,6 @@ pub fn large_table<T: Clone>(value: T, length: usize) -> Box<[T]> {
         // contents. If it is refused, the pages stay small.
         unsafe { libc::madvise(start.add(skip).cast(), whole, libc::MADV_HUGEPAGE) };
     }
-    table.resize(length, value);
+    table.resize_with(length, value);
     table.into_boxed_slice()
 }

@@ -12,6 +12,7 @@ mod ports;
 pub mod ring;
 mod shared;
 mod stages;
+mod witness;
 mod worker;
 
 pub use control::{CLOSED, Command, Notice, Punt, Request, Retrieval, Serving};
@@ -20,5 +21,8 @@ pub use gaps::{Flow, Gaps};
 pub use outcome::{Fault, Outcome, Reason};
 pub use ports::{Ports, route_of};
 pub use shared::{Shared, Snapshot};
-pub use stages::{Origin, Payload, Query, Resolution, Sink, Stages};
+pub use stages::{
+    Fate, Finding, Origin, Payload, Query, Released, Resolution, Segments, Sink, Stages,
+};
+pub use witness::{Record, Violation, Witness};
 pub use worker::{Channels, Wake, Worker, workers};

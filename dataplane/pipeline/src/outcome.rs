@@ -39,10 +39,14 @@ named! {
         InvalidLabel = "invalid_label",
         /// The network indicator is not the linkset's.
         WrongNetwork = "wrong_network",
-        /// A screening rule discards it.
+        /// A screening rule or the linkset's default action discards or returns it.
         Screened = "screened",
         /// A screening rule needs a field that cannot be decoded.
         Unreadable = "unreadable",
+        /// It is over a screening rule's rate limit.
+        RateLimited = "rate_limited",
+        /// A screening rule redirects it to a destination that cannot be reached.
+        Undiverted = "undiverted",
         /// No route or routing key leads to the destination.
         NoRoute = "no_route",
         /// Every route to the destination is down.
@@ -139,6 +143,10 @@ named! {
         ReassemblyFailed = "reassembly_failed",
         /// What was meant for a local subsystem found it gone, or too far behind.
         Undelivered = "undelivered",
+        /// A copy that a screening rule asks for has no route, or the capture file is too far behind.
+        Uncopied = "uncopied",
+        /// A report or a captured MSU could not be written to its file.
+        Unrecorded = "unrecorded",
         /// A TCP link ended with a message still between its connection and its worker.
         TcpStranded = "tcp_stranded",
         /// A management message of ours found no route, or its link down or full.

@@ -1,14 +1,24 @@
 //! What the threads of a node have in common.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::{ArcSwap, Cache};
 use crossbeam_utils::CachePadded;
-use sigrelay_tables::{Availability, Routes, Screen, Subsystems, Topology, Translations};
+use sigrelay_sctp::Time;
+use sigrelay_tables::screen::Tally;
+use sigrelay_tables::{
+    Availability, LinksetId, Memory, Routes, Screen, Subsystems, Topology, Translations,
+};
 
-use crate::Gaps;
-use crate::Totals;
 use crate::counters::Counters;
+use crate::witness::Violations;
+use crate::{Gaps, Record, Stages, Totals, Witness, ring};
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// A table that is replaced whole. Its publisher frees the old one, so that no worker has to.
 pub struct Snapshot<T> {
@@ -30,13 +40,12 @@ impl<T> Snapshot<T> {
 
     pub fn publish(&self, table: T) {
         let old = self.current.swap(Arc::new(table));
-        self.retired.lock().unwrap_or_else(PoisonError::into_inner).push(old);
+        lock(&self.retired).push(old);
         self.collect();
     }
 
     fn collect(&self) {
-        let mut retired = self.retired.lock().unwrap_or_else(PoisonError::into_inner);
-        retired.retain(|table| Arc::strong_count(table) > 1);
+        lock(&self.retired).retain(|table| Arc::strong_count(table) > 1);
     }
 
     pub(crate) fn reader(&self) -> Reader<T> {
@@ -51,8 +60,14 @@ pub struct Shared {
     pub translations: Snapshot<Translations>,
     pub screen: Snapshot<Screen>,
     pub subsystems: Snapshot<Subsystems>,
+    pub memory: Memory,
     pub gaps: Arc<Gaps>,
-    /// One for each worker, then the slow path's and the TCP bridge's.
+    /// No worker takes these two locks.
+    tally: Mutex<Tally>,
+    records: Mutex<Vec<ring::Receiver<Record>>>,
+    /// For each worker, and the slow path.
+    violations: Vec<Violations>,
+    /// One for each worker, then the slow path's, the TCP bridge's and the recorder's.
     counters: Vec<Arc<CachePadded<Counters>>>,
 }
 
@@ -62,22 +77,74 @@ impl Shared {
         routes: Routes,
         translations: Translations,
         screen: Screen,
+        memory: Memory,
     ) -> Self {
+        let mut tally = Tally::default();
+        tally.follow(screen.hits());
         Self {
+            memory,
+            tally: tally.into(),
+            records: Mutex::default(),
+            violations: (0..=topology.workers)
+                .map(|_| topology.linksets.iter().map(|_| Default::default()).collect())
+                .collect(),
             availability: Availability::new(topology.linksets.len()),
             routes: Snapshot::new(routes),
             translations: Snapshot::new(translations),
             screen: Snapshot::new(screen),
             subsystems: Snapshot::new(Subsystems::default()),
             gaps: Arc::new(Gaps::new()),
-            counters: (0..topology.workers + 2).map(|_| Arc::new(Counters::new().into())).collect(),
+            counters: (0..topology.workers + 3).map(|_| Arc::new(Counters::new().into())).collect(),
             topology,
         }
     }
 
-    /// A worker's counters; after the last worker's come the slow path's and the bridge's.
+    /// A worker's counters; after the last worker's come the slow path's, the bridge's and the recorder's.
     pub fn counters(&self, thread: usize) -> &Arc<CachePadded<Counters>> {
         &self.counters[thread]
+    }
+
+    /// The stages as a worker has them now.
+    pub fn with_stages<R>(&self, now: Time, work: impl FnOnce(&Stages<'_>) -> R) -> R {
+        work(&Stages {
+            topology: &self.topology,
+            availability: &self.availability,
+            routes: &self.routes.get(),
+            translations: &self.translations.get(),
+            screen: &self.screen.get(),
+            subsystems: &self.subsystems.get(),
+            memory: &self.memory,
+            now,
+        })
+    }
+
+    pub fn replace_screen(&self, screen: Screen) {
+        lock(&self.tally).follow(screen.hits());
+        self.screen.publish(screen);
+    }
+
+    /// For a worker or the slow path, once.
+    pub fn witness(&self, thread: usize) -> Witness {
+        let (records, receiver) = ring::ring(32_768, 4 << 20);
+        lock(&self.records).push(receiver);
+        Witness { thread, records, violations: self.violations[thread].clone() }
+    }
+
+    /// The far ends of the witnesses' rings.
+    pub fn take_records(&self) -> Vec<ring::Receiver<Record>> {
+        std::mem::take(&mut lock(&self.records))
+    }
+
+    /// How often each screening rule has matched, by name.
+    pub fn hits(&self) -> BTreeMap<String, u64> {
+        lock(&self.tally).sums()
+    }
+
+    /// A linkset's violations, and those of them that were not reported.
+    pub fn violations(&self, linkset: LinksetId) -> [u64; 2] {
+        [0, 1].map(|kind| {
+            self.violations.iter().map(|own| own[linkset.index()][kind].load(Relaxed)).sum()
+        })
     }
 
     /// Frees the replaced tables that every worker has let go of.

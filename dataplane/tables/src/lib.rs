@@ -4,18 +4,22 @@
 //! changes with the network, such as whether a linkset is up, lives in atomics beside the tables.
 
 mod availability;
+mod memory;
 mod mtp;
 mod prefix;
 mod routes;
-mod screen;
+pub mod screen;
 mod subsystems;
 mod topology;
 mod translations;
 
 pub use availability::{Availability, Service, Standing};
+pub use memory::{
+    Changes, Limits, Memory, Rate, Roaming, Sighting, Subscribers, Update, Updates, mix,
+};
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use routes::{Choice, Destination, Hop, Key, Particular, Route, Routes};
-pub use screen::{Action, Conditions, Depth, Facts, Rule, Screen, Unreadable, Verdict};
+pub use screen::Screen;
 pub use subsystems::{Host, Sccp, SccpTimers, Ssns, Subsystem, Subsystems, Trouble};
 pub use topology::{
     Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Tcp, Topology,

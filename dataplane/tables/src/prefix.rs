@@ -251,6 +251,14 @@ impl PrefixMap {
         sigrelay_cpu::prefetch(&self.buckets[self.home(Key::new(digits, length))]);
     }
 
+    /// The value of the longest prefix of `digits`.
+    #[inline(always)]
+    pub(crate) fn longest(&self, digits: Digits) -> Option<u32> {
+        // The index alone mostly leaves one length, and the filter would then only add work.
+        let few = Some(self.lengths(digits)).filter(|lengths| lengths.0.count_ones() <= 2);
+        few.unwrap_or_else(|| self.candidates(digits)).find_map(|length| self.get(digits, length))
+    }
+
     /// The value of the prefix of `digits` that has this length.
     #[inline(always)]
     pub(crate) fn get(&self, digits: Digits, length: &Length) -> Option<u32> {

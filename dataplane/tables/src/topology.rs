@@ -136,8 +136,6 @@ pub struct Linkset {
     pub min_active: usize,
     /// T(r).
     pub recovery: Duration,
-    /// Whether a message passes the rules that cannot read it.
-    pub passes_unreadable: bool,
     /// Whether no relayed SCCP message may be an LUDT, or longer than Q.703 allows.
     pub narrowband: bool,
     pub is_sua: bool,

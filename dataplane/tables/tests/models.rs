@@ -3,7 +3,6 @@
 use fastrand::Rng;
 use sigrelay_tables::*;
 use sigrelay_wire::Digits;
-use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::{Affected, Label, PointCode, Reach, Si, Sls};
 use sigrelay_wire::sccp::{Nature, Ssn};
 
@@ -65,90 +64,6 @@ fn translation_finds_the_longest_prefix() {
         );
         assert!(table.look_up(NetworkId(1), Nature::E164, Digits::default()).is_none());
     }
-}
-
-#[test]
-fn screening_finds_the_first_rule() {
-    fn list<T>(random: &mut Rng, chance: u8, mut item: impl FnMut(&mut Rng) -> T) -> Vec<T> {
-        let count = if random.u8(..10) < chance { random.usize(1..4) } else { 0 };
-        (0..count).map(|_| item(random)).collect()
-    }
-    // Values that fall on the same bit of a sieve, and some far enough apart for a sparse index.
-    let code = |random: &mut Rng| PointCode([1, 2, 33, 65, 9000, 16_383][random.usize(..6)]);
-    let operation = |random: &mut Rng| Operation([2, 7, 71, 126, 127, 200][random.usize(..6)]);
-    let mut verdicts = [0; 4];
-    for seed in 0..200 {
-        let random = &mut Rng::with_seed(seed);
-        let chance = random.u8(3..9);
-        let rule = |_| Rule {
-            name: String::new(),
-            action: if random.bool() { Action::Allow } else { Action::Discard },
-            conditions: Conditions {
-                from: list(random, chance, |random| LinksetId(random.u16(..3) * 32)),
-                opc: list(random, chance, code),
-                dpc: list(random, chance, code),
-                si: list(random, chance, |random| Si(random.u8(3..6))),
-                operation: list(random, chance, operation),
-                calling: list(random, chance, |random| digits(random, "9", 4)),
-                called: list(random, chance, |random| digits(random, "", 4)),
-            },
-        };
-        let rules: Vec<Rule> = (0..[0, 1, 3, 30, 400][seed as usize % 5]).map(rule).collect();
-        let screen = Screen::new(&rules, 65);
-        for _ in 0..500 {
-            let from = LinksetId(random.u16(..3) * 32);
-            let label = Label {
-                opc: code(random),
-                dpc: code(random),
-                si: Si(random.u8(3..6)),
-                ..Label::default()
-            };
-            let [blind_operation, blind_calling, blind_called] =
-                [(); 3].map(|()| random.u8(..8) == 0);
-            let invoked = (!blind_operation && random.bool()).then(|| operation(random));
-            let calling = (!blind_calling && random.u8(..4) > 0).then(|| digits(random, "9", 6));
-            let called = (!blind_called && random.u8(..4) > 0).then(|| digits(random, "", 6));
-            let under = |list: &[Digits], number: Option<Digits>| {
-                list.is_empty()
-                    || list
-                        .iter()
-                        .any(|&prefix| number.is_some_and(|number| number.starts_with(prefix)))
-            };
-            let decide = |(rule, at): (&Rule, u32)| {
-                let c = &rule.conditions;
-                let matches = (c.from.is_empty() || c.from.contains(&from))
-                    && (c.opc.is_empty() || c.opc.contains(&label.opc))
-                    && (c.dpc.is_empty() || c.dpc.contains(&label.dpc))
-                    && (c.si.is_empty() || c.si.contains(&label.si))
-                    && (blind_operation
-                        || c.operation.is_empty()
-                        || invoked.is_some_and(|o| c.operation.contains(&o)))
-                    && (blind_calling || under(&c.calling, calling))
-                    && (blind_called || under(&c.called, called));
-                let guessed = blind_operation && !c.operation.is_empty()
-                    || blind_calling && !c.calling.is_empty()
-                    || blind_called && !c.called.is_empty();
-                matches.then_some(match rule.action {
-                    _ if guessed => (Verdict::Unreadable(at), 1),
-                    Action::Allow => (Verdict::Allow(at), 2),
-                    Action::Discard => (Verdict::Discard(at), 3),
-                })
-            };
-            let (expected, kind) =
-                rules.iter().zip(0..).find_map(decide).unwrap_or((Verdict::Pass, 0));
-            let mut facts = Facts::new(from, &label);
-            facts.set_addresses(calling, called);
-            facts.set_operation(invoked);
-            let unreadable = Unreadable {
-                operation: blind_operation,
-                calling: blind_calling,
-                called: blind_called,
-            };
-            assert_eq!(screen.judge(&facts, unreadable), expected, "seed {seed}, {facts:?}");
-            verdicts[kind] += 1;
-        }
-    }
-    assert!(verdicts.iter().all(|&count| count > 2000), "{verdicts:?}");
 }
 
 fn route(via: u16, priority: u8, key: Key) -> Route {

@@ -3,8 +3,14 @@
 use crate::Malformed;
 
 const SHORT: Malformed = Malformed("BER element runs past its container");
-const CONSTRUCTED: u8 = 0x20;
-/// How deep elements of indefinite length may nest.
+const LONG: Malformed = Malformed("BER string is longer than its type allows");
+const DEEP: Malformed = Malformed("BER elements nest too deep");
+pub const CONSTRUCTED: u8 = 0x20;
+pub const INTEGER: u8 = 0x02;
+pub const OCTET_STRING: u8 = 0x04;
+pub const OBJECT_IDENTIFIER: u8 = 0x06;
+pub const SEQUENCE: u8 = 0x30;
+/// How deep elements of indefinite length, and the pieces of a string, may nest.
 const DEEPEST: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,6 +18,60 @@ pub struct Element<'a> {
     /// The first identifier octet. Tags above 30 all end in five ones.
     pub tag: u8,
     pub contents: &'a [u8],
+}
+
+impl Element<'_> {
+    /// Gives `read` the value of an octet string, which may come in pieces (8.7.3). One of more
+    /// than `MOST` octets is an error.
+    #[inline(always)]
+    pub fn string<const MOST: usize, T>(
+        self,
+        read: impl FnOnce(&[u8]) -> Result<T, Malformed>,
+    ) -> Result<T, Malformed> {
+        let mut buffer;
+        let value = if self.tag & CONSTRUCTED == 0 {
+            self.contents
+        } else {
+            buffer = [0; MOST];
+            let length = join(self.contents, &mut buffer, 1)?;
+            &buffer[..length]
+        };
+        if value.len() > MOST { Err(LONG) } else { read(value) }
+    }
+}
+
+/// Returns the length of the string.
+#[cold]
+fn join(pieces: &[u8], out: &mut [u8], depth: usize) -> Result<usize, Malformed> {
+    let (mut pieces, mut length) = (Reader(pieces), 0);
+    while !pieces.is_empty() {
+        let Element { tag, contents } = pieces.read()?;
+        let rest = &mut out[length..];
+        length += match tag {
+            OCTET_STRING => {
+                rest.get_mut(..contents.len()).ok_or(LONG)?.copy_from_slice(contents);
+                contents.len()
+            }
+            0x24 if depth < DEEPEST => join(contents, rest, depth + 1)?,
+            0x24 => return Err(DEEP),
+            _ => return Err(Malformed("BER string has a piece of another type")),
+        };
+    }
+    Ok(length)
+}
+
+/// The contents of an object identifier, if they are in the one form that 8.19.2 allows.
+#[inline(always)]
+pub fn object_identifier(contents: &[u8]) -> Result<&[u8], Malformed> {
+    let (mut continues, mut padded) = (false, contents.is_empty());
+    for &octet in contents {
+        (padded, continues) = (padded | (!continues & (octet == 0x80)), octet >= 0x80);
+    }
+    if padded || continues {
+        Err(Malformed("BER object identifier is padded or cut short"))
+    } else {
+        Ok(contents)
+    }
 }
 
 /// The elements inside a constructed one.
@@ -37,6 +97,19 @@ impl<'a> Reader<'a> {
                 self.0 = rest;
                 Ok(element)
             }
+        }
+    }
+
+    /// The next element's class and number: its first octet without the form, and above that, the
+    /// second octet of a long tag.
+    #[inline(always)]
+    pub fn identifier(&self) -> Option<u16> {
+        match *self.0 {
+            [first, second, ..] if first & 31 == 31 => {
+                Some(u16::from_le_bytes([first & !CONSTRUCTED, second]))
+            }
+            [first, ..] => Some((first & !CONSTRUCTED).into()),
+            [] => None,
         }
     }
 
@@ -91,7 +164,7 @@ fn read_any_form(bytes: &[u8]) -> Result<(Element<'_>, &[u8]), Malformed> {
             (0, ..) => return Err(Malformed("BER end-of-contents has a length")),
             (_, Some(length), after) => rest = after.get(length..).ok_or(SHORT)?,
             (_, None, after) if depth < DEEPEST => (rest, depth) = (after, depth + 1),
-            _ => return Err(Malformed("BER elements nest too deep")),
+            _ => return Err(DEEP),
         }
     }
     Ok((Element { tag, contents: &inside[..inside.len() - rest.len() - 2] }, rest))

@@ -20,6 +20,9 @@ const MASKS: [u128; Digits::MAX + 1] = {
     masks
 };
 
+/// The lowest bit of each digit.
+const ONES: u128 = MASKS[Digits::MAX] / 15;
+
 impl Digits {
     pub const MAX: usize = 21;
 
@@ -45,6 +48,38 @@ impl Digits {
         };
         let count = (2 * octets.len()).saturating_sub(usize::from(odd));
         Self::new(nibbles, count.min(Self::MAX))
+    }
+
+    /// Reads telephony BCD (TS 29.002 17.7.8), whose filler is all ones. `None` if a digit follows
+    /// a filler, where one reader would stop and another go on.
+    #[inline(always)]
+    pub fn from_tbcd(octets: &[u8]) -> Option<Self> {
+        Self::from_bcd(octets, false).without_filler()
+    }
+
+    #[inline(always)]
+    pub(crate) fn without_filler(self) -> Option<Self> {
+        let all = MASKS[self.len()];
+        let pairs = self.0 & self.0 >> 1;
+        let count =
+            ((pairs & pairs >> 2 & ONES | !all).trailing_zeros() as usize / 4).min(Self::MAX);
+        ((self.0 | MASKS[count]) & all == all).then(|| Self::new(self.0, count))
+    }
+
+    #[inline(always)]
+    pub fn is_decimal(self) -> bool {
+        self.0 >> 3 & (self.0 >> 2 | self.0 >> 1) & ONES == 0
+    }
+
+    /// The first 15 digits, which hold any IMSI or E.164 number, in one word. No digits give zero.
+    #[inline(always)]
+    pub fn compact(self) -> u64 {
+        self.0 as u64 & MASKS[15] as u64 | (self.len().min(15) as u64) << 60
+    }
+
+    #[inline(always)]
+    pub fn from_compact(word: u64) -> Self {
+        Self::new(word.into(), (word >> 60) as usize)
     }
 
     /// The BCD octets, with a zero filler after an odd count.
@@ -103,6 +138,28 @@ impl Digits {
     #[inline]
     pub fn bits(self) -> u128 {
         self.0
+    }
+}
+
+/// Digits, and how their sender says that they begin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Number {
+    International(Digits),
+    National(Digits),
+    /// As it might be dialled, with or without a prefix.
+    Unknown(Digits),
+    /// Not an E.164 number, or only the end of one.
+    Other(Digits),
+}
+
+impl Number {
+    #[inline(always)]
+    pub fn digits(self) -> Digits {
+        let (Self::International(digits)
+        | Self::National(digits)
+        | Self::Unknown(digits)
+        | Self::Other(digits)) = self;
+        digits
     }
 }
 

@@ -4,7 +4,9 @@
 //! and nothing that a worker calls allocates.
 
 pub mod ber;
+pub mod cap;
 mod digits;
+pub mod isup;
 pub mod m2pa;
 pub mod m2ua;
 pub mod m3ua;
@@ -17,7 +19,18 @@ pub mod sua;
 pub mod tcap;
 pub mod tlv;
 
-pub use digits::{BadDigits, Digits};
+pub use digits::{BadDigits, Digits, Number};
+
+/// The values of a field, with the names that users know them by.
+pub type Names = &'static [(u8, &'static str)];
+
+/// Finds a value by its name, whatever its case and hyphens.
+pub fn code_named(names: Names, name: &str) -> Option<u8> {
+    fn letters(name: &str) -> impl Iterator<Item = u8> {
+        name.bytes().filter(|c| !b"-_".contains(c)).map(|c| c.to_ascii_lowercase())
+    }
+    names.iter().find(|(_, known)| letters(known).eq(letters(name))).map(|&(code, _)| code)
+}
 
 /// Why some bytes are not a message: the field, and what is wrong with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

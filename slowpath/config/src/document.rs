@@ -14,6 +14,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::mistake::{MOST_MISTAKES, suggest};
+use crate::sheet::Flaw;
 use crate::{Mistake, Mistakes};
 
 pub(crate) struct Document<'a> {
@@ -76,6 +77,10 @@ impl<'a> Field<'a> {
         None
     }
 
+    pub(crate) fn noted<T>(self, result: Result<T, Flaw>) -> Option<T> {
+        result.map_err(|(problem, mend)| self.mistake(problem, mend)).ok()
+    }
+
     /// Adds mistakes found in the file that this field names.
     pub(crate) fn adopt(self, mistakes: Mistakes) {
         for mistake in mistakes.0 {
@@ -98,6 +103,30 @@ impl<'a> Field<'a> {
 
     pub(crate) fn text(self) -> Option<&'a str> {
         self.value.get_ref().as_str().or_else(|| self.wrong_type("text", "put it in double quotes"))
+    }
+
+    /// Text, or a whole number as text.
+    pub(crate) fn scalar(self) -> Option<String> {
+        match self.value.get_ref() {
+            DeValue::Integer(_) => {
+                self.number(i64::MIN..=i64::MAX).map(|number| number.to_string())
+            }
+            DeValue::String(text) => Some(text.to_string()),
+            _ => self.wrong_type("text or a whole number", "write one, or a list of them"),
+        }
+    }
+
+    /// A number, whole or not, no further from zero than `most`.
+    pub(crate) fn decimal(self, most: f32) -> Option<f32> {
+        let number = match self.value.get_ref() {
+            DeValue::Float(float) => float.as_str().parse().ok(),
+            DeValue::Integer(_) => self.scalar()?.parse().ok(),
+            _ => return self.wrong_type("a number", "write one, without quotes"),
+        };
+        let mend = || format!("write a number within {most} of zero");
+        number
+            .filter(|number: &f32| number.abs() <= most)
+            .or_else(|| self.refuse(format!("`{}` is out of range", self.key), mend()))
     }
 
     pub(crate) fn path(self) -> Option<PathBuf> {
@@ -197,6 +226,11 @@ impl<'a> Table<'a> {
 
     pub(crate) fn mistake(&self, problem: impl ToString, mend: impl ToString) {
         self.document.note(self.span.clone(), problem, mend);
+    }
+
+    /// That of the file which it is in.
+    pub(crate) fn path(&self) -> &'a Path {
+        self.document.path
     }
 
     pub(crate) fn get(&self, key: &'static str) -> Option<Field<'a>> {
@@ -329,11 +363,16 @@ impl Names {
         name
     }
 
-    pub(crate) fn find(&self, field: Field<'_>) -> Option<usize> {
-        let name = field.text()?;
-        self.places.get(name).copied().or_else(|| {
-            let mend = suggest(name, self.all.iter().map(String::as_str));
-            field.refuse(format!("no {} is called {name:?}", self.kind), mend)
+    pub(crate) fn place(&self, name: &str) -> Result<usize, Flaw> {
+        self.places.get(name).copied().ok_or_else(|| {
+            (
+                format!("no {} is called {name:?}", self.kind),
+                suggest(name, self.all.iter().map(String::as_str)),
+            )
         })
+    }
+
+    pub(crate) fn find(&self, field: Field<'_>) -> Option<usize> {
+        field.noted(self.place(field.text()?))
     }
 }

@@ -21,6 +21,7 @@ use sigrelay_tables::{Routes, Screen, Topology, Translations};
 
 use document::{Document, Table};
 pub use mistake::{Mistake, Mistakes};
+pub use screening::{Keeping, POLICY, Rotation, SubscriberStore};
 pub use sheet::read_prefixes;
 pub use text::read as read_text;
 
@@ -43,6 +44,7 @@ pub struct Config {
     pub routes: Routes,
     pub translations: Translations,
     pub screen: Screen,
+    pub keeping: Keeping,
 }
 
 impl Config {
@@ -56,10 +58,12 @@ impl Config {
             let (scheduling, workers) = root.table("node").map_or((Scheduling::default(), 1), node);
             let interfaces = interfaces::read(root);
             let (topology, names) = links::read(root, &interfaces, workers);
+            let (screen, keeping) = screening::read(root, &topology, &names);
             Self {
                 routes: routing::read(root, &topology, &names),
                 translations: translation::read(root, &topology, &names),
-                screen: screening::read(root, &topology, &names),
+                screen,
+                keeping,
                 socket: root.table("management").and_then(|table| table.get("socket")?.path()),
                 scheduling,
                 interfaces,

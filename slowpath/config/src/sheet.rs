@@ -65,6 +65,13 @@ impl Cell<'_> {
         self.optional(number, || format!("write a number from 0 to {most}"))
     }
 
+    /// No further from zero than `most`. A decimal comma will do.
+    pub(crate) fn decimal(self, most: f32) -> Result<Option<f32>, Flaw> {
+        let number =
+            self.text.replace(',', ".").parse().ok().filter(|number: &f32| number.abs() <= most);
+        self.optional(number, || format!("write a number within {most} of zero"))
+    }
+
     pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<Option<T>, Flaw> {
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(self.text));
         self.optional(found.map(|&(_, value)| value), || {

@@ -11,8 +11,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sigrelay_firewall::Question;
 use sigrelay_node::Operator;
-use sigrelay_signalling::{Answer, Order};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 const LONGEST_ORDER: u64 = 4096;
@@ -67,7 +69,7 @@ impl Listener {
                 let (operator, crowded) =
                     (operator.clone(), Arc::strong_count(&operator) > MOST_CLIENTS);
                 let served = client.and_then(|client| match crowded {
-                    true => send(&client, &Err("too many orders are under way".into())),
+                    true => send::<()>(&client, &Err("too many orders are under way".into())),
                     false => std::thread::Builder::new()
                         .spawn(move || answer(&client, &operator))
                         .map(drop),
@@ -89,7 +91,7 @@ impl Drop for Listener {
     }
 }
 
-fn send(mut client: &UnixStream, answer: &Answer) -> io::Result<()> {
+fn send<T: Serialize>(mut client: &UnixStream, answer: &Result<T, String>) -> io::Result<()> {
     client.set_write_timeout(Some(PATIENCE))?;
     client.write_all((serde_json::to_string(answer)? + "\n").as_bytes())
 }
@@ -98,12 +100,18 @@ fn answer(client: &UnixStream, operator: &Operator) -> io::Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     let mut line = Vec::new();
     BufReader::new(client.take(LONGEST_ORDER)).read_until(b'\n', &mut line)?;
+    if let Ok(question) = serde_json::from_slice::<Question>(&line) {
+        return send(client, &operator.ask(&question));
+    }
     let order = serde_json::from_slice(&line).map_err(|why| format!("this is not an order: {why}"));
     send(client, &order.and_then(|order| operator.operate(order)))
 }
 
-/// Gives the gateway at `path` an order, and waits for its answer.
-pub fn ask(path: &Path, order: &Order) -> Result<Answer, Error> {
+/// Gives the gateway at `path` an order or a question, and waits for its answer.
+pub fn ask<T: DeserializeOwned>(
+    path: &Path,
+    order: &impl Serialize,
+) -> Result<Result<T, String>, Error> {
     let ask = || {
         let mut socket = UnixStream::connect(path)?;
         socket.write_all((serde_json::to_string(order)? + "\n").as_bytes())?;

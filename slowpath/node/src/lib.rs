@@ -19,6 +19,7 @@ use rand_chacha::rand_core::{Rng, SeedableRng};
 use sigrelay_config::Config;
 use sigrelay_io::Port;
 use sigrelay_pipeline::{Shared, Worker};
+use sigrelay_tables::Memory;
 
 pub use endpoints::{Endpoints, Incoming};
 pub use idle::{Clock, Idler};
@@ -36,15 +37,19 @@ pub struct Node {
 }
 
 impl Node {
-    /// `ports` has those of each worker. Every secret of the node comes from `seed`.
-    pub fn new(config: Config, ports: Vec<Vec<Box<dyn Port>>>, seed: [u8; 32]) -> Self {
-        let shared = Arc::new(Shared::new(
-            config.topology,
-            config.routes,
-            config.translations,
-            config.screen,
-        ));
-        let mut seeds = Seeds::new(seed);
+    /// `ports` has those of each worker. Every secret of the node comes from `seed`. Its clock
+    /// begins `epoch` seconds after 1970.
+    pub fn new(config: Config, ports: Vec<Vec<Box<dyn Port>>>, seed: [u8; 32], epoch: u32) -> Self {
+        let (mut seeds, Config { topology, routes, translations, screen, keeping, .. }) =
+            (Seeds::new(seed), config);
+        let secret = Seeds::new(seed.map(|octet| !octet)).0.next_u64();
+        let memory = Memory::new(
+            keeping.limit_keys,
+            keeping.subscribers.map(|store| store.capacity),
+            secret,
+            epoch,
+        );
+        let shared = Arc::new(Shared::new(topology, routes, translations, screen, memory));
         let (workers, channels) =
             sigrelay_pipeline::workers(&shared, ports, || seeds.fresh()).into_iter().unzip();
         let slow_path = SlowPath::new(shared.clone(), channels, seeds.0.next_u32());

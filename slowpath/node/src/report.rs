@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use sigrelay_firewall::Alarm;
 use sigrelay_pipeline::{Counter, Fault, Reason, Shared};
 use sigrelay_sctp::Time;
 use sigrelay_tables::Service;
@@ -27,6 +28,14 @@ pub struct Report {
     pub faults: BTreeMap<String, u64>,
     /// `up`, `congested`, `pending` or `down`.
     pub linksets: BTreeMap<String, String>,
+    /// By screening rule.
+    pub hits: BTreeMap<String, u64>,
+    /// By linkset: all of them, and those that were not reported.
+    pub violations: BTreeMap<String, u64>,
+    pub suppressed: BTreeMap<String, u64>,
+    /// How many have a known location.
+    pub subscribers: u64,
+    pub alarms: Vec<Alarm>,
 }
 
 impl Report {
@@ -48,6 +57,16 @@ impl Report {
             };
             (linkset.name.clone(), state.to_owned())
         });
+        let [violations, suppressed] = [0, 1].map(|kind| {
+            let counts = shared
+                .topology
+                .each_linkset()
+                .map(|(id, linkset)| (linkset, shared.violations(id)[kind]));
+            counts
+                .filter(|(_, count)| *count > 0)
+                .map(|(linkset, count)| (linkset.name.clone(), count))
+                .collect()
+        });
         Self {
             seconds: (now - Time::ZERO).as_secs_f64(),
             busy_seconds: totals.get(Counter::BusyNanoseconds) as f64 / 1e9,
@@ -66,6 +85,15 @@ impl Report {
                 .filter_map(|&fault| entry(fault.name(), Counter::Fault(fault)))
                 .collect(),
             linksets: linksets.collect(),
+            hits: shared.hits(),
+            violations,
+            suppressed,
+            subscribers: shared
+                .memory
+                .roaming
+                .as_ref()
+                .map_or(0, |roaming| roaming.subscribers.counts()[0]),
+            alarms: Vec::new(),
         }
     }
 }

@@ -81,7 +81,7 @@ impl Simulation {
         let addresses: Vec<IpAddr> = addresses.map(|address| address.network.addr()).collect();
         let ports =
             (0..config.topology.workers).map(|_| vec![self.network.port(&addresses)]).collect();
-        Node::new(config, ports, self.seeds.fresh())
+        Node::new(config, ports, self.seeds.fresh(), 0)
     }
 
     /// Runs until `done`, or for `limit`. Returns whether it was done.

@@ -126,7 +126,7 @@ impl SlowPath {
         screen: Screen,
     ) {
         // The screen goes first, so that no message takes a new route under the old rules.
-        self.shared.screen.publish(screen);
+        self.shared.replace_screen(screen);
         self.signalling.replace_routes(now, routes);
         translations.succeed(&self.shared.translations.get());
         self.shared.translations.publish(translations);

@@ -7,8 +7,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
+use std::time::UNIX_EPOCH;
 
-use sigrelay_config::{Config, Scheduling};
+use sigrelay_config::{Config, Keeping, Scheduling};
+use sigrelay_firewall::{Alarms, Keepers, Question};
 use sigrelay_io::Interface;
 use sigrelay_pipeline::{Counter, Shared, Worker};
 use sigrelay_signalling::{Answer, Order};
@@ -33,6 +35,13 @@ pub enum Error {
         "cannot listen on TCP {address}: {cause}\n  help: the address must be this host's, and the port free"
     )]
     Listen { address: std::net::SocketAddr, cause: std::io::Error },
+    #[error(
+        "the firewall's files, its Redis server and the sizes of its tables are set up at start; \
+         restart to change them, or to add or remove [interconnect]"
+    )]
+    KeepingChanged,
+    #[error(transparent)]
+    Firewall(#[from] sigrelay_firewall::Error),
     #[error("the system refuses: {0}")]
     System(#[from] std::io::Error),
 }
@@ -94,9 +103,15 @@ fn cores(scheduling: &Scheduling) -> Result<Vec<usize>, Error> {
 pub struct Operator {
     requests: mpsc::Sender<Request>,
     bells: Arc<Bells>,
+    shared: Arc<Shared>,
+    alarms: Arc<Alarms>,
 }
 
 impl Operator {
+    pub fn ask(&self, question: &Question) -> Result<sigrelay_firewall::Reply, String> {
+        question.answer(&self.shared, &self.alarms)
+    }
+
     fn request(&self, request: Request) {
         // The slow path outlives every request but those that follow a stop.
         let _ = self.requests.send(request);
@@ -115,6 +130,8 @@ impl Operator {
 pub struct Gateway {
     shared: Arc<Shared>,
     fixed: (Scheduling, Vec<Interface>, Option<PathBuf>),
+    keeping: Keeping,
+    keepers: Keepers,
     clock: Clock,
     operator: Operator,
     threads: Vec<JoinHandle<()>>,
@@ -128,11 +145,14 @@ impl Gateway {
         let mut ports =
             sigrelay_io::open(&config.interfaces, &config.flows(), config.topology.workers)?;
         let bridge = Bridge::open(&config.topology, &mut ports)?;
+        let (keeping, alarms) = (config.keeping.clone(), Arc::default());
+        let (clock, epoch) =
+            (Clock::start(), UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32);
         let Node { shared, workers, slow_path } =
-            Node::new(config, ports, Seeds::from_system()?.fresh());
+            Node::new(config, ports, Seeds::from_system()?.fresh(), epoch);
+        let keepers = Keepers::start(&shared, &keeping, &alarms, move || clock.now())?;
         let idlers = workers.iter().map(|_| Idler::new()).collect::<Result<Vec<_>, _>>()?;
-        let (clock, slow_idler, (requests, inbox)) =
-            (Clock::start(), Idler::new()?, mpsc::channel());
+        let (slow_idler, (requests, inbox)) = (Idler::new()?, mpsc::channel());
         let bells = Arc::new(Bells {
             workers: idlers.iter().map(|idler| idler.doorbell.clone()).collect(),
             slow_path: slow_idler.doorbell.clone(),
@@ -158,11 +178,15 @@ impl Gateway {
         let run =
             move || run_slow_path(slow_path, &slow_idler, clock, &inbox, &own_shared, &own_bells);
         threads.push(thread::Builder::new().name("slow-path".into()).spawn(run)?);
-        Ok(Self { shared, fixed, clock, operator: Operator { requests, bells }, threads })
+        let operator = Operator { requests, bells, shared: shared.clone(), alarms };
+        Ok(Self { shared, fixed, keeping, keepers, clock, operator, threads })
     }
 
     pub fn report(&self) -> Report {
-        Report::new(&self.shared, self.clock.now())
+        Report {
+            alarms: self.operator.alarms.standing(),
+            ..Report::new(&self.shared, self.clock.now())
+        }
     }
 
     pub fn operator(&self) -> Operator {
@@ -184,6 +208,9 @@ impl Gateway {
         {
             return Err(Error::NeedsRestart);
         }
+        if config.keeping != self.keeping {
+            return Err(Error::KeepingChanged);
+        }
         self.operator.request(Request::Tables(Box::new((
             config.routes,
             config.translations,
@@ -200,6 +227,7 @@ impl Gateway {
                 std::panic::resume_unwind(panic);
             }
         }
+        self.keepers.stop();
         self.report()
     }
 }

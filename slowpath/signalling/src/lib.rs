@@ -17,7 +17,7 @@ mod timers;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use sigrelay_pipeline::{Command, Counter, Fault, Notice, Punt, Shared};
+use sigrelay_pipeline::{Command, Counter, Fault, Notice, Punt, Shared, Witness};
 use sigrelay_sctp::{RateLimit, Time};
 use sigrelay_tables::{LinkId, LinksetId};
 use sigrelay_wire::m3ua::Builder;
@@ -51,6 +51,7 @@ pub struct Signalling {
     sccp: sccp::Sccp,
     applications: BTreeMap<LinksetId, sua::Application>,
     omap: Omap,
+    witness: Witness,
     answers: Vec<(u64, Answer)>,
     commands: VecDeque<(Command, Vec<u8>)>,
     /// Whether the node is on its way out.
@@ -76,6 +77,7 @@ impl Signalling {
             sccp: sccp::Sccp::new(topology, random),
             applications: sua::applications(topology, random),
             omap: Omap::default(),
+            witness: shared.witness(topology.workers),
             answers: Vec::new(),
             commands: VecDeque::new(),
             draining: false,

@@ -1,9 +1,8 @@
 //! MTP's own messages: those for the slow path, and those in transit.
 
-use sigrelay_tables::{Depth, LinksetId};
+use sigrelay_tables::LinksetId;
 use sigrelay_wire::mtp3::{Msu, Si};
 
-use super::screen::enforce;
 use super::{Sink, Stages};
 use crate::{Outcome, Reason};
 
@@ -21,8 +20,8 @@ impl Stages<'_> {
             (self.topology[linkset.network].is_own(label.dpc), linkset.mtp.is_some());
         // No rule can be meant to keep its own linkset out of service.
         let tests_link = from_mtp && for_us && label.si != Si::MANAGEMENT;
-        if !tests_link && self.screen.depth(from) != Depth::Nothing {
-            enforce(self.screen_label(from, label), sink)?;
+        if !tests_link && let Some(outcome) = self.screen_management(from, msu, sink) {
+            return outcome;
         }
         if for_us {
             return if from_mtp { sink.consume(msu) } else { Err(Reason::NoLocalUser) };

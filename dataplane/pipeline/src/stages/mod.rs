@@ -8,16 +8,20 @@ mod relay;
 mod screen;
 mod translate;
 
+use sigrelay_sctp::Time;
+use sigrelay_tables::screen::Field;
 use sigrelay_tables::{
-    Availability, Choice, Depth, Found, Linkset, LinksetId, Lookup, NetworkId, Particular, Routes,
-    Screen, Subsystems, Target, Topology, Translations,
+    Availability, Choice, Found, Linkset, LinksetId, Lookup, Memory, NetworkId, Particular, Routes,
+    Screen, Subsystems, Target, Topology, Translation, Translations,
 };
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
 use sigrelay_wire::sccp::{self, Connection, Nature, Ssn, Unitdata};
 
 use crate::{Outcome, Reason};
-use screen::enforce;
+pub(crate) use screen::Opened;
+use screen::Ruling;
+pub use screen::{Fate, Finding, Released, Segments};
 pub use translate::{Origin, Query, Resolution};
 
 /// The octets after a routing label, which can write themselves where they are going.
@@ -105,8 +109,20 @@ pub trait Sink {
     /// A message that is consumed was addressed to the far end of this route.
     fn met(&mut self, _choice: Choice, _label: &Label) {}
 
-    /// This screening rule decided.
-    fn screened(&mut self, _rule: u32, _result: Result<(), Reason>) {}
+    /// A screening rule has matched this MSU, or the message that it is a segment of.
+    fn screened(&mut self, _from: LinksetId, _msu: &Msu<'_>, _finding: &Finding) {}
+
+    /// Takes an MSU for the capture file.
+    fn capture(&mut self, _from: LinksetId, _msu: &Msu<'_>) {}
+
+    /// Takes a copy that a rule has made.
+    fn copy(&mut self, choice: Choice, label: &Label, data: &[u8]) {
+        self.originated(1);
+        self.send(choice, label, data);
+    }
+
+    /// A copy that a rule asks for cannot be made.
+    fn uncopied(&mut self) {}
 }
 
 #[derive(Clone, Copy)]
@@ -117,6 +133,16 @@ pub struct Stages<'t> {
     pub translations: &'t Translations,
     pub screen: &'t Screen,
     pub subsystems: &'t Subsystems,
+    pub memory: &'t Memory,
+    pub now: Time,
+}
+
+/// A translation that has been begun.
+#[derive(Clone, Copy)]
+struct Begun<'b, 't> {
+    lookup: &'b Lookup<'t>,
+    /// Its result, if that only chooses another node.
+    plain: Option<&'t Translation>,
 }
 
 impl<'t> Stages<'t> {
@@ -129,8 +155,21 @@ impl<'t> Stages<'t> {
         self.look_up(network, &sccp::called_address(self.topology[network].variant, msu.data)?).ok()
     }
 
+    /// A segment is judged by itself here. See [`Segments`].
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
-        self.try_process(from, msu, None, sink).unwrap_or_else(Outcome::Dropped)
+        let (mut opened, lookup) = (Opened::NOTHING, self.look_ahead(from, msu));
+        self.open(from, msu, &mut opened);
+        self.try_process(from, msu, &mut opened, lookup.as_ref(), sink)
+            .unwrap_or_else(Outcome::Dropped)
+    }
+
+    #[inline(always)]
+    fn check_label(&self, from: LinksetId, label: &Label) -> Result<(), Reason> {
+        let network = &self.topology[self.topology[from].network];
+        if !network.variant.holds(PointCode(label.opc.0 | label.dpc.0)) || label.si.0 > 15 {
+            return Err(Reason::InvalidLabel);
+        }
+        if label.ni == network.indicator { Ok(()) } else { Err(Reason::WrongNetwork) }
     }
 
     #[inline(always)]
@@ -138,42 +177,62 @@ impl<'t> Stages<'t> {
         &self,
         from: LinksetId,
         msu: &Msu<'_>,
-        begun: Option<&Lookup<'t>>,
+        opened: &mut Opened<'_>,
+        lookup: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
-        let (label, network) = (&msu.label, &self.topology[self.topology[from].network]);
-        if !network.variant.holds(PointCode(label.opc.0 | label.dpc.0)) || label.si.0 > 15 {
-            return Err(Reason::InvalidLabel);
+        match self.check_label(from, &msu.label) {
+            Err(Reason::WrongNetwork) if self.screen.gate(from).wants.has(Field::Ni) => {
+                return Err(self.screen_foreign(from, msu, sink));
+            }
+            checked => checked?,
         }
-        if label.ni != network.indicator {
-            return Err(Reason::WrongNetwork);
-        }
-        if label.si.is_mtp() {
+        if msu.label.si.is_mtp() {
             return self.manage(from, msu, sink);
         }
-        let (depth, for_us) = (self.screen.depth(from), network.is_own(label.dpc));
-        if label.si == Si::SCCP && (for_us || depth >= Depth::Addresses) {
-            let mut message = sccp::Message::parse(network.variant, msu.data);
-            if depth != Depth::Nothing {
-                enforce(self.screen_sccp(from, label, None, message.as_ref().ok(), begun), sink)?;
+        let (begun, mut judged) =
+            (lookup.map(|lookup| Begun { lookup, plain: lookup.plain() }), None);
+        if self.watches(from) {
+            let (mut case, mut ruling) = (self.case(from, msu, opened), Ruling::default());
+            case.plain = begun.and_then(|begun| begun.plain);
+            self.judge(&case, &mut ruling, sink);
+            if !ruling.only_passes()
+                && let Some(outcome) = self.enforce(&ruling, from, msu, sink)
+            {
+                return outcome;
             }
-            match &mut message {
-                _ if !for_us => {}
-                Ok(sccp::Message::Unitdata(unitdata)) => {
-                    let origin = Origin::of(self.topology[from].network, from, msu);
-                    return self.relay(&origin, unitdata, begun, sink);
-                }
-                Ok(_) => return take_connection(network.variant, msu, sink),
-                Err(_) => return Err(Reason::MalformedSccp),
-            }
-        } else if depth != Depth::Nothing {
-            enforce(self.screen_label(from, label), sink)?;
+            judged = ruling.judged;
         }
-        if for_us {
-            return Err(Reason::NoLocalUser);
+        self.pass_on(from, msu, &mut opened.message, begun, judged, sink)
+    }
+
+    /// Sends on a user's MSU that the rules have let through, or takes it.
+    #[inline(always)]
+    fn pass_on(
+        &self,
+        from: LinksetId,
+        msu: &Msu<'_>,
+        message: &mut Option<sccp::Message<'_>>,
+        begun: Option<Begun<'_, 't>>,
+        judged: Option<PointCode>,
+        sink: &mut impl Sink,
+    ) -> Result<Outcome, Reason> {
+        let network = self.topology[from].network;
+        if !self.topology[network].is_own(msu.label.dpc) {
+            sink.send(self.route_onward(from, msu)?, &msu.label, msu.data);
+            return Ok(Outcome::Forwarded);
         }
-        sink.send(self.route_onward(from, msu)?, label, msu.data);
-        Ok(Outcome::Forwarded)
+        match message {
+            Some(sccp::Message::Unitdata(unitdata)) => self.relay(
+                &Origin { judged, ..Origin::of(network, from, msu) },
+                unitdata,
+                begun,
+                sink,
+            ),
+            Some(_) => take_connection(self.topology[network].variant, msu, sink),
+            None if msu.label.si == Si::SCCP => Err(Reason::MalformedSccp),
+            None => Err(Reason::NoLocalUser),
+        }
     }
 
     /// Picks the linkset for an MSU that goes on as it is.

@@ -1,11 +1,11 @@
 //! Connectionless routing (Q.714 2.3), and message return (4.2).
 
-use sigrelay_tables::{Choice, Lookup, Target};
+use sigrelay_tables::{Choice, Lookup, Target, Translation};
 use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{Address, Form, ReturnCause, RouteOn, Service, Ssn, Unitdata};
 
 use super::translate::{Direction, Origin, Query, by_sls, choose};
-use super::{Sink, Stages};
+use super::{Begun, Sink, Stages};
 use crate::{Outcome, Reason};
 
 /// Q.714 2.6.2, table 2.
@@ -23,13 +23,13 @@ impl<'t> Stages<'t> {
         &self,
         origin: &Origin<'_>,
         message: &mut Unitdata<'_>,
-        begun: Option<&Lookup<'t>>,
+        begun: Option<Begun<'_, 't>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
         self.note_dialogue(origin, message);
-        match begun.and_then(|lookup| self.relay_plainly(origin, message, lookup, sink)) {
+        match begun.and_then(|begun| self.relay_plainly(origin, message, begun.plain?, sink)) {
             Some(()) => Ok(Outcome::Forwarded),
-            None => self.relay_in_full(origin, *message, begun, sink),
+            None => self.relay_in_full(origin, *message, begun.map(|begun| begun.lookup), sink),
         }
     }
 
@@ -38,9 +38,9 @@ impl<'t> Stages<'t> {
     #[inline(always)]
     fn relay_plainly(
         &self,
-        Origin { network, label, arrival }: &Origin<'_>,
+        Origin { network, label, arrival, .. }: &Origin<'_>,
         message: &mut Unitdata<'_>,
-        lookup: &Lookup<'t>,
+        result: &Translation,
         sink: &mut impl Sink,
     ) -> Option<()> {
         let (Address { route_on, ssn: given, point_code, .. }, (_, original)) =
@@ -49,7 +49,7 @@ impl<'t> Stages<'t> {
             && point_code.is_none()
             && !lacks_point_code(&message.calling)
             && message.has_layout_of(original);
-        let (target, choice) = match &lookup.plain().filter(|_| is_usual)?.targets[..] {
+        let (target, choice) = match is_usual.then_some(&result.targets[..])? {
             [only] => (only, self.reach_remote(label, given, only).ok()?),
             several => {
                 let attempt = |target: &Target| self.reach_remote(label, given, target).map(Some);
@@ -197,16 +197,10 @@ impl<'t> Stages<'t> {
         &self,
         origin: &Origin<'_>,
         message: Unitdata<'_>,
-        ReturnCause(cause): ReturnCause,
+        cause: ReturnCause,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
-        let mut service = Unitdata {
-            service: Service::Returned(cause),
-            hops: Unitdata::MOST_HOPS,
-            called: message.calling,
-            calling: message.called,
-            ..message
-        };
+        let mut service = service_message(message, cause);
         let dpc = match service.called.route_on {
             RouteOn::Ssn => service.called.point_code.unwrap_or(origin.label.opc),
             RouteOn::GlobalTitle => self.topology[origin.network].point_code,
@@ -222,4 +216,19 @@ impl<'t> Stages<'t> {
 #[inline(always)]
 fn lacks_point_code(calling: &Address<'_>) -> bool {
     calling.route_on == RouteOn::Ssn && calling.point_code.is_none()
+}
+
+/// Q.714 4.2.
+pub(super) fn service_message(
+    message: Unitdata<'_>,
+    ReturnCause(cause): ReturnCause,
+) -> Unitdata<'_> {
+    let (called, calling) = (message.calling, message.called);
+    Unitdata {
+        service: Service::Returned(cause),
+        hops: Unitdata::MOST_HOPS,
+        called,
+        calling,
+        ..message
+    }
 }

@@ -1,7 +1,7 @@
 //! Where a called address leads: global title translation and its availability test (Q.714 2.4).
 
 use sigrelay_tables::{
-    Choice, LinksetId, Lookup, NetworkId, Particular, Sender, Target, Translation,
+    Choice, LinksetId, Lookup, NetworkId, Particular, Sender, Target, Translation, mix,
 };
 use sigrelay_wire::mtp3::{Label, Msu, PointCode};
 use sigrelay_wire::sccp::{Address, Nature, RouteOn, Service, Ssn, Unitdata};
@@ -20,12 +20,19 @@ pub struct Origin<'m> {
     pub label: Label,
     /// The linkset and the octets, unless it began at this node. An SUA server's has no octets.
     pub arrival: Option<(LinksetId, &'m [u8])>,
+    /// A DPC under which the screening rules have let it through, besides its own.
+    pub judged: Option<PointCode>,
 }
 
 impl<'m> Origin<'m> {
     #[inline(always)]
     pub fn of(network: NetworkId, from: LinksetId, msu: &Msu<'m>) -> Self {
-        Self { network, label: msu.label, arrival: Some((from, msu.data)) }
+        Self { network, label: msu.label, arrival: Some((from, msu.data)), judged: None }
+    }
+
+    /// For a message that begins at this node.
+    pub fn own(network: NetworkId, label: Label) -> Self {
+        Self { network, label, arrival: None, judged: None }
     }
 }
 
@@ -86,11 +93,6 @@ impl Resolution {
         }
         new
     }
-}
-
-fn mix(seed: u64, word: u64) -> u64 {
-    let product = u128::from(seed ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
-    (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }
 
 fn hash(seed: u64, bytes: &[u8]) -> u64 {
@@ -230,19 +232,29 @@ impl<'t> Stages<'t> {
         begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Resolution, Reason> {
-        let (Address { route_on, ssn, .. }, network) = (*query.called, origin.network);
-        let is_own = self.topology[network].is_own(dpc);
-        let resolution = if is_own && route_on == RouteOn::GlobalTitle {
-            self.translate(origin, query, begun, sink)?
-        } else {
-            let target =
-                Target { network, point_code: dpc, is_own, ssn, route_on, ..Target::default() };
-            let choice = self.reach(&origin.label, None, &target);
-            sink.tried(&target, choice);
-            Resolution { target, choice: choice?, title: None, couples: false, crosses: false }
-        };
+        let resolution = self.find_way(origin, dpc, query, begun, sink)?;
         self.screen_again(origin, query, &resolution, sink)?;
         Ok(resolution)
+    }
+
+    pub(super) fn find_way(
+        &self,
+        origin: &Origin<'_>,
+        dpc: PointCode,
+        query: Query<'_>,
+        begun: Option<&Lookup<'t>>,
+        sink: &mut impl Sink,
+    ) -> Result<Resolution, Reason> {
+        let (Address { route_on, ssn, .. }, network) = (*query.called, origin.network);
+        let is_own = self.topology[network].is_own(dpc);
+        if is_own && route_on == RouteOn::GlobalTitle {
+            return self.translate(origin, query, begun, sink);
+        }
+        let target =
+            Target { network, point_code: dpc, is_own, ssn, route_on, ..Target::default() };
+        let choice = self.reach(&origin.label, None, &target);
+        sink.tried(&target, choice);
+        Ok(Resolution { target, choice: choice?, title: None, couples: false, crosses: false })
     }
 
     fn translate(

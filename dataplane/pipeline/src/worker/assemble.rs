@@ -11,7 +11,7 @@ use super::linkset::Linkset;
 use super::queue::Queue;
 use super::{Core, Inbox, Outbox, Wake, Worker};
 use crate::ring::{self, ring};
-use crate::{Command, Ports, Punt, Shared};
+use crate::{Command, Ports, Punt, Segments, Shared};
 
 /// The slow path's ends of the rings to one worker.
 pub struct Channels {
@@ -74,6 +74,8 @@ pub fn workers(
             spare_queue: new_queue(),
             reference: (id as u32) << 17,
             gaps: shared.gaps.clone(),
+            witness: shared.witness(id),
+            segments: Some(Segments::new(topology.linksets.len()).into()),
             stopping: false,
         };
         let worker = Worker {

@@ -1,6 +1,6 @@
 //! Carries out the slow path's commands.
 
-use sigrelay_sctp::SendError;
+use sigrelay_sctp::{SendError, Time};
 use sigrelay_tables::LinkId;
 use sigrelay_wire::mtp3::Si;
 use sigrelay_wire::sccp::Connection;
@@ -104,6 +104,7 @@ impl Core {
             }
             Command::ShutDown { .. } | Command::Abort { .. } => {
                 self.stopping = true;
+                self.expire_segments(stages, Time::NEVER);
                 self.stop_level2(stages);
                 for slot in 0..self.links.len() as u16 {
                     let association = &mut self.links[usize::from(slot)].association;

@@ -13,13 +13,15 @@ use super::link::Urgency;
 use super::onward::Onward;
 use super::reader::Reader;
 use super::{Core, Misdirected};
+use crate::stages::Opened;
 use crate::{Counter, Fault, Notice, Outcome, Reason, Stages, route_of};
 
 /// MSUs gather until there are this many.
 const BATCH: usize = 96;
 /// How many look-ups are under way together.
 const STRIDE: usize = 64;
-/// How many MSUs ahead a translation is fetched, so that the wait for memory overlaps other work.
+/// How many MSUs ahead each is opened and its look-ups fetched, so that the wait for memory overlaps
+/// other work.
 const LEAD: usize = 4;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
@@ -272,28 +274,49 @@ impl Core {
     fn run_stages(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
         let begin = |arrival: &Arrival<'_>| stages.look_ahead(arrival.from, &arrival.msu);
-        let mut lookups = [None; STRIDE];
+        let (mut lookups, mut opened) = ([None; STRIDE], [Opened::NOTHING; LEAD]);
         for arrivals in batch.chunks(STRIDE) {
             for (lookup, arrival) in lookups.iter_mut().zip(arrivals) {
                 *lookup = begin(arrival);
             }
             let lookups = &mut lookups[..arrivals.len()];
             Lookup::prepare(lookups);
-            lookups.iter().take(LEAD).flatten().for_each(Lookup::prefetch);
-            for (at, (arrival, begun)) in arrivals.iter().zip(&*lookups).enumerate() {
-                if let Some(Some(later)) = lookups.get(at + LEAD) {
-                    later.prefetch();
+            for ahead in 0..arrivals.len() + LEAD {
+                let opened = &mut opened[ahead % LEAD];
+                if let Some(at) = ahead.checked_sub(LEAD) {
+                    self.run_one(stages, &arrivals[at], opened, lookups[at].as_ref());
                 }
-                let onward = &mut Onward { core: self, stages, arrival };
-                let outcome =
-                    stages.try_process(arrival.from, &arrival.msu, begun.as_ref(), onward);
-                match outcome.unwrap_or_else(Outcome::Dropped) {
-                    Outcome::Forwarded => {}
-                    Outcome::Consumed => self.count(Counter::Consumed),
-                    Outcome::Returned(reason) => self.count(Counter::Returned(reason)),
-                    Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
+                if let Some((arrival, lookup)) = arrivals.get(ahead).zip(lookups.get(ahead)) {
+                    lookup.iter().for_each(Lookup::prefetch);
+                    stages.open(arrival.from, &arrival.msu, opened);
                 }
             }
+        }
+    }
+
+    #[inline(always)]
+    fn run_one<'t>(
+        &mut self,
+        stages: &Stages<'t>,
+        arrival: &Arrival<'_>,
+        opened: &mut Opened<'_>,
+        lookup: Option<&Lookup<'t>>,
+    ) {
+        if stages.must_join(arrival.from, &arrival.msu) {
+            return self.take_segment(stages, arrival);
+        }
+        let onward = &mut Onward { core: self, stages, arrival };
+        let outcome = stages.try_process(arrival.from, &arrival.msu, opened, lookup, onward);
+        self.settle(stages, arrival, outcome.unwrap_or_else(Outcome::Dropped));
+    }
+
+    #[inline(always)]
+    pub(super) fn settle(&mut self, stages: &Stages<'_>, arrival: &Arrival<'_>, outcome: Outcome) {
+        match outcome {
+            Outcome::Forwarded => {}
+            Outcome::Consumed => self.count(Counter::Consumed),
+            Outcome::Returned(reason) => self.count(Counter::Returned(reason)),
+            Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
         }
     }
 

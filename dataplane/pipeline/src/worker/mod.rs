@@ -14,6 +14,7 @@ mod onward;
 mod queue;
 mod reader;
 mod retained;
+mod segments;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +33,7 @@ use queue::Queue;
 
 use crate::counters::Counters;
 use crate::shared::Reader;
-use crate::{Command, Counter, Fault, Gaps, Ports, Punt, Shared, Stages, ring};
+use crate::{Command, Counter, Fault, Gaps, Ports, Punt, Segments, Shared, Stages, Witness, ring};
 
 /// Timers are looked at no more often than this.
 const TICK: Duration = Duration::from_millis(1);
@@ -110,6 +111,9 @@ struct Core {
     /// The last segmentation reference. Its high bits are the worker's number.
     reference: u32,
     gaps: Arc<Gaps>,
+    witness: Witness,
+    /// It is lent out while a segment is handled.
+    segments: Option<Box<Segments>>,
     stopping: bool,
 }
 
@@ -138,12 +142,18 @@ impl Worker {
             translations: self.translations.load(),
             screen: self.screen.load(),
             subsystems: self.subsystems.load(),
+            memory: &self.shared.memory,
+            now,
         };
         let core = &mut self.core;
         core.now = now;
         let mut worked = now >= core.diverted_due;
         if worked {
             core.end_diversions(stages);
+        }
+        if now >= core.segments_due() {
+            core.expire_segments(stages, now);
+            worked = true;
         }
         if !self.commands.is_empty() {
             self.commands.batch().for_each(|(command, bytes)| core.obey(stages, command, bytes));
@@ -182,7 +192,7 @@ impl Worker {
     pub fn deadline(&self) -> Time {
         let core = &self.core;
         let waits = !core.switching.is_empty() || !core.unreported.is_empty() || core.is_held_up();
-        let due = core.earliest.min(core.diverted_due);
+        let due = core.earliest.min(core.diverted_due).min(core.segments_due());
         if waits || core.ports.has_backlog() { due.min(core.now + TICK) } else { due }
     }
 
@@ -231,6 +241,7 @@ impl Core {
                 wake.workers |= u64::from(outbox.packets.flush() | outbox.msus.flush()) << worker;
             }
         }
+        self.witness.flush();
         wake.slow_path |= self.punts.flush();
     }
 }

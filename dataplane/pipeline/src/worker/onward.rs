@@ -1,13 +1,13 @@
 //! Carries out what the stages decide for one arrival.
 
-use sigrelay_tables::Choice;
+use sigrelay_tables::{Choice, LinksetId};
 use sigrelay_wire::mtp3::{self, Label, Msu};
 use sigrelay_wire::sccp::{Connection, Ssn, Unitdata};
 
 use super::Core;
 use super::ingress::Arrival;
 use super::link::Urgency;
-use crate::{Counter, Flow, Notice, Outcome, Payload, Reason, Sink, Stages};
+use crate::{Counter, Fault, Finding, Flow, Notice, Outcome, Payload, Reason, Sink, Stages};
 
 /// The bits of a segmentation reference that a worker counts in.
 const COUNTED: u32 = (1 << 17) - 1;
@@ -69,6 +69,23 @@ impl Sink for Onward<'_, '_> {
     fn prohibited(&mut self, ssn: Ssn) {
         let Arrival { slot, from, msu: Msu { label, .. } } = *self.arrival;
         self.core.punt(slot, Urgency::Advice, Notice::Prohibited { from, label, ssn });
+    }
+
+    #[inline(always)]
+    fn screened(&mut self, from: LinksetId, msu: &Msu<'_>, finding: &Finding) {
+        let Core { witness, links, .. } = self.core;
+        let link = || Some(links[usize::from(self.arrival.slot)].adaptation.link);
+        witness.screened(self.stages, link, from, msu, finding);
+    }
+
+    fn capture(&mut self, from: LinksetId, msu: &Msu<'_>) {
+        if !self.core.witness.capture(self.core.now, from, msu) {
+            self.uncopied();
+        }
+    }
+
+    fn uncopied(&mut self) {
+        self.core.count(Counter::Fault(Fault::Uncopied));
     }
 
     fn segmentation_reference(&mut self) -> Option<u32> {

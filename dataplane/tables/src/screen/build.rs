@@ -1,18 +1,18 @@
-//! Compiles rules into the tree that [`Screen`] searches.
+//! Compiles rules into a [`Tree`].
 
 use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
 use sigrelay_wire::Digits;
 
+use super::rule::Set;
 use super::sieve::Sieve;
-use super::{
-    ABSENT, Compiled, Depth, FIELDS, NUMBERS, Node, OPERATION, Part, Rule, Screen, Step, bits,
-};
+use super::tree::{Index, MATCHED, NOTHING, Part, Step, Tree};
+use super::{Condition, Field, Fields, Mode, Rule};
 use crate::prefix::PrefixMap;
 
 /// This many rules are quicker to try than to index.
-const FEW: usize = 2;
+const FEW: usize = 3;
 /// Rules with several long lists can multiply as they are filed. Past this many times their size
 /// and a margin, the remaining ones are tried one by one.
 const GROWTH: usize = 32;
@@ -30,183 +30,217 @@ enum Value {
 /// The rules that list each value.
 type Buckets = BTreeMap<Value, Vec<u32>>;
 
-fn sorted<T: Ord>(values: impl Iterator<Item = T>) -> Box<[T]> {
-    let mut values: Vec<T> = values.collect();
-    values.sort_unstable();
-    values.dedup();
-    values.into()
+/// The values under which a condition can be filed.
+fn values(condition: &Condition) -> impl ExactSizeIterator<Item = Value> {
+    let (numbers, prefixes): (&[u32], &[Digits]) = match &condition.values.0 {
+        _ if condition.negated || Sieve::suffices(condition.field) => (&[], &[]),
+        Set::Numbers(keys) => (keys, &[]),
+        Set::Prefixes(prefixes, _) => (&[], prefixes),
+        Set::Pairs(..) => (&[], &[]),
+    };
+    (0..numbers.len() + prefixes.len()).map(|at| {
+        numbers.get(at).map_or_else(|| Value::Prefix(prefixes[at]), |&key| Value::Number(key))
+    })
 }
 
-impl Compiled {
-    fn new(rule: &Rule) -> Self {
-        let given = &rule.conditions;
-        let numbers = [
-            sorted(given.from.iter().map(|linkset| linkset.0.into())),
-            sorted(given.opc.iter().map(|code| code.0)),
-            sorted(given.dpc.iter().map(|code| code.0)),
-            sorted(given.si.iter().map(|si| si.0.into())),
-            sorted(given.operation.iter().map(|operation| operation.0.into())),
-        ];
-        let prefixes = [&given.calling, &given.called].map(|list| {
-            (sorted(list.iter().copied()), list.iter().fold(0, |all, one| all | 1 << one.len()))
-        });
-        let mut compiled = Self { fields: 0, numbers, prefixes };
-        let used = (0..FIELDS).filter(|&field| compiled.values(field).next().is_some());
-        compiled.fields = used.fold(0, |all, field| all | 1 << field);
-        compiled
-    }
+struct Clause<'r> {
+    condition: &'r Condition,
+    sieve: Sieve,
+    /// Whether the sieve is all the test that it needs.
+    is_sieved: bool,
+    /// Whether it is the one by which the rule is filed under its field.
+    is_key: bool,
+}
 
-    fn values(&self, field: usize) -> impl Iterator<Item = Value> {
-        let (numbers, prefixes): (&[u32], &[Digits]) = match field.checked_sub(NUMBERS) {
-            None => (&self.numbers[field], &[]),
-            Some(at) => (&[], &self.prefixes[at].0),
-        };
-        numbers
-            .iter()
-            .copied()
-            .map(Value::Number)
-            .chain(prefixes.iter().copied().map(Value::Prefix))
-    }
-
-    fn is_narrow(&self) -> bool {
-        self.numbers.iter().fold(1usize, |ways, list| ways.saturating_mul(list.len().max(1)))
-            <= NARROW
-    }
-
-    fn depth(&self) -> Depth {
-        match self.fields >> OPERATION {
-            0 => Depth::Label,
-            deep if deep & 1 != 0 => Depth::Operation,
-            _ => Depth::Addresses,
+fn clauses(rule: &Rule) -> Vec<Clause<'_>> {
+    let mut keyed = Fields::NONE;
+    let clause = |condition| {
+        let (sieve, is_sieved) = Sieve::of_condition(condition);
+        let is_key = values(condition).len() > 0 && !keyed.has(condition.field);
+        if is_key {
+            keyed |= condition.field;
         }
-    }
+        Clause { condition, sieve, is_sieved, is_key }
+    };
+    rule.conditions.iter().map(clause).collect()
 }
 
 struct Builder<'r> {
-    rules: &'r [Compiled],
-    nodes: Vec<Node>,
+    rules: &'r [Rule],
+    clauses: &'r [Vec<Clause<'r>>],
+    parts: Vec<Part>,
     /// A long list leads many values to the same rules, and so to the same node.
-    built: HashMap<(Vec<u32>, u8), u32>,
+    built: HashMap<(Vec<u32>, Fields, bool), u32>,
     budget: usize,
 }
 
-impl Builder<'_> {
-    /// The node for rules, in order, whose `matched` fields need no further test.
-    fn node(&mut self, mut rules: Vec<u32>, matched: u8) -> u32 {
-        let all = self.rules;
-        let untested = |rule: u32| all[rule as usize].fields & !matched;
+impl<'r> Builder<'r> {
+    /// What is still to be tested of a rule that has been filed under the `matched` fields.
+    fn open(
+        &self,
+        rule: u32,
+        matched: Fields,
+    ) -> impl Iterator<Item = &'r Clause<'r>> + Clone + use<'r> {
+        self.clauses[rule as usize]
+            .iter()
+            .filter(move |clause| !(clause.is_key && matched.has(clause.condition.field)))
+    }
+
+    fn keys(
+        &self,
+        rule: u32,
+        matched: Fields,
+    ) -> impl Iterator<Item = &'r Condition> + Clone + use<'r> {
+        self.open(rule, matched).filter(|clause| clause.is_key).map(|clause| clause.condition)
+    }
+
+    fn sieve(&self, rule: u32, matched: Fields) -> Sieve {
+        self.open(rule, matched).map(|clause| clause.sieve).fold(Sieve::OPEN, Sieve::intersection)
+    }
+
+    /// The branch for these rules, which are in order. If it is `blind`, it is reached by way of a
+    /// field that cannot be read, and so each rule that matches decides.
+    fn branch(&mut self, mut rules: Vec<u32>, matched: Fields, blind: bool) -> u32 {
+        let is_met = |&rule: &u32| self.open(rule, matched).next().is_none();
         // A rule that has matched in full hides all that follow it.
-        if let Some(last) = rules.iter().position(|&rule| untested(rule) == 0) {
-            rules.truncate(last + 1);
+        let hides =
+            |rule: &u32| is_met(rule) && (blind || self.rules[*rule as usize].action.decides());
+        rules.truncate(rules.iter().position(hides).map_or(usize::MAX, |last| last + 1));
+        match rules[..] {
+            [] => return NOTHING,
+            [only] if is_met(&only) => return MATCHED | only,
+            _ => {}
         }
-        let Some(&first) = rules.first() else { return ABSENT };
-        let relevant = rules.iter().fold(0, |fields, &rule| fields | all[rule as usize].fields);
-        let key = (rules, matched & relevant);
+        let relevant = rules
+            .iter()
+            .flat_map(|&rule| self.keys(rule, Fields::NONE))
+            .fold(Fields::NONE, |all, key| all | key.field);
+        let key = (rules, matched & relevant, blind);
         if let Some(&node) = self.built.get(&key) {
             return node;
         }
-        let sieve = |rules: &[u32]| {
-            let each =
-                rules.iter().map(|&rule| Sieve::of_rule(&all[rule as usize].numbers, matched));
-            each.fold(Sieve::default(), Sieve::union)
-        };
         let splits = key.0.len() > FEW && self.budget > 0;
-        let (filed, tried): (Vec<u32>, Vec<u32>) =
-            key.0.iter().partition(|&&r| splits && untested(r) != 0);
-        let unproven = |rule: u32| untested(rule) & !Sieve::proves(&all[rule as usize].numbers);
-        let try_one = |&rule: &u32| Part {
-            sieve: sieve(&[rule]),
-            step: Step::Try { rule, untested: unproven(rule) },
-        };
-        let mut parts: Vec<Part> = tried.iter().map(try_one).collect();
-        for ((field, _), buckets) in self.file(&filed, matched) {
-            let sieve = sieve(&sorted(buckets.values().flatten().copied()));
-            let child = |(value, rules)| (value, self.node(rules, matched | 1 << field));
-            parts
-                .push(Part { sieve, step: index(field, buckets.into_iter().map(child).collect()) });
+        let (filed, mut tried): (Vec<u32>, Vec<u32>) =
+            key.0.iter().partition(|&&rule| splits && self.keys(rule, matched).next().is_some());
+        let mut parts = Vec::new();
+        for ((field, _), (members, buckets)) in self.file(&filed, matched) {
+            if members.len() == 1 {
+                tried.extend(members);
+            } else {
+                parts.push(self.index(field, members, buckets, matched, blind));
+            }
         }
-        let decided = key.0.len() == 1 && unproven(first) == 0;
-        self.nodes.push(Node { sieve: sieve(&key.0), first, decided, parts: parts.into() });
-        self.built.insert(key, self.nodes.len() as u32 - 1);
-        self.nodes.len() as u32 - 1
+        parts.extend(tried.into_iter().map(|rule| {
+            let untested = self.open(rule, matched).filter(|clause| !clause.is_sieved);
+            let step = Step::Try(untested.map(|clause| clause.condition.clone()).collect());
+            Part { sieve: self.sieve(rule, matched), first: rule, step }
+        }));
+        parts.sort_by_key(|part| part.first);
+        parts.push(Part {
+            sieve: Sieve::default(),
+            first: NOTHING,
+            step: Step::Try(Box::default()),
+        });
+        let node = self.parts.len() as u32;
+        self.parts.extend(parts);
+        self.built.insert(key, node);
+        node
+    }
+
+    fn index(
+        &mut self,
+        field: Field,
+        mut members: Vec<u32>,
+        buckets: Buckets,
+        matched: Fields,
+        blind: bool,
+    ) -> Part {
+        let sieve = members
+            .iter()
+            .map(|&rule| self.sieve(rule, matched))
+            .fold(Sieve::default(), Sieve::union);
+        let (first, matched) = (members[0], matched | field);
+        let (mut numbers, mut prefixes) = (Vec::new(), Vec::new());
+        for (value, rules) in buckets {
+            let branch = self.branch(rules, matched, blind);
+            match value {
+                Value::Number(key) => numbers.push((key, branch)),
+                Value::Prefix(prefix) => prefixes.push((prefix, branch)),
+            }
+        }
+        let index = match numbers.last() {
+            None => Index::Prefixes(PrefixMap::new(prefixes.into_iter())),
+            Some(&(highest, _)) if highest as usize > 256 + 32 * numbers.len() => {
+                Index::Sparse(numbers.into_iter().collect())
+            }
+            Some(&(highest, _)) => {
+                let mut dense = vec![NOTHING; highest as usize + 1];
+                numbers.into_iter().for_each(|(key, branch)| dense[key as usize] = branch);
+                Index::Dense(dense.into())
+            }
+        };
+        members.retain(|&rule| {
+            !Fields::LABEL.has(field) && !self.rules[rule as usize].action.only_watches()
+        });
+        Part {
+            sieve,
+            first,
+            step: Step::Look(field, index.into(), self.branch(members, matched, true)),
+        }
     }
 
     /// Files each rule under the field whose values it shares with the fewest others. Numbers go
     /// first where they can: they are cheaper to look up, and leave small maps of prefixes. Rules
     /// that name operations are kept apart, so that a sieve can turn other operations away.
-    fn file(&mut self, rules: &[u32], matched: u8) -> BTreeMap<(usize, bool), Buckets> {
-        let all = self.rules;
-        let fields = |rule: u32| bits((all[rule as usize].fields & !matched).into());
-        let mut sharing = HashMap::<(usize, Value), usize>::new();
-        for &rule in rules {
-            for field in fields(rule) {
-                for value in all[rule as usize].values(field) {
-                    *sharing.entry((field, value)).or_default() += 1;
-                    self.budget = self.budget.saturating_sub(1);
-                }
-            }
+    fn file(
+        &mut self,
+        rules: &[u32],
+        matched: Fields,
+    ) -> BTreeMap<(Field, bool), (Vec<u32>, Buckets)> {
+        let mut sharing = HashMap::<(Field, Value), usize>::new();
+        for key in rules.iter().flat_map(|&rule| self.keys(rule, matched)) {
+            values(key).for_each(|value| *sharing.entry((key.field, value)).or_default() += 1);
         }
-        let mut filed = BTreeMap::<_, Buckets>::new();
+        self.budget = self.budget.saturating_sub(sharing.values().sum());
+        let mut filed = BTreeMap::<_, (Vec<u32>, Buckets)>::new();
         for &rule in rules {
-            let values = |field| all[rule as usize].values(field);
-            let crowd = |&field: &usize| values(field).map(|value| sharing[&(field, value)]).max();
-            let later = |field| field >= NUMBERS && all[rule as usize].is_narrow();
-            let best = fields(rule).min_by_key(|field| (later(*field), crowd(field)));
-            let Some(field) = best else { continue };
-            let buckets =
-                filed.entry((field, fields(rule).any(|other| other == OPERATION))).or_default();
-            values(field).for_each(|value| buckets.entry(value).or_default().push(rule));
+            let keys = self.keys(rule, matched);
+            let numbers = keys.clone().filter(|key| key.field.is_number());
+            let is_narrow =
+                numbers.fold(1usize, |ways, key| ways.saturating_mul(values(key).len())) <= NARROW;
+            let crowd =
+                |key: &Condition| values(key).map(|value| sharing[&(key.field, value)]).max();
+            let Some(best) =
+                keys.clone().min_by_key(|key| (is_narrow && !key.field.is_number(), crowd(key)))
+            else {
+                continue;
+            };
+            let names_operation = keys.clone().any(|key| key.field == Field::MapOperation);
+            let (members, buckets) = filed.entry((best.field, names_operation)).or_default();
+            members.push(rule);
+            values(best).for_each(|value| buckets.entry(value).or_default().push(rule));
         }
         filed
     }
 }
 
-/// `children` are sorted, and all of one kind.
-fn index(field: usize, children: Vec<(Value, u32)>) -> Step {
-    let (mut numbers, mut prefixes) = (Vec::new(), Vec::new());
-    for (value, child) in children {
-        match value {
-            Value::Number(number) => numbers.push((number, child)),
-            Value::Prefix(prefix) => prefixes.push((prefix, child)),
-        }
-    }
-    match numbers.last() {
-        None => Step::Prefixes(field, PrefixMap::new(prefixes.into_iter())),
-        Some(&(highest, _)) if highest as usize > 128 + 32 * numbers.len() => {
-            Step::Sparse(field, numbers.into_iter().collect())
-        }
-        Some(&(highest, _)) => {
-            let mut dense = vec![ABSENT; highest as usize + 1];
-            numbers.into_iter().for_each(|(number, child)| dense[number as usize] = child);
-            Step::Dense(field, dense.into())
-        }
-    }
-}
-
-impl Screen {
-    pub fn new(rules: &[Rule], linksets: usize) -> Self {
-        let compiled: Vec<Compiled> = rules.iter().map(Compiled::new).collect();
-        let general = compiled.iter().filter(|rule| rule.numbers[0].is_empty());
-        let mut depths = vec![general.map(Compiled::depth).max().unwrap_or_default(); linksets];
-        for rule in &compiled {
-            for &linkset in &rule.numbers[0] {
-                depths[linkset as usize] = depths[linkset as usize].max(rule.depth());
-            }
-        }
-        let lists = compiled.iter().flat_map(|rule| (0..FIELDS).map(|field| rule.values(field)));
-        let size: usize = lists.map(Iterator::count).sum();
-        let mut builder =
-            Builder { rules: &compiled, nodes: Vec::new(), built: HashMap::new(), budget: 0 };
-        let roots = std::array::from_fn(|unreadable| {
-            builder.budget = GROWTH * size + MARGIN;
-            builder.node((0..rules.len() as u32).collect(), (unreadable as u8) << OPERATION)
-        });
-        let actions =
-            compiled.iter().zip(rules).map(|(own, rule)| (own.fields, rule.action)).collect();
-        let dpcs = rules.iter().flat_map(|rule| &rule.conditions.dpc).map(|code| code.0 as usize);
-        let mut named_dpcs = vec![0; dpcs.clone().max().map_or(0, |highest| highest / 8 + 1)];
-        dpcs.for_each(|code| named_dpcs[code / 8] |= 1 << (code % 8));
-        let names = rules.iter().map(|rule| rule.name.clone()).collect();
-        Self { nodes: builder.nodes, rules: compiled, actions, names, roots, depths, named_dpcs }
+impl Tree {
+    /// Of the rules that are in this mode.
+    pub(super) fn new(rules: &[Rule], mode: Mode) -> Self {
+        let clauses = Vec::from_iter(
+            rules.iter().map(|rule| if rule.mode == mode { clauses(rule) } else { Vec::new() }),
+        );
+        let size: usize =
+            clauses.iter().flatten().map(|clause| values(clause.condition).len()).sum();
+        let mut builder = Builder {
+            rules,
+            clauses: &clauses,
+            parts: Vec::new(),
+            built: HashMap::new(),
+            budget: GROWTH * size + MARGIN,
+        };
+        let chosen = (0..).zip(rules).filter(|(_, rule)| rule.mode == mode);
+        let root = builder.branch(chosen.map(|(at, _)| at).collect(), Fields::NONE, false);
+        Self { parts: builder.parts, root }
     }
 }

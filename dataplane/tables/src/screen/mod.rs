@@ -1,281 +1,296 @@
-//! Screening: the first rule that matches decides.
-//!
-//! Each rule is filed under the values of its most telling field, and where many rules share a
-//! value, under a further field. A message visits only the branches that its own values name, so
-//! the cost follows the number of fields and not the number of rules.
+//! Screening: rules in order, of which the first that matches and decides has the last word.
 
 mod build;
+mod facts;
+mod field;
+mod hits;
+mod operators;
+mod rule;
 mod sieve;
+mod tree;
 
-use hashbrown::HashMap;
-use sigrelay_wire::Digits;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
 use sigrelay_wire::map::Operation;
-use sigrelay_wire::mtp3::{Label, PointCode, Si};
+use sigrelay_wire::mtp3::PointCode;
 
-use crate::LinksetId;
-use crate::prefix::PrefixMap;
-use sieve::Sieve;
+pub use facts::Facts;
+pub use field::{Application, Field, Fields, Kind, Location, Owner, Side, Travel};
+pub use hits::{Hits, Tally};
+pub use operators::{Area, Holder, Numbering, Operator, Operators};
+pub use rule::{Action, Condition, Extras, Mode, Per, Rule, Values};
+use tree::Tree;
 
+use crate::{LinksetId, Rate, Ssns};
+
+/// How one linkset is screened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    Allow,
-    Discard,
+pub struct Gate {
+    pub mode: Mode,
+    pub side: Side,
+    /// Whether a field that cannot be read counts as absent.
+    pub passes_unreadable: bool,
+    /// Whether what no rule decides is discarded.
+    pub discards: bool,
+    /// What its rules ask about. [`Screen::new`] fills this in.
+    pub wants: Fields,
 }
 
-/// A message matches if it has one of the values in every list that is not empty.
+impl Default for Gate {
+    fn default() -> Self {
+        Self {
+            mode: Mode::On,
+            side: Side::Inside,
+            passes_unreadable: false,
+            discards: false,
+            wants: Fields::NONE,
+        }
+    }
+}
+
+/// Violations that are reported at a lower rate, or not at all. The lists are sorted, and an empty
+/// one takes any.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Conditions {
+pub struct Suppression {
     pub from: Vec<LinksetId>,
     pub opc: Vec<PointCode>,
     pub dpc: Vec<PointCode>,
-    pub si: Vec<Si>,
-    pub operation: Vec<Operation>,
-    pub calling: Vec<Digits>,
-    pub called: Vec<Digits>,
+    pub rate: Option<Rate>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rule {
-    pub name: String,
-    pub conditions: Conditions,
-    pub action: Action,
+/// All but the rules and the gates.
+pub struct Settings {
+    pub numbering: Numbering,
+    /// `None` unless the node is at an interconnect.
+    pub operators: Option<Operators>,
+    pub cap_subsystems: Ssns,
+    /// How long the segments of a message have to come.
+    pub segment_timeout: Duration,
+    /// For the default action.
+    pub extras: Extras,
+    /// The most reports for one rule on one linkset, for one linkset, and for the node. `None` is none.
+    pub report_rates: [Option<Rate>; 3],
+    pub suppressions: Vec<Suppression>,
 }
 
-/// The fields that are numbers come first, in the order of [`Facts::numbers`]; then the calling
-/// and the called digits. A set of fields has a bit for each.
-const NUMBERS: usize = 5;
-const FIELDS: usize = NUMBERS + 2;
-const DPC: usize = 2;
-const SI: usize = 3;
-const OPERATION: usize = 4;
-const ABSENT: u32 = u32::MAX;
-
-/// The fields that a message ought to have, and that could not be decoded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Unreadable {
-    pub operation: bool,
-    pub calling: bool,
-    pub called: bool,
-}
-
-/// What rules can ask of a message.
-#[derive(Clone, Copy, Debug)]
-pub struct Facts {
-    numbers: [u32; NUMBERS],
-    digits: [Option<Digits>; 2],
-}
-
-impl Facts {
-    /// The label must be a lawful one.
-    #[inline]
-    pub fn new(from: LinksetId, label: &Label) -> Self {
-        let numbers = [from.0.into(), label.opc.0, label.dpc.0, label.si.0.into(), ABSENT];
-        Self { numbers, digits: [None; 2] }
-    }
-
-    #[must_use]
-    pub fn with_dpc(mut self, dpc: PointCode) -> Self {
-        self.numbers[DPC] = dpc.0;
-        self
-    }
-
-    #[inline]
-    pub fn set_addresses(&mut self, calling: Option<Digits>, called: Option<Digits>) {
-        self.digits = [calling, called];
-    }
-
-    #[inline]
-    pub fn set_operation(&mut self, operation: Option<Operation>) {
-        self.numbers[OPERATION] = operation.map_or(ABSENT, |operation| operation.0.into());
-    }
-}
-
-/// How far into a linkset's messages its rules look.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Depth {
-    #[default]
-    Nothing,
-    Label,
-    Addresses,
-    Operation,
-}
-
-/// Each names its rule, by its place in the list.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Pass,
-    Allow(u32),
-    Discard(u32),
-    /// The rule matches as far as the message can be read.
-    Unreadable(u32),
-}
-
-impl Verdict {
-    #[inline]
-    pub fn rule(self) -> Option<u32> {
-        match self {
-            Self::Pass => None,
-            Self::Allow(rule) | Self::Discard(rule) | Self::Unreadable(rule) => Some(rule),
+impl Default for Settings {
+    fn default() -> Self {
+        let mut cap_subsystems = Ssns::default();
+        cap_subsystems.set(sigrelay_wire::sccp::Ssn(sigrelay_wire::cap::SSN), true);
+        Self {
+            numbering: Numbering::default(),
+            operators: None,
+            cap_subsystems,
+            segment_timeout: Duration::from_secs(5),
+            extras: Extras::default(),
+            report_rates: [10, 100, 500].map(Rate::per_second),
+            suppressions: Vec::new(),
         }
     }
 }
 
-/// A rule's lists, sorted.
-struct Compiled {
-    fields: u8,
-    numbers: [Box<[u32]>; NUMBERS],
-    /// With a bit for each length in the list.
-    prefixes: [(Box<[Digits]>, u32); 2],
+/// A rule, without its conditions.
+#[derive(Clone, Copy, Debug)]
+pub struct Deed {
+    pub fields: Fields,
+    pub mode: Mode,
+    pub action: Action,
+    pub extras: Extras,
+    /// Stands for its name, in any screen.
+    pub identity: u64,
 }
 
-impl Compiled {
-    #[inline]
-    fn holds(&self, field: usize, facts: &Facts) -> bool {
-        let Some(at) = field.checked_sub(NUMBERS) else {
-            return self.numbers[field].binary_search(&facts.numbers[field]).is_ok();
-        };
-        let (list, lengths) = &self.prefixes[at];
-        facts.digits[at].is_some_and(|digits| {
-            bits(*lengths).any(|length| list.binary_search(&digits.prefix(length)).is_ok())
-        })
+/// A set of small numbers.
+#[derive(Default)]
+struct Bits(Vec<u64>);
+
+impl Bits {
+    fn insert(&mut self, number: u32) {
+        self.0.resize(self.0.len().max(number as usize / 64 + 1), 0);
+        self.0[number as usize / 64] |= 1 << (number % 64);
+    }
+
+    #[inline(always)]
+    fn contains(&self, number: u32) -> bool {
+        self.0.get(number as usize / 64).is_some_and(|word| word >> (number % 64) & 1 != 0)
     }
 }
 
-#[inline(always)]
-fn bits(mut set: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let bit = (set != 0).then(|| set.trailing_zeros() as usize)?;
-        set &= set - 1;
-        Some(bit)
-    })
-}
-
-/// One way in which a node finds rules.
-enum Step {
-    /// Tries one rule on the fields that are still to be tested.
-    Try {
-        rule: u32,
-        untested: u8,
-    },
-    /// From a field's value to the node of the rules that list it.
-    Dense(usize, Box<[u32]>),
-    Sparse(usize, HashMap<u32, u32>),
-    Prefixes(usize, PrefixMap),
-}
-
-struct Part {
-    sieve: Sieve,
-    step: Step,
-}
-
-/// What is read first stands first, in one cache line.
-#[repr(C, align(64))]
-struct Node {
-    sieve: Sieve,
-    /// The earliest rule here or below.
-    first: u32,
-    /// Whether a message that passes the sieve matches that rule.
-    decided: bool,
-    parts: Box<[Part]>,
-}
-
-#[derive(Default)]
 pub struct Screen {
-    rules: Vec<Compiled>,
-    /// Each rule's fields and action, close together.
-    actions: Vec<(u8, Action)>,
-    names: Vec<String>,
-    nodes: Vec<Node>,
-    /// For each combination of unreadable fields, a tree that takes those fields as matched.
-    roots: [u32; 8],
-    depths: Vec<Depth>,
-    /// A bit for each DPC that some rule lists.
-    named_dpcs: Vec<u8>,
+    live: Tree,
+    trial: Tree,
+    deeds: Vec<Deed>,
+    /// The rules that allow, and do no more.
+    plain: Bits,
+    /// How many rules were given. The default action follows them.
+    given: u32,
+    gates: Vec<Gate>,
+    /// The keys of the DPCs that some rule lists; `None` if any DPC may matter.
+    named_dpcs: Option<Bits>,
+    /// For each key of an operation, what the rules that can match it ask about.
+    by_operation: Vec<Fields>,
+    hits: Arc<Hits>,
+    pub settings: Settings,
+}
+
+/// For each key below `count`, the fields of the rules that can match a message which has it.
+fn wanted_by<'r>(rules: impl Iterator<Item = &'r Rule>, field: Field, count: usize) -> Vec<Fields> {
+    let (mut each, mut general) = (vec![Fields::NONE; count], Fields::NONE);
+    for rule in rules {
+        let fields = rule.fields() | Field::From;
+        match rule.required(field) {
+            Some(keys) => keys.iter().for_each(|&key| each[key as usize] |= fields),
+            None => general |= fields,
+        }
+    }
+    each.into_iter().map(|own| own | general).collect()
+}
+
+fn named_dpcs<'r>(rules: impl Iterator<Item = &'r Rule>) -> Option<Bits> {
+    let mut named = Bits::default();
+    for condition in
+        rules.flat_map(|rule| &rule.conditions).filter(|one| one.fields().has(Field::Dpc))
+    {
+        condition.required()?.iter().for_each(|&key| named.insert(key));
+    }
+    Some(named)
 }
 
 impl Screen {
-    #[inline]
-    pub fn depth(&self, from: LinksetId) -> Depth {
-        self.depths.get(from.index()).copied().unwrap_or_default()
-    }
+    /// The name under which the linksets' default action is counted.
+    pub const DEFAULT: &str = "(default)";
 
-    #[inline]
-    pub fn names_dpc(&self, code: PointCode) -> bool {
-        self.named_dpcs.get(code.0 as usize / 8).is_some_and(|bits| bits >> (code.0 % 8) & 1 != 0)
-    }
-
-    pub fn names(&self) -> &[String] {
-        &self.names
-    }
-
-    #[inline(always)]
-    pub fn judge(&self, facts: &Facts, unreadable: Unreadable) -> Verdict {
-        let Unreadable { operation, calling, called } = unreadable;
-        let unreadable = u8::from(operation) | u8::from(calling) << 1 | u8::from(called) << 2;
-        let mut search =
-            Search { screen: self, facts, sieve: Sieve::of(&facts.numbers), best: ABSENT };
-        search.enter(Some(self.roots[usize::from(unreadable)]));
-        let best = search.best;
-        match self.actions.get(best as usize) {
-            None => Verdict::Pass,
-            Some((fields, _)) if fields >> OPERATION & unreadable != 0 => Verdict::Unreadable(best),
-            Some((_, Action::Allow)) => Verdict::Allow(best),
-            Some(_) => Verdict::Discard(best),
-        }
-    }
-}
-
-struct Search<'a> {
-    screen: &'a Screen,
-    facts: &'a Facts,
-    sieve: Sieve,
-    /// The earliest rule found so far to match.
-    best: u32,
-}
-
-impl Search<'_> {
-    #[inline(always)]
-    fn enter(&mut self, node: Option<u32>) {
-        if let Some(node) = node.and_then(|node| self.screen.nodes.get(node as usize))
-            && node.first < self.best
-            && node.sieve.passes(&self.sieve)
-        {
-            if node.decided { self.best = node.first } else { self.visit(node) }
-        }
-    }
-
-    #[inline(always)]
-    fn visit(&mut self, node: &Node) {
-        sigrelay_cpu::accelerated(
-            #[inline(always)]
-            || self.try_parts(node),
+    /// There is a gate for each linkset, and hits are counted by as many `threads`.
+    pub fn new(
+        mut rules: Vec<Rule>,
+        mut gates: Vec<Gate>,
+        settings: Settings,
+        threads: usize,
+    ) -> Self {
+        let given = rules.len() as u32;
+        let closed = Vec::from_iter(
+            (0..).zip(&gates).filter(|(_, gate)| gate.discards).map(|(id, _)| Some(id)),
         );
+        if !closed.is_empty() {
+            let conditions = vec![Condition {
+                field: Field::From,
+                negated: false,
+                values: Values::numbers(closed),
+            }];
+            rules.push(Rule {
+                name: Self::DEFAULT.into(),
+                mode: Mode::On,
+                conditions,
+                action: Action::Discard,
+                extras: settings.extras,
+            });
+        }
+        let in_use = rules.iter().filter(|rule| rule.mode != Mode::Off);
+        let by_side = [Side::Inside, Side::Outside].map(|side| {
+            let fits = |rule: &&Rule| {
+                rule.required(Field::Side)
+                    .is_none_or(|keys| keys.contains(&facts::key(Some(side.into()))))
+            };
+            wanted_by(in_use.clone().filter(fits), Field::From, gates.len() + 1)
+        });
+        for (at, gate) in gates.iter_mut().enumerate().filter(|(_, gate)| gate.mode != Mode::Off) {
+            gate.wants = by_side[gate.side as usize][at + 1];
+        }
+        let mut plain = Bits::default();
+        let deed = |(rule, at): (&Rule, u32)| {
+            if (rule.action, rule.extras) == (Action::Allow, Extras::default()) {
+                plain.insert(at);
+            }
+            let identity = rule.name.bytes().fold(0, |all, octet| crate::mix(all, octet.into()));
+            Deed {
+                fields: rule.fields(),
+                mode: rule.mode,
+                action: rule.action,
+                extras: rule.extras,
+                identity,
+            }
+        };
+        Self {
+            live: Tree::new(&rules, Mode::On),
+            trial: Tree::new(&rules, Mode::Test),
+            deeds: rules.iter().zip(0..).map(deed).collect(),
+            plain,
+            given,
+            gates,
+            named_dpcs: named_dpcs(in_use.clone()),
+            by_operation: wanted_by(in_use, Field::MapOperation, 257),
+            hits: Hits::new(rules.into_iter().map(|rule| rule.name).collect(), threads).into(),
+            settings,
+        }
     }
 
     #[inline(always)]
-    fn try_parts(&mut self, node: &Node) {
-        let (facts, sieve) = (self.facts, self.sieve);
-        for Part { step, .. } in node.parts.iter().filter(|part| part.sieve.passes(&sieve)) {
-            match step {
-                &Step::Try { rule, untested } => {
-                    let holds = |field| self.screen.rules[rule as usize].holds(field, facts);
-                    if rule < self.best && bits(untested.into()).all(holds) {
-                        self.best = rule;
-                    }
-                }
-                Step::Dense(field, children) => {
-                    self.enter(children.get(facts.numbers[*field] as usize).copied());
-                }
-                Step::Sparse(field, children) => {
-                    self.enter(children.get(&facts.numbers[*field]).copied())
-                }
-                Step::Prefixes(field, children) => {
-                    let Some(digits) = facts.digits[field - NUMBERS] else { continue };
-                    for length in children.candidates(digits) {
-                        self.enter(children.get(digits, length));
-                    }
-                }
-            }
-        }
+    pub fn gate(&self, from: LinksetId) -> &Gate {
+        &self.gates[from.index()]
+    }
+
+    /// Whether a message might be judged otherwise if it had this DPC.
+    #[inline(always)]
+    pub fn names_dpc(&self, code: PointCode) -> bool {
+        self.named_dpcs.as_ref().is_none_or(|named| named.contains(code.0 + 1))
+    }
+
+    #[inline(always)]
+    pub fn names_any_dpc(&self) -> bool {
+        self.named_dpcs.as_ref().is_none_or(|named| !named.0.is_empty())
+    }
+
+    /// What is worth finding out about a component, whose operation is in the facts.
+    #[inline(always)]
+    pub fn wants_of(&self, facts: &Facts) -> Fields {
+        self.by_operation[facts.key(Field::MapOperation) as usize]
+    }
+
+    #[inline(always)]
+    pub fn asks_whereabouts(&self, Operation(code): Operation) -> bool {
+        self.by_operation[usize::from(code) + 1].meets(Fields::WHEREABOUTS)
+    }
+
+    /// How many rules there are, without the default action.
+    #[inline(always)]
+    pub fn count(&self) -> u32 {
+        self.given
+    }
+
+    pub fn name(&self, rule: u32) -> &str {
+        self.hits.name(rule)
+    }
+
+    #[inline(always)]
+    pub fn deed(&self, rule: u32) -> &Deed {
+        &self.deeds[rule as usize]
+    }
+
+    pub fn deeds(&self) -> &[Deed] {
+        &self.deeds
+    }
+
+    #[inline(always)]
+    pub fn only_allows(&self, rule: u32) -> bool {
+        self.plain.contains(rule)
+    }
+
+    #[inline(always)]
+    pub fn hits(&self) -> &Arc<Hits> {
+        &self.hits
+    }
+
+    #[inline(always)]
+    pub fn has_trials(&self) -> bool {
+        !self.trial.is_empty()
+    }
+
+    /// The first of these rules that is in this mode and matches, as far as the message can be read.
+    /// One that only watches may be passed over if it needs what cannot be read.
+    #[inline(always)]
+    pub fn first(&self, mode: Mode, facts: &Facts, among: Range<u32>) -> Option<u32> {
+        if mode == Mode::Test { &self.trial } else { &self.live }.first(facts, among)
     }
 }

@@ -74,8 +74,83 @@ pub enum Signal {
 /// Whether a message is about one link, from its heading alone.
 #[inline]
 pub fn concerns_link(variant: Variant, msu: &Msu<'_>) -> bool {
-    let heading = msu.data.get(usize::from(variant == Variant::Japan));
-    msu.label.si != Si::MANAGEMENT || heading.is_some_and(|code| matches!(code & 15, 1 | 2 | 6))
+    msu.label.si != Si::MANAGEMENT
+        || heading(variant, msu.data).is_ok_and(|(code, _)| matches!(code & 15, 1 | 2 | 6))
+}
+
+/// Q.704 table 1, by H1 and H0, with Q.2210's and ANSI's additions.
+pub const HEADINGS: crate::Names = &[
+    (0x11, "coo"),
+    (0x21, "coa"),
+    (0x31, "xco"),
+    (0x41, "xca"),
+    (0x51, "cbd"),
+    (0x61, "cba"),
+    (0x12, "eco"),
+    (0x22, "eca"),
+    (0x13, "rct"),
+    (0x23, "tfc"),
+    (0x14, "tfp"),
+    (0x24, "tcp"),
+    (0x34, "tfr"),
+    (0x44, "tcr"),
+    (0x54, "tfa"),
+    (0x64, "tca"),
+    (0x15, "rst"),
+    (0x25, "rsr"),
+    (0x35, "rcp"),
+    (0x45, "rcr"),
+    (0x16, "lin"),
+    (0x26, "lun"),
+    (0x36, "lia"),
+    (0x46, "lua"),
+    (0x56, "lid"),
+    (0x66, "lfu"),
+    (0x76, "llt"),
+    (0x86, "lrt"),
+    (0x17, "tra"),
+    (0x27, "trw"),
+    (0x18, "dlc"),
+    (0x28, "css"),
+    (0x38, "cns"),
+    (0x48, "cnp"),
+    (0x1a, "upu"),
+];
+
+/// A message's heading codes, and what follows them.
+#[inline]
+pub fn heading(variant: Variant, data: &[u8]) -> Result<(u8, &[u8]), Malformed> {
+    let (&heading, body) = data
+        .get(usize::from(variant == Variant::Japan)..)
+        .and_then(<[u8]>::split_first)
+        .ok_or(SHORT)?;
+    Ok((heading, body))
+}
+
+/// The destinations that a network management message is about.
+pub fn affected(
+    variant: Variant,
+    heading: u8,
+    body: &[u8],
+) -> Result<impl Iterator<Item = Affected>, Malformed> {
+    let (japan, length) = (variant == Variant::Japan, variant.code_octets());
+    let (start, count, mask) = match heading {
+        0x23 => (usize::from(japan), 1, 0),
+        0x1a => (0, 1, 0),
+        _ if !matches!(heading & 15, 4 | 5) => (0, 0, 0),
+        _ if japan => (
+            1,
+            body.first().filter(|&&count| count > 0).copied().ok_or(SHORT)?,
+            route_heading(variant, heading)?.1,
+        ),
+        _ => (0, 1, route_heading(variant, heading)?.1),
+    };
+    // Each code in one of Japan's lists has two spare octets.
+    let step = if japan && matches!(heading & 15, 4 | 5) { 4 } else { length };
+    let list = body.get(start..start + step * usize::from(count)).ok_or(SHORT)?;
+    Ok(list
+        .chunks(step)
+        .filter_map(move |octets| Some(Affected::new(variant.read_code(octets)?.0, mask))))
 }
 
 /// The field of `bits` after a heading, and the link's code. ANSI puts that first; the others
@@ -151,18 +226,16 @@ const ROUTE_HEADINGS: [(u8, Reach, u8); 10] = [
     (0x45, Reach::Restricted, CLUSTER),
 ];
 
-fn parse_routes(variant: Variant, heading: u8, body: &[u8]) -> Result<Vec<Signal>, Malformed> {
+fn route_heading(variant: Variant, heading: u8) -> Result<(Reach, u8), Malformed> {
     let known =
         |row: &&(u8, Reach, u8)| row.0 == heading && (row.2 == 0 || variant == Variant::Ansi);
-    let &(_, reach, mask) = ROUTE_HEADINGS.iter().find(known).ok_or(UNKNOWN)?;
+    ROUTE_HEADINGS.iter().find(known).map(|&(_, reach, mask)| (reach, mask)).ok_or(UNKNOWN)
+}
+
+fn parse_routes(variant: Variant, heading: u8, body: &[u8]) -> Result<Vec<Signal>, Malformed> {
+    let (reach, _) = route_heading(variant, heading)?;
     let signal = if heading & 15 == 4 { Signal::Transfer } else { Signal::RouteSetTest };
-    let one =
-        |bytes| Ok(signal(reach, Affected::new(variant.read_code(bytes).ok_or(SHORT)?.0, mask)));
-    if variant != Variant::Japan {
-        return Ok(vec![one(body)?]);
-    }
-    let (&count, list) = body.split_first().filter(|(count, _)| **count > 0).ok_or(SHORT)?;
-    list.get(..4 * usize::from(count)).ok_or(SHORT)?.chunks(4).map(one).collect()
+    Ok(affected(variant, heading, body)?.map(|about| signal(reach, about)).collect())
 }
 
 impl Signal {
@@ -170,7 +243,7 @@ impl Signal {
     /// than one signal.
     pub fn parse(variant: Variant, Msu { label, data }: &Msu<'_>) -> Result<Vec<Self>, Malformed> {
         let japan = usize::from(variant == Variant::Japan);
-        let (&heading, body) = data.get(japan..).and_then(<[u8]>::split_first).ok_or(SHORT)?;
+        let (heading, body) = heading(variant, data)?;
         let signal = match heading {
             _ if label.si == Si::SPECIAL_TEST && variant != Variant::Ansi => return Err(UNKNOWN),
             _ if label.si != Si::MANAGEMENT => parse_test(variant, label.sls, heading, body)?,

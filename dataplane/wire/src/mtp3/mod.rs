@@ -6,7 +6,8 @@ mod variant;
 use std::ops::RangeInclusive;
 
 pub use management::{
-    Accepted, CLUSTER, Inhibit, JAPAN_PATTERN, LinkSignal, Signal, concerns_link,
+    Accepted, CLUSTER, HEADINGS, Inhibit, JAPAN_PATTERN, LinkSignal, Signal, affected,
+    concerns_link, heading,
 };
 pub use variant::Variant;
 

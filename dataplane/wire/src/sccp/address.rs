@@ -5,7 +5,7 @@ use std::fmt;
 
 use crate::mtp3::{PointCode, Variant};
 use crate::tlv::Writer;
-use crate::{Digits, Malformed};
+use crate::{Digits, Malformed, Number};
 
 /// Subsystem number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -53,6 +53,21 @@ pub struct GlobalTitle {
     pub nature: Nature,
     /// `None` if the format or the encoding scheme is not one that gives BCD digits.
     pub digits: Option<Digits>,
+}
+
+impl GlobalTitle {
+    #[inline(always)]
+    pub fn number(&self) -> Option<Number> {
+        let Nature { gti, np, nai, .. } = self.nature;
+        // E.164, E.214, or no plan given.
+        let is_e164 = matches!((gti, np), (1, 0) | (4, 0 | 1 | 7));
+        self.digits.map(|digits| match nai {
+            4 if is_e164 => Number::International(digits),
+            3 if is_e164 => Number::National(digits),
+            0 if is_e164 => Number::Unknown(digits),
+            _ => Number::Other(digits),
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -153,6 +168,18 @@ impl<'a> Address<'a> {
         };
         let digits = matches!(scheme, ODD | EVEN).then(|| Digits::from_bcd(octets, scheme == ODD));
         Some(GlobalTitle { nature, digits })
+    }
+
+    /// Whether its title's format has a TT, an NP and an NAI.
+    #[inline(always)]
+    pub fn title_fields(&self) -> [bool; 3] {
+        match (self.gti, self.is_ansi()) {
+            (4, false) => [true; 3],
+            (1, false) => [false, false, true],
+            (2, _) => [true, false, false],
+            (1, true) | (3, false) => [true, true, false],
+            _ => [false; 3],
+        }
     }
 
     /// Whether its title has more digits than [`Digits`] holds.

@@ -38,6 +38,10 @@ pub struct Management {
 }
 
 impl Management {
+    /// By format identifier.
+    pub const TYPES: crate::Names =
+        &[(1, "ssa"), (2, "ssp"), (3, "sst"), (4, "sor"), (5, "sog"), (6, "ssc")];
+
     pub fn parse(variant: Variant, data: &[u8]) -> Result<Self, Malformed> {
         const WRONG: Malformed = Malformed("SCCP management message is unknown or cut short");
         let (&[format, ssn], rest) = data.split_first_chunk().ok_or(WRONG)?;

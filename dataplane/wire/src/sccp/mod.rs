@@ -30,6 +30,30 @@ pub mod option {
     pub const IMPORTANCE: u8 = 0x12;
 }
 
+/// Q.713 table 1.
+pub const TYPES: crate::Names = &[
+    (0x01, "cr"),
+    (0x02, "cc"),
+    (0x03, "cref"),
+    (0x04, "rlsd"),
+    (0x05, "rlc"),
+    (0x06, "dt1"),
+    (0x07, "dt2"),
+    (0x08, "ak"),
+    (0x09, "udt"),
+    (0x0a, "udts"),
+    (0x0b, "ed"),
+    (0x0c, "ea"),
+    (0x0d, "rsr"),
+    (0x0e, "rsc"),
+    (0x0f, "err"),
+    (0x10, "it"),
+    (0x11, "xudt"),
+    (0x12, "xudts"),
+    (0x13, "ludt"),
+    (0x14, "ludts"),
+];
+
 const OUTSIDE: Malformed = Malformed("SCCP pointer or length leads outside the message");
 
 /// The longest message that a signalling information field of 272 octets holds (Q.703 2.3.8).

@@ -191,6 +191,13 @@ impl<'a> Unitdata<'a> {
         self.option(IMPORTANCE)?.first().map(|octet| octet & 7)
     }
 
+    /// Its message type code.
+    #[inline(always)]
+    pub fn code(&self) -> u8 {
+        [0x09, 0x11, 0x13][self.form as usize]
+            + u8::from(matches!(self.service, Service::Returned(_)))
+    }
+
     pub fn name(&self) -> &'static str {
         let names = [["UDT", "UDTS"], ["XUDT", "XUDTS"], ["LUDT", "LUDTS"]];
         names[self.form as usize][usize::from(matches!(self.service, Service::Returned(_)))]

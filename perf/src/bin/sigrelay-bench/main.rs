@@ -16,7 +16,7 @@ use trials::{Bench, Trial};
 
 #[derive(Parser)]
 struct Options {
-    /// One short run of each workload, not five longer ones
+    /// One short run of each basic workload, not five longer ones of all
     #[arg(long)]
     quick: bool,
     /// Print one JSON object
@@ -54,7 +54,10 @@ fn run(options: Options) -> anyhow::Result<()> {
     let mut bench = Bench::new(options.osmo_root.unwrap_or_default(), seconds)?;
     let trials = <Trial as clap::ValueEnum>::value_variants().iter();
     let trials: Vec<Trial> = trials
-        .filter(|trial| options.only.is_empty() || options.only.contains(trial))
+        .filter(|trial| {
+            options.only.is_empty() && (trial.is_basic() || !options.quick)
+                || options.only.contains(trial)
+        })
         .copied()
         .collect();
     let mut table = Table::default();

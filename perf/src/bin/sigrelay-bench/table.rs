@@ -84,17 +84,19 @@ impl Table {
                 median(Trial::Relay)?.frames / median(Trial::Testpmd)?.frames,
             ))
         };
-        let against_m3ua = || {
-            Some((
-                "m2pa_vs_m3ua".to_owned(),
-                median(Trial::M2pa)?.rate / median(Trial::Relay)?.rate,
-            ))
+        let among_ours = [
+            ("m2pa_vs_m3ua", Trial::M2pa, Trial::Relay),
+            ("many_vs_few_rules", Trial::ManyRules, Trial::FewRules),
+            ("violations_vs_firewall", Trial::Violations, Trial::Firewall),
+        ];
+        let ratio = |(name, one, other): (&str, _, _)| {
+            Some((name.to_owned(), median(one)?.rate / median(other)?.rate))
         };
         let ours = [Trial::Relay, Trial::Firewall, Trial::Unbundled, Trial::Raw];
         ours.into_iter()
             .filter_map(against_osmo)
             .chain(against_testpmd())
-            .chain(against_m3ua())
+            .chain(among_ours.into_iter().filter_map(ratio))
             .collect()
     }
 
@@ -111,12 +113,12 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "workload     a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
+            "workload      a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
         )?;
         for (name, row) in self.rows() {
             write!(
                 f,
-                "{name:<9}{:>12.0}{:>12.0}{:>12.0}",
+                "{name:<10}{:>12.0}{:>12.0}{:>12.0}",
                 row.median.rate, row.lowest, row.highest
             )?;
             if let Some(limit) = row.limit {
@@ -131,9 +133,17 @@ impl fmt::Display for Table {
                 lossy => writeln!(f, "  ({lossy} of {} runs had loss)", row.runs)?,
             }
         }
+        if let Some(Row { median: Run { violations, reported_octets, .. }, .. }) =
+            self.row(Trial::Violations)
+        {
+            writeln!(
+                f,
+                "\n{violations:.0} violations a second wrote {reported_octets:.0} octets of reports a second."
+            )?;
+        }
         writeln!(f)?;
         for (name, ratio) in self.ratios() {
-            writeln!(f, "{name:<20}{ratio:>8.2}")?;
+            writeln!(f, "{name:<24}{ratio:>8.2}")?;
         }
         write!(
             f,

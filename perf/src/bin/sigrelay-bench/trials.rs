@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
+use sigrelay_firewall::Journal;
 use sigrelay_node::Report;
 use sigrelay_perf::Summary;
 
@@ -23,6 +24,12 @@ pub(crate) enum Trial {
     /// The relay workload over M2PA
     M2pa,
     Firewall,
+    /// The firewall workload with 100 rules
+    FewRules,
+    /// The same with 100,000
+    ManyRules,
+    /// The same with half of its MSUs violations
+    Violations,
     Unbundled,
     Raw,
     Testpmd,
@@ -30,17 +37,45 @@ pub(crate) enum Trial {
 
 impl Trial {
     pub(crate) fn name(self) -> &'static str {
-        ["osmo", "osmo-pair", "relay", "m2pa", "firewall", "unbundled", "raw", "testpmd"]
-            [self as usize]
+        [
+            "osmo",
+            "osmo-pair",
+            "relay",
+            "m2pa",
+            "firewall",
+            "few-rules",
+            "many-rules",
+            "violations",
+            "unbundled",
+            "raw",
+            "testpmd",
+        ][self as usize]
+    }
+
+    /// Whether a quick run has time for it.
+    pub(crate) fn is_basic(self) -> bool {
+        !matches!(self, Self::FewRules | Self::ManyRules | Self::Violations)
+    }
+
+    fn rules(self) -> Option<usize> {
+        match self {
+            Self::Firewall | Self::Violations => Some(workloads::RULES),
+            Self::FewRules => Some(100),
+            Self::ManyRules => Some(100_000),
+            _ => None,
+        }
     }
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Run {
-    /// MSUs a second; for testpmd, frames.
+    /// MSUs a second, with those that are rightly screened out; for testpmd, frames.
     pub(crate) rate: f64,
     /// Data frames a second into the node.
     pub(crate) frames: f64,
+    /// Each a second: the MSUs that are screened out, and the growth of their reports.
+    pub(crate) violations: f64,
+    pub(crate) reported_octets: f64,
     pub(crate) clean: bool,
     pub(crate) mean_octets: f64,
     /// The share of the run in which each side had work; zero where it is not known.
@@ -57,6 +92,7 @@ impl Run {
             mean_octets: summary.mean_octets,
             node_busy: node_busy_seconds / summary.seconds,
             generator_busy: summary.busy_seconds / summary.seconds,
+            ..Self::default()
         }
     }
 }
@@ -81,6 +117,8 @@ impl Bench {
             cores.next().zip(cores.next()).context("the benchmark needs two cores")?;
         let directory = tempfile::tempdir()?;
         fs::write(directory.path().join("prefixes.csv"), workloads::prefixes()?)?;
+        fs::write(directory.path().join("partners.csv"), workloads::partners())?;
+        Journal::create(&directory.path().join("subscribers"), workloads::sightings())?;
         let sigrelay = std::env::current_exe()?.with_file_name("sigrelay");
         Ok(Self {
             sigrelay,
@@ -123,7 +161,7 @@ impl Bench {
 
     fn gateway(&mut self, trial: Trial) -> anyhow::Result<Run> {
         // Rings of 256 frames, not 1,024, leave more of the cache to the firewall's tables.
-        let ring = if trial == Trial::Firewall { ",rsize=8" } else { "" };
+        let ring = if trial.rules().is_some() { ",rsize=8" } else { "" };
         let (interface, transport) = match trial {
             Trial::Raw => ("kind = \"raw\"".to_owned(), "raw".to_owned()),
             _ => (
@@ -138,9 +176,12 @@ impl Bench {
             trial == Trial::M2pa,
         );
         let traffic = match trial {
-            Trial::Firewall => {
-                config += &workloads::firewall("prefixes.csv");
-                "--mix map --translate-at 2 --called-file prefixes.csv --window 2048"
+            _ if let Some(rules) = trial.rules() => {
+                config += &workloads::firewall(rules);
+                let blocked = if trial == Trial::Violations { 50 } else { 0 };
+                &format!(
+                    "--mix map --translate-at 2 --called-file prefixes.csv --window 2048 --blocked {blocked}"
+                )
             }
             Trial::M2pa => "--mix isup --window 4096 --m2pa 2",
             Trial::Unbundled => "--mix isup --no-bundling --window 1024",
@@ -160,6 +201,17 @@ impl Bench {
         let mut run = Run::new(&summary, report.busy_seconds);
         // As the generator's links leave one by one, the node tells the others.
         report.dropped.remove("obsolete");
+        let screened = report.dropped.remove("screened").unwrap_or(0);
+        run.clean &=
+            screened == summary.blocked && screened == report.violations.values().sum::<u64>();
+        run.violations = screened as f64 / summary.seconds;
+        run.rate += run.violations;
+        if trial == Trial::Violations {
+            run.reported_octets = fs::metadata(self.directory.path().join("violations.jsonl"))?
+                .len() as f64
+                / summary.seconds;
+            fs::remove_file(self.directory.path().join("violations.jsonl"))?;
+        }
         run.clean &= report.received - report.consumed == summary.sent && report.dropped.is_empty();
         Ok(run)
     }

@@ -3,12 +3,17 @@
 use std::collections::HashSet;
 use std::fmt::Write;
 
+use sigrelay_perf::Traffic;
+use sigrelay_tables::Sighting;
+
 /// Associations in, and as many out.
 pub(crate) const PAIRS: u32 = 16;
 pub(crate) const NODE: &str = "198.51.100.1";
 pub(crate) const PEERS: &str = "198.51.100.2";
 const PREFIXES: usize = 1_000_000;
-const RULES: usize = 10_000;
+pub(crate) const RULES: usize = 10_000;
+const SUBSCRIBERS: u32 = 10_000_000;
+const PARTNERS: u32 = 100;
 /// Operations that the traffic uses, and some that it does not.
 const USED: [&str; 5] = [
     "updateLocation",
@@ -85,12 +90,42 @@ pub(crate) fn prefixes() -> Result<String, std::fmt::Error> {
     Ok(text)
 }
 
+/// The generator's calling numbers and visitors, as networks all around the world.
+pub(crate) fn partners() -> String {
+    let row = |at: u32| {
+        format!("partner {at},9991{at:02},999{at:02},{},{},300\n", at as i32 - 50, at * 37 % 180)
+    };
+    "partner,number_prefix,imsi_prefix,latitude,longitude,radius_km\n".to_owned()
+        + &String::from_iter((0..PARTNERS).map(row))
+}
+
+/// Subscribers whom the generator names, last seen at the partners long ago.
+pub(crate) fn sightings() -> impl Iterator<Item = Sighting> {
+    let nodes =
+        Vec::from_iter((0..PARTNERS).filter_map(|at| format!("9991{at:02}00001").parse().ok()));
+    let sighting = |(number, node)| Sighting {
+        imsi: Traffic::imsi(number),
+        seconds: 1,
+        node,
+        has_left: false,
+        is_packet: false,
+    };
+    (0..SUBSCRIBERS).zip(nodes.into_iter().cycle()).map(sighting)
+}
+
 /// A tenth of the rules allow operations of the traffic from some of its calling numbers. The rest
-/// discard, and the traffic matches none of those in full.
-pub(crate) fn firewall(prefixes: &str) -> String {
+/// discard, and the traffic matches none of those in full. The ready policy follows them.
+pub(crate) fn firewall(rules: usize) -> String {
     let mut random = fastrand::Rng::with_seed(2);
-    let mut text = format!("[[translation]]\nfile = \"{prefixes}\"\nroute_on = \"ssn\"\n");
-    for rule in 0..RULES {
+    let senders = Vec::from_iter((0..PAIRS).map(|pair| sender(pair).to_string()));
+    let mut text = format!(
+        "[[translation]]\nfile = \"prefixes.csv\"\nroute_on = \"ssn\"\n\
+         [firewall]\ncountry_code = \"999\"\n\
+         reports = {{ file = \"violations.jsonl\" }}\nsubscribers = {{ file = \"subscribers\" }}\n\
+         [interconnect]\nlinksets = {senders:?}\npartners = \"partners.csv\"\n\
+         own_numbers = [\"9993\"]\nown_imsis = [\"00101\"]\n"
+    );
+    for rule in 0..rules {
         let (from, foreign) =
             (format!("from = [\"{}\"]", sender(random.u32(..PAIRS))), random.u32(5000..16_000));
         let operation =

@@ -49,6 +49,7 @@ fn linkset(
         ("broadcast", TrafficMode::Broadcast),
     ];
     let name = directory.linksets.define(table);
+    directory.gates.push(crate::screening::gate(table));
     let network = directory.network(table, topology);
     let variant = variant_of(network, topology);
     let local = table.get("local_point_code").and_then(|field| {
@@ -120,9 +121,6 @@ fn linkset(
         key: table.table("routing_key").map(|key| routing_key(key, variant)).unwrap_or_default(),
         min_active: table.number("min_active", 1..=most_active).unwrap_or(1),
         recovery: recovery.unwrap_or(Duration::from_secs(if as_asp { 0 } else { 2 })),
-        passes_unreadable: table
-            .choice("unreadable", &[("discard", false), ("allow", true)])
-            .unwrap_or(false),
     }
 }
 

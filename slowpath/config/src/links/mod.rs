@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use sigrelay_io::{Interface, LARGEST_MTU};
 use sigrelay_sctp::Tuning;
+use sigrelay_tables::screen::Gate;
 use sigrelay_tables::{Level2, Link, NetworkId, Role, Tcp, Topology};
 use sigrelay_wire::mtp3::Variant;
 
@@ -22,6 +23,8 @@ const MOST_LINKS: usize = 16_384;
 pub(crate) struct Directory {
     networks: Names,
     pub(crate) linksets: Names,
+    /// For each linkset. They are no part of the topology, since a reload may change them.
+    pub(crate) gates: Vec<Gate>,
 }
 
 impl Directory {
@@ -76,8 +79,11 @@ pub(crate) fn read(
     interfaces: &[Interface],
     workers: usize,
 ) -> (Topology, Directory) {
-    let mut directory =
-        Directory { networks: Names::new("network"), linksets: Names::new("linkset") };
+    let mut directory = Directory {
+        networks: Names::new("network"),
+        linksets: Names::new("linkset"),
+        gates: Vec::new(),
+    };
     let networks = at_most(root, "network", MOST_NETWORKS);
     let networks =
         networks.iter().map(|table| networks::read(table, &mut directory.networks)).collect();

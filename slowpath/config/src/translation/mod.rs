@@ -8,6 +8,7 @@ use sigrelay_tables::{
     TranslationsBuilder, covering,
 };
 use sigrelay_wire::Digits;
+use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
 
@@ -15,8 +16,8 @@ use title::Changes;
 
 use crate::document::{Field, Table};
 use crate::links::{Directory, variant_of};
+use crate::mistake::suggest;
 use crate::routing::DEFAULT_PRIORITY;
-use crate::screening::operation;
 use crate::sheet::{self, Flaw};
 
 const MOST_TARGETS: usize = 16;
@@ -24,14 +25,23 @@ const ROUTE_ON: [(&str, RouteOn); 2] = [("gt", RouteOn::GlobalTitle), ("ssn", Ro
 const REPEATED: &str = "this prefix already has another translation";
 
 pub(crate) fn prefix(field: Field<'_>) -> Option<Digits> {
-    noted(field, sheet::prefix(field.text()?))
+    field.noted(sheet::prefix(field.text()?))
 }
 
-fn noted<T>(field: Field<'_>, result: Result<T, Flaw>) -> Option<T> {
-    result.map_err(|(problem, mend)| field.mistake(problem, mend)).ok()
+fn operation(field: Field<'_>) -> Option<Operation> {
+    if !field.is_text() {
+        return field.number(0..=255).map(Operation);
+    }
+    let name = field.text()?;
+    Operation::named(name).or_else(|| {
+        field.refuse(
+            format!("no MAP operation is called {name:?}"),
+            suggest(name, Operation::names()),
+        )
+    })
 }
 
-fn range(first: Digits, last: Digits) -> Result<Vec<Digits>, Flaw> {
+pub(crate) fn range(first: Digits, last: Digits) -> Result<Vec<Digits>, Flaw> {
     if first.is_empty() || first.len() != last.len() || first.iter().gt(last.iter()) {
         let mend = "write the first and the last, with the same count of digits";
         return Err((format!("{first} to {last} is not a range"), mend.into()));
@@ -100,7 +110,7 @@ impl Entry<'_> {
                 .need("point_code", "\"0-0-3\"")?
                 .point_code(self.variant(network?))?,
         };
-        noted(field, self.checked(target))
+        field.noted(self.checked(target))
     }
 
     fn read_inline(
@@ -153,7 +163,8 @@ impl Entry<'_> {
                 continue;
             };
             if let Some((first, last)) = prefix(first).zip(prefix(last)) {
-                noted(field, range(first, last))
+                field
+                    .noted(range(first, last))
                     .and_then(|prefixes| add(field, &prefixes, first.len() as u8));
             }
         }

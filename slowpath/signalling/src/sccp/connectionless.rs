@@ -155,7 +155,7 @@ impl Signalling {
             && message.wants_return()
         {
             self.give_back(
-                &Origin { network, label, arrival: None },
+                &Origin::own(network, label),
                 message,
                 Reason::Congestion.return_cause(),
             );

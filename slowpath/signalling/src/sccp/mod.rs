@@ -78,7 +78,7 @@ impl Signalling {
     /// Takes a message for this node's SCCP, whose syntax a worker has checked.
     pub(crate) fn on_sccp(&mut self, network: NetworkId, from: Option<LinksetId>, msu: &Msu<'_>) {
         let origin =
-            Origin { network, label: msu.label, arrival: from.map(|from| (from, msu.data)) };
+            from.map_or(Origin::own(network, msu.label), |from| Origin::of(network, from, msu));
         let variant = self.variant(network);
         match (sccp::Message::parse(variant, msu.data), Connection::parse(variant, msu.data)) {
             (Ok(sccp::Message::Unitdata(message)), _) => self.on_unitdata(&origin, &message),

@@ -2,10 +2,13 @@
 
 use std::collections::VecDeque;
 
-use sigrelay_pipeline::{Command, Counter, Origin, Outcome, Payload, Reason, Sink, Stages};
+use sigrelay_pipeline::{
+    Command, Counter, Fault, Finding, Origin, Outcome, Payload, Reason, Shared, Sink, Stages,
+    Witness,
+};
 use sigrelay_sctp::Time;
-use sigrelay_tables::{Choice, Host, NetworkId};
-use sigrelay_wire::mtp3::{Label, PointCode, Si, Sls};
+use sigrelay_tables::{Choice, Host, LinkId, LinksetId, NetworkId};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 use sigrelay_wire::sccp::{Form, Unitdata};
 
 use crate::{Signalling, SubsystemId};
@@ -27,8 +30,11 @@ impl Segmentations {
 
 pub(crate) struct Outbox<'a> {
     stages: &'a Stages<'a>,
+    shared: &'a Shared,
+    witness: &'a mut Witness,
+    /// The link that the message came on, if that is known.
+    pub(crate) link: Option<LinkId>,
     network: NetworkId,
-    now: Time,
     commands: &'a mut VecDeque<(Command, Vec<u8>)>,
     looped: &'a mut VecDeque<(NetworkId, Label, Vec<u8>)>,
     segmentations: &'a mut Segmentations,
@@ -76,12 +82,26 @@ impl Sink for Outbox<'_> {
         Ok(Outcome::Consumed)
     }
 
+    fn screened(&mut self, from: LinksetId, msu: &Msu<'_>, finding: &Finding) {
+        self.witness.screened(self.stages, || self.link, from, msu, finding);
+    }
+
+    fn capture(&mut self, from: LinksetId, msu: &Msu<'_>) {
+        if !self.witness.capture(self.stages.now, from, msu) {
+            self.uncopied();
+        }
+    }
+
+    fn uncopied(&mut self) {
+        self.shared.counters(self.shared.topology.workers).add(Counter::Fault(Fault::Uncopied), 1);
+    }
+
     fn segmentation_reference(&mut self) -> Option<u32> {
         let (Segmentations { last, frozen }, sccp) =
             (&mut *self.segmentations, &self.stages.topology.sccp);
-        while frozen.pop_front_if(|&mut thaws| thaws <= self.now).is_some() {}
+        while frozen.pop_front_if(|&mut thaws| thaws <= self.stages.now).is_some() {}
         (frozen.len() < sccp.segmentations).then(|| {
-            frozen.push_back(self.now + sccp.timers.reassembly);
+            frozen.push_back(self.stages.now + sccp.timers.reassembly);
             *last = last.wrapping_add(1);
             OWN_HALF | (*last % OWN_HALF)
         })
@@ -101,18 +121,23 @@ impl Signalling {
             translations: &self.shared.translations.get(),
             screen: &self.shared.screen.get(),
             subsystems: &self.sccp.states.troubles,
+            memory: &self.shared.memory,
+            now: self.now,
         };
         let (looped, segmentations) = (&mut self.sccp.looped, &mut self.sccp.segmentations);
         let mut outbox = Outbox {
             stages,
+            shared: &self.shared,
+            witness: &mut self.witness,
+            link: None,
             network,
-            now: self.now,
             commands: &mut self.commands,
             looped,
             segmentations,
             used: None,
         };
         let result = act(stages, &mut outbox);
+        outbox.witness.flush();
         if let Some((dpc, choice)) = outbox.used {
             let level =
                 choice.congestion.max(self.shared.availability.get(choice.linkset).congestion);
@@ -131,7 +156,7 @@ impl Signalling {
         let (own, sls) = (network.point_code, network.variant.selecting(Sls(sls)));
         let label =
             Label { opc: own, dpc: own, si: Si::SCCP, ni: network.indicator, priority: 0, sls };
-        Origin { network: id, label, arrival: None }
+        Origin::own(id, label)
     }
 
     /// The same for a user's message. An SUA server's is translated and screened as its linkset's.

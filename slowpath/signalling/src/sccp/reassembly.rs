@@ -125,10 +125,7 @@ impl Signalling {
     fn fail_reassembly(&mut self, number: u64, cause: ReturnCause) {
         let Some(own) = self.sccp.reassemblies.all.get_mut(&number) else { return };
         let Some(whole) = own.so_far.take() else { return };
-        let (origin, first) = (
-            Origin { network: own.network, label: own.label, arrival: None },
-            std::mem::take(&mut own.first),
-        );
+        let (origin, first) = (Origin::own(own.network, own.label), std::mem::take(&mut own.first));
         self.count(Fault::ReassemblyFailed);
         if let Ok(sccp::Message::Unitdata(first)) =
             sccp::Message::parse(self.variant(origin.network), &first)

@@ -1,10 +1,10 @@
 //! From an ASP's messages to SCCP's requests.
 
-use sigrelay_pipeline::{Counter, Fault, Reason};
+use sigrelay_pipeline::{Counter, Fate, Fault, Reason};
 use sigrelay_tables::{LinkId, LinksetId, NetworkId};
 use sigrelay_wire::m3ua::{self, ErrorCode};
-use sigrelay_wire::mtp3::{Affected, Label, Reach};
-use sigrelay_wire::sccp::{self, Form, ReturnCause, Service, Ssn, Unitdata};
+use sigrelay_wire::mtp3::{Affected, Label, Msu, Reach};
+use sigrelay_wire::sccp::{self, Connection, Form, ReturnCause, Service, Ssn, Unitdata};
 use sigrelay_wire::sua::{Kind, Message, tag};
 
 use crate::Signalling;
@@ -28,10 +28,10 @@ impl Signalling {
     /// Has the rules judge a message that is routed by its address, as the MSU that it stands for.
     fn screen_application(
         &mut self,
-        id: LinksetId,
+        (link, id): (LinkId, LinksetId),
         network: NetworkId,
         message: &Message,
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let (variant, [mut one, mut other]) =
             (self.shared.topology[network].variant, Default::default());
         let Some(to) = message
@@ -39,7 +39,7 @@ impl Signalling {
             .as_ref()
             .filter(|_| matches!(message.kind, Kind::Cldt | Kind::Cldr | Kind::Core))
         else {
-            return Ok(());
+            return Fate::Pass;
         };
         let (called, calling) = (
             to.view(variant, &mut one),
@@ -64,7 +64,23 @@ impl Signalling {
         };
         let own = self.own_origin(network, Some(0)).label;
         let label = Label { dpc: to.point_code.unwrap_or(own.dpc), ..own };
-        self.route_sccp(network, |stages, outbox| stages.admit(id, &label, &judged, outbox))
+        if self.shared.screen.get().gate(id).wants.is_empty()
+            && self.shared.memory.roaming.is_none()
+        {
+            return Fate::Pass;
+        }
+        // For reports, copies and redirection.
+        let octets = match judged {
+            sccp::Message::Unitdata(plain) => plain.to_vec().or_else(|| {
+                Unitdata { form: Form::Long, hops: Unitdata::MOST_HOPS, ..plain }.to_vec()
+            }),
+            _ => Connection { value: 2, called: Some(called), calling, ..Connection::default() }
+                .to_vec(),
+        };
+        self.route_sccp(network, |stages, outbox| {
+            outbox.link = Some(link);
+            stages.admit(id, &Msu { label, data: &octets.unwrap_or_default() }, judged, outbox)
+        })
     }
 
     /// Takes a connectionless or connection-oriented message from an active ASP.
@@ -80,11 +96,22 @@ impl Signalling {
             return;
         };
         let user = own.subsystem;
-        if let Err(reason) = self.screen_application(id, linkset.network, &message) {
-            return self.count_unsent(Counter::Dropped(reason));
+        let fate = self.screen_application((link, id), linkset.network, &message);
+        let is_returned = message.kind == Kind::Cldt && message.class > 127;
+        match fate {
+            Fate::Redirect(_) => return,
+            Fate::Drop(reason) => return self.count_unsent(Counter::Dropped(reason)),
+            Fate::Return(_) if !is_returned => {
+                return self.count_unsent(Counter::Dropped(Reason::Screened));
+            }
+            Fate::Return(_) | Fate::Pass => {}
         }
         self.applications.get_mut(&id).into_iter().for_each(|own| own.asking = Some(member));
         match message.kind {
+            _ if let Fate::Return(cause) = fate => {
+                self.count_unsent(Counter::Returned(Reason::Screened));
+                self.tell_application(user, id, Indication::Notice(datagram(message), cause));
+            }
             // RFC 3868 4.7.1: the gateway segments, so an ASP need not.
             Kind::Cldt if message.partial => {
                 self.count(Fault::ReassemblyFailed);

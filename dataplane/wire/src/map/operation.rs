@@ -1,24 +1,26 @@
 //! MAP operation codes (3GPP TS 29.002 17.5 and 17.6), with those of earlier MAP versions.
 
+/// A local operation code, of MAP or of CAP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Operation(pub u8);
 
 impl Operation {
-    /// Finds an operation by its ASN.1 name, whatever its case and hyphens.
+    pub const UPDATE_LOCATION: Self = Self(2);
+    pub const CANCEL_LOCATION: Self = Self(3);
+    pub const UPDATE_GPRS_LOCATION: Self = Self(23);
+    pub const BEGIN_SUBSCRIBER_ACTIVITY: Self = Self(54);
+
+    /// Finds a MAP operation by its ASN.1 name, whatever its case and hyphens.
     pub fn named(name: &str) -> Option<Self> {
-        fn letters(name: &str) -> impl Iterator<Item = u8> {
-            name.bytes().filter(|c| !b"-_".contains(c)).map(|c| c.to_ascii_lowercase())
-        }
-        let found = NAMES.iter().find(|(_, known)| letters(known).eq(letters(name)));
-        found.map(|&(code, _)| Self(code))
+        crate::code_named(OPERATIONS, name).map(Self)
     }
 
     pub fn names() -> impl Iterator<Item = &'static str> + Clone {
-        NAMES.iter().map(|&(_, name)| name)
+        OPERATIONS.iter().map(|&(_, name)| name)
     }
 }
 
-const NAMES: &[(u8, &str)] = &[
+pub const OPERATIONS: crate::Names = &[
     (2, "updateLocation"),
     (3, "cancelLocation"),
     (4, "provideRoamingNumber"),

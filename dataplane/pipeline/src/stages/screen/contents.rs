@@ -1,0 +1,166 @@
+//! Opens the data of a connectionless message: its transaction, and the first of its components.
+
+use sigrelay_tables::screen::{Application, Field, Fields};
+use sigrelay_wire::map::{self, Identities, Operation};
+use sigrelay_wire::sccp::{Service, Ssn, Unitdata};
+use sigrelay_wire::tcap::{self, Component, Dialogue};
+use sigrelay_wire::{Malformed, cap};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// An error, a reject, or no component at all.
+    #[default]
+    Other,
+    Invoke(Operation),
+    Result(Option<Operation>),
+}
+
+/// One component.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Piece {
+    pub(super) kind: Kind,
+    pub(super) identities: Identities,
+    pub(super) unreadable: Fields,
+}
+
+impl Piece {
+    /// `reads` says whether the argument is worth opening, and `is_cap` how.
+    #[inline(always)]
+    fn read(
+        &mut self,
+        component: Option<Result<Component<'_>, Malformed>>,
+        reads: bool,
+        is_cap: bool,
+    ) {
+        let found = &mut self.identities;
+        let read = match component {
+            None | Some(Ok(Component::Failure)) => Ok(()),
+            Some(Err(_)) => return self.unreadable = Fields::COMPONENT,
+            Some(Ok(Component::Invoke(call))) => {
+                self.kind = Kind::Invoke(call.0);
+                match (reads, is_cap) {
+                    (false, _) => Ok(()),
+                    (true, false) => map::argument(call, found),
+                    (true, true) => cap::argument(call, found),
+                }
+            }
+            Some(Ok(Component::Result(contents))) => {
+                let Ok(call) = tcap::result(contents) else {
+                    return self.unreadable = Fields::ARGUMENT | Field::MapResult;
+                };
+                self.kind = Kind::Result(call.map(|call| call.0));
+                call.filter(|_| reads && !is_cap).map_or(Ok(()), |call| map::result(call, found))
+            }
+        };
+        self.note(read);
+    }
+
+    #[inline(always)]
+    fn note(&mut self, read: Result<(), Malformed>) {
+        if read.is_err() {
+            (self.identities, self.unreadable) =
+                (Identities::default(), self.unreadable | Fields::ARGUMENT);
+        }
+    }
+
+    /// Gives it the subscriber that its dialogue is opened for.
+    #[cold]
+    fn join(&mut self, dialogue: Result<&Dialogue<'_>, &Malformed>, is_cap: bool) {
+        let reference = dialogue.map_err(|why| *why).and_then(|dialogue| {
+            if is_cap { Ok(Identities::default()) } else { map::reference(dialogue) }
+        });
+        let joined = reference.and_then(|reference| self.identities.join(&reference));
+        self.note(joined);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Transaction<'m> {
+    pub(super) message: tcap::Message<'m>,
+    pub(super) dialogue: Result<Dialogue<'m>, Malformed>,
+    /// Read as MAP.
+    pub(super) first: Piece,
+    pub(super) has_more: bool,
+}
+
+impl Transaction<'_> {
+    #[inline(always)]
+    fn complete(&self, piece: &mut Piece, is_cap: bool) {
+        if !self.dialogue.is_ok_and(|dialogue| dialogue.information.is_empty()) {
+            piece.join(self.dialogue.as_ref(), is_cap);
+        }
+    }
+
+    /// There is always one.
+    pub(super) fn pieces(&self, is_cap: bool) -> impl Iterator<Item = Piece> {
+        let components = self.message.components;
+        components.is_empty().then_some(None).into_iter().chain(components.map(Some)).map(
+            move |component| {
+                let mut piece = Piece::default();
+                piece.read(component, true, is_cap);
+                self.complete(&mut piece, is_cap);
+                // Version 1 names the subscriber in an operation of its own, before the others.
+                if !is_cap && self.first.kind == Kind::Invoke(Operation::BEGIN_SUBSCRIBER_ACTIVITY)
+                {
+                    let joined = piece.identities.join(&self.first.identities);
+                    piece.note(joined);
+                }
+                piece
+            },
+        )
+    }
+
+    /// Whether a CAP subsystem would take it. Only a dialogue's first messages name the context.
+    pub(super) fn may_be_cap(&self) -> bool {
+        let opens = matches!(self.message.package, tcap::BEGIN | tcap::UNIDIRECTIONAL);
+        self.dialogue.is_ok_and(|dialogue| dialogue.context.map_or(!opens, cap::has_context))
+    }
+}
+
+#[derive(Clone, Copy)]
+#[allow(clippy::large_enum_variant, reason = "a worker may not allocate")]
+pub(super) enum Contents<'m> {
+    /// Not looked into, or not data that the far end would act on.
+    Closed,
+    Plain(Application),
+    Unreadable,
+    Tcap(Transaction<'m>),
+}
+
+impl<'m> Contents<'m> {
+    #[inline(always)]
+    pub(super) fn open(&mut self, unitdata: &Unitdata<'m>, reads_argument: bool) {
+        if let Service::Returned(_) = unitdata.service {
+            return;
+        }
+        // A segment could be the start or the middle of anything.
+        let parsed = tcap::Message::parse(unitdata.data).ok().filter(|_| !unitdata.is_segment());
+        let Some(message) = parsed else { return *self = Self::other(unitdata) };
+        let dialogue = match message.dialogue {
+            Some(portion) => Dialogue::parse(portion, message.package == tcap::ABORT),
+            None => Ok(Dialogue::default()),
+        };
+        *self =
+            Self::Tcap(Transaction { message, dialogue, first: Piece::default(), has_more: false });
+        let (Self::Tcap(own), mut components) = (self, message.components) else { return };
+        own.first.read(components.next(), reads_argument, false);
+        own.has_more = !components.is_empty();
+        if !dialogue.is_ok_and(|dialogue| dialogue.information.is_empty()) {
+            own.first.join(dialogue.as_ref(), false);
+        }
+    }
+
+    #[cold]
+    fn other(unitdata: &Unitdata<'_>) -> Self {
+        // SCMG and ISUP (Q.713 3.4.2.2); RANAP, RNSAP, PCAP and the BSSAP family (TS 23.003 8.2).
+        let is_other_user = matches!(unitdata.called.ssn, Some(Ssn(1 | 3 | 142 | 143 | 249..=254)));
+        // The sender chooses the SSN, and a translation may change it, so it excuses only data that
+        // is plainly not TCAP.
+        match unitdata.data {
+            data if unitdata.is_segment() || tcap::resembles_itu(data) => Self::Unreadable,
+            data if tcap::is_ansi(data) => Self::Plain(Application::Ansi),
+            _ if is_other_user => Self::Plain(Application::Other),
+            _ => Self::Unreadable,
+        }
+    }
+}

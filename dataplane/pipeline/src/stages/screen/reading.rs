@@ -1,0 +1,396 @@
+//! From a message to the facts that rules ask about. Only those that some rule wants are found out.
+
+use sigrelay_tables::screen::{
+    Application, Facts, Field, Fields, Holder, Location, Operators, Owner, Travel,
+};
+use sigrelay_wire::map::Role;
+use sigrelay_wire::mtp3::{self, Si};
+use sigrelay_wire::sccp::{Address, Management, Message, Nature, RouteOn, Ssn};
+use sigrelay_wire::{Digits, isup, tcap};
+
+use super::contents::{Contents, Kind, Piece, Transaction};
+use super::foresight::Way;
+use super::{Case, Stages};
+
+/// The numbering plan of IMSIs.
+const LAND_MOBILE: u8 = 6;
+
+/// Where a set of facts stands in its message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Place {
+    Only,
+    /// The component with this number.
+    Among(u16),
+    /// A component that invokes nothing, beside one that does.
+    Beside(u16),
+}
+
+/// Takes each set of facts, and says whether to go on.
+type Each<'e> = &'e mut dyn FnMut(&mut Facts, Place) -> bool;
+
+/// Sets the seven fields of an address, from `first` on.
+#[inline(always)]
+fn set_address(facts: &mut Facts, first: Field, address: &Address<'_>) {
+    facts.set(first, address.route_on as u8);
+    facts.set_optional(first.plus(1), address.point_code.map(|code| code.0));
+    facts.set_optional(first.plus(2), address.ssn.map(|ssn| ssn.0));
+    facts.set(first.plus(3), address.gti);
+    let Some(title) = address.global_title() else { return };
+    let (Nature { tt, np, nai, .. }, has) = (title.nature, address.title_fields());
+    for (at, value) in [tt, np, nai].into_iter().enumerate() {
+        facts.set_optional(first.plus(4 + at), has[at].then_some(value));
+    }
+}
+
+impl Stages<'_> {
+    /// Sets the digits of an address's title, and returns them.
+    #[inline(always)]
+    fn set_title(
+        &self,
+        facts: &mut Facts,
+        field: Field,
+        address: &Address<'_>,
+    ) -> Option<(Digits, Nature)> {
+        let title = address.global_title()?;
+        let Some(number) = title.number() else {
+            facts.unreadable |= field;
+            return None;
+        };
+        let digits = self.screen.settings.numbering.international(number);
+        facts.set_digits(field, digits);
+        Some((digits, title.nature))
+    }
+
+    /// Gives `each` the facts of the message; or if it has several components, or is about several
+    /// destinations, of each of those.
+    #[inline(always)]
+    pub(super) fn read(
+        &self,
+        case: &Case<'_>,
+        way: Option<&Way>,
+        mut each: impl FnMut(&mut Facts, Place) -> bool,
+    ) {
+        let (label, wants, facts) = (&case.msu.label, case.gate.wants, &mut Facts::default());
+        facts.set(Field::From, case.from.0);
+        facts.set(Field::Side, case.gate.side);
+        facts.set(Field::Opc, label.opc.0);
+        facts.set(Field::Dpc, label.dpc.0);
+        facts.set(Field::Si, label.si.0);
+        facts.set(Field::Ni, label.ni);
+        facts.set(Field::Priority, label.priority);
+        if wants.has(Field::OpcOwner) {
+            facts.set(
+                Field::OpcOwner,
+                if case.network.is_own(label.opc) { Owner::Own } else { Owner::Unknown },
+            );
+        }
+        if let Some(way) = way.filter(|_| wants.meets(Fields::ONWARD)) {
+            self.read_way(case, way, facts);
+        }
+        match label.si {
+            Si::SCCP if wants.meets(Fields::SCCP) => {
+                let sender = self.read_sccp(case, way, facts);
+                if let Contents::Tcap(transaction) = case.contents {
+                    let is_cap = self.is_for_cap(case, way) && transaction.may_be_cap();
+                    facts.set(
+                        Field::Application,
+                        if is_cap { Application::Cap } else { Application::Map },
+                    );
+                    facts.set(Field::Package, transaction.message.package & 7);
+                    match transaction.dialogue.map(|dialogue| dialogue.context) {
+                        Ok(Some(tcap::Context(name))) => facts.set_digits(Field::Context, name),
+                        Ok(None) => {}
+                        Err(_) => facts.unreadable |= Field::Context,
+                    }
+                    if is_cap || transaction.has_more {
+                        return self.read_pieces(
+                            case,
+                            transaction,
+                            is_cap,
+                            sender,
+                            facts,
+                            &mut each,
+                        );
+                    }
+                    self.read_piece(case, &transaction.first, sender.as_ref(), facts);
+                }
+            }
+            Si::ISUP if wants.meets(Fields::ISUP) => self.read_isup(case, facts),
+            Si::MANAGEMENT if wants.meets(Fields::MANAGEMENT) => {
+                return read_management(case, facts, &mut each);
+            }
+            _ => {}
+        }
+        each(facts, Place::Only);
+    }
+
+    #[inline(always)]
+    fn is_for_cap(&self, case: &Case<'_>, way: Option<&Way>) -> bool {
+        case.final_ssn(way).is_some_and(|ssn| self.screen.settings.cap_subsystems.contains(ssn))
+    }
+
+    /// Returns whose the calling address is.
+    #[inline(always)]
+    fn read_sccp(&self, case: &Case<'_>, way: Option<&Way>, facts: &mut Facts) -> Option<Holder> {
+        let wants = case.gate.wants;
+        let (code, called, calling) = match case.message {
+            Some(Message::Unitdata(unitdata)) => {
+                (unitdata.code(), &unitdata.called, Some(&unitdata.calling))
+            }
+            Some(Message::ConnectionRequest { called, calling }) => (1, called, calling.as_ref()),
+            Some(Message::Connection) => {
+                facts.set_optional(Field::SccpType, case.msu.data.first().copied());
+                return None;
+            }
+            None => {
+                facts.unreadable = Fields::SCCP;
+                return None;
+            }
+        };
+        facts.set(Field::SccpType, code);
+        if wants.meets(Fields::CALLED) {
+            set_address(facts, Field::CalledRouteOn, called);
+        }
+        if wants.has(Field::Called) {
+            self.set_title(facts, Field::Called, called);
+        }
+        match *case.contents {
+            Contents::Plain(application) => facts.set(Field::Application, application),
+            Contents::Unreadable => facts.unreadable |= Fields::TCAP,
+            Contents::Closed | Contents::Tcap(_) => {}
+        }
+        if wants.meets(Fields::SCMG) && case.final_ssn(way) == Some(Ssn::MANAGEMENT) {
+            read_subsystem_management(case, facts);
+        }
+        if wants.meets(Fields::CALLING)
+            && let Some(calling) = calling
+        {
+            set_address(facts, Field::CallingRouteOn, calling);
+        }
+        let title = self.set_title(facts, Field::Calling, calling?);
+        let operators = self.screen.settings.operators.as_ref()?;
+        let Some((digits, nature)) = title else {
+            if facts.unreadable.has(Field::Calling) {
+                facts.unreadable |= Field::CallingOwner;
+            }
+            return None;
+        };
+        let sender = if nature.np == LAND_MOBILE {
+            operators.of_imsi(digits)
+        } else {
+            operators.of_number(digits)
+        };
+        facts.set(Field::CallingOwner, sender.owner());
+        Some(sender)
+    }
+
+    #[cold]
+    fn read_way(&self, case: &Case<'_>, way: &Way, facts: &mut Facts) {
+        facts.set_optional(Field::To, way.linkset.map(|linkset| linkset.0));
+        facts.set_optional(Field::NewDpc, way.dpc.map(|dpc| dpc.0));
+        let Some((called, calling)) = case.addresses().filter(|_| way.dpc.is_some()) else {
+            return;
+        };
+        let mut title = [0; 16];
+        let new = way
+            .resolution
+            .map_or(*called, |resolution| resolution.called(self, called, &mut title));
+        set_address(facts, Field::NewCalledRouteOn, &new);
+        self.set_title(facts, Field::NewCalled, &new);
+        let Some(mut calling) = calling.copied() else { return };
+        match way.resolution {
+            Some(resolution) if resolution.crosses => {
+                (calling.route_on, calling.point_code) = (RouteOn::GlobalTitle, None)
+            }
+            Some(_)
+                if called.route_on == RouteOn::GlobalTitle && calling.route_on == RouteOn::Ssn =>
+            {
+                calling.point_code = calling.point_code.or(Some(case.msu.label.opc));
+            }
+            _ => {}
+        }
+        facts.set(Field::NewCallingRouteOn, calling.route_on as u8);
+        facts.set_optional(Field::NewCallingPointCode, calling.point_code.map(|code| code.0));
+    }
+
+    #[inline(never)]
+    fn read_pieces(
+        &self,
+        case: &Case<'_>,
+        transaction: &Transaction<'_>,
+        is_cap: bool,
+        sender: Option<Holder>,
+        shared: &Facts,
+        each: Each<'_>,
+    ) {
+        let mut components = transaction.message.components;
+        let invokes =
+            components.any(|component| matches!(component, Ok(tcap::Component::Invoke(_))));
+        for (piece, at) in transaction.pieces(is_cap).zip(0..) {
+            let mut facts = *shared;
+            self.read_piece(case, &piece, sender.as_ref(), &mut facts);
+            if is_cap {
+                facts.set_optional(Field::CapOperation, facts.number(Field::MapOperation));
+                facts.set_optional(Field::MapResult, None::<u32>);
+            }
+            let may_invoke =
+                matches!(piece.kind, Kind::Invoke(_)) || piece.unreadable.has(Field::MapOperation);
+            if !each(
+                &mut facts,
+                if invokes && !may_invoke { Place::Beside(at) } else { Place::Among(at) },
+            ) {
+                return;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read_piece(
+        &self,
+        case: &Case<'_>,
+        piece: &Piece,
+        sender: Option<&Holder>,
+        facts: &mut Facts,
+    ) {
+        match piece.kind {
+            Kind::Invoke(operation) => facts.set(Field::MapOperation, operation.0),
+            Kind::Result(operation) => {
+                facts.set_optional(Field::MapResult, operation.map(|operation| operation.0))
+            }
+            Kind::Other => {}
+        }
+        facts.unreadable |= piece.unreadable;
+        let wants = if case.reads_all {
+            Fields::ALL
+        } else {
+            case.gate.wants & self.screen.wants_of(facts)
+        };
+        if !wants.meets(Fields::ARGUMENT) {
+            return;
+        }
+        let settings = &self.screen.settings;
+        facts
+            .set_optional(Field::ShortMessage, piece.identities.short_message.map(|way| way as u8));
+        for (role, number) in piece.identities.iter() {
+            let ([field, relation], digits) =
+                (Field::of_role(role), settings.numbering.international(number));
+            facts.set_digits(field, digits);
+            let asked =
+                if role == Role::Imsi { Fields::WHEREABOUTS | relation } else { relation.into() };
+            let Some(operators) = settings.operators.as_ref().filter(|_| wants.meets(asked)) else {
+                continue;
+            };
+            if facts.unreadable.has(Field::Calling) {
+                facts.unreadable |= asked;
+                continue;
+            }
+            let holder = if role == Role::Imsi {
+                operators.of_imsi(digits)
+            } else {
+                operators.of_number(digits)
+            };
+            let owner = match holder.owner() {
+                Owner::Partner | Owner::Unknown
+                    if sender.is_some_and(|sender| operators.agree(sender, &holder)) =>
+                {
+                    Owner::Sender
+                }
+                owner => owner,
+            };
+            facts.set(relation, owner);
+            if role == Role::Imsi && owner == Owner::Own && wants.meets(Fields::WHEREABOUTS) {
+                self.read_whereabouts(operators, digits, sender, facts);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read_whereabouts(
+        &self,
+        operators: &Operators,
+        imsi: Digits,
+        sender: Option<&Holder>,
+        facts: &mut Facts,
+    ) {
+        let Some(last) =
+            self.memory.roaming.as_ref().and_then(|roaming| roaming.subscribers.get(imsi))
+        else {
+            facts.set(Field::Location, Location::Unknown);
+            return facts.set(Field::Travel, Travel::Possible);
+        };
+        let (place, elapsed) = (
+            operators.of_number(last.node),
+            self.memory.seconds(self.now).saturating_sub(last.seconds),
+        );
+        let is_here = sender.is_some_and(|sender| operators.agree(&place, sender));
+        let can_come =
+            is_here || sender.is_none_or(|sender| operators.can_travel(&place, sender, elapsed));
+        facts.set(
+            Field::Location,
+            if is_here && !last.has_left { Location::Here } else { Location::Elsewhere },
+        );
+        facts.set(Field::Travel, if can_come { Travel::Possible } else { Travel::Impossible });
+    }
+
+    fn read_isup(&self, case: &Case<'_>, facts: &mut Facts) {
+        const NUMBERS: [Field; 2] = [Field::IsupCalling, Field::IsupCalled];
+        let Ok(kind) = isup::kind(case.msu.data) else { return facts.unreadable = Fields::ISUP };
+        facts.set(Field::IsupType, kind);
+        if !case.gate.wants.meets(const { Fields::of(&NUMBERS) }) {
+            return;
+        }
+        let Ok(parties) = isup::parties(case.msu.data) else {
+            return facts.unreadable = const { Fields::of(&NUMBERS) };
+        };
+        for (field, number) in NUMBERS.into_iter().zip(parties) {
+            number.into_iter().for_each(|number| {
+                facts.set_digits(field, self.screen.settings.numbering.international(number))
+            });
+        }
+    }
+}
+
+#[cold]
+fn read_subsystem_management(case: &Case<'_>, facts: &mut Facts) {
+    let Some(Message::Unitdata(unitdata)) =
+        case.message.filter(|_| !matches!(case.contents, Contents::Closed))
+    else {
+        return;
+    };
+    match Management::parse(case.network.variant, unitdata.data)
+        .ok()
+        .filter(|_| !unitdata.is_segment())
+    {
+        Some(Management { ssn, point_code, .. }) => {
+            facts.set(Field::ScmgType, unitdata.data[0]);
+            facts.set(Field::AffectedSsn, ssn.0);
+            facts.set(Field::AffectedPointCode, point_code.0);
+        }
+        None => facts.unreadable |= Fields::SCMG,
+    }
+}
+
+/// A cluster stands for each of its members.
+#[cold]
+fn read_management(case: &Case<'_>, facts: &mut Facts, each: Each<'_>) {
+    let (variant, mut is_about_any) = (case.network.variant, false);
+    let heading = mtp3::heading(variant, case.msu.data);
+    facts.set_optional(Field::ManagementType, heading.ok().map(|(code, _)| code));
+    match heading.map(|(code, body)| mtp3::affected(variant, code, body)) {
+        Err(_) => facts.unreadable = Fields::MANAGEMENT,
+        Ok(Err(_)) => facts.unreadable = Field::AffectedPointCode.into(),
+        Ok(Ok(all)) => {
+            let all = all.filter(|_| case.gate.wants.has(Field::AffectedPointCode));
+            for code in all.flat_map(|about| about.range().start().0..=about.range().end().0) {
+                facts.set(Field::AffectedPointCode, code);
+                is_about_any = true;
+                if !each(facts, Place::Among(0)) {
+                    return;
+                }
+            }
+        }
+    }
+    if !is_about_any {
+        each(facts, Place::Only);
+    }
+}

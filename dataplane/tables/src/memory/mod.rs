@@ -1,0 +1,89 @@
+//! What the firewall remembers from one message to the next. Every worker reads and writes it, with
+//! no lock, and it outlasts a reload.
+
+mod changes;
+mod limits;
+mod subscribers;
+mod updates;
+
+use sigrelay_sctp::Time;
+use sigrelay_wire::Digits;
+
+pub use changes::Changes;
+pub use limits::{Limits, Rate};
+pub use subscribers::{Sighting, Subscribers};
+pub use updates::{Update, Updates};
+
+use crate::screen::Operators;
+
+/// Stirs a word into a hash.
+#[inline(always)]
+pub fn mix(seed: u64, word: u64) -> u64 {
+    let product = u128::from(seed ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
+    (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+}
+
+/// The place in a table of this length for a well mixed key.
+#[inline(always)]
+fn place(hash: u64, length: usize) -> usize {
+    ((u128::from(hash) * length as u128) >> 64) as usize
+}
+
+/// Where our subscribers are, and the location updates that are under way.
+pub struct Roaming {
+    pub subscribers: Subscribers,
+    pub updates: Updates,
+}
+
+impl Roaming {
+    /// Learns from an update that has succeeded.
+    pub fn register(
+        &self,
+        Update { imsi, node, is_packet, .. }: Update,
+        operators: &Operators,
+        seconds: u32,
+    ) {
+        // Within one network the VLR is kept, since its cancellation is what says that the subscriber has left.
+        let stays = |old: Sighting| {
+            is_packet
+                && !old.is_packet
+                && !old.has_left
+                && operators.agree(&operators.of_number(old.node), &operators.of_number(node))
+        };
+        if !self.subscribers.get(imsi).is_some_and(stays) {
+            self.subscribers.learn(Sighting { imsi, seconds, node, has_left: false, is_packet });
+        }
+    }
+
+    /// Learns that the HLR has told this node to forget the subscriber.
+    pub fn cancel(&self, imsi: Digits, node: Digits) {
+        let known = self.subscribers.get(imsi).filter(|old| old.node == node && !old.has_left);
+        known
+            .into_iter()
+            .for_each(|old| self.subscribers.learn(Sighting { has_left: true, ..old }));
+    }
+}
+
+pub struct Memory {
+    pub limits: Limits,
+    pub roaming: Option<Roaming>,
+    /// When the node's clock began, in seconds since 1970.
+    epoch: u32,
+}
+
+impl Memory {
+    /// `secret` keeps a sender from choosing keys that share a place.
+    pub fn new(limit_keys: usize, subscribers: Option<usize>, secret: u64, epoch: u32) -> Self {
+        let roaming = |capacity| Roaming {
+            subscribers: Subscribers::new(capacity, secret),
+            updates: Updates::new(secret),
+        };
+        Self { limits: Limits::new(limit_keys, secret), roaming: subscribers.map(roaming), epoch }
+    }
+
+    /// Since 1970.
+    #[inline(always)]
+    pub fn seconds(&self, now: Time) -> u32 {
+        self.epoch.saturating_add((now.0 / 1_000_000_000) as u32)
+    }
+}

@@ -1,0 +1,195 @@
+//! Where each subscriber was last registered, in a table of fixed size.
+//!
+//! A subscriber takes the first free place in a sequence of cache lines, and is never removed. Only
+//! when the whole sequence is taken does its oldest make room.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+
+use sigrelay_wire::Digits;
+
+use super::{Changes, mix, place};
+
+const WAYS: usize = 3;
+/// With five eighths of the places taken, this many full lines in a row have a chance of 1 in 10^10.
+const PROBES: usize = 24;
+
+/// Of two sightings of one subscriber, the greater is the later. Every gateway orders them alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Sighting {
+    pub imsi: Digits,
+    /// Since 1970.
+    pub seconds: u32,
+    /// The number of the VLR or the SGSN.
+    pub node: Digits,
+    /// Whether the HLR has since cancelled it.
+    pub has_left: bool,
+    /// Whether the node is an SGSN.
+    pub is_packet: bool,
+}
+
+impl Sighting {
+    pub const LENGTH: usize = 21;
+
+    fn flags(&self) -> u8 {
+        u8::from(self.has_left) | u8::from(self.is_packet) << 1
+    }
+
+    #[inline(always)]
+    fn of(imsi: u64, node: u64, seconds: u32, flags: u8) -> Self {
+        let [imsi, node] = [imsi, node].map(Digits::from_compact);
+        Self { imsi, seconds, node, has_left: flags & 1 != 0, is_packet: flags & 2 != 0 }
+    }
+
+    /// As it is stored and shared: the IMSI, the node, the time and the flags, low octet first.
+    pub fn to_bytes(&self) -> [u8; Self::LENGTH] {
+        let mut bytes = [self.flags(); Self::LENGTH];
+        bytes[..16].copy_from_slice(
+            [self.imsi, self.node].map(|digits| digits.compact().to_le_bytes()).as_flattened(),
+        );
+        bytes[16..20].copy_from_slice(&self.seconds.to_le_bytes());
+        bytes
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (imsi, rest) = bytes.split_first_chunk()?;
+        let (node, rest) = rest.split_first_chunk()?;
+        let (seconds, &[flags @ 0..4]) = rest.split_first_chunk()? else { return None };
+        let sighting = Self::of(
+            u64::from_le_bytes(*imsi),
+            u64::from_le_bytes(*node),
+            u32::from_le_bytes(*seconds),
+            flags,
+        );
+        (!sighting.imsi.is_empty() && !sighting.node.is_empty()).then_some(sighting)
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Line {
+    imsis: [AtomicU64; WAYS],
+    /// Zero until the place has been filled in.
+    nodes: [AtomicU64; WAYS],
+    seconds: [AtomicU32; WAYS],
+    flags: [AtomicU8; WAYS],
+}
+
+pub struct Subscribers {
+    lines: Box<[Line]>,
+    secret: u64,
+    count: AtomicU64,
+    evicted: AtomicU64,
+    /// The places that the disk, and the other gateways, have yet to hear of.
+    pub unsaved: Changes,
+    pub unshared: Changes,
+}
+
+impl Subscribers {
+    pub(super) fn new(capacity: usize, secret: u64) -> Self {
+        let lines = (capacity * 8).div_ceil(5 * WAYS).max(1);
+        let [unsaved, unshared] = [(); 2].map(|()| Changes::new(lines * WAYS));
+        let lines = sigrelay_cpu::large_table_with(lines, Line::default);
+        Self { lines, secret, count: 0.into(), evicted: 0.into(), unsaved, unshared }
+    }
+
+    #[inline(always)]
+    fn probes(&self, imsi: u64) -> impl Iterator<Item = usize> + use<> {
+        let (first, length) = (mix(self.secret, imsi), self.lines.len());
+        let step = first.rotate_left(32) | 1 << 58;
+        (0..PROBES as u64)
+            .map(move |probe| place(first.wrapping_add(step.wrapping_mul(probe)), length))
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, imsi: Digits) {
+        self.probes(imsi.compact())
+            .take(1)
+            .for_each(|line| sigrelay_cpu::prefetch(&self.lines[line]));
+    }
+
+    /// The subscriber's place, or else the free one where the search ends.
+    #[inline(always)]
+    fn find(&self, imsi: u64) -> Option<(usize, bool)> {
+        self.probes(imsi).find_map(|line| {
+            let known = self.lines[line].imsis.each_ref().map(|known| known.load(Acquire));
+            let way = known.iter().position(|&known| known == imsi || known == 0)?;
+            Some((line * WAYS + way, known[way] != 0))
+        })
+    }
+
+    /// How many places there are.
+    pub fn places(&self) -> usize {
+        self.lines.len() * WAYS
+    }
+
+    #[inline(always)]
+    pub fn at(&self, place: usize) -> Option<Sighting> {
+        let (line, way) = (&self.lines[place / WAYS], place % WAYS);
+        let (imsi, node) = (line.imsis[way].load(Acquire), line.nodes[way].load(Acquire));
+        (imsi != 0 && node != 0).then(|| {
+            Sighting::of(imsi, node, line.seconds[way].load(Relaxed), line.flags[way].load(Relaxed))
+        })
+    }
+
+    #[inline(always)]
+    pub fn get(&self, imsi: Digits) -> Option<Sighting> {
+        let (place, _) = self.find(imsi.compact()).filter(|&(_, is_known)| is_known)?;
+        self.at(place)
+    }
+
+    /// How many subscribers are known, and how many have had to make room.
+    pub fn counts(&self) -> [u64; 2] {
+        [&self.count, &self.evicted].map(|count| count.load(Relaxed))
+    }
+
+    fn claim(&self, imsi: u64) -> usize {
+        loop {
+            let (place, old) = match self.find(imsi) {
+                Some((place, true)) => return place,
+                Some((place, false)) => (place, 0),
+                None => {
+                    let all = self.probes(imsi).flat_map(|line| line * WAYS..(line + 1) * WAYS);
+                    let oldest = all
+                        .min_by_key(|place| {
+                            self.lines[place / WAYS].seconds[place % WAYS].load(Relaxed)
+                        })
+                        .unwrap_or(0);
+                    let (line, way) = (&self.lines[oldest / WAYS], oldest % WAYS);
+                    line.nodes[way].store(0, Release);
+                    (oldest, line.imsis[way].load(Acquire))
+                }
+            };
+            if self.lines[place / WAYS].imsis[place % WAYS]
+                .compare_exchange(old, imsi, AcqRel, Acquire)
+                .is_ok()
+            {
+                if old == 0 { &self.count } else { &self.evicted }.fetch_add(1, Relaxed);
+                return place;
+            }
+        }
+    }
+
+    /// Takes a sighting unless a later one is known. Returns its place, and how it compares with
+    /// what was there. Of two threads that write one subscriber at once, either may win.
+    pub fn merge(&self, new: &Sighting) -> (usize, std::cmp::Ordering) {
+        let place = self.claim(new.imsi.compact());
+        let order = Some(*new).cmp(&self.at(place));
+        if order.is_gt() {
+            let (line, way) = (&self.lines[place / WAYS], place % WAYS);
+            line.seconds[way].store(new.seconds, Relaxed);
+            line.flags[way].store(new.flags(), Relaxed);
+            line.nodes[way].store(new.node.compact(), Release);
+        }
+        (place, order)
+    }
+
+    /// Takes what this gateway has seen itself, which is later than all that it knew.
+    pub fn learn(&self, new: Sighting) {
+        let after = self.get(new.imsi).map_or(0, |old| old.seconds.saturating_add(1));
+        let node = Digits::from_compact(new.node.compact());
+        let (place, _) = self.merge(&Sighting { seconds: new.seconds.max(after), node, ..new });
+        self.unsaved.mark(place);
+        self.unshared.mark(place);
+    }
+}

@@ -1,0 +1,66 @@
+//! The fields of one message, or of one of its components.
+
+use sigrelay_wire::Digits;
+
+use super::{Field, Fields};
+
+const DIGITS: usize = Field::ALL.len() - Field::NUMBERS;
+
+/// A field that is not set is absent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Facts {
+    /// Each as its [`key`].
+    keys: [u32; Field::NUMBERS],
+    digits: [Digits; DIGITS],
+    /// A bit for each of those digits.
+    present: u32,
+    /// Those that the message ought to have, and that could not be decoded.
+    pub unreadable: Fields,
+}
+
+/// How a number, or its absence, is kept and indexed.
+#[inline(always)]
+pub(super) fn key(number: Option<u32>) -> u32 {
+    number.map_or(0, |number| number.wrapping_add(1))
+}
+
+impl Default for Facts {
+    #[inline(always)]
+    fn default() -> Self {
+        Self { keys: [0; _], digits: [Digits::default(); _], present: 0, unreadable: Fields::NONE }
+    }
+}
+
+impl Facts {
+    #[inline(always)]
+    pub fn set(&mut self, field: Field, number: impl Into<u32>) {
+        self.set_optional(field, Some(number));
+    }
+
+    #[inline(always)]
+    pub fn set_optional(&mut self, field: Field, number: Option<impl Into<u32>>) {
+        self.keys[field as usize] = key(number.map(Into::into));
+    }
+
+    #[inline(always)]
+    pub fn set_digits(&mut self, field: Field, digits: Digits) {
+        self.digits[field as usize - Field::NUMBERS] = digits;
+        self.present |= 1 << (field as usize - Field::NUMBERS);
+    }
+
+    #[inline(always)]
+    pub(super) fn key(&self, field: Field) -> u32 {
+        self.keys.get(field as usize).copied().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    pub fn number(&self, field: Field) -> Option<u32> {
+        self.key(field).checked_sub(1)
+    }
+
+    #[inline(always)]
+    pub fn digits(&self, field: Field) -> Option<Digits> {
+        let at = (field as usize).checked_sub(Field::NUMBERS)?;
+        (self.present >> at & 1 != 0).then(|| self.digits[at])
+    }
+}

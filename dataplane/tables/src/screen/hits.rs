@@ -1,0 +1,62 @@
+//! How often each rule has matched. Each thread counts by itself, and a name keeps its count
+//! through a reload.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct Hits {
+    names: Vec<String>,
+    /// For each thread, a count for each rule.
+    counts: Vec<Box<[AtomicU64]>>,
+}
+
+impl Hits {
+    pub(super) fn new(names: Vec<String>, threads: usize) -> Self {
+        let counts = (0..threads).map(|_| names.iter().map(|_| 0.into()).collect()).collect();
+        Self { names, counts }
+    }
+
+    pub(super) fn name(&self, rule: u32) -> &str {
+        &self.names[rule as usize]
+    }
+
+    #[inline(always)]
+    pub fn count(&self, thread: usize, rule: u32) {
+        let cell = &self.counts[thread][rule as usize];
+        cell.store(cell.load(Relaxed) + 1, Relaxed);
+    }
+
+    fn add_to(&self, sums: &mut BTreeMap<String, u64>) {
+        for (rule, name) in self.names.iter().enumerate() {
+            let count: u64 = self.counts.iter().map(|counts| counts[rule].load(Relaxed)).sum();
+            if count > 0 {
+                *sums.entry(name.clone()).or_default() += count;
+            }
+        }
+    }
+}
+
+/// The hits of every screen that a node has had.
+#[derive(Default)]
+pub struct Tally {
+    settled: BTreeMap<String, u64>,
+    /// Those that a thread may still count in.
+    open: Vec<Arc<Hits>>,
+}
+
+impl Tally {
+    pub fn follow(&mut self, hits: &Arc<Hits>) {
+        let finished = self.open.extract_if(.., |hits| Arc::get_mut(hits).is_some());
+        finished.for_each(|hits| hits.add_to(&mut self.settled));
+        self.open.push(hits.clone());
+    }
+
+    /// By name, without the rules that have never matched.
+    pub fn sums(&self) -> BTreeMap<String, u64> {
+        let mut sums = self.settled.clone();
+        self.open.iter().for_each(|hits| hits.add_to(&mut sums));
+        sums
+    }
+}

@@ -1,0 +1,153 @@
+//! Whose a number or an IMSI is, and how far apart two networks are.
+
+use sigrelay_wire::{Digits, Number};
+
+use super::Owner;
+use crate::prefix::PrefixMap;
+
+/// How the numbers of the node's own country are written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Numbering {
+    pub country_code: Digits,
+    /// Empty where there is none.
+    pub national_prefix: Digits,
+    pub international_prefix: Digits,
+}
+
+impl Numbering {
+    /// With no country code, every number is left as it came.
+    #[inline(always)]
+    pub fn international(&self, number: Number) -> Digits {
+        match number {
+            // No country code begins with zero.
+            Number::International(digits) if digits.bits() & 15 != 0 => digits,
+            Number::Other(digits) => digits,
+            _ => self.complete(number),
+        }
+    }
+
+    #[cold]
+    fn complete(&self, number: Number) -> Digits {
+        let digits = number.digits();
+        let after = |prefix: Digits| {
+            (!prefix.is_empty() && digits.starts_with(prefix)).then(|| digits.after(prefix.len()))
+        };
+        match (number, after(self.international_prefix), after(self.national_prefix)) {
+            _ if self.country_code.is_empty() || digits.is_empty() => digits,
+            (Number::International(_), abroad, _) => {
+                abroad.filter(|_| digits.bits() & 15 == 0).unwrap_or(digits)
+            }
+            (Number::National(_), _, rest) => self.country_code.then(rest.unwrap_or(digits)),
+            (_, Some(abroad), _) => abroad,
+            (_, None, Some(rest)) => self.country_code.then(rest),
+            (_, None, None) => digits,
+        }
+    }
+}
+
+/// A circle that holds a network's coverage.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Area {
+    /// The centre, on a sphere of radius one.
+    centre: [f32; 3],
+    kilometres: f32,
+}
+
+impl Area {
+    const EARTH: f32 = 6371.0;
+
+    /// In degrees north and east.
+    pub fn new(latitude: f32, longitude: f32, kilometres: f32) -> Self {
+        let ((north, across), (east, ahead)) =
+            (latitude.to_radians().sin_cos(), longitude.to_radians().sin_cos());
+        Self { centre: [across * ahead, across * east, north], kilometres }
+    }
+
+    /// The least distance between the two.
+    fn gap(&self, other: &Self) -> f32 {
+        let cosine: f32 = self.centre.iter().zip(other.centre).map(|(own, its)| own * its).sum();
+        cosine.clamp(-1.0, 1.0).acos() * Self::EARTH - self.kilometres - other.kilometres
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Operator {
+    pub name: String,
+    pub area: Option<Area>,
+}
+
+/// A number, and the place of its operator in the table, if it has one.
+#[derive(Clone, Copy, Debug)]
+pub struct Holder {
+    digits: Digits,
+    operator: Option<u32>,
+}
+
+impl Holder {
+    #[inline(always)]
+    pub fn owner(&self) -> Owner {
+        match self.operator {
+            Some(Operators::OWN) => Owner::Own,
+            Some(_) => Owner::Partner,
+            None => Owner::Unknown,
+        }
+    }
+}
+
+pub struct Operators {
+    all: Vec<Operator>,
+    numbers: PrefixMap,
+    imsis: PrefixMap,
+    /// Two numbers of no known operator are of one network if this many digits agree.
+    agreeing: usize,
+    /// In kilometres an hour.
+    speed: f32,
+}
+
+impl Operators {
+    /// The place of the node's own operator.
+    pub const OWN: u32 = 0;
+
+    /// The prefixes of each kind must differ from each other.
+    pub fn new(
+        all: Vec<Operator>,
+        [numbers, imsis]: [&[(Digits, u32)]; 2],
+        agreeing: usize,
+        speed: f32,
+    ) -> Self {
+        let [numbers, imsis] =
+            [numbers, imsis].map(|prefixes| PrefixMap::new(prefixes.iter().copied()));
+        Self { all, numbers, imsis, agreeing, speed }
+    }
+
+    #[inline(always)]
+    pub fn of_number(&self, digits: Digits) -> Holder {
+        Holder { digits, operator: self.numbers.longest(digits) }
+    }
+
+    /// An IMSI's digits never agree with a number's.
+    #[inline(always)]
+    pub fn of_imsi(&self, digits: Digits) -> Holder {
+        Holder { digits: Digits::default(), operator: self.imsis.longest(digits) }
+    }
+
+    pub fn name(&self, holder: &Holder) -> Option<&str> {
+        Some(&self.all[holder.operator? as usize].name)
+    }
+
+    #[inline(always)]
+    pub fn agree(&self, one: &Holder, other: &Holder) -> bool {
+        one.operator == other.operator
+            && (one.operator.is_some()
+                || one.digits.len() >= self.agreeing
+                    && other.digits.starts_with(one.digits.prefix(self.agreeing)))
+    }
+
+    /// Where an area is not known, any journey is possible.
+    pub fn can_travel(&self, from: &Holder, to: &Holder, seconds: u32) -> bool {
+        let area = |holder: &Holder| self.all[holder.operator? as usize].area.as_ref();
+        area(from)
+            .zip(area(to))
+            .is_none_or(|(from, to)| from.gap(to) <= self.speed * seconds as f32 / 3600.0)
+    }
+}

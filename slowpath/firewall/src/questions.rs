@@ -1,0 +1,97 @@
+//! What an operator can ask of the firewall. The slow path has no part in the answers.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use sigrelay_pipeline::Shared;
+use sigrelay_tables::screen::Mode;
+use sigrelay_wire::Digits;
+
+use crate::alarms::timestamp;
+use crate::{Alarm, Alarms};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Question {
+    Rules,
+    Alarms,
+    Subscriber { imsi: String },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RuleRow {
+    pub name: String,
+    pub mode: String,
+    pub action: String,
+    pub hits: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SubscriberRow {
+    pub imsi: String,
+    /// The number of the VLR or the SGSN.
+    pub node: String,
+    pub partner: Option<String>,
+    pub since: String,
+    pub state: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reply {
+    Rules(Vec<RuleRow>),
+    Alarms(Vec<Alarm>),
+    Subscriber(SubscriberRow),
+}
+
+fn rules(shared: &Shared) -> Vec<RuleRow> {
+    let (screen, hits) = (shared.screen.get(), shared.hits());
+    let rows = (0..).zip(screen.deeds()).map(|(rule, deed)| RuleRow {
+        name: screen.name(rule).into(),
+        mode: match deed.mode {
+            Mode::On => "on",
+            Mode::Off => "off",
+            Mode::Test => "test",
+        }
+        .into(),
+        action: deed.action.name().into(),
+        hits: hits.get(screen.name(rule)).copied().unwrap_or(0),
+    });
+    rows.collect()
+}
+
+fn subscriber(shared: &Shared, text: &str) -> Result<SubscriberRow, String> {
+    let screen = shared.screen.get();
+    let (roaming, operators) = shared
+        .memory
+        .roaming
+        .as_ref()
+        .zip(screen.settings.operators.as_ref())
+        .ok_or("the gateway has no [interconnect]")?;
+    let imsi = text
+        .parse()
+        .ok()
+        .filter(|imsi: &Digits| imsi.is_decimal() && (5..=15).contains(&imsi.len()));
+    let last = roaming
+        .subscribers
+        .get(imsi.ok_or(format!("{text:?} is not an IMSI"))?)
+        .ok_or(format!("no location is known for {text}"))?;
+    Ok(SubscriberRow {
+        imsi: text.into(),
+        node: last.node.to_string(),
+        partner: operators.name(&operators.of_number(last.node)).map(str::to_owned),
+        since: timestamp(SystemTime::UNIX_EPOCH + Duration::from_secs(last.seconds.into())),
+        state: if last.has_left { "cancelled" } else { "registered" }.into(),
+    })
+}
+
+impl Question {
+    /// The error is a sentence for the operator.
+    pub fn answer(&self, shared: &Shared, alarms: &Alarms) -> Result<Reply, String> {
+        match self {
+            Self::Rules => Ok(Reply::Rules(rules(shared))),
+            Self::Alarms => Ok(Reply::Alarms(alarms.standing())),
+            Self::Subscriber { imsi } => subscriber(shared, imsi).map(Reply::Subscriber),
+        }
+    }
+}

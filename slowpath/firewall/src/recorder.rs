@@ -1,0 +1,205 @@
+//! Writes the workers' violations as JSON lines, and their captures as pcap.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde::Serialize;
+use sigrelay_config::{Keeping, Rotation};
+use sigrelay_pipeline::{Counter, Fault, Record, Shared, Stages, Violation, ring};
+use sigrelay_sctp::Time;
+use sigrelay_tables::LinksetId;
+use sigrelay_wire::mtp3::Msu;
+
+use crate::alarms::timestamp;
+use crate::rotating::Rotating;
+use crate::{Alarms, Decoded, Error, Severity, verdict};
+
+/// A linkset's alarm is cleared after this long with no report.
+const QUIET: Duration = Duration::from_secs(60);
+const LINKTYPE_MTP3: u32 = 141;
+/// Enough to empty a ring.
+const BATCHES: usize = 256;
+
+#[derive(Serialize)]
+struct Line<'a> {
+    version: u8,
+    time: String,
+    linkset: &'a str,
+    link: Option<&'a str>,
+    opc: u32,
+    dpc: u32,
+    rule: &'a str,
+    verdict: &'static str,
+    test: bool,
+    summary: String,
+    fields: &'a Decoded,
+    message: String,
+}
+
+struct Outputs {
+    reports: Option<Rotating>,
+    capture: Option<Rotating>,
+    alarms: Arc<Alarms>,
+    /// When each linkset last had a violation reported, and one that was not a test.
+    latest: BTreeMap<LinksetId, (Time, Option<Time>)>,
+}
+
+pub struct Recorder {
+    shared: Arc<Shared>,
+    rings: Vec<ring::Receiver<Record>>,
+    outputs: Outputs,
+}
+
+/// From the service information octet on.
+fn octets(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
+    let variant = stages.topology[stages.topology[from].network].variant;
+    [&variant.header(&msu.label).to_le_bytes()[..variant.header_length()], msu.data].concat()
+}
+
+impl Outputs {
+    fn report(
+        &mut self,
+        stages: &Stages<'_>,
+        Record { at, from, label, .. }: Record,
+        violation: Violation,
+        bytes: &[u8],
+        time: SystemTime,
+    ) {
+        let (name, data) = bytes.split_at(violation.name_length);
+        let (linkset, msu, rule) =
+            (&stages.topology[from], Msu { label, data }, String::from_utf8_lossy(name));
+        let fields = &Decoded::of(stages, from, &msu);
+        let line = Line {
+            version: 1,
+            time: timestamp(time),
+            linkset: &linkset.name,
+            link: violation.link.map(|link| &*stages.topology[link].name),
+            opc: label.opc.0,
+            dpc: label.dpc.0,
+            rule: &rule,
+            verdict: verdict(&violation.finding),
+            test: violation.finding.is_test,
+            summary: fields.to_string(),
+            fields,
+            message: octets(stages, from, &msu).iter().fold(String::new(), |mut text, octet| {
+                _ = write!(text, "{octet:02x}");
+                text
+            }),
+        };
+        let (latest, enforced) = self.latest.entry(from).or_default();
+        (*latest, *enforced) = (at, (!line.test).then_some(at).or(*enforced));
+        let severity = if enforced.is_some_and(|enforced| at - enforced < QUIET) {
+            Severity::Major
+        } else {
+            Severity::Minor
+        };
+        let opc = stages.topology[linkset.network].variant.show(label.opc);
+        let text = format!(
+            "rule {rule}, OPC {opc}, link {}, at {}: {}",
+            line.link.unwrap_or("-"),
+            line.time,
+            line.summary
+        );
+        self.alarms.raise("violations", &linkset.name, severity, text);
+        if let (Some(file), Ok(json)) = (&mut self.reports, serde_json::to_vec(&line)) {
+            file.push(&[&json, b"\n"]);
+        }
+    }
+
+    fn capture(
+        &mut self,
+        stages: &Stages<'_>,
+        Record { from, label, .. }: Record,
+        data: &[u8],
+        time: SystemTime,
+    ) {
+        let (packet, since) = (
+            octets(stages, from, &Msu { label, data }),
+            time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(),
+        );
+        let head = [
+            since.as_secs() as u32,
+            since.subsec_micros(),
+            packet.len() as u32,
+            packet.len() as u32,
+        ];
+        self.capture
+            .iter_mut()
+            .for_each(|file| file.push(&[head.map(u32::to_le_bytes).as_flattened(), &packet]));
+    }
+}
+
+impl Recorder {
+    pub fn open(
+        shared: Arc<Shared>,
+        keeping: &Keeping,
+        alarms: Arc<Alarms>,
+    ) -> Result<Self, Error> {
+        let open = |rotation: &Option<Rotation>, header: &[u32], table| {
+            let header = Vec::from_iter(header.iter().flat_map(|word| word.to_le_bytes()));
+            let open = |rotation| {
+                Rotating::open(rotation, header)
+                    .map_err(|cause| Error::File(rotation.path.clone(), cause, table))
+            };
+            rotation.as_ref().map(open).transpose()
+        };
+        let reports = open(&keeping.reports, &[], "reports")?;
+        let capture = open(
+            &keeping.capture,
+            &[0xa1b2_c3d4, 4 << 16 | 2, 0, 0, 1 << 17, LINKTYPE_MTP3],
+            "capture",
+        )?;
+        Ok(Self {
+            rings: shared.take_records(),
+            shared,
+            outputs: Outputs { reports, capture, alarms, latest: BTreeMap::new() },
+        })
+    }
+
+    /// `wall` is the time of day at `now`. Returns whether more is waiting.
+    pub fn poll(&mut self, now: Time, wall: SystemTime) -> bool {
+        let Self { shared, rings, outputs } = self;
+        for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
+            shared.with_stages(now, |stages| {
+                for _ in 0..BATCHES {
+                    for (record, bytes) in ring.batch() {
+                        let time = wall + (record.at - now) - (now - record.at);
+                        match record.violation {
+                            Some(violation) => {
+                                outputs.report(stages, record, violation, bytes, time)
+                            }
+                            None => outputs.capture(stages, record, bytes, time),
+                        }
+                    }
+                    if ring.is_empty() {
+                        break;
+                    }
+                }
+            });
+        }
+        for file in [&mut outputs.reports, &mut outputs.capture].into_iter().flatten() {
+            let Some(result) = file.flush() else { continue };
+            let subject = &file.rotation.path.display().to_string();
+            match result {
+                Ok(()) => outputs.alarms.clear("file", subject),
+                Err((lost, error)) => {
+                    shared
+                        .counters(shared.topology.workers + 2)
+                        .add(Counter::Fault(Fault::Unrecorded), lost);
+                    outputs.alarms.raise(
+                        "file",
+                        subject,
+                        Severity::Major,
+                        format!("records are being lost: {error}"),
+                    );
+                }
+            }
+        }
+        for (id, _) in outputs.latest.extract_if(.., |_, (latest, _)| now - *latest >= QUIET) {
+            outputs.alarms.clear("violations", &shared.topology[id].name);
+        }
+        rings.iter().any(|ring| !ring.is_empty())
+    }
+}
