@@ -34,7 +34,7 @@ pub struct Suite {
 
 pub const TEC_58121: Suite = Suite {
     name: "tec-58121",
-    source: "TEC 58121, tests 1, 4 and 5",
+    source: "TEC 58121, tests 1 and 4 to 6",
     protocol: "RFC 4165, ITU-T Q.704 and Q.707",
     node: include_str!("../../examples/conform/node.toml"),
     parameters: include_str!("../../examples/conform/parameters.toml"),

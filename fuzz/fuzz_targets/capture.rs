@@ -1,6 +1,7 @@
 //! What `replay` reads: pcap and pcapng, the link layers, MTP2, MTP3, M2PA, M2UA and M3UA DATA.
 #![no_main]
 
+#[allow(dead_code, reason = "the time of a frame is for the stages")]
 #[path = "../../src/replay/capture.rs"]
 mod capture;
 #[path = "../../src/replay/layers.rs"]

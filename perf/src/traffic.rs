@@ -299,6 +299,14 @@ impl Traffic {
         }
     }
 
+    /// The MSU with this serial number.
+    pub fn sample(&self, serial: u64) -> (Label, Vec<u8>) {
+        let outline = self.outline(serial);
+        let mut data = vec![0; outline.length()];
+        self.write(&outline, &mut data);
+        (outline.label, data)
+    }
+
     /// The low half of an MSU's serial number.
     #[inline(always)]
     pub(crate) fn stamp(msu: &Msu<'_>) -> Option<u32> {

@@ -1,5 +1,6 @@
 //! The binary as a user meets it, on loopback.
 
+mod firewall;
 mod gateway;
 mod manual;
 mod pair;

@@ -227,7 +227,7 @@ fn conform_faces_the_simulated_node_or_a_real_one() {
             })
             .collect()
     };
-    let all = [(1, 20), (4, 7), (5, 22)]
+    let all = [(1, 20), (4, 7), (5, 22), (6, 5)]
         .into_iter()
         .flat_map(|(test, steps)| (1..=steps).map(move |step| format!("{test}.{step} pass")));
     assert_eq!(verdicts(&mut sigrelay("conform --suite tec-58121 --json")), Vec::from_iter(all));

@@ -9,11 +9,16 @@ use sigrelay_io::{Interface, Kind};
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Node, Seeds};
 use sigrelay_perf::{Generator, Sctp, Session};
+use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Segments, Sink};
 use sigrelay_sctp::Time;
-use sigrelay_wire::mtp3::PointCode;
+use sigrelay_tables::screen::Action;
+use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 
-use crate::network::{NODE, Net, ms, servers};
-use crate::support::nuisance;
+use crate::firewall::Edge;
+use crate::interconnect::{encodings, policy};
+use crate::network::{NODE, Net, label, ms, servers};
+use crate::support::{flows, nuisance};
 use crate::volume::{gateway_text, plan, traffic};
 
 /// The memory network allocates for its own queues, so this runs on real UDP sockets. Turns that
@@ -89,6 +94,53 @@ fn a_worker_never_allocates_for_m3ua() {
 #[test]
 fn a_worker_never_allocates_for_m2pa() {
     workers_never_allocate(true);
+}
+
+#[test]
+fn the_firewall_never_allocates() {
+    struct Discard;
+    impl Sink for Discard {
+        fn send(&mut self, _choice: Choice, _label: &Label, _payload: impl Payload) {}
+    }
+    let rules = "[[screen]]\nname = 'limit'\naction = 'limit'\nlimit = { count = 1000, per = 'calling' }\ncopy_to = 4\nmatch = { to = '3' }\n";
+    let edge = Edge::new("", &(rules.to_owned() + &policy()));
+    let (random, mut segments) = (&mut fastrand::Rng::with_seed(1), Segments::new(3));
+    let steps = [flows::ordinary(), flows::attacks()].concat();
+    let all = Vec::from_iter(
+        steps.iter().cycle().take(2000).filter_map(|step| Some((step, encodings(random, step)?))),
+    );
+    let (shared, mut forwarded) = (&edge.net.actors.0.shared, 0);
+    let mut witness = shared.witness(0);
+    let counted = shared.with_stages(Time::ZERO, |stages| {
+        allocation_counter::measure(|| {
+            for (step, data) in all
+                .iter()
+                .flat_map(|(step, messages)| messages.iter().map(move |data| (step, data)))
+            {
+                let (from, msu) = (
+                    LinksetId((!step.is_inbound).into()),
+                    &Msu { label: label(step.opc(), 2, Si::SCCP, 0), data },
+                );
+                let mut count = |outcome| forwarded += usize::from(outcome == Outcome::Forwarded);
+                match stages.must_join(from, msu) {
+                    true => segments.take(stages, 0, from, msu, &mut |released| {
+                        count(released.process(stages, &mut Discard))
+                    }),
+                    false => count(stages.process(from, msu, &mut Discard)),
+                }
+                let finding = Finding {
+                    rule: 0,
+                    action: Action::Discard,
+                    fate: Fate::Pass,
+                    is_test: true,
+                    reports: Some(true),
+                };
+                witness.screened(stages, || None, from, msu, &finding);
+                witness.capture(Time::ZERO, from, msu);
+            }
+        })
+    });
+    assert!(counted.count_total == 0 && forwarded > 1000, "{counted:?}, {forwarded}");
 }
 
 #[test]

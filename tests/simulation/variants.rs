@@ -86,6 +86,32 @@ fn the_suite_fails_a_node_that_is_wrong() {
     }
 }
 
+#[test]
+fn test_6_fails_a_node_that_lacks_any_one_rule_or_its_offline_system() {
+    // What these stop is also stopped by a list of what is allowed, or by the check of the label.
+    let has_twin = |at: usize| {
+        ["\nname = \"barred-origin", "\nname = \"barred-destination", "\nname = \"network"]
+            .iter()
+            .any(|name| NODE[at..].starts_with(name))
+    };
+    let starts = NODE
+        .match_indices("[[screen]]")
+        .map(|(at, head)| at + head.len())
+        .filter(|&at| !has_twin(at));
+    let lacking = starts.map(|at| format!("{}\nmode = 'off'{}", &NODE[..at], &NODE[at..]));
+    let parameters = Parameters::parse(PARAMETERS).unwrap();
+    for node in
+        lacking.chain([NODE.replace("copy_discarded_to = 8", ""), NODE.replace("from = \"c\"", "")])
+    {
+        let mut tests = (TEC_58121.tests)().into_iter().filter(|test| test.id.starts_with("6."));
+        assert!(
+            tests.any(|test| test.run(&parameters, Target::Simulated(&node)).unwrap().verdict
+                != Verdict::Pass),
+            "{node}"
+        );
+    }
+}
+
 /// Each with the abbreviation that tshark gives it, and the numbers that it should find.
 fn signals(variant: Variant) -> Vec<(Signal, &'static str, Vec<u32>)> {
     use LinkSignal::*;

@@ -17,10 +17,13 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
 
-        if is_x86_feature_detected!("avx2")
-            && is_x86_feature_detected!("bmi1")
-            && is_x86_feature_detected!("bmi2")
-        {
+        static IS_WIDE: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+            is_x86_feature_detected!("avx2")
+                && is_x86_feature_detected!("bmi1")
+                && is_x86_feature_detected!("bmi2")
+        });
+
+        if *IS_WIDE {
             // SAFETY: the processor has every feature that `wide` enables.
             return unsafe { wide(work) };
         }

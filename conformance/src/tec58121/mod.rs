@@ -1,4 +1,4 @@
-//! Tests 1, 4 and 5 of TEC 58121, the test guide for a signalling transfer point, over M2PA.
+//! Tests 1 and 4 to 6 of TEC 58121, the test guide for a signalling transfer point, over M2PA.
 //!
 //! The guide takes its steps from Q.781 and Q.782, and calls the side under test now the STP and
 //! now the SCP. Here the node always plays the side whose behaviour the step checks.
@@ -11,6 +11,7 @@ mod invalid;
 mod neighbours;
 mod parameters;
 mod routing;
+mod screening;
 mod timers;
 mod traffic;
 
@@ -77,4 +78,9 @@ tests! {
     "5.20" "Invalid inhibition messages" invalid::inhibition,
     "5.21" "Invalid link test messages" invalid::link_tests,
     "5.22" "Invalid user part unavailable messages" invalid::user_unavailable,
+    "6.1" "MTP screening" screening::mtp,
+    "6.2" "SCCP screening before translation" screening::before_translation,
+    "6.3" "SCCP screening after translation" screening::after_translation,
+    "6.4" "MAP screening" screening::map,
+    "6.5" "ISUP screening" screening::isup,
 }

@@ -10,7 +10,7 @@ use sigrelay_wire::mtp3::{Label, LinkSignal, Msu, Signal};
 
 use super::Parameters;
 use super::end::End;
-use super::traffic::Traffic;
+use super::traffic::{TESTING, Traffic};
 use crate::step::Arrow;
 use crate::world::Players;
 
@@ -34,6 +34,8 @@ pub(crate) struct Neighbours<'p> {
     pub(crate) ends: Vec<End>,
     pub(crate) seen: Vec<Seen>,
     pub(crate) traffic: Traffic,
+    /// While screening is probed, all that comes but the node's own management.
+    pub(crate) probed: Option<Vec<(Label, Vec<u8>)>>,
     /// B's link for each SLS; `None` while that SLS is stopped.
     pub(crate) lanes: [Option<usize>; 16],
     pub(crate) answers_changeback: bool,
@@ -52,6 +54,7 @@ impl<'p> Neighbours<'p> {
             ends: parameters.links.iter().map(|_| End::new()).collect(),
             seen: Vec::new(),
             traffic: Traffic::default(),
+            probed: None,
             lanes: [None; _],
             answers_changeback: true,
             violation: None,
@@ -80,6 +83,12 @@ impl<'p> Neighbours<'p> {
         let msu = m2pa::read_msu(variant, data).map_err(|why| why.to_string())?;
         if (msu.label.dpc == c) != (link == C) {
             return Err(format!("a message is for the other neighbour: {:?}", msu.label));
+        }
+        if let Some(probed) =
+            self.probed.as_mut().filter(|_| !msu.label.si.is_mtp() || msu.label.opc != node)
+        {
+            probed.push((msu.label, msu.data.into()));
+            return Ok(());
         }
         if !msu.label.si.is_mtp() {
             return self.traffic.arrive(now, link, &msu);
@@ -122,7 +131,7 @@ impl<'p> Neighbours<'p> {
     }
 }
 
-/// Draws a status or a management message, unless it repeats the last in its direction.
+/// Draws any message but the test traffic, unless it repeats the last in its direction.
 fn draw(
     arrows: &mut Vec<Arrow>,
     parameters: &Parameters,
@@ -132,13 +141,23 @@ fn draw(
     let text = match m2pa::Message::parse(bytes).map(|message| message.body) {
         Ok(m2pa::Body::Status(status)) => format!("{status:?}"),
         Ok(m2pa::Body::Data(data)) => {
-            let Some(msu) =
-                m2pa::read_msu(parameters.variant, data).ok().filter(|msu| msu.label.si.is_mtp())
+            let Ok(msu @ Msu { label: Label { opc, dpc, si, .. }, .. }) =
+                m2pa::read_msu(parameters.variant, data)
             else {
                 return;
             };
-            Signal::parse(parameters.variant, &msu)
-                .map_or_else(|why| why.to_string(), |signals| format!("{signals:?}"))
+            match si {
+                TESTING => return,
+                _ if si.is_mtp() => Signal::parse(parameters.variant, &msu)
+                    .map_or_else(|why| why.to_string(), |signals| format!("{signals:?}")),
+                _ => format!(
+                    "SI {} from {} to {}: {:02x?}",
+                    si.0,
+                    opc.0,
+                    dpc.0,
+                    &msu.data[..msu.data.len().min(3)]
+                ),
+            }
         }
         Err(why) => why.to_string(),
     };

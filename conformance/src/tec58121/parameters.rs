@@ -7,6 +7,7 @@ use serde::Deserialize;
 use sigrelay_wire::m2pa;
 use sigrelay_wire::mtp3::{PointCode, Variant};
 
+use super::screening::Values;
 use crate::site::{Code, Identification, Node, Site, Tester, point_codes};
 
 #[derive(Deserialize)]
@@ -21,6 +22,7 @@ struct File {
     tester: Tester,
     b: Neighbour,
     c: Neighbour,
+    screening: Option<Values<Code>>,
     #[serde(default)]
     report: Identification,
 }
@@ -57,13 +59,14 @@ pub(crate) struct Parameters {
     pub(crate) beyond: PointCode,
     pub(crate) unknown: PointCode,
     pub(crate) site: Site,
+    pub(crate) screening: Option<Values<PointCode>>,
     /// B's four, then C's one.
     pub(crate) links: Vec<Link>,
 }
 
 impl Parameters {
     pub(crate) fn parse(text: &str) -> anyhow::Result<Self> {
-        let File { variant, indicator, beyond, unknown, node, tester, b, c, report } =
+        let File { variant, indicator, beyond, unknown, node, tester, b, c, screening, report } =
             toml::from_str(text)?;
         let named = |name: &str| {
             Variant::NAMES
@@ -100,6 +103,18 @@ impl Parameters {
             slcs.len() == links.len(),
             "each link of a neighbour needs its own `slc`, from 0 to 15"
         );
-        Ok(Self { variant, indicator, node, b: b_code, c: c_code, beyond, unknown, site, links })
+        let screening = screening.map(|values| values.checked(variant)).transpose()?;
+        Ok(Self {
+            variant,
+            indicator,
+            node,
+            b: b_code,
+            c: c_code,
+            beyond,
+            unknown,
+            site,
+            screening,
+            links,
+        })
     }
 }

@@ -7,7 +7,7 @@ use sigrelay_sctp::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 
 /// The MTP testing user part.
-const TESTING: Si = Si(8);
+pub(crate) const TESTING: Si = Si(8);
 const STAMP: usize = 4;
 
 pub(crate) struct Sent {

@@ -1,5 +1,6 @@
 //! One thread's account of what the rules do: hits, violations, and messages for the recorder.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -38,7 +39,7 @@ pub struct Witness {
 }
 
 /// Whether a violation is within every limit on reports. Only the first suppression that fits counts.
-fn may_report(stages: &Stages<'_>, from: LinksetId, label: &Label, rule: u32) -> bool {
+fn may_report(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>, rule: u32) -> bool {
     fn takes<T: Ord>(list: &[T], value: T) -> bool {
         list.is_empty() || list.binary_search(&value).is_ok()
     }
@@ -46,8 +47,12 @@ fn may_report(stages: &Stages<'_>, from: LinksetId, label: &Label, rule: u32) ->
     let allows = |key, rate: Option<_>| {
         rate.is_some_and(|rate| stages.memory.limits.allows(key, rate, stages.now))
     };
+    let way_out = LazyCell::new(|| stages.way_out(from, msu));
     let fits = |(_, one): &(u64, &Suppression)| {
-        takes(&one.from, from) && takes(&one.opc, label.opc) && takes(&one.dpc, label.dpc)
+        takes(&one.from, from)
+            && takes(&one.opc, msu.label.opc)
+            && takes(&one.dpc, msu.label.dpc)
+            && (one.to.is_empty() || way_out.is_some_and(|to| takes(&one.to, to)))
     };
     let keys = [mix(!stages.screen.deed(rule).identity, linkset), mix(1, linkset << 32), mix(2, 0)];
     (0..)
@@ -82,9 +87,8 @@ impl Witness {
         msu: &Msu<'_>,
         finding: &Finding,
     ) {
-        let is_reported = finding.reports == Some(true)
-            && may_report(stages, from, &msu.label, finding.rule)
-            && {
+        let is_reported =
+            finding.reports == Some(true) && may_report(stages, from, msu, finding.rule) && {
                 let name = stages.screen.name(finding.rule).as_bytes();
                 let violation =
                     Some(Violation { link, finding: *finding, name_length: name.len() });

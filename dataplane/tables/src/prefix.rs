@@ -234,7 +234,13 @@ impl PrefixMap {
     #[inline(always)]
     pub(crate) fn candidates(&self, digits: Digits) -> Lengths {
         let (Lengths(possible), mut found) = (self.lengths(digits), 0);
-        for band in self.bands.iter().filter(|band| band.lengths & possible != 0) {
+        if possible == 0 {
+            return Lengths(0);
+        }
+        for band in &self.bands {
+            if band.lengths & possible == 0 {
+                continue;
+            }
             let shortest = Key::new(digits, band.shortest);
             let word = self.filter[self.word(shortest)];
             for more in 0..BAND {
@@ -254,9 +260,16 @@ impl PrefixMap {
     /// The value of the longest prefix of `digits`.
     #[inline(always)]
     pub(crate) fn longest(&self, digits: Digits) -> Option<u32> {
-        // The index alone mostly leaves one length, and the filter would then only add work.
-        let few = Some(self.lengths(digits)).filter(|lengths| lengths.0.count_ones() <= 2);
-        few.unwrap_or_else(|| self.candidates(digits)).find_map(|length| self.get(digits, length))
+        self.longest_among(digits, self.candidates(digits))
+    }
+
+    #[inline(always)]
+    pub(crate) fn longest_among(&self, digits: Digits, mut candidates: Lengths) -> Option<u32> {
+        loop {
+            if let found @ Some(_) = self.get(digits, candidates.next()?) {
+                return found;
+            }
+        }
     }
 
     /// The value of the prefix of `digits` that has this length.

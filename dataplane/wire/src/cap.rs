@@ -1,7 +1,7 @@
 //! CAP (3GPP TS 29.078): its operations and contexts, and the identities in those that open a dialogue.
 
 use crate::ber::{Reader, SEQUENCE};
-use crate::map::Part::{CallingParty, Is, Within};
+use crate::map::Part::{CallingParty, Is, NumberOrText, Within};
 use crate::map::{Identities, Layout, Part, Role};
 use crate::tcap::{Call, Context};
 use crate::{Malformed, Names};
@@ -91,7 +91,7 @@ const CALL: Layout = Layout::new(
 const SHORT_MESSAGE: Layout = Layout::new(
     &[],
     &[
-        (0x82, Is(Role::Msisdn)),
+        (0x82, NumberOrText),
         (0x84, Is(Role::Imsi)),
         (0x85, LOCATION),
         (0x87, Is(Role::Smsc)),

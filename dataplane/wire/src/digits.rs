@@ -23,6 +23,17 @@ const MASKS: [u128; Digits::MAX + 1] = {
 /// The lowest bit of each digit.
 const ONES: u128 = MASKS[Digits::MAX] / 15;
 
+/// Four to eight octets, by two overlapping loads.
+#[inline(always)]
+fn word(octets: &[u8]) -> Option<u64> {
+    let (first, last) =
+        octets.first_chunk().zip(octets.last_chunk()).filter(|_| octets.len() <= 8)?;
+    Some(
+        u64::from(u32::from_le_bytes(*first))
+            | u64::from(u32::from_le_bytes(*last)) << (8 * (octets.len() - 4)),
+    )
+}
+
 impl Digits {
     pub const MAX: usize = 21;
 
@@ -32,17 +43,31 @@ impl Digits {
     }
 
     /// Reads BCD octets. Digits past the 21st are left out: no prefix is long enough to see them.
-    #[inline]
+    #[inline(always)]
     pub fn from_bcd(octets: &[u8], odd: bool) -> Self {
+        match word(octets) {
+            Some(word) => Self::from_word(word, 2 * octets.len() - usize::from(odd)),
+            None => Self::from_any_bcd(octets, odd),
+        }
+    }
+
+    /// For 1 to 16 digits.
+    #[inline(always)]
+    fn from_word(word: u64, count: usize) -> Self {
+        Self(
+            u128::from(word & u64::MAX.wrapping_shr(64 - 4 * count as u32))
+                | (count as u128) << COUNT_SHIFT,
+        )
+    }
+
+    #[inline(never)]
+    fn from_any_bcd(octets: &[u8], odd: bool) -> Self {
         let octets_used = &octets[..octets.len().min(16)];
         let n = octets_used.len();
         // Two overlapping loads, where a copy of variable length would call memcpy.
         let nibbles = if let Some((a, z)) = octets_used.first_chunk().zip(octets_used.last_chunk())
         {
             u128::from(u64::from_le_bytes(*a)) | u128::from(u64::from_le_bytes(*z)) << (8 * (n - 8))
-        } else if let Some((a, z)) = octets_used.first_chunk().zip(octets_used.last_chunk()) {
-            let (a, z) = (u32::from_le_bytes(*a), u32::from_le_bytes(*z));
-            u128::from(u64::from(a) | u64::from(z) << (8 * (n - 4)))
         } else {
             octets_used.iter().rev().fold(0, |all, &octet| all << 8 | u128::from(octet))
         };
@@ -54,10 +79,22 @@ impl Digits {
     /// a filler, where one reader would stop and another go on.
     #[inline(always)]
     pub fn from_tbcd(octets: &[u8]) -> Option<Self> {
-        Self::from_bcd(octets, false).without_filler()
+        match Self::from_decimal_tbcd(octets) {
+            None => Self::from_any_bcd(octets, false).without_filler(),
+            usual => usual,
+        }
     }
 
+    /// The usual case: 7 to 16 decimal digits.
     #[inline(always)]
+    pub(crate) fn from_decimal_tbcd(octets: &[u8]) -> Option<Self> {
+        let digits =
+            Self::from_word(word(octets)?, 2 * octets.len() - usize::from(*octets.last()? >= 0xf0));
+        let low = digits.0 as u64;
+        (low >> 3 & (low >> 2 | low >> 1) & ONES as u64 == 0).then_some(digits)
+    }
+
+    #[inline(never)]
     pub(crate) fn without_filler(self) -> Option<Self> {
         let all = MASKS[self.len()];
         let pairs = self.0 & self.0 >> 1;
@@ -75,6 +112,12 @@ impl Digits {
     #[inline(always)]
     pub fn compact(self) -> u64 {
         self.0 as u64 & MASKS[15] as u64 | (self.len().min(15) as u64) << 60
+    }
+
+    /// The first 16 digits, with all ones in the place of those that it lacks.
+    #[inline(always)]
+    pub fn filled(self) -> u64 {
+        self.0 as u64 | !(MASKS[self.len()] as u64)
     }
 
     #[inline(always)]

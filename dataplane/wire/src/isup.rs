@@ -67,13 +67,12 @@ pub fn kind(message: &[u8]) -> Result<u8, Malformed> {
 
 /// A called or calling party number, without its end-of-pulsing signal.
 pub(crate) fn number(value: &[u8]) -> Result<Number, Malformed> {
-    let [first, second, octets @ ..] = value else {
+    let [first, _plan, octets @ ..] = value else {
         return Err(Malformed("ISUP number is cut short"));
     };
     let digits = Digits::from_bcd(octets, first & 0x80 != 0).without_filler();
     let digits = digits.ok_or(Malformed("ISUP number goes on after its end"))?;
     Ok(match first & 127 {
-        _ if second >> 4 & 7 > 1 => Number::Other(digits),
         0 | 2 => Number::Unknown(digits),
         3 => Number::National(digits),
         4 => Number::International(digits),

@@ -1,7 +1,7 @@
 //! Shares the subscribers' locations with other gateways, through Redis.
 //!
 //! A hash has every subscriber's last sighting, for a gateway that joins. A stream carries each
-//! change, and the dialogues that succeeded at a gateway which had not seen them begin. Whoever
+//! change, and the dialogues that ended at a gateway which had not seen them begin. Whoever
 //! reads a sighting older than its own writes its own again, so all come to agree, and an empty
 //! server is filled.
 
@@ -134,19 +134,13 @@ impl Mirror {
             session.position = id;
             let [_, sightings, _, dialogues, ..] = &fields[..] else { continue };
             sightings.chunks(Sighting::LENGTH).for_each(|bytes| _ = merge(roaming, bytes));
-            for update in dialogues
-                .as_chunks()
-                .0
-                .iter()
-                .filter_map(|&key| roaming.updates.end(u64::from_le_bytes(key), seconds))
-            {
-                self.shared
-                    .screen
-                    .get()
-                    .settings
-                    .operators
-                    .iter()
-                    .for_each(|operators| roaming.register(update, operators, seconds));
+            for stray in dialogues.as_chunks().0.iter().copied().map(u64::from_le_bytes) {
+                let update = roaming.updates.end(stray & !1, seconds).filter(|_| stray & 1 == 1);
+                if let Some((update, operators)) =
+                    update.zip(self.shared.screen.get().settings.operators.as_ref())
+                {
+                    roaming.register(update, operators, seconds);
+                }
             }
         }
         Ok(())

@@ -16,7 +16,7 @@ use crate::alarms::timestamp;
 use crate::rotating::Rotating;
 use crate::{Alarms, Decoded, Error, Severity, verdict};
 
-/// A linkset's alarm is cleared after this long with no report.
+/// A linkset's alarm is cleared after this long with no violation.
 const QUIET: Duration = Duration::from_secs(60);
 const LINKTYPE_MTP3: u32 = 141;
 /// Enough to empty a ring.
@@ -42,7 +42,7 @@ struct Outputs {
     reports: Option<Rotating>,
     capture: Option<Rotating>,
     alarms: Arc<Alarms>,
-    /// When each linkset last had a violation reported, and one that was not a test.
+    /// When each linkset last had a violation, and last reported one that was not a test.
     latest: BTreeMap<LinksetId, (Time, Option<Time>)>,
 }
 
@@ -50,6 +50,8 @@ pub struct Recorder {
     shared: Arc<Shared>,
     rings: Vec<ring::Receiver<Record>>,
     outputs: Outputs,
+    /// Each linkset's unreported violations, and when next to look at them.
+    unreported: (Vec<u64>, Time),
 }
 
 /// From the service information octet on.
@@ -153,14 +155,40 @@ impl Recorder {
         )?;
         Ok(Self {
             rings: shared.take_records(),
+            unreported: (vec![0; shared.topology.linksets.len()], Time::ZERO),
             shared,
             outputs: Outputs { reports, capture, alarms, latest: BTreeMap::new() },
         })
     }
 
+    /// A violation keeps its linkset's alarm standing even if it is not reported.
+    fn watch_unreported(&mut self, now: Time) {
+        let ((counts, due), outputs) = (&mut self.unreported, &mut self.outputs);
+        if now < *due {
+            return;
+        }
+        *due = now + Duration::from_secs(1);
+        for (id, linkset) in self.shared.topology.each_linkset() {
+            let [_, count] = self.shared.violations(id);
+            if std::mem::replace(&mut counts[id.index()], count) < count {
+                let latest = outputs.latest.entry(id).or_insert_with(|| {
+                    outputs.alarms.raise(
+                        "violations",
+                        &linkset.name,
+                        Severity::Minor,
+                        "their reports are suppressed".into(),
+                    );
+                    (now, None)
+                });
+                latest.0 = now;
+            }
+        }
+    }
+
     /// `wall` is the time of day at `now`. Returns whether more is waiting.
     pub fn poll(&mut self, now: Time, wall: SystemTime) -> bool {
-        let Self { shared, rings, outputs } = self;
+        self.watch_unreported(now);
+        let Self { shared, rings, outputs, .. } = self;
         for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
             shared.with_stages(now, |stages| {
                 for _ in 0..BATCHES {

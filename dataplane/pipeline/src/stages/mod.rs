@@ -146,19 +146,10 @@ struct Begun<'b, 't> {
 }
 
 impl<'t> Stages<'t> {
-    /// Begins the look-up that an MSU will need. Many are prepared together.
-    #[inline(always)]
-    pub(crate) fn look_ahead(&self, from: LinksetId, msu: &Msu<'_>) -> Option<Lookup<'t>> {
-        (msu.label.si == Si::SCCP).then_some(())?;
-        let network = self.topology[from].network;
-        self.topology[network].is_own(msu.label.dpc).then_some(())?;
-        self.look_up(network, &sccp::called_address(self.topology[network].variant, msu.data)?).ok()
-    }
-
     /// A segment is judged by itself here. See [`Segments`].
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
-        let (mut opened, lookup) = (Opened::NOTHING, self.look_ahead(from, msu));
-        self.open(from, msu, &mut opened);
+        let mut opened = Opened::NOTHING;
+        let lookup = self.open(from, msu, &mut opened);
         self.try_process(from, msu, &mut opened, lookup.as_ref(), sink)
             .unwrap_or_else(Outcome::Dropped)
     }
@@ -190,8 +181,13 @@ impl<'t> Stages<'t> {
         if msu.label.si.is_mtp() {
             return self.manage(from, msu, sink);
         }
-        let (begun, mut judged) =
-            (lookup.map(|lookup| Begun { lookup, plain: lookup.plain() }), None);
+        let (begun, mut judged) = (
+            lookup.map(
+                #[inline(always)]
+                |lookup| Begun { lookup, plain: lookup.plain() },
+            ),
+            None,
+        );
         if self.watches(from) {
             let (mut case, mut ruling) = (self.case(from, msu, opened), Ruling::default());
             case.plain = begun.and_then(|begun| begun.plain);

@@ -27,7 +27,10 @@ impl<'t> Stages<'t> {
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
         self.note_dialogue(origin, message);
-        match begun.and_then(|begun| self.relay_plainly(origin, message, begun.plain?, sink)) {
+        match begun.and_then(
+            #[inline(always)]
+            |begun| self.relay_plainly(origin, message, begun.plain?, sink),
+        ) {
             Some(()) => Ok(Outcome::Forwarded),
             None => self.relay_in_full(origin, *message, begun.map(|begun| begun.lookup), sink),
         }

@@ -149,12 +149,7 @@ pub(super) fn choose(
 
 impl<'t> Stages<'t> {
     /// Q.714 2.4.5, step 1.
-    #[inline(always)]
-    pub(super) fn look_up(
-        &self,
-        network: NetworkId,
-        called: &Address<'_>,
-    ) -> Result<Lookup<'t>, Reason> {
+    fn look_up(&self, network: NetworkId, called: &Address<'_>) -> Result<Lookup<'t>, Reason> {
         let title = called.global_title().ok_or(Reason::NoTranslationTable)?;
         let lookup =
             self.translations.look_up(network, title.nature, title.digits.unwrap_or_default());

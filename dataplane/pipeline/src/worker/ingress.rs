@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use arrayvec::ArrayVec;
 use hashbrown::{HashMap, HashSet};
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_sctp::{Receipt, answer_stray};
@@ -18,11 +19,8 @@ use crate::{Counter, Fault, Notice, Outcome, Reason, Stages, route_of};
 
 /// MSUs gather until there are this many.
 const BATCH: usize = 96;
-/// How many look-ups are under way together.
-const STRIDE: usize = 64;
-/// How many MSUs ahead each is opened and its look-ups fetched, so that the wait for memory overlaps
-/// other work.
-const LEAD: usize = 4;
+/// How many MSUs are opened together, so that their waits for memory overlap.
+const STRIDE: usize = 32;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 
@@ -273,23 +271,23 @@ impl Core {
     #[inline(always)]
     fn run_stages(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
-        let begin = |arrival: &Arrival<'_>| stages.look_ahead(arrival.from, &arrival.msu);
-        let (mut lookups, mut opened) = ([None; STRIDE], [Opened::NOTHING; LEAD]);
+        let (mut lookups, mut opened) = ([None; STRIDE], [Opened::NOTHING; STRIDE]);
         for arrivals in batch.chunks(STRIDE) {
-            for (lookup, arrival) in lookups.iter_mut().zip(arrivals) {
-                *lookup = begin(arrival);
+            let mut ahead = ArrayVec::<_, { 2 * STRIDE }>::new();
+            for ((arrival, opened), lookup) in arrivals.iter().zip(&mut opened).zip(&mut lookups) {
+                *lookup = stages.open(arrival.from, &arrival.msu, opened);
+                stages.foretell(opened, |lines| ahead.push(lines));
             }
             let lookups = &mut lookups[..arrivals.len()];
             Lookup::prepare(lookups);
-            for ahead in 0..arrivals.len() + LEAD {
-                let opened = &mut opened[ahead % LEAD];
-                if let Some(at) = ahead.checked_sub(LEAD) {
-                    self.run_one(stages, &arrivals[at], opened, lookups[at].as_ref());
-                }
-                if let Some((arrival, lookup)) = arrivals.get(ahead).zip(lookups.get(ahead)) {
-                    lookup.iter().for_each(Lookup::prefetch);
-                    stages.open(arrival.from, &arrival.msu, opened);
-                }
+            for lookup in lookups.iter().flatten() {
+                lookup.prefetch();
+            }
+            for lines in &ahead {
+                lines.fetch();
+            }
+            for ((arrival, opened), lookup) in arrivals.iter().zip(&mut opened).zip(&*lookups) {
+                self.run_one(stages, arrival, opened, lookup.as_ref());
             }
         }
     }

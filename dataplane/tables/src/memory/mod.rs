@@ -6,6 +6,8 @@ mod limits;
 mod subscribers;
 mod updates;
 
+use std::sync::atomic::AtomicU64;
+
 use sigrelay_sctp::Time;
 use sigrelay_wire::Digits;
 
@@ -27,6 +29,17 @@ pub fn mix(seed: u64, word: u64) -> u64 {
 #[inline(always)]
 fn place(hash: u64, length: usize) -> usize {
     ((u128::from(hash) * length as u128) >> 64) as usize
+}
+
+/// Two cache lines that a look-up is going to need.
+#[derive(Clone, Copy)]
+pub struct Ahead<'m>([&'m AtomicU64; 2]);
+
+impl Ahead<'_> {
+    #[inline(always)]
+    pub fn fetch(self) {
+        self.0.into_iter().for_each(sigrelay_cpu::prefetch);
+    }
 }
 
 /// Where our subscribers are, and the location updates that are under way.
@@ -52,6 +65,29 @@ impl Roaming {
         };
         if !self.subscribers.get(imsi).is_some_and(stays) {
             self.subscribers.learn(Sighting { imsi, seconds, node, has_left: false, is_packet });
+        }
+    }
+
+    /// A roamer's MSISDN is kept as a subscriber of its own, behind a digit that no IMSI has. Its
+    /// node is the IMSI.
+    fn alias(msisdn: Digits) -> Option<Digits> {
+        Some(Digits::default().with(0xe)?.then(msisdn))
+            .filter(|alias| (2..=15).contains(&alias.len()))
+    }
+
+    pub fn imsi_of(&self, msisdn: Digits) -> Option<Digits> {
+        Some(self.subscribers.get(Self::alias(msisdn)?)?.node)
+    }
+
+    pub fn name(&self, imsi: Digits, msisdn: Digits, seconds: u32) {
+        if let Some(alias) = Self::alias(msisdn).filter(|_| self.imsi_of(msisdn) != Some(imsi)) {
+            self.subscribers.learn(Sighting {
+                imsi: alias,
+                seconds,
+                node: imsi,
+                has_left: false,
+                is_packet: false,
+            });
         }
     }
 

@@ -8,11 +8,11 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use sigrelay_wire::Digits;
 
-use super::{Changes, mix, place};
+use super::{Ahead, Changes, mix, place};
 
 const WAYS: usize = 3;
-/// With five eighths of the places taken, this many full lines in a row have a chance of 1 in 10^10.
-const PROBES: usize = 24;
+/// With five eighths of the places taken, this many full lines in a row have a chance below 1 in 10^10.
+const PROBES: usize = 32;
 
 /// Of two sightings of one subscriber, the greater is the later. Every gateway orders them alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +30,17 @@ pub struct Sighting {
 
 impl Sighting {
     pub const LENGTH: usize = 21;
+
+    /// In seconds. One from well in the future was made by a wrong clock, and counts as old.
+    #[inline(always)]
+    pub fn age(&self, now: u32) -> u32 {
+        const SKEW: u32 = 300;
+        if self.seconds > now.saturating_add(SKEW) {
+            u32::MAX
+        } else {
+            now.saturating_sub(self.seconds)
+        }
+    }
 
     fn flags(&self) -> u8 {
         u8::from(self.has_left) | u8::from(self.is_packet) << 1
@@ -87,7 +98,7 @@ pub struct Subscribers {
 
 impl Subscribers {
     pub(super) fn new(capacity: usize, secret: u64) -> Self {
-        let lines = (capacity * 8).div_ceil(5 * WAYS).max(1);
+        let lines = (capacity * 8).div_ceil(5 * WAYS).next_multiple_of(2);
         let [unsaved, unshared] = [(); 2].map(|()| Changes::new(lines * WAYS));
         let lines = sigrelay_cpu::large_table_with(lines, Line::default);
         Self { lines, secret, count: 0.into(), evicted: 0.into(), unsaved, unshared }
@@ -97,25 +108,32 @@ impl Subscribers {
     fn probes(&self, imsi: u64) -> impl Iterator<Item = usize> + use<> {
         let (first, length) = (mix(self.secret, imsi), self.lines.len());
         let step = first.rotate_left(32) | 1 << 58;
-        (0..PROBES as u64)
-            .map(move |probe| place(first.wrapping_add(step.wrapping_mul(probe)), length))
+        // Lines are taken in pairs, since the second is on the same page and is often fetched too.
+        (0..PROBES).map(move |probe| {
+            place(first.wrapping_add(step.wrapping_mul(probe as u64 / 2)), length) ^ (probe % 2)
+        })
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, imsi: Digits) {
-        self.probes(imsi.compact())
-            .take(1)
-            .for_each(|line| sigrelay_cpu::prefetch(&self.lines[line]));
+    pub fn ahead(&self, imsi: Digits) -> Ahead<'_> {
+        let line = place(mix(self.secret, imsi.compact()), self.lines.len());
+        Ahead([&self.lines[line].imsis[0], &self.lines[line ^ 1].imsis[0]])
     }
 
     /// The subscriber's place, or else the free one where the search ends.
     #[inline(always)]
     fn find(&self, imsi: u64) -> Option<(usize, bool)> {
-        self.probes(imsi).find_map(|line| {
-            let known = self.lines[line].imsis.each_ref().map(|known| known.load(Acquire));
-            let way = known.iter().position(|&known| known == imsi || known == 0)?;
-            Some((line * WAYS + way, known[way] != 0))
-        })
+        for line in self.probes(imsi) {
+            let known = &self.lines[line].imsis;
+            let known = [known[0].load(Acquire), known[1].load(Acquire), known[2].load(Acquire)];
+            // No branch on the way, which is too random to predict.
+            let ends = |way: usize| u32::from((known[way] == imsi) | (known[way] == 0)) << way;
+            let way = (ends(0) | ends(1) | ends(2)).trailing_zeros() as usize;
+            if way < WAYS {
+                return Some((line * WAYS + way, known[way] != 0));
+            }
+        }
+        None
     }
 
     /// How many places there are.

@@ -2,14 +2,14 @@
 //!
 //! Nothing is removed for its age: the oldest of a line makes room.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crossbeam_queue::ArrayQueue;
 use sigrelay_wire::Digits;
 use sigrelay_wire::tcap::TransactionId;
 
-use super::{mix, place};
+use super::{Ahead, mix, place};
 
 const WAYS: usize = 4;
 const LINES: usize = 1 << 15;
@@ -37,7 +37,10 @@ struct Line([Entry; WAYS]);
 pub struct Updates {
     lines: Box<[Line]>,
     secret: u64,
-    /// The dialogues that succeeded here and began at another gateway.
+    /// Until when an update of version 1 may be waiting.
+    first_versions: AtomicU32,
+    /// The keys of the dialogues that ended here and began at another gateway, each with its lowest
+    /// bit set if it succeeded.
     pub strays: ArrayQueue<u64>,
 }
 
@@ -48,7 +51,12 @@ fn sealed(key: u64, imsi: u64, node: u64) -> u64 {
 
 #[inline(always)]
 fn words(entry: &Entry) -> [u64; 4] {
-    entry.each_ref().map(|word| word.load(Relaxed))
+    [entry[0].load(Relaxed), entry[1].load(Relaxed), entry[2].load(Relaxed), entry[3].load(Relaxed)]
+}
+
+#[inline(always)]
+fn store(entry: &Entry, words: [u64; 4]) {
+    entry.iter().zip(words).for_each(|(word, value)| word.store(value, Relaxed));
 }
 
 impl Updates {
@@ -56,6 +64,7 @@ impl Updates {
         Self {
             lines: sigrelay_cpu::large_table_with(LINES, Line::default),
             secret,
+            first_versions: 0.into(),
             strays: ArrayQueue::new(MOST_STRAYS),
         }
     }
@@ -63,7 +72,7 @@ impl Updates {
     /// Names a dialogue by the title and the identifier of the node that began it, alike at every gateway.
     #[inline(always)]
     pub fn key(title: Digits, id: TransactionId) -> u64 {
-        mix(mix(0, title.compact()), id.0)
+        mix(mix(0, title.compact()), id.0) & !1
     }
 
     #[inline(always)]
@@ -72,8 +81,9 @@ impl Updates {
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, key: u64) {
-        self.line(key).iter().step_by(2).for_each(sigrelay_cpu::prefetch);
+    pub fn ahead(&self, key: u64) -> Ahead<'_> {
+        let line = self.line(key);
+        Ahead([&line[0][0], &line[2][0]])
     }
 
     #[inline(always)]
@@ -100,22 +110,46 @@ impl Updates {
                 (line.iter().min_by_key(|entry| entry[3].load(Relaxed)).unwrap_or(&line[0]), own)
             }
         };
-        let state = u64::from(seconds) << 2
-            | u64::from(update.is_packet) << 1
-            | u64::from(update.is_first_version);
-        entry
-            .iter()
-            .zip([sealed(key, imsi, node), imsi, node, state])
-            .for_each(|(word, value)| word.store(value, Relaxed));
+        if update.is_first_version {
+            self.first_versions.fetch_max(seconds.saturating_add(LIFETIME), Relaxed);
+        }
+        let flags = u64::from(update.is_packet) << 1 | u64::from(update.is_first_version);
+        store(entry, [sealed(key, imsi, node), imsi, node, u64::from(seconds) << 2 | flags]);
+    }
+
+    /// Whether some update waits for a result that any operation could have.
+    #[inline(always)]
+    pub fn has_first_versions(&self, seconds: u32) -> bool {
+        (1..=self.first_versions.load(Relaxed)).contains(&seconds.max(1))
+    }
+
+    /// A dialogue's key has been used for something else, so its end teaches nothing.
+    pub fn spoil(&self, key: u64, seconds: u32) {
+        if let Some((entry, [.., state])) = self.find(key, seconds) {
+            store(entry, [key, 0, 0, state]);
+        }
+    }
+
+    #[inline(always)]
+    fn waiting(&self, key: u64, seconds: u32) -> Option<(&Entry, Update)> {
+        let (entry, [_, imsi, node, state]) =
+            self.find(key, seconds).filter(|(_, words)| words[1] != 0)?;
+        let [imsi, node] = [imsi, node].map(Digits::from_compact);
+        Some((
+            entry,
+            Update { imsi, node, is_packet: state & 2 != 0, is_first_version: state & 1 != 0 },
+        ))
+    }
+
+    pub fn get(&self, key: u64, seconds: u32) -> Option<Update> {
+        self.waiting(key, seconds).map(|(_, update)| update)
     }
 
     /// Forgets a dialogue that has ended, and returns its update.
     #[inline(always)]
     pub fn end(&self, key: u64, seconds: u32) -> Option<Update> {
-        let (entry, [_, imsi, node, state]) =
-            self.find(key, seconds).filter(|(_, words)| words[1] != 0)?;
-        entry.iter().for_each(|word| word.store(0, Relaxed));
-        let [imsi, node] = [imsi, node].map(Digits::from_compact);
-        Some(Update { imsi, node, is_packet: state & 2 != 0, is_first_version: state & 1 != 0 })
+        let (entry, update) = self.waiting(key, seconds)?;
+        store(entry, [0; 4]);
+        Some(update)
     }
 }

@@ -6,13 +6,13 @@ use hashbrown::HashMap;
 use sigrelay_wire::Digits;
 
 use super::rule::Set;
-use super::sieve::Sieve;
-use super::tree::{Index, MATCHED, NOTHING, Part, Step, Tree};
-use super::{Condition, Field, Fields, Mode, Rule};
+use super::sieve::{Demands, Sieve};
+use super::tree::{MATCHED, NOTHING, Part, Step, Tree};
+use super::{Condition, Field, Fields, Kind, Mode, Rule};
 use crate::prefix::PrefixMap;
 
 /// This many rules are quicker to try than to index.
-const FEW: usize = 3;
+const FEW: usize = 1;
 /// Rules with several long lists can multiply as they are filed. Past this many times their size
 /// and a margin, the remaining ones are tried one by one.
 const GROWTH: usize = 32;
@@ -20,6 +20,9 @@ const MARGIN: usize = 4_000_000;
 
 /// A rule whose numbers combine in no more ways than this is filed under them before its prefixes.
 const NARROW: usize = 16;
+
+/// How many rules that a sieve can all but settle are left at the root, and not filed.
+const SIFTED: usize = 52;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 enum Value {
@@ -33,7 +36,7 @@ type Buckets = BTreeMap<Value, Vec<u32>>;
 /// The values under which a condition can be filed.
 fn values(condition: &Condition) -> impl ExactSizeIterator<Item = Value> {
     let (numbers, prefixes): (&[u32], &[Digits]) = match &condition.values.0 {
-        _ if condition.negated || Sieve::suffices(condition.field) => (&[], &[]),
+        _ if condition.negated => (&[], &[]),
         Set::Numbers(keys) => (keys, &[]),
         Set::Prefixes(prefixes, _) => (&[], prefixes),
         Set::Pairs(..) => (&[], &[]),
@@ -43,24 +46,25 @@ fn values(condition: &Condition) -> impl ExactSizeIterator<Item = Value> {
     })
 }
 
+/// Whether a field has so few values that it is the last to file a rule under.
+fn says_little(field: Field) -> bool {
+    matches!(field.kind(), Kind::Choice(_) | Kind::Code(..16, _))
+}
+
 struct Clause<'r> {
     condition: &'r Condition,
-    sieve: Sieve,
-    /// Whether the sieve is all the test that it needs.
-    is_sieved: bool,
     /// Whether it is the one by which the rule is filed under its field.
     is_key: bool,
 }
 
-fn clauses(rule: &Rule) -> Vec<Clause<'_>> {
+fn clauses<'r>(rule: &'r Rule) -> Vec<Clause<'r>> {
     let mut keyed = Fields::NONE;
-    let clause = |condition| {
-        let (sieve, is_sieved) = Sieve::of_condition(condition);
+    let clause = |condition: &'r Condition| {
         let is_key = values(condition).len() > 0 && !keyed.has(condition.field);
         if is_key {
             keyed |= condition.field;
         }
-        Clause { condition, sieve, is_sieved, is_key }
+        Clause { condition, is_key }
     };
     rule.conditions.iter().map(clause).collect()
 }
@@ -94,10 +98,6 @@ impl<'r> Builder<'r> {
         self.open(rule, matched).filter(|clause| clause.is_key).map(|clause| clause.condition)
     }
 
-    fn sieve(&self, rule: u32, matched: Fields) -> Sieve {
-        self.open(rule, matched).map(|clause| clause.sieve).fold(Sieve::OPEN, Sieve::intersection)
-    }
-
     /// The branch for these rules, which are in order. If it is `blind`, it is reached by way of a
     /// field that cannot be read, and so each rule that matches decides.
     fn branch(&mut self, mut rules: Vec<u32>, matched: Fields, blind: bool) -> u32 {
@@ -119,32 +119,34 @@ impl<'r> Builder<'r> {
         if let Some(&node) = self.built.get(&key) {
             return node;
         }
-        let splits = key.0.len() > FEW && self.budget > 0;
-        let (filed, mut tried): (Vec<u32>, Vec<u32>) =
-            key.0.iter().partition(|&&rule| splits && self.keys(rule, matched).next().is_some());
-        let mut parts = Vec::new();
-        for ((field, _), (members, buckets)) in self.file(&filed, matched) {
-            if members.len() == 1 {
-                tried.extend(members);
-            } else {
-                parts.push(self.index(field, members, buckets, matched, blind));
-            }
-        }
-        parts.extend(tried.into_iter().map(|rule| {
-            let untested = self.open(rule, matched).filter(|clause| !clause.is_sieved);
-            let step = Step::Try(untested.map(|clause| clause.condition.clone()).collect());
-            Part { sieve: self.sieve(rule, matched), first: rule, step }
-        }));
-        parts.sort_by_key(|part| part.first);
-        parts.push(Part {
-            sieve: Sieve::default(),
-            first: NOTHING,
-            step: Step::Try(Box::default()),
-        });
+        let parts = self.parts_of(&key.0, matched, blind);
         let node = self.parts.len() as u32;
-        self.parts.extend(parts);
+        self.parts.extend(parts.into_iter().map(|(part, _)| part));
+        self.parts.push(Part { first: NOTHING, blind: NOTHING, step: Step::Try(Box::default()) });
         self.built.insert(key, node);
         node
+    }
+
+    fn trial(&self, rule: u32, matched: Fields) -> (Part, Vec<u32>) {
+        let step =
+            Step::Try(self.open(rule, matched).map(|clause| clause.condition.clone()).collect());
+        (Part { first: rule, blind: NOTHING, step }, vec![rule])
+    }
+
+    /// The parts of a node, in order, each with its rules.
+    fn parts_of(&mut self, rules: &[u32], matched: Fields, blind: bool) -> Vec<(Part, Vec<u32>)> {
+        let splits = rules.len() > FEW && self.budget > 0;
+        let (filed, tried): (Vec<u32>, Vec<u32>) =
+            rules.iter().partition(|&&rule| splits && self.keys(rule, matched).next().is_some());
+        let mut parts = Vec::from_iter(tried.into_iter().map(|rule| self.trial(rule, matched)));
+        for ((field, _), (members, buckets)) in self.file(&filed, matched) {
+            parts.push(match members[..] {
+                [only] => self.trial(only, matched),
+                _ => (self.index(field, members.clone(), buckets, matched, blind), members),
+            });
+        }
+        parts.sort_by_key(|(part, _)| part.first);
+        parts
     }
 
     fn index(
@@ -155,10 +157,6 @@ impl<'r> Builder<'r> {
         matched: Fields,
         blind: bool,
     ) -> Part {
-        let sieve = members
-            .iter()
-            .map(|&rule| self.sieve(rule, matched))
-            .fold(Sieve::default(), Sieve::union);
         let (first, matched) = (members[0], matched | field);
         let (mut numbers, mut prefixes) = (Vec::new(), Vec::new());
         for (value, rules) in buckets {
@@ -168,25 +166,21 @@ impl<'r> Builder<'r> {
                 Value::Prefix(prefix) => prefixes.push((prefix, branch)),
             }
         }
-        let index = match numbers.last() {
-            None => Index::Prefixes(PrefixMap::new(prefixes.into_iter())),
+        let step = match numbers.last() {
+            None => Step::Prefixes(field, PrefixMap::new(prefixes.into_iter()).into()),
             Some(&(highest, _)) if highest as usize > 256 + 32 * numbers.len() => {
-                Index::Sparse(numbers.into_iter().collect())
+                Step::Sparse(field, Box::new(numbers.into_iter().collect()))
             }
             Some(&(highest, _)) => {
                 let mut dense = vec![NOTHING; highest as usize + 1];
                 numbers.into_iter().for_each(|(key, branch)| dense[key as usize] = branch);
-                Index::Dense(dense.into())
+                Step::Dense(field, dense.into())
             }
         };
         members.retain(|&rule| {
             !Fields::LABEL.has(field) && !self.rules[rule as usize].action.only_watches()
         });
-        Part {
-            sieve,
-            first,
-            step: Step::Look(field, index.into(), self.branch(members, matched, true)),
-        }
+        Part { first, blind: self.branch(members, matched, true), step }
     }
 
     /// Files each rule under the field whose values it shares with the fewest others. Numbers go
@@ -210,9 +204,9 @@ impl<'r> Builder<'r> {
                 numbers.fold(1usize, |ways, key| ways.saturating_mul(values(key).len())) <= NARROW;
             let crowd =
                 |key: &Condition| values(key).map(|value| sharing[&(key.field, value)]).max();
-            let Some(best) =
-                keys.clone().min_by_key(|key| (is_narrow && !key.field.is_number(), crowd(key)))
-            else {
+            let Some(best) = keys.clone().min_by_key(|key| {
+                (says_little(key.field), is_narrow && !key.field.is_number(), crowd(key))
+            }) else {
                 continue;
             };
             let names_operation = keys.clone().any(|key| key.field == Field::MapOperation);
@@ -239,8 +233,39 @@ impl Tree {
             built: HashMap::new(),
             budget: GROWTH * size + MARGIN,
         };
-        let chosen = (0..).zip(rules).filter(|(_, rule)| rule.mode == mode);
-        let root = builder.branch(chosen.map(|(at, _)| at).collect(), Fields::NONE, false);
-        Self { parts: builder.parts, root }
+        let mut chosen = Vec::from_iter(
+            (0..).zip(rules).filter(|(_, rule)| rule.mode == mode).map(|(at, _)| at),
+        );
+        // An index does least for rules that ask for negations and for fields of few values.
+        let worth = |rule: u32| {
+            let conditions = &rules[rule as usize].conditions;
+            let weak =
+                conditions.iter().filter(|one| one.negated || says_little(one.field)).count();
+            (weak > 2 || conditions.iter().all(Sieve::suits)).then_some(weak)
+        };
+        chosen.sort_by_cached_key(|&rule| std::cmp::Reverse(worth(rule)));
+        let mut filed = chosen.split_off(
+            chosen.iter().take(SIFTED).take_while(|&&rule| worth(rule).is_some()).count(),
+        );
+        filed.sort_unstable();
+        let mut parts = builder.parts_of(&filed, Fields::NONE, false);
+        parts.extend(chosen.into_iter().map(|rule| builder.trial(rule, Fields::NONE)));
+        parts.sort_by_key(|(part, _)| part.first);
+        let (mut rest, mut root) = (parts.into_iter(), Vec::new());
+        while rest.len() > 0 {
+            let demands = |members: Vec<u32>| {
+                members
+                    .into_iter()
+                    .map(|rule| Demands::of(&rules[rule as usize].conditions))
+                    .fold(Demands::NEVER, Demands::or)
+            };
+            let (parts, demands): (Vec<Part>, Vec<Demands>) = rest
+                .by_ref()
+                .take(Sieve::WIDTH)
+                .map(|(part, members)| (part, demands(members)))
+                .unzip();
+            root.push((Sieve::new(demands.iter()), parts));
+        }
+        Self { root, parts: builder.parts }
     }
 }

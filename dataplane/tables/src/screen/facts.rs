@@ -59,6 +59,11 @@ impl Facts {
     }
 
     #[inline(always)]
+    pub(super) fn digits_or_empty(&self, field: Field) -> Digits {
+        self.digits[field as usize - Field::NUMBERS]
+    }
+
+    #[inline(always)]
     pub fn digits(&self, field: Field) -> Option<Digits> {
         let at = (field as usize).checked_sub(Field::NUMBERS)?;
         (self.present >> at & 1 != 0).then(|| self.digits[at])

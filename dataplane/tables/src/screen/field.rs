@@ -278,6 +278,12 @@ impl Fields {
         self.0 == 0
     }
 
+    /// A bit for each role whose field is among these, in the run that starts at `first`.
+    #[inline(always)]
+    pub fn roles(self, first: Field) -> u8 {
+        (self.0 >> first as u8) as u8 & ((1 << Role::ALL.len()) - 1)
+    }
+
     pub fn iter(self) -> impl Iterator<Item = Field> + Clone {
         Field::ALL.iter().copied().filter(move |&field| self.has(field))
     }

@@ -8,6 +8,7 @@ mod operators;
 mod rule;
 mod sieve;
 mod tree;
+mod trie;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -55,6 +56,7 @@ impl Default for Gate {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Suppression {
     pub from: Vec<LinksetId>,
+    pub to: Vec<LinksetId>,
     pub opc: Vec<PointCode>,
     pub dpc: Vec<PointCode>,
     pub rate: Option<Rate>,
@@ -85,7 +87,7 @@ impl Default for Settings {
             cap_subsystems,
             segment_timeout: Duration::from_secs(5),
             extras: Extras::default(),
-            report_rates: [10, 100, 500].map(Rate::per_second),
+            report_rates: [10, 50, 200].map(Rate::per_second),
             suppressions: Vec::new(),
         }
     }

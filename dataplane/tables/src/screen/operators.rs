@@ -3,7 +3,7 @@
 use sigrelay_wire::{Digits, Number};
 
 use super::Owner;
-use crate::prefix::PrefixMap;
+use super::trie::Trie;
 
 /// How the numbers of the node's own country are written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -79,7 +79,8 @@ pub struct Operator {
 /// A number, and the place of its operator in the table, if it has one.
 #[derive(Clone, Copy, Debug)]
 pub struct Holder {
-    digits: Digits,
+    /// [Filled](Digits::filled).
+    digits: u64,
     operator: Option<u32>,
 }
 
@@ -96,10 +97,10 @@ impl Holder {
 
 pub struct Operators {
     all: Vec<Operator>,
-    numbers: PrefixMap,
-    imsis: PrefixMap,
-    /// Two numbers of no known operator are of one network if this many digits agree.
-    agreeing: usize,
+    numbers: Trie,
+    imsis: Trie,
+    /// Two numbers of no known operator are of one network if they have these digits, and alike.
+    agreeing: u64,
     /// In kilometres an hour.
     speed: f32,
 }
@@ -108,27 +109,32 @@ impl Operators {
     /// The place of the node's own operator.
     pub const OWN: u32 = 0;
 
-    /// The prefixes of each kind must differ from each other.
+    /// The prefixes of each kind must differ from each other, and have up to 15 decimal digits.
     pub fn new(
         all: Vec<Operator>,
         [numbers, imsis]: [&[(Digits, u32)]; 2],
         agreeing: usize,
         speed: f32,
     ) -> Self {
-        let [numbers, imsis] =
-            [numbers, imsis].map(|prefixes| PrefixMap::new(prefixes.iter().copied()));
-        Self { all, numbers, imsis, agreeing, speed }
+        let [numbers, imsis] = [numbers, imsis].map(Trie::new);
+        Self {
+            all,
+            numbers,
+            imsis,
+            agreeing: (1 << (4 * agreeing.clamp(1, Trie::DEPTH))) - 1,
+            speed,
+        }
     }
 
     #[inline(always)]
     pub fn of_number(&self, digits: Digits) -> Holder {
-        Holder { digits, operator: self.numbers.longest(digits) }
+        Holder { digits: digits.filled(), operator: self.numbers.longest(digits) }
     }
 
     /// An IMSI's digits never agree with a number's.
     #[inline(always)]
     pub fn of_imsi(&self, digits: Digits) -> Holder {
-        Holder { digits: Digits::default(), operator: self.imsis.longest(digits) }
+        Holder { digits: u64::MAX, operator: self.imsis.longest(digits) }
     }
 
     pub fn name(&self, holder: &Holder) -> Option<&str> {
@@ -137,17 +143,18 @@ impl Operators {
 
     #[inline(always)]
     pub fn agree(&self, one: &Holder, other: &Holder) -> bool {
+        let last = self.agreeing ^ self.agreeing >> 4;
         one.operator == other.operator
             && (one.operator.is_some()
-                || one.digits.len() >= self.agreeing
-                    && other.digits.starts_with(one.digits.prefix(self.agreeing)))
+                || (one.digits ^ other.digits) & self.agreeing == 0 && one.digits & last != last)
     }
 
     /// Where an area is not known, any journey is possible.
+    #[inline(always)]
     pub fn can_travel(&self, from: &Holder, to: &Holder, seconds: u32) -> bool {
+        let reach = self.speed * seconds as f32 / 3600.0;
         let area = |holder: &Holder| self.all[holder.operator? as usize].area.as_ref();
-        area(from)
-            .zip(area(to))
-            .is_none_or(|(from, to)| from.gap(to) <= self.speed * seconds as f32 / 3600.0)
+        reach >= Area::EARTH * std::f32::consts::PI
+            || area(from).zip(area(to)).is_none_or(|(from, to)| from.gap(to) <= reach)
     }
 }

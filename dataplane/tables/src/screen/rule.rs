@@ -74,7 +74,7 @@ impl Condition {
     }
 
     /// What cannot be read is taken to match.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn holds(&self, facts: &Facts) -> bool {
         let own = facts.key(self.field);
         let is_listed = match &self.values.0 {

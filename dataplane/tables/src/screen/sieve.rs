@@ -1,131 +1,143 @@
-//! A summary of the numbers that some rules ask for. A message that does not pass it matches none
-//! of them, and for fields with few values, one that passes needs no further test.
+//! Rules out most of 64 candidates at once, with a load for each field and no branch.
+//!
+//! For each field there is a table, by the low octet of the message's value, of the candidates that
+//! some such value would satisfy. What is left must still be tried.
 
 use super::rule::Set;
-use super::{Condition, Facts, Field};
+use super::{Condition, Facts, Field, Kind};
 
-/// A field's bits. Each key has one of them.
-#[derive(Clone, Copy)]
-struct Lane {
-    field: Field,
-    start: u32,
-    width: u32,
-    /// Keys below this have their bit to themselves.
-    exact: u32,
-}
-
-const fn lane(field: Field, start: u32, width: u32, exact: u32) -> Lane {
-    Lane { field, start, width, exact }
-}
-
-const ALL: u32 = u32::MAX;
-const LANES: [Lane; 16] = [
-    lane(Field::From, 0, 32, 0),
-    lane(Field::Opc, 32, 32, 0),
-    lane(Field::Dpc, 64, 16, 0),
-    lane(Field::Si, 80, 17, ALL),
-    lane(Field::Side, 97, 3, ALL),
-    lane(Field::Package, 100, 9, ALL),
-    lane(Field::Application, 109, 5, ALL),
-    lane(Field::Location, 114, 4, ALL),
-    lane(Field::Travel, 118, 3, ALL),
-    lane(Field::ShortMessage, 121, 3, ALL),
-    lane(Field::CallingOwner, 128, 5, ALL),
-    lane(Field::ImsiOwner, 133, 5, ALL),
-    lane(Field::SmscOwner, 138, 5, ALL),
-    lane(Field::VlrOwner, 143, 5, ALL),
-    lane(Field::MscOwner, 148, 5, ALL),
-    lane(Field::MapOperation, 153, 103, 102),
+/// The fields that rules commonly ask about.
+const LANES: [Field; 27] = [
+    Field::From,
+    Field::Side,
+    Field::Opc,
+    Field::Dpc,
+    Field::Si,
+    Field::OpcOwner,
+    Field::IsupType,
+    Field::SccpType,
+    Field::ScmgType,
+    Field::CallingRouteOn,
+    Field::MsisdnOwner,
+    Field::CallingNai,
+    Field::CallingOwner,
+    Field::Application,
+    Field::Package,
+    Field::Context,
+    Field::MapOperation,
+    Field::CapOperation,
+    Field::ShortMessage,
+    Field::Location,
+    Field::Travel,
+    Field::ImsiOwner,
+    Field::SmscOwner,
+    Field::VlrOwner,
+    Field::MscOwner,
+    Field::SgsnOwner,
+    Field::HlrOwner,
 ];
+/// The octet of an application context that tells MAP's apart.
+const FAMILY: usize = 5;
 
-impl Lane {
-    fn of(field: Field) -> Option<Self> {
-        LANES.into_iter().find(|lane| lane.field == field)
+/// For each lane, the octets that can satisfy a candidate.
+#[derive(Clone, Copy)]
+pub(super) struct Demands([[u64; 4]; LANES.len()]);
+
+/// The octets that can satisfy a condition, unless all can.
+fn octets(condition: &Condition) -> Option<[u64; 4]> {
+    let set = |all: &mut [u64; 4], octet: u8| all[usize::from(octet / 64)] |= 1 << (octet % 64);
+    let mut listed = [0; 4];
+    match (&condition.values.0, condition.negated, condition.field.kind()) {
+        (Set::Numbers(keys), false, _) => keys.iter().for_each(|&key| set(&mut listed, key as u8)),
+        // A value of 255 shares its octet with the field's absence.
+        (Set::Numbers(keys), true, Kind::Code(..) | Kind::Choice(_)) => {
+            let is_alone =
+                |key: u32| key as u8 != 0 || !matches!(condition.field.kind(), Kind::Code(255, _));
+            keys.iter().filter(|&&key| is_alone(key)).for_each(|&key| set(&mut listed, key as u8));
+            listed = listed.map(|word| !word);
+        }
+        (Set::Prefixes(all, _), false, _)
+            if all.iter().all(|prefix| prefix.len() > 2 * FAMILY + 1) =>
+        {
+            all.iter().for_each(|prefix| set(&mut listed, prefix.bits().to_le_bytes()[FAMILY]));
+        }
+        _ => return None,
+    }
+    Some(listed)
+}
+
+impl Demands {
+    pub(super) const NEVER: Self = Self([[0; 4]; LANES.len()]);
+
+    pub(super) fn of(conditions: &[Condition]) -> Self {
+        Self(LANES.map(|lane| {
+            let own =
+                conditions.iter().filter(|condition| condition.field == lane).filter_map(octets);
+            own.fold([u64::MAX; 4], |all, one| std::array::from_fn(|at| all[at] & one[at]))
+        }))
     }
 
-    #[inline(always)]
-    fn place(self, key: u32) -> u32 {
-        self.start
-            + match self.exact {
-                0 => key % self.width,
-                ALL => key,
-                _ => key.min(self.width - 1),
-            }
-    }
-
-    fn all(self) -> Sieve {
-        Sieve::with(self.start..self.start + self.width)
+    /// For a candidate that stands for several rules.
+    pub(super) fn or(mut self, other: Self) -> Self {
+        self.0
+            .as_flattened_mut()
+            .iter_mut()
+            .zip(other.0.as_flattened())
+            .for_each(|(own, its)| *own |= its);
+        self
     }
 }
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Sieve([u64; 4]);
+pub(super) struct Sieve(Box<[[u64; 256]; LANES.len()]>);
 
 impl Sieve {
-    pub(super) const OPEN: Self = Self([u64::MAX; 4]);
+    pub(super) const WIDTH: usize = 64;
 
-    fn with(places: impl Iterator<Item = u32>) -> Self {
-        let mut words = [0; 4];
-        places.for_each(|place| words[place as usize / 64 % 4] |= 1 << (place % 64));
-        Self(words)
-    }
-
-    /// One message's values.
-    #[inline(always)]
-    pub(super) fn of(facts: &Facts) -> Self {
-        let [mut low, mut middle, mut high] = [0u64; 3];
-        for lane in &LANES[..LANES.len() - 1] {
-            let bit = 1u64.wrapping_shl(lane.place(facts.key(lane.field)));
-            *[&mut low, &mut middle, &mut high][lane.start as usize / 64] |= bit;
+    pub(super) fn new<'d>(candidates: impl Iterator<Item = &'d Demands>) -> Self {
+        let mut tables = Box::new([[0; 256]; LANES.len()]);
+        for (bit, Demands(lanes)) in candidates.enumerate() {
+            for (table, octets) in tables.iter_mut().zip(lanes) {
+                (0..256).for_each(|octet| {
+                    table[octet] |= (octets[octet / 64] >> (octet % 64) & 1) << bit
+                });
+            }
         }
-        let last = LANES[LANES.len() - 1];
-        let operation = 1u128 << (last.place(facts.key(last.field)) % 128);
-        let sieve = Self([low, middle, high | operation as u64, (operation >> 64) as u64]);
-        if facts.unreadable.is_empty() { sieve } else { sieve.blinded(facts) }
+        Self(tables)
     }
 
-    /// A field that cannot be read has no bit, and so passes every sieve.
-    #[cold]
-    fn blinded(self, facts: &Facts) -> Self {
-        let lanes = LANES.iter().filter(|lane| facts.unreadable.has(lane.field));
-        lanes.fold(self, |sieve, lane| sieve.without(lane.all()))
-    }
-
-    /// What a condition lets through, and whether that is all that it asks.
-    pub(super) fn of_condition(condition: &Condition) -> (Self, bool) {
-        let (Some(lane), Set::Numbers(keys)) = (Lane::of(condition.field), &condition.values.0)
-        else {
-            return (Self::OPEN, false);
-        };
-        let listed = Self::with(keys.iter().map(|&key| lane.place(key)));
-        let is_exact = keys.iter().all(|&key| key < lane.exact);
-        let barred = match condition.negated {
-            false => lane.all().without(listed),
-            true if is_exact => listed,
-            true => Self::default(),
-        };
-        (Self::OPEN.without(barred), is_exact)
-    }
-
-    /// Whether a field has so few values that a sieve does all that an index could.
-    pub(super) fn suffices(field: Field) -> bool {
-        Lane::of(field).is_some_and(|lane| lane.exact == ALL)
-    }
-
-    fn without(self, other: Self) -> Self {
-        Self(std::array::from_fn(|at| self.0[at] & !other.0[at]))
-    }
-
-    pub(super) fn intersection(self, other: Self) -> Self {
-        Self(std::array::from_fn(|at| self.0[at] & other.0[at]))
-    }
-
-    pub(super) fn union(self, other: Self) -> Self {
-        Self(std::array::from_fn(|at| self.0[at] | other.0[at]))
+    /// Whether a condition is all but settled here.
+    pub(super) fn suits(condition: &Condition) -> bool {
+        LANES.contains(&condition.field) && octets(condition).is_some()
     }
 
     #[inline(always)]
-    pub(super) fn passes(&self, message: &Self) -> bool {
-        (0..4).fold(0, |missing, at| missing | message.0[at] & !self.0[at]) == 0
+    fn passing(&self, lane: usize, facts: &Facts) -> u64 {
+        let octet = match LANES[lane] {
+            Field::Context => facts.digits_or_empty(Field::Context).bits().to_le_bytes()[FAMILY],
+            field => facts.key(field) as u8,
+        };
+        self.0[lane][usize::from(octet)]
+    }
+
+    /// A bit for each candidate that is left.
+    #[inline(always)]
+    pub(super) fn sift(&self, facts: &Facts) -> u64 {
+        macro_rules! each {
+            ($($lane:literal)*) => {{
+                const { assert!([$($lane),*].len() == LANES.len()) };
+                u64::MAX $(& self.passing($lane, facts))*
+            }};
+        }
+        if !facts.unreadable.is_empty() {
+            return self.sift_blindly(facts);
+        }
+        // As a loop, this is not unrolled, and costs four times as much.
+        each!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26)
+    }
+
+    #[cold]
+    fn sift_blindly(&self, facts: &Facts) -> u64 {
+        let readable = (0..LANES.len()).filter(|&lane| !facts.unreadable.has(LANES[lane]));
+        readable.fold(u64::MAX, |left, lane| left & self.passing(lane, facts))
     }
 }

@@ -16,105 +16,118 @@ use crate::prefix::PrefixMap;
 pub(super) const MATCHED: u32 = 1 << 31;
 pub(super) const NOTHING: u32 = u32::MAX;
 
-/// From a field's value to the branch of the rules that list it.
-pub(super) enum Index {
-    Dense(Box<[u32]>),
-    Sparse(HashMap<u32, u32>),
-    Prefixes(PrefixMap),
-}
-
 /// One way in which a node finds rules.
+#[repr(u8)]
 pub(super) enum Step {
     /// Tries one rule on the conditions that are still to be tested.
     Try(Box<[Condition]>),
-    /// With the branch for a message in which the field cannot be read.
-    Look(Field, Box<Index>, u32),
+    /// From a field's value to the branch of the rules that list it.
+    Dense(Field, Box<[u32]>),
+    Sparse(Field, Box<HashMap<u32, u32>>),
+    Prefixes(Field, Box<PrefixMap>),
 }
 
-#[repr(C, align(64))]
 pub(super) struct Part {
-    pub(super) sieve: Sieve,
     /// The earliest rule here or below.
     pub(super) first: u32,
+    /// The branch for a message in which the step's field cannot be read.
+    pub(super) blind: u32,
     pub(super) step: Step,
 }
 
-/// A node is a run of parts, by their first rule. One whose first is [`NOTHING`] ends it.
 pub(super) struct Tree {
+    /// The parts of the root, as many at a time as a sieve takes.
+    pub(super) root: Vec<(Sieve, Vec<Part>)>,
+    /// Any other node is a run of these, by their first rule. One whose first is [`NOTHING`] ends it.
     pub(super) parts: Vec<Part>,
-    pub(super) root: u32,
 }
 
 impl Tree {
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
-        self.root == NOTHING
+        self.root.is_empty()
     }
 
     /// No rule before the range may both match and decide.
     #[inline(always)]
     pub(super) fn first(&self, facts: &Facts, among: Range<u32>) -> Option<u32> {
-        let (floor, best) = (among.start, among.end.min(!MATCHED));
-        let mut search = Search { parts: &self.parts, facts, sieve: Sieve::of(facts), floor, best };
-        search.enter(self.root);
-        (search.best < best).then_some(search.best)
+        let (search, limit) =
+            (Search { parts: &self.parts, facts, floor: among.start }, among.end.min(!MATCHED));
+        let mut best = limit;
+        for (sieve, parts) in &self.root {
+            let mut left = sieve.sift(facts);
+            while let Some(part) =
+                parts.get(left.trailing_zeros() as usize).filter(|part| part.first < best)
+            {
+                (best, left) = (search.take(part, best), left & (left - 1));
+            }
+        }
+        (best < limit).then_some(best)
     }
 }
 
+/// Its methods take the earliest rule found so far to match, and return the same.
 struct Search<'a> {
     parts: &'a [Part],
     facts: &'a Facts,
-    sieve: Sieve,
     floor: u32,
-    /// The earliest rule found so far to match.
-    best: u32,
 }
 
 impl Search<'_> {
     #[inline(always)]
-    fn enter(&mut self, branch: u32) {
-        if branch & MATCHED == 0 {
-            sigrelay_cpu::accelerated(
+    fn enter(&self, branch: u32, best: u32) -> u32 {
+        match branch ^ MATCHED {
+            MATCHED.. => sigrelay_cpu::accelerated(
                 #[inline(always)]
-                || self.visit(branch),
-            );
-        } else if branch ^ MATCHED >= self.floor {
-            self.best = self.best.min(branch ^ MATCHED);
+                || self.visit(branch, best),
+            ),
+            rule if rule >= self.floor => best.min(rule),
+            _ => best,
         }
     }
 
     #[inline(always)]
-    fn visit(&mut self, node: u32) {
-        let (facts, sieve) = (self.facts, self.sieve);
+    fn visit(&self, node: u32, mut best: u32) -> u32 {
         for part in &self.parts[node as usize..] {
-            if part.first >= self.best {
-                return;
+            if part.first >= best {
+                break;
             }
-            if !part.sieve.passes(&sieve) {
-                continue;
-            }
-            match &part.step {
-                Step::Try(conditions) => {
-                    if part.first >= self.floor && conditions.iter().all(|one| one.holds(facts)) {
-                        self.best = part.first;
-                    }
-                }
-                &Step::Look(field, _, blind) if facts.unreadable.has(field) => self.enter(blind),
-                Step::Look(field, index, _) => match &**index {
-                    Index::Dense(branches) => self.enter(
-                        branches.get(facts.key(*field) as usize).copied().unwrap_or(NOTHING),
-                    ),
-                    Index::Sparse(branches) => {
-                        self.enter(branches.get(&facts.key(*field)).copied().unwrap_or(NOTHING))
-                    }
-                    Index::Prefixes(branches) => {
-                        let Some(digits) = facts.digits(*field) else { continue };
-                        for length in branches.candidates(digits) {
-                            self.enter(branches.get(digits, length).unwrap_or(NOTHING));
-                        }
-                    }
-                },
-            }
+            best = self.take(part, best);
         }
+        best
+    }
+
+    #[inline(always)]
+    fn take(&self, part: &Part, mut best: u32) -> u32 {
+        let facts = self.facts;
+        let branch = match part.step {
+            Step::Try(ref conditions) => {
+                return if part.first >= self.floor && conditions.iter().all(|one| one.holds(facts))
+                {
+                    part.first
+                } else {
+                    best
+                };
+            }
+            Step::Dense(field, _) | Step::Sparse(field, _) | Step::Prefixes(field, _)
+                if !facts.unreadable.is_empty() && facts.unreadable.has(field) =>
+            {
+                part.blind
+            }
+            Step::Dense(field, ref branches) => {
+                branches.get(facts.key(field) as usize).copied().unwrap_or(NOTHING)
+            }
+            Step::Sparse(field, ref branches) => {
+                branches.get(&facts.key(field)).copied().unwrap_or(NOTHING)
+            }
+            Step::Prefixes(field, ref branches) => {
+                let Some(digits) = facts.digits(field) else { return best };
+                for length in branches.candidates(digits) {
+                    best = self.enter(branches.get(digits, length).unwrap_or(NOTHING), best);
+                }
+                return best;
+            }
+        };
+        self.enter(branch, best)
     }
 }

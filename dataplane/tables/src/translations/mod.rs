@@ -105,15 +105,16 @@ impl<'t> Lookup<'t> {
 
     #[inline(always)]
     fn candidates(&self) -> Lengths {
-        self.candidates.unwrap_or_else(|| self.translator.general.candidates(self.digits))
+        match self.candidates {
+            Some(known) => known,
+            None => self.translator.general.candidates(self.digits),
+        }
     }
 
     /// The result, if it does not depend on the sender and only chooses another node.
     #[inline(always)]
     pub fn plain(&self) -> Option<&'t Translation> {
-        let value = self
-            .candidates()
-            .find_map(|length| self.translator.general.get(self.digits, length))?;
+        let value = self.translator.general.longest_among(self.digits, self.candidates())?;
         let result = self.results.get(value as usize)?;
         (self.translator.selected.is_empty() && self.digits.len() >= result.least_digits.into())
             .then_some(result)

@@ -22,6 +22,7 @@ const HLR: Part = Is(Role::Hlr);
 const SUBSCRIBER: Part = Within(&Layout::new(&[], &[(0x80, IMSI), (0x81, MSISDN)]));
 const IMSI_WITH_LMSI: Layout = Layout::with_imsi(&[IMSI, Other], &[]);
 
+#[inline(always)]
 fn of_argument(operation: u8, tag: u8) -> Option<&'static Layout> {
     Some(match operation {
         2 => const { &Layout::with_imsi(&[IMSI, VLR], &[(0x81, MSC)]) },
@@ -38,7 +39,7 @@ fn of_argument(operation: u8, tag: u8) -> Option<&'static Layout> {
         15 => const { &Layout::with_imsi(&[IMSI, Other], &[(0x80, VLR), (0x81, SGSN)]) },
         22 => const { &Layout::new(&[], &[(0x80, MSISDN)]) },
         23 => const { &Layout::with_imsi(&[IMSI, SGSN, Other], &[]) },
-        37 => const { &Layout::new(&[HLR], &[]) },
+        37 => const { &Layout::new(&[HLR], &[(0x81, HLR)]) },
         40 | 42 | 48 => const { &Layout::new(&[IMSI], &[]) },
         45 => const { &Layout::new(&[], &[(0x80, MSISDN), (0x82, SMSC), (0x8c, IMSI)]) },
         47 => const { &Layout::new(&[MSISDN, SMSC], &[(0x89, IMSI)]) },
@@ -135,7 +136,8 @@ pub fn argument((operation, parameter): Call<'_>, found: &mut Identities) -> Res
         (56, 0x04 | 0x24) => Some(&IMSI_WITH_LMSI),
         (code, tag) => of_argument(code, tag),
     };
-    layout.map_or(Ok(()), |layout| found.read_parameter(layout, parameter))
+    let Some(layout) = layout else { return Ok(()) };
+    found.read_parameter(layout, parameter)
 }
 
 /// Adds those of a result to `found`.
@@ -158,6 +160,9 @@ pub fn reference(dialogue: &Dialogue<'_>) -> Result<Identities, Malformed> {
             let element = fields.read()?;
             if element.tag & !CONSTRUCTED == 0x80 {
                 element.string::<20, _>(|octets| match octets {
+                    _ if !found.is_empty() => {
+                        Err(Malformed("MAP dialogue has two destination references"))
+                    }
                     [first, ..] if first & 15 == 1 => found.read_value(Role::Msisdn, octets),
                     _ => found.read_value(Role::Imsi, octets.get(1..).unwrap_or_default()),
                 })?;

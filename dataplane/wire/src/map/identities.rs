@@ -54,7 +54,8 @@ impl Identities {
     fn number(&self, at: usize) -> Number {
         let (digits, first) = (self.digits[at], self.natures[at]);
         match first >> 4 & 7 {
-            _ if first & 15 > 1 => Number::Other(digits),
+            _ if first == 0x91 => Number::International(digits),
+            _ if first & 15 == LAND_MOBILE & 15 => Number::Other(digits),
             0 => Number::Unknown(digits),
             1 => Number::International(digits),
             2 => Number::National(digits),
@@ -62,14 +63,18 @@ impl Identities {
         }
     }
 
+    /// Those of some roles, each of which is a bit.
     #[inline(always)]
-    pub fn iter(&self) -> impl Iterator<Item = (Role, Number)> {
-        let mut rest = self.present;
-        std::iter::from_fn(move || {
-            let role = *Role::ALL.get(rest.trailing_zeros() as usize)?;
-            rest &= rest - 1;
-            Some((role, self.number(role as usize)))
-        })
+    pub fn among(&self, roles: u8) -> impl Iterator<Item = (Role, Number)> {
+        let mut rest = self.present & roles;
+        std::iter::from_fn(
+            #[inline(always)]
+            move || {
+                let role = *Role::ALL.get(rest.trailing_zeros() as usize)?;
+                rest &= rest - 1;
+                Some((role, self.number(role as usize)))
+            },
+        )
     }
 
     #[inline(always)]
@@ -77,14 +82,16 @@ impl Identities {
         self.present == 0
     }
 
-    /// Adds the subscriber that the dialogue names, who must not be another than these do.
+    /// The subscriber that the dialogue names must not be another than these do. If it `adopts`,
+    /// it takes the dialogue's where it has none.
     #[cold]
-    pub fn join(&mut self, dialogue: &Self) -> Result<(), Malformed> {
+    pub fn join(&mut self, dialogue: &Self, adopts: bool) -> Result<(), Malformed> {
         for role in
             [Role::Imsi, Role::Msisdn].into_iter().filter(|&role| dialogue.get(role).is_some())
         {
             let at = role as usize;
             match self.get(role) {
+                None if !adopts => {}
                 None => self.set(role, dialogue.natures[at], dialogue.digits[at])?,
                 own if role == Role::Imsi && own != dialogue.get(role) => return Err(AMBIGUOUS),
                 Some(_) => {}
@@ -102,7 +109,6 @@ impl Identities {
     }
 
     /// 17.7.8: an IMSI is bare digits, and an address has an octet before them.
-    #[inline(always)]
     pub(crate) fn read_value(&mut self, role: Role, octets: &[u8]) -> Result<(), Malformed> {
         const WRONG: Malformed = Malformed("an IMSI or an address has a wrong length or digit");
         let (nature, digits) = match octets {
@@ -121,6 +127,21 @@ impl Identities {
 
     #[inline(always)]
     pub(crate) fn read(&mut self, role: Role, element: Element<'_>) -> Result<(), Malformed> {
+        let (nature, octets, most) = match element.contents {
+            [first, rest @ ..] if role != Role::Imsi => (*first, rest, 16),
+            all => (LAND_MOBILE, all, 15),
+        };
+        match Digits::from_decimal_tbcd(octets) {
+            Some(digits) if element.tag & CONSTRUCTED == 0 && digits.len() <= most => {
+                self.set(role, nature, digits)
+            }
+            _ => self.read_any_form(role, element),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_any_form(&mut self, role: Role, element: Element<'_>) -> Result<(), Malformed> {
         element.string::<20, _>(|octets| self.read_value(role, octets))
     }
 
@@ -159,6 +180,10 @@ impl Identities {
             Part::Within(layout) if element.tag & CONSTRUCTED != 0 => {
                 self.walk(layout, Reader(element.contents))
             }
+            Part::NumberOrText => element.string::<20, _>(|octets| match octets {
+                [first, ..] if first >> 4 & 7 == 5 => Ok(()),
+                _ => self.read_value(Role::Msisdn, octets),
+            }),
             Part::CallingParty => element.string::<20, _>(|octets| {
                 let number = crate::isup::number(octets)?;
                 let nature = match number {
@@ -178,6 +203,8 @@ pub(crate) enum Part {
     Is(Role),
     /// An MSISDN in the form of ISUP.
     CallingParty,
+    /// An MSISDN, or the name of a short message's sender.
+    NumberOrText,
     Within(&'static Layout),
     Other,
 }

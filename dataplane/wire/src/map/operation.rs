@@ -7,8 +7,14 @@ pub struct Operation(pub u8);
 impl Operation {
     pub const UPDATE_LOCATION: Self = Self(2);
     pub const CANCEL_LOCATION: Self = Self(3);
+    pub const INSERT_SUBSCRIBER_DATA: Self = Self(7);
     pub const UPDATE_GPRS_LOCATION: Self = Self(23);
     pub const BEGIN_SUBSCRIBER_ACTIVITY: Self = Self(54);
+
+    /// Whether its subscriber may be named by the dialogue and not by its argument (table 7.3/2).
+    pub fn takes_reference(self) -> bool {
+        matches!(self.0, 10..=14 | 17 | 19 | 44 | 46 | 59..=61 | 76 | 77)
+    }
 
     /// Finds a MAP operation by its ASN.1 name, whatever its case and hyphens.
     pub fn named(name: &str) -> Option<Self> {

@@ -59,8 +59,8 @@ impl GlobalTitle {
     #[inline(always)]
     pub fn number(&self) -> Option<Number> {
         let Nature { gti, np, nai, .. } = self.nature;
-        // E.164, E.214, or no plan given.
-        let is_e164 = matches!((gti, np), (1, 0) | (4, 0 | 1 | 7));
+        // Any plan but that of IMSIs, since a receiver may not look at it.
+        let is_e164 = matches!(gti, 1 | 4) && np != 6 && (gti, nai) != (1, 0);
         self.digits.map(|digits| match nai {
             4 if is_e164 => Number::International(digits),
             3 if is_e164 => Number::National(digits),
@@ -149,9 +149,11 @@ impl<'a> Address<'a> {
     #[inline(always)]
     pub(super) fn title_parts(&self) -> Option<(Nature, u8, &'a [u8])> {
         let (tt, np, nai, scheme, octets) = match (self.gti, self.title) {
+            (4, [tt, plan, nai, rest @ ..]) if !self.is_ansi() => {
+                (*tt, plan >> 4, nai & 127, plan & 15, rest)
+            }
             (1, [tt, plan, rest @ ..]) if self.is_ansi() => (*tt, plan >> 4, 0, plan & 15, rest),
             (3.., _) if self.is_ansi() => return None,
-            (4, [tt, plan, nai, rest @ ..]) => (*tt, plan >> 4, nai & 127, plan & 15, rest),
             (1, [nai, rest @ ..]) => (0, 0, nai & 127, EVEN - (nai >> 7), rest),
             (2, [tt, rest @ ..]) => (*tt, 0, 0, EVEN, rest),
             (3, [tt, plan, rest @ ..]) => (*tt, plan >> 4, 0, plan & 15, rest),
@@ -166,19 +168,25 @@ impl<'a> Address<'a> {
             let nature = Nature { gti: self.gti, tt: 0, np: 0, nai: 0 };
             return (self.gti != 0).then_some(GlobalTitle { nature, digits: None });
         };
-        let digits = matches!(scheme, ODD | EVEN).then(|| Digits::from_bcd(octets, scheme == ODD));
+        let digits = if let ODD | EVEN = scheme {
+            Some(Digits::from_bcd(octets, scheme == ODD))
+        } else {
+            None
+        };
         Some(GlobalTitle { nature, digits })
     }
 
-    /// Whether its title's format has a TT, an NP and an NAI.
+    /// Its title's TT, NP and NAI, where the format has them.
     #[inline(always)]
-    pub fn title_fields(&self) -> [bool; 3] {
-        match (self.gti, self.is_ansi()) {
-            (4, false) => [true; 3],
-            (1, false) => [false, false, true],
-            (2, _) => [true, false, false],
-            (1, true) | (3, false) => [true, true, false],
-            _ => [false; 3],
+    pub fn title_fields(&self) -> [Option<u8>; 3] {
+        match (self.gti, self.is_ansi(), self.title) {
+            (4, false, [tt, plan, nai, ..]) => [Some(*tt), Some(plan >> 4), Some(nai & 127)],
+            (1, false, [nai, ..]) => [None, None, Some(nai & 127)],
+            (2, _, [tt, ..]) => [Some(*tt), None, None],
+            (1, true, [tt, plan, ..]) | (3, false, [tt, plan, ..]) => {
+                [Some(*tt), Some(plan >> 4), None]
+            }
+            _ => [None; 3],
         }
     }
 

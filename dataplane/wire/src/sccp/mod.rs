@@ -91,6 +91,16 @@ impl<'a> Message<'a> {
         }
     }
 
+    /// The called address, and the calling one.
+    #[inline(always)]
+    pub fn addresses(&self) -> Option<(&Address<'a>, Option<&Address<'a>>)> {
+        match self {
+            Self::Unitdata(unitdata) => Some((&unitdata.called, Some(&unitdata.calling))),
+            Self::ConnectionRequest { called, calling } => Some((called, calling.as_ref())),
+            Self::Connection => None,
+        }
+    }
+
     /// Q.713 4.2: type, source reference, class, and pointers to the called address and options.
     fn connection_request(variant: Variant, bytes: &'a [u8]) -> Result<Self, Malformed> {
         let &[.., to_called, to_options] = bytes.first_chunk::<7>().ok_or(OUTSIDE)?;

@@ -90,13 +90,46 @@ impl<'a> Dialogue<'a> {
     /// An abort may hold data of its user's own, which `is_abort` lets pass unread.
     #[inline(always)]
     pub fn parse(portion: &'a [u8], is_abort: bool) -> Result<Self, Malformed> {
+        // What nearly every dialogue opens with: the shortest lengths, a name of seven octets, and no more.
+        const USUAL: [u8; 23] = [
+            EXTERNAL,
+            28,
+            OBJECT_IDENTIFIER,
+            7,
+            0x00,
+            0x11,
+            0x86,
+            0x05,
+            1,
+            1,
+            1,
+            0xa0,
+            17,
+            REQUEST,
+            15,
+            0x80,
+            2,
+            0x07,
+            0x80,
+            0xa1,
+            9,
+            OBJECT_IDENTIFIER,
+            7,
+        ];
+        if let Some((head, name)) = portion.split_first_chunk()
+            && *head == USUAL
+            && let Ok(name) = <&[u8; 7]>::try_from(name)
+            && name.is_ascii()
+        {
+            return Ok(Self { context: Some(Context::new(name)), information: &[] });
+        }
         match Self::parse_apdu(portion) {
             Err(_) if is_abort => Ok(Self::default()),
             result => result,
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn parse_apdu(portion: &'a [u8]) -> Result<Self, Malformed> {
         let mut outer = Reader(portion);
         let (syntax, apdu) = external(&mut outer)?;

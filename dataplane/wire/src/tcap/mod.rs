@@ -101,13 +101,18 @@ fn identifier(fields: &mut Reader<'_>, tag: u8) -> Result<TransactionId, Malform
     const WRONG: Malformed = Malformed("TCAP transaction identifier is missing");
     let element =
         Some(fields.read()?).filter(|element| element.tag & !CONSTRUCTED == tag).ok_or(WRONG)?;
-    element.string::<4, _>(|octets| match *octets {
-        [a, b, c, d] => Ok(TransactionId(4 << 32 | u64::from(u32::from_be_bytes([a, b, c, d])))),
-        [] => Err(WRONG),
-        _ => Ok(TransactionId(
-            octets.iter().fold(octets.len() as u64, |all, &octet| all << 8 | u64::from(octet)),
-        )),
-    })
+    element.string::<4, _>(
+        #[inline(always)]
+        |octets| match *octets {
+            [a, b, c, d] => {
+                Ok(TransactionId(4 << 32 | u64::from(u32::from_be_bytes([a, b, c, d]))))
+            }
+            [] => Err(WRONG),
+            _ => Ok(TransactionId(
+                octets.iter().fold(octets.len() as u64, |all, &octet| all << 8 | u64::from(octet)),
+            )),
+        },
+    )
 }
 
 /// An operation, and its argument or result.

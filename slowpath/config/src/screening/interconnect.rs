@@ -46,10 +46,13 @@ impl Register {
                 "write at least the MCC and the MNC, with their leading zeros".into(),
             ));
         }
-        if kind == NUMBERS && prefix.iter().next().is_none_or(|first| first == 0) {
+        if prefix.len() > 15
+            || !prefix.is_decimal()
+            || kind == NUMBERS && prefix.iter().next().is_none_or(|first| first == 0)
+        {
             return Err((
                 format!("{text:?} is not the start of an international number"),
-                "begin with the country code".into(),
+                "write up to 15 digits, from the country code on".into(),
             ));
         }
         match *self.prefixes[kind].entry(prefix).or_insert(operator) {

@@ -56,11 +56,11 @@ pub(crate) fn gate(linkset: &Table<'_>) -> Gate {
     }
 }
 
-fn rotation(table: &Table<'_>, file: Option<Field<'_>>) -> Option<Rotation> {
-    let (megabytes, files) =
-        (table.number("megabytes", 1..=1_000_000u64), table.number("files", 1..=1000));
+fn rotation(table: Option<&Table<'_>>, path: Option<PathBuf>) -> Option<Rotation> {
+    let megabytes = table.and_then(|table| table.number("megabytes", 1..=1_000_000u64));
+    let files = table.and_then(|table| table.number("files", 1..=1000));
     Some(Rotation {
-        path: file?.path()?,
+        path: path?,
         bytes: megabytes.unwrap_or(64) * 1_000_000,
         files: files.unwrap_or(4),
     })
@@ -76,13 +76,14 @@ fn suppression(table: Table<'_>, scope: Scope<'_>) -> Suppression {
     };
     Suppression {
         from: numbers(Fact::From).map(|id| LinksetId(id as u16)).collect(),
+        to: numbers(Fact::To).map(|id| LinksetId(id as u16)).collect(),
         opc: numbers(Fact::Opc).map(PointCode).collect(),
         dpc: numbers(Fact::Dpc).map(PointCode).collect(),
         rate: Rate::per_second(table.number("per_second", 0..=MOST_REPORTS).unwrap_or(0)),
     }
 }
 
-fn reports(table: &Table<'_>, scope: Scope<'_>, settings: &mut Settings) -> Option<Rotation> {
+fn limit_reports(table: &Table<'_>, scope: Scope<'_>, settings: &mut Settings) {
     for (key, rate) in
         ["per_rule", "per_linkset", "per_node"].into_iter().zip(&mut settings.report_rates)
     {
@@ -96,7 +97,6 @@ fn reports(table: &Table<'_>, scope: Scope<'_>, settings: &mut Settings) -> Opti
             "list several point codes in one",
         );
     }
-    rotation(table, table.get("file"))
 }
 
 fn numbering(table: &Table<'_>) -> Numbering {
@@ -171,10 +171,19 @@ pub(super) fn read(root: &Table<'_>, scope: Scope<'_>, topology: &Topology) -> (
         table.duration("segment_timeout", 100..=20_000).unwrap_or(settings.segment_timeout);
     settings.extras.copy_to =
         table.get("copy_discarded_to").and_then(|field| destination(field, scope, topology));
-    keeping.reports =
-        table.table("reports").and_then(|table| reports(&table, scope, &mut settings));
+    let usual =
+        keeping.subscribers.is_some().then(|| root.path().with_extension("violations.jsonl"));
+    let given = table.table("reports");
+    given.iter().for_each(|table| limit_reports(table, scope, &mut settings));
+    keeping.reports = rotation(
+        given.as_ref(),
+        given.as_ref().and_then(|table| table.get("file")?.path()).or(usual),
+    );
     if let Some(capture) = table.table("capture") {
-        keeping.capture = rotation(&capture, capture.need("file", "\"screened.pcap\""));
+        keeping.capture = rotation(
+            Some(&capture),
+            capture.need("file", "\"screened.pcap\"").and_then(Field::path),
+        );
         settings.extras.captures = capture.flag("discarded").unwrap_or(false);
     }
     let rotated =

@@ -69,7 +69,16 @@ impl Piece {
         let reference = dialogue.map_err(|why| *why).and_then(|dialogue| {
             if is_cap { Ok(Identities::default()) } else { map::reference(dialogue) }
         });
-        let joined = reference.and_then(|reference| self.identities.join(&reference));
+        self.refer_to(reference);
+    }
+
+    fn refer_to(&mut self, subscriber: Result<Identities, Malformed>) {
+        let adopts = if let Kind::Invoke(operation) = self.kind {
+            operation.takes_reference()
+        } else {
+            true
+        };
+        let joined = subscriber.and_then(|subscriber| self.identities.join(&subscriber, adopts));
         self.note(joined);
     }
 }
@@ -100,10 +109,11 @@ impl Transaction<'_> {
                 piece.read(component, true, is_cap);
                 self.complete(&mut piece, is_cap);
                 // Version 1 names the subscriber in an operation of its own, before the others.
-                if !is_cap && self.first.kind == Kind::Invoke(Operation::BEGIN_SUBSCRIBER_ACTIVITY)
+                if self.message.dialogue.is_none()
+                    && !is_cap
+                    && self.first.kind == Kind::Invoke(Operation::BEGIN_SUBSCRIBER_ACTIVITY)
                 {
-                    let joined = piece.identities.join(&self.first.identities);
-                    piece.note(joined);
+                    piece.refer_to(Ok(self.first.identities));
                 }
                 piece
             },

@@ -2,7 +2,7 @@
 
 use sigrelay_tables::screen::Fields;
 use sigrelay_tables::{Choice, LinksetId, Target};
-use sigrelay_wire::mtp3::{Label, PointCode};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode};
 use sigrelay_wire::sccp::{Message, RouteOn, Service, Ssn};
 
 use super::contents::Contents;
@@ -58,9 +58,14 @@ impl Stages<'_> {
                 || is_special(target.ssn)
                 || is_special(called.ssn)
         };
-        let is_opened = !matches!(case.contents, Contents::Closed);
+        let is_opened = !matches!(case.opened.contents, Contents::Closed);
         (is_opened || self.screen.names_any_dpc())
             && case.plain.is_none_or(|result| result.targets.iter().any(matters))
+    }
+
+    /// The linkset that an MSU would leave by.
+    pub(crate) fn way_out(&self, from: LinksetId, msu: &Msu<'_>) -> Option<LinksetId> {
+        self.foresee(&self.case(from, msu, &self.reopened(Fields::NONE, from, msu))).linkset
     }
 
     #[inline(never)]
@@ -76,7 +81,7 @@ impl Stages<'_> {
             };
         };
         let mut query = Query::of_request(called, calling);
-        if let Some(Message::Unitdata(unitdata)) = case.message {
+        if let Some(Message::Unitdata(unitdata)) = case.opened.message.as_ref() {
             query.data = if case.is_joined || unitdata.is_segment() { &[] } else { unitdata.data };
             if let Service::Returned(_) = unitdata.service {
                 query.direction = Direction::Back;

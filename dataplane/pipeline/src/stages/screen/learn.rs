@@ -1,13 +1,12 @@
 //! Learns where our subscribers are, from the location updates that their HLR accepts.
 
 use sigrelay_tables::screen::{Operators, Owner, Side};
-use sigrelay_tables::{Roaming, Update, Updates};
+use sigrelay_tables::{Ahead, Roaming, Update, Updates};
 use sigrelay_wire::map::{Operation, Role};
-use sigrelay_wire::sccp::Address;
-use sigrelay_wire::{Digits, tcap};
+use sigrelay_wire::{Digits, Number, tcap};
 
 use super::contents::{Contents, Kind, Piece, Transaction};
-use super::{Case, Stages};
+use super::{Case, Opened, Stages};
 
 const UPDATES: [Operation; 2] = [Operation::UPDATE_LOCATION, Operation::UPDATE_GPRS_LOCATION];
 
@@ -18,114 +17,126 @@ struct Lesson<'l> {
     seconds: u32,
 }
 
-impl Stages<'_> {
+impl<'t> Stages<'t> {
+    /// Gives `fetch` what the judgement of a message, and its lesson, will look up.
     #[inline(always)]
-    fn title(&self, address: &Address<'_>) -> Option<Digits> {
-        Some(self.screen.settings.numbering.international(address.global_title()?.number()?))
-    }
-
-    /// Starts to fetch what the judgement of a message, and its lesson, will need.
-    #[inline(always)]
-    pub(super) fn prefetch_memory(&self, transaction: &Transaction<'_>, calling: &Address<'_>) {
-        let (Some(roaming), Some(imsi)) =
-            (&self.memory.roaming, transaction.first.identities.get(Role::Imsi))
+    pub(crate) fn foretell(&self, opened: &Opened<'_>, mut fetch: impl FnMut(Ahead<'t>)) {
+        let (Some(roaming), Contents::Tcap(transaction)) = (&self.memory.roaming, &opened.contents)
         else {
             return;
         };
         let Kind::Invoke(operation) = transaction.first.kind else { return };
-        if self.screen.asks_whereabouts(operation) {
-            roaming.subscribers.prefetch(imsi.digits());
-        }
-        if UPDATES.contains(&operation)
-            && let Some(title) = self.title(calling)
+        if self.screen.asks_whereabouts(operation)
+            && let Some(imsi) = transaction.first.identities.get(Role::Imsi)
         {
-            roaming.updates.prefetch(Updates::key(title, transaction.message.originating));
+            fetch(roaming.subscribers.ahead(imsi.digits()));
+            if UPDATES.contains(&operation)
+                && let Some(title) = opened.calling.digits()
+            {
+                fetch(roaming.updates.ahead(Updates::key(title, transaction.message.originating)));
+            }
         }
     }
 
     /// Takes a message that the rules have let through.
     #[inline(always)]
     pub(super) fn learn(&self, case: &Case<'_>) -> Option<()> {
-        let (Contents::Tcap(transaction), Some(roaming)) = (case.contents, &self.memory.roaming)
+        let (Contents::Tcap(transaction), Some(roaming)) =
+            (&case.opened.contents, &self.memory.roaming)
         else {
             return None;
         };
-        let updates = matches!(transaction.first.kind, Kind::Invoke(operation) if UPDATES.contains(&operation));
-        (updates || transaction.has_more || case.gate.side == Side::Inside).then_some(())?;
-        let (called, Some(calling)) = case.addresses()? else { return None };
-        let (operators, calling) = (self.screen.settings.operators.as_ref()?, self.title(calling)?);
-        let lesson =
-            Lesson { roaming, operators, transaction, seconds: self.memory.seconds(self.now) };
-        if !transaction.has_more && updates {
-            return self.note_update(&lesson, &transaction.first, calling);
+        let (seconds, Transaction { message, first, has_more, .. }) =
+            (self.memory.seconds(self.now), transaction);
+        let (operators, calling) =
+            (self.screen.settings.operators.as_ref()?, case.opened.calling.digits()?);
+        let lesson = Lesson { roaming, operators, transaction, seconds };
+        // CAP has the same codes. A dialogue that it opens is the only one to name its context.
+        if message.package == tcap::BEGIN {
+            if matches!(first.kind, Kind::Invoke(operation) if UPDATES.contains(&operation))
+                && !has_more
+                && !transaction.may_be_cap()
+            {
+                return self.note_update(&lesson, calling);
+            }
+            if *has_more || roaming.updates.has_first_versions(seconds) {
+                roaming.updates.spoil(Updates::key(calling, message.originating), seconds);
+            }
         }
-        self.learn_in_full(case, &lesson, called, calling)
-    }
-
-    #[inline(never)]
-    fn learn_in_full(
-        &self,
-        case: &Case<'_>,
-        lesson: &Lesson<'_>,
-        called: &Address<'_>,
-        calling: Digits,
-    ) -> Option<()> {
-        let Lesson { roaming, operators, transaction, seconds } = *lesson;
         // Only our own HLR's word counts.
         let is_ours =
             case.gate.side == Side::Inside && operators.of_number(calling).owner() == Owner::Own;
-        let called = self.title(called).filter(|_| is_ours);
-        let (mut succeeds, mut has_bare_result) = (false, false);
-        let mut note = |piece: &Piece| match piece.kind {
-            Kind::Invoke(operation) if UPDATES.contains(&operation) => {
-                _ = self.note_update(lesson, piece, calling)
+        self.learn_from_hlr(&lesson, case.opened.called.digits().filter(|_| is_ours)?)
+    }
+
+    #[inline(always)]
+    fn note_update(
+        &self,
+        Lesson { roaming, operators, transaction, seconds }: &Lesson<'_>,
+        calling: Digits,
+    ) -> Option<()> {
+        let Transaction { message, first: Piece { kind, identities, .. }, .. } = transaction;
+        let is_packet = *kind == Kind::Invoke(Operation::UPDATE_GPRS_LOCATION);
+        let node = identities.get(if is_packet { Role::Sgsn } else { Role::Vlr })?;
+        let (imsi, node) = (
+            identities.get(Role::Imsi)?.digits(),
+            self.screen.settings.numbering.international(node),
+        );
+        let key = Updates::key(calling, message.originating);
+        if operators.of_imsi(imsi).owner() == Owner::Own && !node.is_empty() {
+            let update =
+                Update { imsi, node, is_packet, is_first_version: message.dialogue.is_none() };
+            roaming.updates.begin(key, &update, *seconds);
+        } else {
+            roaming.updates.spoil(key, *seconds);
+        }
+        Some(())
+    }
+
+    #[inline(never)]
+    fn learn_from_hlr(&self, lesson: &Lesson<'_>, called: Digits) -> Option<()> {
+        let Lesson { roaming, operators, transaction, seconds } = *lesson;
+        let (key, mut succeeds, mut has_bare_result) =
+            (Updates::key(called, transaction.message.destination), false, false);
+        let mut note = |Piece { kind, identities, .. }: &Piece| {
+            let imsi = identities.get(Role::Imsi).map(Number::digits);
+            match *kind {
+                Kind::Invoke(Operation::CANCEL_LOCATION) => roaming.cancel(imsi?, called),
+                Kind::Invoke(Operation::INSERT_SUBSCRIBER_DATA) => {
+                    let msisdn =
+                        self.screen.settings.numbering.international(identities.get(Role::Msisdn)?);
+                    let is_abroad = operators.of_number(called).owner() != Owner::Own;
+                    let imsi = imsi.or_else(|| Some(roaming.updates.get(key, seconds)?.imsi));
+                    roaming.name(imsi.filter(|_| is_abroad)?, msisdn, seconds);
+                }
+                Kind::Result(Some(operation)) => succeeds |= UPDATES.contains(&operation),
+                Kind::Result(None) => has_bare_result = true,
+                Kind::Invoke(_) | Kind::Other => {}
             }
-            Kind::Invoke(Operation::CANCEL_LOCATION) => {
-                called
-                    .zip(piece.identities.get(Role::Imsi))
-                    .into_iter()
-                    .for_each(|(node, imsi)| roaming.cancel(imsi.digits(), node));
-            }
-            Kind::Result(Some(operation)) => succeeds |= UPDATES.contains(&operation),
-            Kind::Result(None) => has_bare_result = true,
-            Kind::Invoke(_) | Kind::Other => {}
+            Some(())
         };
         if transaction.has_more {
-            transaction.pieces(false).for_each(|piece| note(&piece))
+            transaction.pieces(false).for_each(|piece| _ = note(&piece));
         } else {
-            note(&transaction.first)
+            note(&transaction.first);
         }
-        let ends = matches!(transaction.message.package, tcap::END | tcap::ABORT);
-        let key =
-            Updates::key(called.filter(|_| ends || succeeds)?, transaction.message.destination);
+        (succeeds || matches!(transaction.message.package, tcap::END | tcap::ABORT))
+            .then_some(())?;
+        // The answer that refuses an update names its context: networkLocUp or gprsLocationUpdate.
+        let context = transaction.dialogue.ok().and_then(|dialogue| dialogue.context);
+        let is_of_update = context.is_some_and(|context| {
+            matches!(context.0.bits().to_le_bytes(), [4, 0, 0, 1, 0, 1 | 32, ..])
+        });
         match roaming.updates.end(key, seconds) {
             Some(update) if succeeds || has_bare_result && update.is_first_version => {
                 roaming.register(update, operators, seconds)
             }
             // With no mate to read these, the oldest make room.
-            None if succeeds => _ = roaming.updates.strays.force_push(key),
+            None if succeeds || is_of_update => {
+                _ = roaming.updates.strays.force_push(key | u64::from(succeeds))
+            }
             _ => {}
         }
-        Some(())
-    }
-
-    #[inline(always)]
-    fn note_update(&self, lesson: &Lesson<'_>, piece: &Piece, calling: Digits) -> Option<()> {
-        let is_packet = piece.kind == Kind::Invoke(Operation::UPDATE_GPRS_LOCATION);
-        let node = piece.identities.get(if is_packet { Role::Sgsn } else { Role::Vlr })?;
-        let (imsi, node) = (
-            piece.identities.get(Role::Imsi)?.digits(),
-            self.screen.settings.numbering.international(node),
-        );
-        (lesson.operators.of_imsi(imsi).owner() == Owner::Own && !node.is_empty()).then_some(())?;
-        let tcap::Message { package, originating, dialogue, .. } = lesson.transaction.message;
-        let update = Update {
-            imsi,
-            node,
-            is_packet,
-            is_first_version: package == tcap::BEGIN && dialogue.is_none(),
-        };
-        lesson.roaming.updates.begin(Updates::key(calling, originating), &update, lesson.seconds);
         Some(())
     }
 }

@@ -10,9 +10,10 @@ mod segments;
 
 use arrayvec::ArrayVec;
 use sigrelay_tables::screen::{Facts, Fields, Gate, Mode};
-use sigrelay_tables::{LinksetId, Network, Translation};
+use sigrelay_tables::{LinksetId, Lookup, Network, Translation};
+use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Msu, PointCode, Si};
-use sigrelay_wire::sccp::{Address, Form, Message, Service, Unitdata};
+use sigrelay_wire::sccp::{Address, Form, GlobalTitle, Message, Service, Unitdata};
 
 use contents::Contents;
 use hearing::Hearing;
@@ -29,11 +30,35 @@ use crate::{Outcome, Reason};
 pub(crate) struct Opened<'m> {
     /// `None` if it is malformed, or nothing needs it.
     pub(super) message: Option<Message<'m>>,
+    /// These two are set only where the rules look into SCCP.
+    called: Title,
+    calling: Title,
     contents: Contents<'m>,
 }
 
 impl Opened<'_> {
-    pub(crate) const NOTHING: Self = Self { message: None, contents: Contents::Closed };
+    pub(crate) const NOTHING: Self = Self {
+        message: None,
+        called: Title::Absent,
+        calling: Title::Absent,
+        contents: Contents::Closed,
+    };
+}
+
+/// The global title of an address.
+#[derive(Clone, Copy)]
+enum Title {
+    Absent,
+    Unreadable,
+    /// In international form.
+    Known(Digits),
+}
+
+impl Title {
+    #[inline(always)]
+    fn digits(self) -> Option<Digits> {
+        if let Self::Known(digits) = self { Some(digits) } else { None }
+    }
 }
 
 /// A message before the rules.
@@ -43,8 +68,7 @@ pub(super) struct Case<'c> {
     network: &'c Network,
     msu: &'c Msu<'c>,
     is_for_us: bool,
-    message: Option<&'c Message<'c>>,
-    contents: &'c Contents<'c>,
+    opened: &'c Opened<'c>,
     /// Its translation, if that is known to be a plain one.
     pub(super) plain: Option<&'c Translation>,
     /// Whether the message has been put together from segments.
@@ -57,11 +81,7 @@ impl<'c> Case<'c> {
     /// The called address, and the calling one.
     #[inline(always)]
     fn addresses(&self) -> Option<(&'c Address<'c>, Option<&'c Address<'c>>)> {
-        match self.message? {
-            Message::Unitdata(unitdata) => Some((&unitdata.called, Some(&unitdata.calling))),
-            Message::ConnectionRequest { called, calling } => Some((called, calling.as_ref())),
-            Message::Connection => None,
-        }
+        self.opened.message.as_ref()?.addresses()
     }
 }
 
@@ -95,38 +115,72 @@ impl<'t> Stages<'t> {
         !self.screen.gate(from).wants.is_empty() || self.learns()
     }
 
-    /// Reads an MSU as far as the stages will need, and starts to fetch what they will look up.
+    /// Reads an MSU as far as the stages will need, and begins its translation.
     #[inline(always)]
-    pub(crate) fn open<'m>(&self, from: LinksetId, msu: &Msu<'m>, opened: &mut Opened<'m>) {
+    pub(crate) fn open<'m>(
+        &self,
+        from: LinksetId,
+        msu: &Msu<'m>,
+        opened: &mut Opened<'m>,
+    ) -> Option<Lookup<'t>> {
         (opened.message, opened.contents) = (None, Contents::Closed);
-        if msu.label.si != Si::SCCP {
-            return;
+        (msu.label.si == Si::SCCP).then_some(())?;
+        let (wants, id) = (self.screen.gate(from).wants, self.topology[from].network);
+        let (is_for_us, is_read) =
+            (self.topology[id].is_own(msu.label.dpc), wants.meets(Fields::SCCP) || self.learns());
+        (is_for_us || is_read).then_some(())?;
+        opened.message = Message::parse(self.topology[id].variant, msu.data).ok();
+        let called = opened.message.as_ref()?.addresses()?.0.global_title();
+        if is_read {
+            self.open_further(wants, called, opened);
         }
-        let (wants, network) =
-            (self.screen.gate(from).wants, &self.topology[self.topology[from].network]);
-        if network.is_own(msu.label.dpc) || wants.meets(Fields::SCCP) || self.learns() {
-            opened.message = Message::parse(network.variant, msu.data).ok();
-            self.open_data(wants, opened);
-        }
+        let GlobalTitle { nature, digits } = called.filter(|_| is_for_us)?;
+        self.translations.look_up(id, nature, digits?)
     }
 
     #[inline(always)]
-    fn open_data(&self, wants: Fields, Opened { message, contents }: &mut Opened<'_>) {
-        if let Some(Message::Unitdata(unitdata)) = message
-            && (wants.meets(Fields::TCAP | Fields::SCMG) || self.learns())
-        {
-            contents.open(unitdata, wants.meets(Fields::ARGUMENT) || self.learns());
-            if let Contents::Tcap(transaction) = contents {
-                self.prefetch_memory(transaction, &unitdata.calling);
+    fn title(&self, title: Option<GlobalTitle>) -> Title {
+        let Some(title) = title else { return Title::Absent };
+        let Some(number) = title.number() else { return Title::Unreadable };
+        Title::Known(self.screen.settings.numbering.international(number))
+    }
+
+    #[inline(always)]
+    fn open_further(&self, wants: Fields, called: Option<GlobalTitle>, opened: &mut Opened<'_>) {
+        opened.called = self.title(called);
+        match &opened.message {
+            Some(Message::Unitdata(unitdata)) => {
+                opened.calling = self.title(unitdata.calling.global_title());
+                if wants.meets(Fields::TCAP | Fields::SCMG) || self.learns() {
+                    opened.contents.open(unitdata, wants.meets(Fields::ARGUMENT) || self.learns());
+                }
             }
+            Some(Message::ConnectionRequest { calling: Some(calling), .. }) => {
+                opened.calling = self.rare_title(calling)
+            }
+            _ => opened.calling = Title::Absent,
         }
     }
 
     #[inline(never)]
+    fn rare_title(&self, address: &Address<'_>) -> Title {
+        self.title(address.global_title())
+    }
+
+    #[inline(never)]
     fn opened<'m>(&self, wants: Fields, message: Option<Message<'m>>) -> Opened<'m> {
-        let mut opened = Opened { message, ..Opened::NOTHING };
-        self.open_data(wants, &mut opened);
+        let (mut opened, called) =
+            (Opened { message, ..Opened::NOTHING }, message.as_ref().and_then(Message::addresses));
+        self.open_further(wants, called.and_then(|(called, _)| called.global_title()), &mut opened);
         opened
+    }
+
+    fn reopened<'m>(&self, wants: Fields, from: LinksetId, msu: &Msu<'m>) -> Opened<'m> {
+        let variant = self.topology[self.topology[from].network].variant;
+        self.opened(
+            wants,
+            Message::parse(variant, msu.data).ok().filter(|_| msu.label.si == Si::SCCP),
+        )
     }
 
     #[inline(always)]
@@ -146,8 +200,7 @@ impl<'t> Stages<'t> {
             network,
             msu,
             is_for_us: network.is_own(msu.label.dpc),
-            message: opened.message.as_ref(),
-            contents: &opened.contents,
+            opened,
             plain: None,
             is_joined: false,
             reads_all: false,
@@ -223,8 +276,7 @@ impl<'t> Stages<'t> {
         msu: &Msu<'_>,
         sink: &mut impl Sink,
     ) -> Reason {
-        let mut opened = Opened::NOTHING;
-        self.open(from, msu, &mut opened);
+        let opened = self.reopened(self.screen.gate(from).wants, from, msu);
         let case = &self.case(from, msu, &opened);
         let mut ruling = Ruling::default();
         self.hear(case, &mut ruling, sink);
@@ -257,10 +309,8 @@ impl<'t> Stages<'t> {
 
     /// Every field of an MSU, for each of its components.
     pub fn facts(&self, from: LinksetId, msu: &Msu<'_>) -> Vec<Facts> {
-        let variant = self.topology[self.topology[from].network].variant;
-        let message = Message::parse(variant, msu.data).ok().filter(|_| msu.label.si == Si::SCCP);
         let (opened, gate) = (
-            self.opened(Fields::ALL, message),
+            self.reopened(Fields::ALL, from, msu),
             Gate { wants: Fields::ALL, ..*self.screen.gate(from) },
         );
         let (case, mut all) =

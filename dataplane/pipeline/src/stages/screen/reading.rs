@@ -3,14 +3,14 @@
 use sigrelay_tables::screen::{
     Application, Facts, Field, Fields, Holder, Location, Operators, Owner, Travel,
 };
-use sigrelay_wire::map::Role;
+use sigrelay_wire::map::{Role, ShortMessage};
 use sigrelay_wire::mtp3::{self, Si};
-use sigrelay_wire::sccp::{Address, Management, Message, Nature, RouteOn, Ssn};
-use sigrelay_wire::{Digits, isup, tcap};
+use sigrelay_wire::sccp::{Address, Management, Message, RouteOn, Ssn};
+use sigrelay_wire::{Digits, Number, isup, tcap};
 
 use super::contents::{Contents, Kind, Piece, Transaction};
 use super::foresight::Way;
-use super::{Case, Stages};
+use super::{Case, Stages, Title};
 
 /// The numbering plan of IMSIs.
 const LAND_MOBILE: u8 = 6;
@@ -35,32 +35,21 @@ fn set_address(facts: &mut Facts, first: Field, address: &Address<'_>) {
     facts.set_optional(first.plus(1), address.point_code.map(|code| code.0));
     facts.set_optional(first.plus(2), address.ssn.map(|ssn| ssn.0));
     facts.set(first.plus(3), address.gti);
-    let Some(title) = address.global_title() else { return };
-    let (Nature { tt, np, nai, .. }, has) = (title.nature, address.title_fields());
-    for (at, value) in [tt, np, nai].into_iter().enumerate() {
-        facts.set_optional(first.plus(4 + at), has[at].then_some(value));
+    for (at, value) in address.title_fields().into_iter().enumerate() {
+        facts.set_optional(first.plus(4 + at), value);
+    }
+}
+
+#[inline(always)]
+fn set_title(facts: &mut Facts, field: Field, title: Title) {
+    match title {
+        Title::Known(digits) => facts.set_digits(field, digits),
+        Title::Unreadable => facts.unreadable |= field,
+        Title::Absent => {}
     }
 }
 
 impl Stages<'_> {
-    /// Sets the digits of an address's title, and returns them.
-    #[inline(always)]
-    fn set_title(
-        &self,
-        facts: &mut Facts,
-        field: Field,
-        address: &Address<'_>,
-    ) -> Option<(Digits, Nature)> {
-        let title = address.global_title()?;
-        let Some(number) = title.number() else {
-            facts.unreadable |= field;
-            return None;
-        };
-        let digits = self.screen.settings.numbering.international(number);
-        facts.set_digits(field, digits);
-        Some((digits, title.nature))
-    }
-
     /// Gives `each` the facts of the message; or if it has several components, or is about several
     /// destinations, of each of those.
     #[inline(always)]
@@ -90,7 +79,7 @@ impl Stages<'_> {
         match label.si {
             Si::SCCP if wants.meets(Fields::SCCP) => {
                 let sender = self.read_sccp(case, way, facts);
-                if let Contents::Tcap(transaction) = case.contents {
+                if let Contents::Tcap(transaction) = &case.opened.contents {
                     let is_cap = self.is_for_cap(case, way) && transaction.may_be_cap();
                     facts.set(
                         Field::Application,
@@ -133,7 +122,7 @@ impl Stages<'_> {
     #[inline(always)]
     fn read_sccp(&self, case: &Case<'_>, way: Option<&Way>, facts: &mut Facts) -> Option<Holder> {
         let wants = case.gate.wants;
-        let (code, called, calling) = match case.message {
+        let (code, called, calling) = match case.opened.message.as_ref() {
             Some(Message::Unitdata(unitdata)) => {
                 (unitdata.code(), &unitdata.called, Some(&unitdata.calling))
             }
@@ -151,10 +140,8 @@ impl Stages<'_> {
         if wants.meets(Fields::CALLED) {
             set_address(facts, Field::CalledRouteOn, called);
         }
-        if wants.has(Field::Called) {
-            self.set_title(facts, Field::Called, called);
-        }
-        match *case.contents {
+        set_title(facts, Field::Called, case.opened.called);
+        match case.opened.contents {
             Contents::Plain(application) => facts.set(Field::Application, application),
             Contents::Unreadable => facts.unreadable |= Fields::TCAP,
             Contents::Closed | Contents::Tcap(_) => {}
@@ -167,15 +154,13 @@ impl Stages<'_> {
         {
             set_address(facts, Field::CallingRouteOn, calling);
         }
-        let title = self.set_title(facts, Field::Calling, calling?);
+        set_title(facts, Field::Calling, case.opened.calling);
         let operators = self.screen.settings.operators.as_ref()?;
-        let Some((digits, nature)) = title else {
-            if facts.unreadable.has(Field::Calling) {
-                facts.unreadable |= Field::CallingOwner;
-            }
-            return None;
-        };
-        let sender = if nature.np == LAND_MOBILE {
+        if let Title::Unreadable = case.opened.calling {
+            facts.unreadable |= Field::CallingOwner;
+        }
+        let (digits, [_, plan, _]) = (case.opened.calling.digits()?, calling?.title_fields());
+        let sender = if plan == Some(LAND_MOBILE) {
             operators.of_imsi(digits)
         } else {
             operators.of_number(digits)
@@ -196,7 +181,7 @@ impl Stages<'_> {
             .resolution
             .map_or(*called, |resolution| resolution.called(self, called, &mut title));
         set_address(facts, Field::NewCalledRouteOn, &new);
-        self.set_title(facts, Field::NewCalled, &new);
+        set_title(facts, Field::NewCalled, self.rare_title(&new));
         let Some(mut calling) = calling.copied() else { return };
         match way.resolution {
             Some(resolution) if resolution.crosses => {
@@ -271,17 +256,22 @@ impl Stages<'_> {
         let settings = &self.screen.settings;
         facts
             .set_optional(Field::ShortMessage, piece.identities.short_message.map(|way| way as u8));
-        for (role, number) in piece.identities.iter() {
+        let related = wants.roles(Field::ImsiOwner) | u8::from(wants.meets(Fields::WHEREABOUTS));
+        for (role, number) in piece.identities.among(related | wants.roles(Field::Imsi)) {
             let ([field, relation], digits) =
                 (Field::of_role(role), settings.numbering.international(number));
             facts.set_digits(field, digits);
-            let asked =
-                if role == Role::Imsi { Fields::WHEREABOUTS | relation } else { relation.into() };
-            let Some(operators) = settings.operators.as_ref().filter(|_| wants.meets(asked)) else {
+            let Some(operators) =
+                settings.operators.as_ref().filter(|_| related >> role as u8 & 1 != 0)
+            else {
                 continue;
             };
             if facts.unreadable.has(Field::Calling) {
-                facts.unreadable |= asked;
+                facts.unreadable |= if role == Role::Imsi {
+                    Fields::WHEREABOUTS | relation
+                } else {
+                    relation.into()
+                };
                 continue;
             }
             let holder = if role == Role::Imsi {
@@ -290,6 +280,11 @@ impl Stages<'_> {
                 operators.of_number(digits)
             };
             let owner = match holder.owner() {
+                // A number that does not say how it begins could be anyone's.
+                Owner::Partner if role != Role::Imsi && matches!(number, Number::Other(_)) => {
+                    Owner::Unknown
+                }
+                Owner::Unknown if matches!(number, Number::Other(_)) => Owner::Unknown,
                 Owner::Partner | Owner::Unknown
                     if sender.is_some_and(|sender| operators.agree(sender, &holder)) =>
                 {
@@ -299,36 +294,65 @@ impl Stages<'_> {
             };
             facts.set(relation, owner);
             if role == Role::Imsi && owner == Owner::Own && wants.meets(Fields::WHEREABOUTS) {
-                self.read_whereabouts(operators, digits, sender, facts);
+                self.read_whereabouts(operators, Some(digits), sender, facts);
             }
         }
+        if piece.identities.short_message == Some(ShortMessage::Originated)
+            && wants.meets(Fields::WHEREABOUTS)
+        {
+            self.locate_author(piece, sender, facts);
+        }
+    }
+
+    /// A short message is in the name of its MSISDN, whichever IMSI comes with it, if any does.
+    #[inline(never)]
+    fn locate_author(
+        &self,
+        piece: &Piece,
+        sender: Option<&Holder>,
+        facts: &mut Facts,
+    ) -> Option<()> {
+        let (roaming, settings) = (self.memory.roaming.as_ref()?, &self.screen.settings);
+        let msisdn = piece
+            .identities
+            .get(Role::Msisdn)
+            .map(|number| settings.numbering.international(number));
+        let imsi = msisdn.and_then(|msisdn| roaming.imsi_of(msisdn));
+        if facts.unreadable.has(Field::Calling) {
+            facts.unreadable |= Fields::WHEREABOUTS;
+        } else if imsi.is_some() || piece.identities.get(Role::Imsi).is_none() {
+            self.read_whereabouts(settings.operators.as_ref()?, imsi, sender, facts);
+        }
+        Some(())
     }
 
     #[inline(always)]
     fn read_whereabouts(
         &self,
         operators: &Operators,
-        imsi: Digits,
+        imsi: Option<Digits>,
         sender: Option<&Holder>,
         facts: &mut Facts,
     ) {
-        let Some(last) =
-            self.memory.roaming.as_ref().and_then(|roaming| roaming.subscribers.get(imsi))
-        else {
+        let Some(last) = self.memory.roaming.as_ref().and_then(
+            #[inline(always)]
+            |roaming| roaming.subscribers.get(imsi?),
+        ) else {
             facts.set(Field::Location, Location::Unknown);
             return facts.set(Field::Travel, Travel::Possible);
         };
-        let (place, elapsed) = (
-            operators.of_number(last.node),
-            self.memory.seconds(self.now).saturating_sub(last.seconds),
-        );
+        let (place, elapsed) =
+            (operators.of_number(last.node), last.age(self.memory.seconds(self.now)));
         let is_here = sender.is_some_and(|sender| operators.agree(&place, sender));
         let can_come =
             is_here || sender.is_none_or(|sender| operators.can_travel(&place, sender, elapsed));
-        facts.set(
-            Field::Location,
-            if is_here && !last.has_left { Location::Here } else { Location::Elsewhere },
-        );
+        let location = match (is_here, last.has_left) {
+            (true, false) => Location::Here,
+            // A VLR that was never seen to register may still serve.
+            (true, true) if last.is_packet => Location::Unknown,
+            _ => Location::Elsewhere,
+        };
+        facts.set(Field::Location, location);
         facts.set(Field::Travel, if can_come { Travel::Possible } else { Travel::Impossible });
     }
 
@@ -353,7 +377,7 @@ impl Stages<'_> {
 #[cold]
 fn read_subsystem_management(case: &Case<'_>, facts: &mut Facts) {
     let Some(Message::Unitdata(unitdata)) =
-        case.message.filter(|_| !matches!(case.contents, Contents::Closed))
+        case.opened.message.as_ref().filter(|_| !matches!(case.opened.contents, Contents::Closed))
     else {
         return;
     };

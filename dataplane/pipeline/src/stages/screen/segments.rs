@@ -5,10 +5,10 @@
 
 use arrayvec::ArrayVec;
 use sigrelay_sctp::Time;
-use sigrelay_tables::screen::{Fields, Side};
+use sigrelay_tables::screen::{Fields, Owner, Side};
 use sigrelay_tables::{LinksetId, mix};
 use sigrelay_wire::mtp3::{Label, Msu, Si};
-use sigrelay_wire::sccp::{Form, Message, Segment, Service, Unitdata};
+use sigrelay_wire::sccp::{Address, Form, Message, Segment, Service, Unitdata};
 
 use super::{Case, Fate, Ruling, Stages};
 use crate::{Outcome, Reason, Sink};
@@ -90,9 +90,26 @@ impl Stages<'_> {
     #[inline(never)]
     fn is_watched_segment(&self, from: LinksetId, msu: &Msu<'_>) -> bool {
         let gate = self.screen.gate(from);
-        (gate.wants.meets(Fields::TCAP | Fields::SCMG) || gate.side == Side::Outside)
-            && self.check_label(from, &msu.label).is_ok()
-            && unitdata(self, from, msu.data).is_some_and(|unitdata| unitdata.is_segment())
+        if gate.wants.is_empty() && !self.learns() {
+            return false;
+        }
+        let owner = |address: &Address<'_>| {
+            let (operators, digits) =
+                (self.screen.settings.operators.as_ref()?, self.rare_title(address).digits()?);
+            Some(operators.of_number(digits).owner())
+        };
+        let Some(message) = unitdata(self, from, msu.data).filter(Unitdata::is_segment) else {
+            return false;
+        };
+        // What our HLR tells a network abroad may be a lesson.
+        let may_teach = || {
+            owner(&message.calling) == Some(Owner::Own)
+                && owner(&message.called) != Some(Owner::Own)
+        };
+        self.check_label(from, &msu.label).is_ok()
+            && (gate.wants.meets(Fields::TCAP | Fields::SCMG)
+                || gate.side == Side::Outside
+                || may_teach())
     }
 }
 

@@ -1,0 +1,46 @@
+//! From decimal prefixes to numbers, two digits at a step. It suits some thousands of short prefixes.
+
+use sigrelay_wire::Digits;
+
+/// An entry is a value, or with this bit, the place of a node.
+const DEEPER: u32 = 1 << 31;
+const NONE: u32 = DEEPER - 1;
+
+/// The first node is the root. Each entry has the value of the longest prefix that leads to it.
+pub(super) struct Trie(Vec<[u32; 256]>);
+
+impl Trie {
+    /// The longest prefix that it takes.
+    pub(super) const DEPTH: usize = 15;
+
+    /// The prefixes must differ from each other.
+    pub(super) fn new(prefixes: &[(Digits, u32)]) -> Self {
+        let (mut nodes, mut sorted) = (vec![[NONE; 256]], prefixes.to_vec());
+        sorted.sort_unstable_by_key(|(prefix, _)| prefix.len());
+        for (prefix, value) in sorted {
+            let (octets, mut node) =
+                (Vec::from_iter(prefix.prefix(Self::DEPTH).bcd().map(usize::from)), 0);
+            let Some((&last, way)) = octets.split_last() else { continue };
+            for &octet in way {
+                if let inherited @ ..DEEPER = nodes[node][octet] {
+                    nodes[node][octet] = DEEPER | nodes.len() as u32;
+                    nodes.push([inherited; 256]);
+                }
+                node = (nodes[node][octet] ^ DEEPER) as usize;
+            }
+            let step = if prefix.len() % 2 == 1 { 16 } else { 256 };
+            nodes[node].iter_mut().skip(last).step_by(step).for_each(|entry| *entry = value);
+        }
+        Self(nodes)
+    }
+
+    #[inline(always)]
+    pub(super) fn longest(&self, digits: Digits) -> Option<u32> {
+        // No prefix has the digit that stands for those past the end.
+        let (mut rest, mut entry) = (digits.filled(), DEEPER);
+        while entry >= DEEPER {
+            (entry, rest) = (self.0[(entry ^ DEEPER) as usize][usize::from(rest as u8)], rest >> 8);
+        }
+        (entry != NONE).then_some(entry)
+    }
+}
