@@ -24,9 +24,8 @@ fn shortest(mut from: Reader<'_>, depth: usize) -> Option<Vec<u8>> {
 fn meaning(data: &[u8]) -> Option<String> {
     let message = Message::parse(data).ok()?;
     let dialogue = message.dialogue.map(|portion| {
-        Dialogue::parse(portion, false)
-            .ok()
-            .map(|found| (found.context, map::reference(&found).ok()))
+        let mut found = Dialogue::default();
+        found.read(portion, false).ok().map(|()| (found.context, map::reference(&found).ok()))
     });
     let components = message.components.map(|component| {
         let (mut found, mut as_cap) = (Identities::default(), Identities::default());

@@ -34,14 +34,50 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
 /// Starts to bring `value` into the cache.
 #[inline(always)]
 pub fn prefetch<T>(value: &T) {
+    prefetch_at(std::ptr::from_ref(value).cast());
+}
+
+#[inline(always)]
+fn prefetch_at(place: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch reads nothing and never faults.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+        _mm_prefetch::<_MM_HINT_T0>(place.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = value;
+    let _ = place;
+}
+
+/// Prefetches that are issued in a row. One that misses the TLB holds up all that follows it, and
+/// only those that are close together wait at the same time.
+pub struct Fetches {
+    places: [*const u8; 256],
+    count: u8,
+}
+
+impl Default for Fetches {
+    #[inline(always)]
+    fn default() -> Self {
+        Self { places: [std::ptr::null(); _], count: 0 }
+    }
+}
+
+impl Fetches {
+    /// Past 255, the earlier ones are forgotten.
+    #[inline(always)]
+    pub fn push<T>(&mut self, value: &T) {
+        self.places[usize::from(self.count)] = std::ptr::from_ref(value).cast();
+        self.count = self.count.wrapping_add(1);
+    }
+
+    #[inline(always)]
+    pub fn issue(&mut self) {
+        self.places[..usize::from(std::mem::take(&mut self.count))]
+            .iter()
+            .copied()
+            .for_each(prefetch_at);
+    }
 }
 
 /// A table of `length` copies of `value`, on huge pages if it is large and the kernel has some.

@@ -15,7 +15,7 @@ mod translations;
 
 pub use availability::{Availability, Service, Standing};
 pub use memory::{
-    Ahead, Changes, Limits, Memory, Rate, Roaming, Sighting, Subscribers, Update, Updates, mix,
+    Changes, Limits, Memory, Rate, Roaming, Sighting, Subscribers, Update, Updates, mix,
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use routes::{Choice, Destination, Hop, Key, Particular, Route, Routes};

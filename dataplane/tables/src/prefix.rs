@@ -253,8 +253,13 @@ impl PrefixMap {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch(&self, digits: Digits, length: &Length) {
-        sigrelay_cpu::prefetch(&self.buckets[self.home(Key::new(digits, length))]);
+    pub(crate) fn prefetch(
+        &self,
+        digits: Digits,
+        length: &Length,
+        fetches: &mut sigrelay_cpu::Fetches,
+    ) {
+        fetches.push(&self.buckets[self.home(Key::new(digits, length))]);
     }
 
     /// The value of the longest prefix of `digits`.

@@ -49,10 +49,10 @@ fn translation_finds_the_longest_prefix() {
                 expected,
                 "seed {seed}, {number}"
             );
-            let mut lookups = [None, Some(lookup)];
-            sigrelay_tables::Lookup::prepare(&mut lookups);
+            let mut narrowed = lookup;
+            narrowed.narrow(&mut Default::default());
             assert_eq!(
-                lookups[1].unwrap().finish(Sender::default).map(|found| &found.result.targets[0]),
+                narrowed.finish(Sender::default).map(|found| &found.result.targets[0]),
                 expected,
                 "seed {seed}, {number}"
             );

@@ -75,7 +75,7 @@ pub fn object_identifier(contents: &[u8]) -> Result<&[u8], Malformed> {
 }
 
 /// The elements inside a constructed one.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {

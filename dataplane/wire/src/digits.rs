@@ -45,10 +45,13 @@ impl Digits {
     /// Reads BCD octets. Digits past the 21st are left out: no prefix is long enough to see them.
     #[inline(always)]
     pub fn from_bcd(octets: &[u8], odd: bool) -> Self {
-        match word(octets) {
-            Some(word) => Self::from_word(word, 2 * octets.len() - usize::from(odd)),
-            None => Self::from_any_bcd(octets, odd),
-        }
+        Self::from_short_bcd(octets, odd).unwrap_or_else(|| Self::from_any_bcd(octets, odd))
+    }
+
+    /// For four to eight octets.
+    #[inline(always)]
+    pub(crate) fn from_short_bcd(octets: &[u8], odd: bool) -> Option<Self> {
+        Some(Self::from_word(word(octets)?, 2 * octets.len() - usize::from(odd)))
     }
 
     /// For 1 to 16 digits.
@@ -88,8 +91,7 @@ impl Digits {
     /// The usual case: 7 to 16 decimal digits.
     #[inline(always)]
     pub(crate) fn from_decimal_tbcd(octets: &[u8]) -> Option<Self> {
-        let digits =
-            Self::from_word(word(octets)?, 2 * octets.len() - usize::from(*octets.last()? >= 0xf0));
+        let digits = Self::from_short_bcd(octets, *octets.last()? >= 0xf0)?;
         let low = digits.0 as u64;
         (low >> 3 & (low >> 2 | low >> 1) & ONES as u64 == 0).then_some(digits)
     }

@@ -9,7 +9,7 @@ mod screen;
 mod translate;
 
 use sigrelay_sctp::Time;
-use sigrelay_tables::screen::Field;
+use sigrelay_tables::screen::{Facts, Field};
 use sigrelay_tables::{
     Availability, Choice, Found, Linkset, LinksetId, Lookup, Memory, NetworkId, Particular, Routes,
     Screen, Subsystems, Target, Topology, Translation, Translations,
@@ -19,9 +19,9 @@ use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
 use sigrelay_wire::sccp::{self, Connection, Nature, Ssn, Unitdata};
 
 use crate::{Outcome, Reason};
-pub(crate) use screen::Opened;
-use screen::Ruling;
+pub(crate) use screen::Prepared;
 pub use screen::{Fate, Finding, Released, Segments};
+use screen::{Opened, Ruling};
 pub use translate::{Origin, Query, Resolution};
 
 /// The octets after a routing label, which can write themselves where they are going.
@@ -148,9 +148,51 @@ struct Begun<'b, 't> {
 impl<'t> Stages<'t> {
     /// A segment is judged by itself here. See [`Segments`].
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
+        let mut prepared = Prepared::default();
+        self.prepare(from, msu, &mut prepared, &mut Default::default());
+        self.take_short_way(from, msu, &prepared, &mut Facts::default(), sink)
+            .unwrap_or_else(|| self.take_long_way(from, msu, &prepared, sink))
+    }
+
+    /// For a user's MSU in transit that no rule looks at, and for the usual SCCP message.
+    #[inline(always)]
+    pub(crate) fn take_short_way(
+        &self,
+        from: LinksetId,
+        msu: &Msu<'_>,
+        prepared: &Prepared<'_, 't>,
+        facts: &mut Facts,
+        sink: &mut impl Sink,
+    ) -> Option<Outcome> {
+        if prepared.is_usual {
+            return self.express(from, msu, prepared, facts, sink);
+        }
+        let is_watched = if msu.label.si == Si::SCCP {
+            self.watches(from)
+        } else {
+            !self.screen.gate(from).wants.is_empty()
+        };
+        let is_for_us = self.topology[self.topology[from].network].is_own(msu.label.dpc);
+        (!is_watched
+            && !is_for_us
+            && !msu.label.si.is_mtp()
+            && self.check_label(from, &msu.label).is_ok())
+        .then_some(())?;
+        sink.send(self.route_onward(from, msu).ok()?, &msu.label, msu.data);
+        Some(Outcome::Forwarded)
+    }
+
+    #[inline(always)]
+    pub(crate) fn take_long_way(
+        &self,
+        from: LinksetId,
+        msu: &Msu<'_>,
+        prepared: &Prepared<'_, 't>,
+        sink: &mut impl Sink,
+    ) -> Outcome {
         let mut opened = Opened::NOTHING;
-        let lookup = self.open(from, msu, &mut opened);
-        self.try_process(from, msu, &mut opened, lookup.as_ref(), sink)
+        self.open(from, msu, &mut opened);
+        self.try_process(from, msu, &mut opened, prepared.lookup.as_ref(), sink)
             .unwrap_or_else(Outcome::Dropped)
     }
 
@@ -164,7 +206,7 @@ impl<'t> Stages<'t> {
     }
 
     #[inline(always)]
-    pub(crate) fn try_process(
+    fn try_process(
         &self,
         from: LinksetId,
         msu: &Msu<'_>,

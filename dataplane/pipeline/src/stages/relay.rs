@@ -1,7 +1,7 @@
 //! Connectionless routing (Q.714 2.3), and message return (4.2).
 
-use sigrelay_tables::{Choice, Lookup, Target, Translation};
-use sigrelay_wire::mtp3::{Label, PointCode};
+use sigrelay_tables::{Choice, Lookup, NetworkId, Target, Translation};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode};
 use sigrelay_wire::sccp::{Address, Form, ReturnCause, RouteOn, Service, Ssn, Unitdata};
 
 use super::translate::{Direction, Origin, Query, by_sls, choose};
@@ -52,7 +52,28 @@ impl<'t> Stages<'t> {
             && point_code.is_none()
             && !lacks_point_code(&message.calling)
             && message.has_layout_of(original);
-        let (target, choice) = match is_usual.then_some(&result.targets[..])? {
+        let msu = is_usual.then_some(Msu { label: *label, data: original })?;
+        let (target, choice) = self.plain_way(*network, &msu, given, result)?;
+        let linkset = &self.topology[choice.linkset];
+        (message.called.route_on, message.called.ssn) = (target.route_on, target.ssn.or(given));
+        sink.send(
+            choice,
+            &Label { opc: linkset.local, dpc: target.point_code, ..*label },
+            (&*message, original),
+        );
+        Some(())
+    }
+
+    /// Where a plain translation leads, unless more must be done than to change the message's routing.
+    #[inline(always)]
+    pub(super) fn plain_way<'r>(
+        &self,
+        network: NetworkId,
+        Msu { label, data }: &Msu<'_>,
+        given: Option<Ssn>,
+        result: &'r Translation,
+    ) -> Option<(&'r Target, Choice)> {
+        let (target, choice) = match &result.targets[..] {
             [only] => (only, self.reach_remote(label, given, only).ok()?),
             several => {
                 let attempt = |target: &Target| self.reach_remote(label, given, target).map(Some);
@@ -61,20 +82,11 @@ impl<'t> Stages<'t> {
             }
         };
         let linkset = &self.topology[choice.linkset];
-        if given.is_none() && target.ssn.is_some()
-            || linkset.narrowband && original.len() > linkset.longest_message(self.topology)
+        let needs_more = given.is_none() && target.ssn.is_some()
+            || linkset.narrowband && data.len() > linkset.longest_message(self.topology)
             || self.screen.names_dpc(target.point_code)
-            || self.subsystems.trouble(*network, target.point_code).is_some()
-        {
-            return None;
-        }
-        (message.called.route_on, message.called.ssn) = (target.route_on, target.ssn.or(given));
-        sink.send(
-            choice,
-            &Label { opc: linkset.local, dpc: target.point_code, ..*label },
-            (&*message, original),
-        );
-        Some(())
+            || self.subsystems.trouble(network, target.point_code).is_some();
+        (!needs_more).then_some((target, choice))
     }
 
     #[inline(never)]

@@ -149,7 +149,11 @@ pub(super) fn choose(
 
 impl<'t> Stages<'t> {
     /// Q.714 2.4.5, step 1.
-    fn look_up(&self, network: NetworkId, called: &Address<'_>) -> Result<Lookup<'t>, Reason> {
+    pub(super) fn look_up(
+        &self,
+        network: NetworkId,
+        called: &Address<'_>,
+    ) -> Result<Lookup<'t>, Reason> {
         let title = called.global_title().ok_or(Reason::NoTranslationTable)?;
         let lookup =
             self.translations.look_up(network, title.nature, title.digits.unwrap_or_default());

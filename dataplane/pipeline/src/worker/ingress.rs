@@ -4,9 +4,11 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 use hashbrown::{HashMap, HashSet};
+use sigrelay_cpu::Fetches;
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_sctp::{Receipt, answer_stray};
-use sigrelay_tables::{LinksetId, Lookup, Topology};
+use sigrelay_tables::screen::Facts;
+use sigrelay_tables::{LinksetId, Topology};
 use sigrelay_wire::mtp3::{self, Msu};
 use sigrelay_wire::sctp::{self, verify_checksum};
 
@@ -14,13 +16,13 @@ use super::link::Urgency;
 use super::onward::Onward;
 use super::reader::Reader;
 use super::{Core, Misdirected};
-use crate::stages::Opened;
+use crate::stages::Prepared;
 use crate::{Counter, Fault, Notice, Outcome, Reason, Stages, route_of};
 
 /// MSUs gather until there are this many.
 const BATCH: usize = 96;
-/// How many MSUs are opened together, so that their waits for memory overlap.
-const STRIDE: usize = 32;
+/// How many MSUs are read together, so that their waits for memory overlap.
+const STRIDE: usize = 24;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 
@@ -271,41 +273,56 @@ impl Core {
     #[inline(always)]
     fn run_stages(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
-        let (mut lookups, mut opened) = ([None; STRIDE], [Opened::NOTHING; STRIDE]);
+        let (mut window, mut facts) =
+            (ArrayVec::<Prepared<'_, '_>, STRIDE>::new(), Facts::default());
+        let mut fetches = Fetches::default();
+        window.extend(batch.iter().take(STRIDE).map(|_| Prepared::default()));
         for arrivals in batch.chunks(STRIDE) {
-            let mut ahead = ArrayVec::<_, { 2 * STRIDE }>::new();
-            for ((arrival, opened), lookup) in arrivals.iter().zip(&mut opened).zip(&mut lookups) {
-                *lookup = stages.open(arrival.from, &arrival.msu, opened);
-                stages.foretell(opened, |lines| ahead.push(lines));
+            let window = &mut window[..arrivals.len()];
+            for (arrival, prepared) in arrivals.iter().zip(&mut *window) {
+                stages.prepare(arrival.from, &arrival.msu, prepared, &mut fetches);
             }
-            let lookups = &mut lookups[..arrivals.len()];
-            Lookup::prepare(lookups);
-            for lookup in lookups.iter().flatten() {
-                lookup.prefetch();
+            fetches.issue();
+            for lookup in window.iter_mut().filter_map(|prepared| prepared.lookup.as_mut()) {
+                lookup.narrow(&mut fetches);
             }
-            for lines in &ahead {
-                lines.fetch();
-            }
-            for ((arrival, opened), lookup) in arrivals.iter().zip(&mut opened).zip(&*lookups) {
-                self.run_one(stages, arrival, opened, lookup.as_ref());
+            fetches.issue();
+            for (arrival, prepared) in arrivals.iter().zip(&*window) {
+                let onward = &mut Onward { core: self, stages, arrival };
+                match stages.take_short_way(
+                    arrival.from,
+                    &arrival.msu,
+                    prepared,
+                    &mut facts,
+                    onward,
+                ) {
+                    Some(outcome) => self.settle(stages, arrival, outcome),
+                    None => sigrelay_cpu::accelerated(
+                        #[inline(always)]
+                        || self.run_long_way(stages, arrival, prepared),
+                    ),
+                }
             }
         }
     }
 
     #[inline(always)]
-    fn run_one<'t>(
+    fn run_long_way<'t>(
         &mut self,
         stages: &Stages<'t>,
         arrival: &Arrival<'_>,
-        opened: &mut Opened<'_>,
-        lookup: Option<&Lookup<'t>>,
+        prepared: &Prepared<'_, 't>,
     ) {
         if stages.must_join(arrival.from, &arrival.msu) {
             return self.take_segment(stages, arrival);
         }
-        let onward = &mut Onward { core: self, stages, arrival };
-        let outcome = stages.try_process(arrival.from, &arrival.msu, opened, lookup, onward);
-        self.settle(stages, arrival, outcome.unwrap_or_else(Outcome::Dropped));
+        let outcome = stages.take_long_way(
+            arrival.from,
+            &arrival.msu,
+            prepared,
+            &mut Onward { core: self, stages, arrival },
+        );
+        self.settle(stages, arrival, outcome);
     }
 
     #[inline(always)]

@@ -6,8 +6,6 @@ mod limits;
 mod subscribers;
 mod updates;
 
-use std::sync::atomic::AtomicU64;
-
 use sigrelay_sctp::Time;
 use sigrelay_wire::Digits;
 
@@ -29,17 +27,6 @@ pub fn mix(seed: u64, word: u64) -> u64 {
 #[inline(always)]
 fn place(hash: u64, length: usize) -> usize {
     ((u128::from(hash) * length as u128) >> 64) as usize
-}
-
-/// Two cache lines that a look-up is going to need.
-#[derive(Clone, Copy)]
-pub struct Ahead<'m>([&'m AtomicU64; 2]);
-
-impl Ahead<'_> {
-    #[inline(always)]
-    pub fn fetch(self) {
-        self.0.into_iter().for_each(sigrelay_cpu::prefetch);
-    }
 }
 
 /// Where our subscribers are, and the location updates that are under way.

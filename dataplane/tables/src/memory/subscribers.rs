@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use sigrelay_wire::Digits;
 
-use super::{Ahead, Changes, mix, place};
+use super::{Changes, mix, place};
 
 const WAYS: usize = 3;
 /// With five eighths of the places taken, this many full lines in a row have a chance below 1 in 10^10.
@@ -84,6 +84,8 @@ struct Line {
     nodes: [AtomicU64; WAYS],
     seconds: [AtomicU32; WAYS],
     flags: [AtomicU8; WAYS],
+    /// The [marks](mark) of the subscribers whose sequence starts here, and who are not in this pair.
+    displaced: AtomicU8,
 }
 
 pub struct Subscribers {
@@ -94,6 +96,11 @@ pub struct Subscribers {
     /// The places that the disk, and the other gateways, have yet to hear of.
     pub unsaved: Changes,
     pub unshared: Changes,
+}
+
+#[inline(always)]
+fn mark(hash: u64) -> u8 {
+    1 << (hash >> 29 & 7)
 }
 
 impl Subscribers {
@@ -115,25 +122,21 @@ impl Subscribers {
     }
 
     #[inline(always)]
-    pub fn ahead(&self, imsi: Digits) -> Ahead<'_> {
+    pub fn prefetch(&self, imsi: Digits, fetches: &mut sigrelay_cpu::Fetches) {
         let line = place(mix(self.secret, imsi.compact()), self.lines.len());
-        Ahead([&self.lines[line].imsis[0], &self.lines[line ^ 1].imsis[0]])
+        [&self.lines[line], &self.lines[line ^ 1]].into_iter().for_each(|line| fetches.push(line));
     }
 
     /// The subscriber's place, or else the free one where the search ends.
-    #[inline(always)]
+    #[inline(never)]
     fn find(&self, imsi: u64) -> Option<(usize, bool)> {
-        for line in self.probes(imsi) {
-            let known = &self.lines[line].imsis;
-            let known = [known[0].load(Acquire), known[1].load(Acquire), known[2].load(Acquire)];
-            // No branch on the way, which is too random to predict.
-            let ends = |way: usize| u32::from((known[way] == imsi) | (known[way] == 0)) << way;
-            let way = (ends(0) | ends(1) | ends(2)).trailing_zeros() as usize;
-            if way < WAYS {
-                return Some((line * WAYS + way, known[way] != 0));
-            }
-        }
-        None
+        self.probes(imsi).find_map(|line| {
+            let known = self.lines[line].imsis.iter().map(|known| known.load(Acquire));
+            known
+                .zip(line * WAYS..)
+                .find(|&(known, _)| known == imsi || known == 0)
+                .map(|(known, place)| (place, known != 0))
+        })
     }
 
     /// How many places there are.
@@ -152,8 +155,19 @@ impl Subscribers {
 
     #[inline(always)]
     pub fn get(&self, imsi: Digits) -> Option<Sighting> {
-        let (place, _) = self.find(imsi.compact()).filter(|&(_, is_known)| is_known)?;
-        self.at(place)
+        let (imsi, hash) = (imsi.compact(), mix(self.secret, imsi.compact()));
+        let first = place(hash, self.lines.len());
+        let (one, other) = (&self.lines[first & !1], &self.lines[first | 1]);
+        // No branch on the way, which is too random to predict.
+        let hits = (0..WAYS).fold(0u32, |hits, way| {
+            hits | u32::from(one.imsis[way].load(Acquire) == imsi) << way
+                | u32::from(other.imsis[way].load(Acquire) == imsi) << (WAYS + way)
+        });
+        match hits {
+            0 if self.lines[first].displaced.load(Acquire) & mark(hash) == 0 => None,
+            0 => self.at(self.find(imsi).filter(|&(_, is_known)| is_known)?.0),
+            _ => self.at((first & !1) * WAYS + hits.trailing_zeros() as usize),
+        }
     }
 
     /// How many subscribers are known, and how many have had to make room.
@@ -178,6 +192,11 @@ impl Subscribers {
                     (oldest, line.imsis[way].load(Acquire))
                 }
             };
+            let hash = mix(self.secret, imsi);
+            let first = super::place(hash, self.lines.len());
+            if place / WAYS / 2 != first / 2 {
+                self.lines[first].displaced.fetch_or(mark(hash), AcqRel);
+            }
             if self.lines[place / WAYS].imsis[place % WAYS]
                 .compare_exchange(old, imsi, AcqRel, Acquire)
                 .is_ok()

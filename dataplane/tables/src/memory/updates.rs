@@ -9,7 +9,7 @@ use crossbeam_queue::ArrayQueue;
 use sigrelay_wire::Digits;
 use sigrelay_wire::tcap::TransactionId;
 
-use super::{Ahead, mix, place};
+use super::{mix, place};
 
 const WAYS: usize = 4;
 const LINES: usize = 1 << 15;
@@ -81,9 +81,9 @@ impl Updates {
     }
 
     #[inline(always)]
-    pub fn ahead(&self, key: u64) -> Ahead<'_> {
+    pub fn prefetch(&self, key: u64, fetches: &mut sigrelay_cpu::Fetches) {
         let line = self.line(key);
-        Ahead([&line[0][0], &line[2][0]])
+        [&line[0], &line[2]].into_iter().for_each(|line| fetches.push(line));
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ use super::{Field, Fields};
 const DIGITS: usize = Field::ALL.len() - Field::NUMBERS;
 
 /// A field that is not set is absent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Facts {
     /// Each as its [`key`].
     keys: [u32; Field::NUMBERS],
@@ -32,6 +32,11 @@ impl Default for Facts {
 }
 
 impl Facts {
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        (self.keys, self.present, self.unreadable) = ([0; _], 0, Fields::NONE);
+    }
+
     #[inline(always)]
     pub fn set(&mut self, field: Field, number: impl Into<u32>) {
         self.set_optional(field, Some(number));
@@ -58,8 +63,9 @@ impl Facts {
         self.key(field).checked_sub(1)
     }
 
+    /// Any digits, if the field is absent.
     #[inline(always)]
-    pub(super) fn digits_or_empty(&self, field: Field) -> Digits {
+    pub(super) fn digits_or_any(&self, field: Field) -> Digits {
         self.digits[field as usize - Field::NUMBERS]
     }
 

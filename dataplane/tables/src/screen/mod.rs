@@ -124,8 +124,8 @@ pub struct Screen {
     live: Tree,
     trial: Tree,
     deeds: Vec<Deed>,
-    /// The rules that allow, and do no more.
-    plain: Bits,
+    /// The rules that allow and do no more, and those that discard and report.
+    plain: [Bits; 2],
     /// How many rules were given. The default action follows them.
     given: u32,
     gates: Vec<Gate>,
@@ -200,10 +200,12 @@ impl Screen {
         for (at, gate) in gates.iter_mut().enumerate().filter(|(_, gate)| gate.mode != Mode::Off) {
             gate.wants = by_side[gate.side as usize][at + 1];
         }
-        let mut plain = Bits::default();
+        let mut plain: [Bits; 2] = Default::default();
         let deed = |(rule, at): (&Rule, u32)| {
-            if (rule.action, rule.extras) == (Action::Allow, Extras::default()) {
-                plain.insert(at);
+            if matches!(rule.action, Action::Allow | Action::Discard)
+                && rule.extras == Extras::default()
+            {
+                plain[usize::from(rule.action == Action::Discard)].insert(at);
             }
             let identity = rule.name.bytes().fold(0, |all, octet| crate::mix(all, octet.into()));
             Deed {
@@ -274,9 +276,14 @@ impl Screen {
         &self.deeds
     }
 
+    /// A rule's action, if that is to allow or to discard and nothing goes with it.
     #[inline(always)]
-    pub fn only_allows(&self, rule: u32) -> bool {
-        self.plain.contains(rule)
+    pub fn plain_action(&self, rule: u32) -> Option<Action> {
+        if self.plain[0].contains(rule) {
+            Some(Action::Allow)
+        } else {
+            self.plain[1].contains(rule).then_some(Action::Discard)
+        }
     }
 
     #[inline(always)]

@@ -82,6 +82,8 @@ pub struct Holder {
     /// [Filled](Digits::filled).
     digits: u64,
     operator: Option<u32>,
+    /// Any number that has these of the digits is of the same operator.
+    telling: u64,
 }
 
 impl Holder {
@@ -128,13 +130,30 @@ impl Operators {
 
     #[inline(always)]
     pub fn of_number(&self, digits: Digits) -> Holder {
-        Holder { digits: digits.filled(), operator: self.numbers.longest(digits) }
+        let (operator, telling) = self.numbers.longest(digits.filled());
+        Holder { digits: digits.filled(), operator, telling }
+    }
+
+    /// The same, for a number that is likely to be of the same operator as this one.
+    #[inline(always)]
+    pub fn of_number_near(&self, digits: Digits, near: Option<&Holder>) -> Holder {
+        match near {
+            Some(near) if (near.digits ^ digits.filled()) & near.telling == 0 => {
+                Holder { digits: digits.filled(), ..*near }
+            }
+            _ => self.of_number(digits),
+        }
     }
 
     /// An IMSI's digits never agree with a number's.
     #[inline(always)]
     pub fn of_imsi(&self, digits: Digits) -> Holder {
-        Holder { digits: u64::MAX, operator: self.imsis.longest(digits) }
+        // No number has a filler for each digit but the last.
+        Holder {
+            digits: u64::MAX >> 4,
+            operator: self.imsis.longest(digits.filled()).0,
+            telling: u64::MAX,
+        }
     }
 
     pub fn name(&self, holder: &Holder) -> Option<&str> {

@@ -34,13 +34,16 @@ impl Trie {
         Self(nodes)
     }
 
+    /// For digits that are [filled](Digits::filled). Returns the mask of those that it has looked at, too.
     #[inline(always)]
-    pub(super) fn longest(&self, digits: Digits) -> Option<u32> {
+    pub(super) fn longest(&self, digits: u64) -> (Option<u32>, u64) {
         // No prefix has the digit that stands for those past the end.
-        let (mut rest, mut entry) = (digits.filled(), DEEPER);
+        let (mut rest, mut entry, mut unseen) =
+            (digits >> 8, self.0[0][usize::from(digits as u8)], u64::MAX << 8);
         while entry >= DEEPER {
-            (entry, rest) = (self.0[(entry ^ DEEPER) as usize][usize::from(rest as u8)], rest >> 8);
+            entry = self.0[(entry ^ DEEPER) as usize][usize::from(rest as u8)];
+            (rest, unseen) = (rest >> 8, unseen << 8);
         }
-        (entry != NONE).then_some(entry)
+        ((entry != NONE).then_some(entry), !unseen)
     }
 }

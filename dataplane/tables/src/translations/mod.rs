@@ -83,23 +83,19 @@ impl<'t> Lookup<'t> {
         self.digits
     }
 
-    /// Narrows down where each result can be. Each step is taken for all the look-ups in a row, so
-    /// that their cache misses overlap.
+    /// Starts to fetch what [`Lookup::narrow`] needs.
     #[inline(always)]
-    pub fn prepare(lookups: &mut [Option<Self>]) {
-        for lookup in lookups.iter().flatten() {
-            lookup.translator.general.prefetch_filter(lookup.digits);
-        }
-        for lookup in lookups.iter_mut().flatten() {
-            lookup.candidates = Some(lookup.translator.general.candidates(lookup.digits));
-        }
+    pub fn fetch_filter(&self) {
+        self.translator.general.prefetch_filter(self.digits);
     }
 
-    /// Starts to fetch what a result needs, once prepared.
+    /// Narrows down where the result can be, and asks for that to be fetched.
     #[inline(always)]
-    pub fn prefetch(&self) {
-        for length in self.candidates.unwrap_or_default().take(2) {
-            self.translator.general.prefetch(self.digits, length);
+    pub fn narrow(&mut self, fetches: &mut sigrelay_cpu::Fetches) {
+        let candidates = self.translator.general.candidates(self.digits);
+        self.candidates = Some(candidates);
+        for length in candidates {
+            self.translator.general.prefetch(self.digits, length, fetches);
         }
     }
 

@@ -31,7 +31,7 @@ pub enum ShortMessage {
     Terminated,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Identities {
     digits: [Digits; Role::ALL.len()],
     /// Each one's first octet, with the nature of address and the numbering plan.
@@ -75,6 +75,11 @@ impl Identities {
                 Some((role, self.number(role as usize)))
             },
         )
+    }
+
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        (self.present, self.short_message) = (0, None);
     }
 
     #[inline(always)]
@@ -159,6 +164,10 @@ impl Identities {
                 // An end of contents, where some readers would stop.
                 0 => return Err(AMBIGUOUS),
                 _ if identifier == OCTET_STRING.into() => Some(untagged.next().ok_or(AMBIGUOUS)?),
+                0x80..0x9f => layout
+                    .tagged
+                    .get(usize::from(layout.places[usize::from(identifier % 32)]))
+                    .map(|(_, part)| part),
                 _ => layout
                     .tagged
                     .iter()
@@ -216,12 +225,21 @@ pub(crate) struct Layout {
     untagged: &'static [Part],
     /// By [`Reader::identifier`].
     tagged: &'static [(u16, Part)],
+    /// For each short context tag, its place among those, or one past them.
+    places: [u8; 32],
     needs_imsi: bool,
 }
 
 impl Layout {
     pub(crate) const fn new(untagged: &'static [Part], tagged: &'static [(u16, Part)]) -> Self {
-        Self { untagged, tagged, needs_imsi: false }
+        let (mut places, mut at) = ([u8::MAX; 32], 0);
+        while at < tagged.len() {
+            if let identifier @ 0x80..0x9f = tagged[at].0 {
+                places[identifier as usize % 32] = at as u8;
+            }
+            at += 1;
+        }
+        Self { untagged, tagged, places, needs_imsi: false }
     }
 
     pub(crate) fn first_string(&self) -> Option<&Part> {
@@ -232,6 +250,6 @@ impl Layout {
         untagged: &'static [Part],
         tagged: &'static [(u16, Part)],
     ) -> Self {
-        Self { untagged, tagged, needs_imsi: true }
+        Self { needs_imsi: true, ..Self::new(untagged, tagged) }
     }
 }

@@ -7,6 +7,7 @@ mod management;
 mod party;
 mod text;
 mod unitdata;
+mod usual;
 
 pub use address::{Address, GlobalTitle, Nature, RouteOn, Ssn};
 pub use cause::{ErrorCause, RefusalCause, ReleaseCause, ReturnCause};
@@ -15,6 +16,7 @@ pub use management::{Management, Status};
 pub use party::{Party, Title};
 pub use text::describe;
 pub use unitdata::{Form, Segment, Service, Unitdata};
+pub use usual::{UsualAddress, UsualUnitdata};
 
 use crate::Malformed;
 use crate::mtp3::Variant;

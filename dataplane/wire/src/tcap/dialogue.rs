@@ -87,9 +87,9 @@ fn external<'a>(from: &mut Reader<'a>) -> Result<(Option<&'a [u8]>, Element<'a>)
 }
 
 impl<'a> Dialogue<'a> {
-    /// An abort may hold data of its user's own, which `is_abort` lets pass unread.
+    /// Fills in an empty one. An abort may hold data of its user's own, which `is_abort` lets pass unread.
     #[inline(always)]
-    pub fn parse(portion: &'a [u8], is_abort: bool) -> Result<Self, Malformed> {
+    pub fn read(&mut self, portion: &'a [u8], is_abort: bool) -> Result<(), Malformed> {
         // What nearly every dialogue opens with: the shortest lengths, a name of seven octets, and no more.
         const USUAL: [u8; 23] = [
             EXTERNAL,
@@ -121,11 +121,12 @@ impl<'a> Dialogue<'a> {
             && let Ok(name) = <&[u8; 7]>::try_from(name)
             && name.is_ascii()
         {
-            return Ok(Self { context: Some(Context::new(name)), information: &[] });
+            self.context = Some(Context::new(name));
+            return Ok(());
         }
         match Self::parse_apdu(portion) {
-            Err(_) if is_abort => Ok(Self::default()),
-            result => result,
+            Err(_) if is_abort => Ok(()),
+            result => result.map(|dialogue| *self = dialogue),
         }
     }
 

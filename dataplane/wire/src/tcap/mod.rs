@@ -56,13 +56,13 @@ pub fn transaction(data: &[u8]) -> [Option<&[u8]>; 2] {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TransactionId(pub u64);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Message<'a> {
     /// Its tag.
     pub package: u8,
     pub originating: TransactionId,
     pub destination: TransactionId,
-    /// For [`Dialogue::parse`].
+    /// For [`Dialogue::read`].
     pub dialogue: Option<&'a [u8]>,
     pub components: Components<'a>,
 }
@@ -99,20 +99,20 @@ impl<'a> Message<'a> {
 #[inline(always)]
 fn identifier(fields: &mut Reader<'_>, tag: u8) -> Result<TransactionId, Malformed> {
     const WRONG: Malformed = Malformed("TCAP transaction identifier is missing");
+    if let Some((&[found, 4, a, b, c, d], rest)) = fields.0.split_first_chunk()
+        && found == tag
+    {
+        fields.0 = rest;
+        return Ok(TransactionId(4 << 32 | u64::from(u32::from_be_bytes([a, b, c, d]))));
+    }
     let element =
         Some(fields.read()?).filter(|element| element.tag & !CONSTRUCTED == tag).ok_or(WRONG)?;
-    element.string::<4, _>(
-        #[inline(always)]
-        |octets| match *octets {
-            [a, b, c, d] => {
-                Ok(TransactionId(4 << 32 | u64::from(u32::from_be_bytes([a, b, c, d]))))
-            }
-            [] => Err(WRONG),
-            _ => Ok(TransactionId(
-                octets.iter().fold(octets.len() as u64, |all, &octet| all << 8 | u64::from(octet)),
-            )),
-        },
-    )
+    element.string::<4, _>(|octets| match *octets {
+        [] => Err(WRONG),
+        _ => Ok(TransactionId(
+            octets.iter().fold(octets.len() as u64, |all, &octet| all << 8 | u64::from(octet)),
+        )),
+    })
 }
 
 /// An operation, and its argument or result.
@@ -128,7 +128,7 @@ pub enum Component<'a> {
 }
 
 /// It ends after an error.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Components<'a>(Reader<'a>);
 
 impl Components<'_> {
@@ -168,6 +168,22 @@ fn skip_invoke_id(fields: &mut Reader<'_>) -> Result<(), Malformed> {
 
 #[inline(always)]
 fn invoke(mut fields: Reader<'_>) -> Result<Call<'_>, Malformed> {
+    // The usual form, in one step.
+    if let [
+        INTEGER,
+        1,
+        _,
+        INTEGER,
+        1,
+        code @ 0..0x80,
+        tag @ SEQUENCE,
+        length @ 0..0x80,
+        ref contents @ ..,
+    ] = *fields.0
+        && contents.len() == length.into()
+    {
+        return Ok((Operation(code), Some(Element { tag, contents })));
+    }
     skip_invoke_id(&mut fields)?;
     // A linked identifier; X.880, which CAP follows, can also say that there is none.
     if let [0x80 | 0x81, ..] = fields.0 {

@@ -63,15 +63,7 @@ impl Piece {
         }
     }
 
-    /// Gives it the subscriber that its dialogue is opened for.
     #[cold]
-    fn join(&mut self, dialogue: Result<&Dialogue<'_>, &Malformed>, is_cap: bool) {
-        let reference = dialogue.map_err(|why| *why).and_then(|dialogue| {
-            if is_cap { Ok(Identities::default()) } else { map::reference(dialogue) }
-        });
-        self.refer_to(reference);
-    }
-
     fn refer_to(&mut self, subscriber: Result<Identities, Malformed>) {
         let adopts = if let Kind::Invoke(operation) = self.kind {
             operation.takes_reference()
@@ -83,20 +75,55 @@ impl Piece {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Transaction<'m> {
     pub(super) message: tcap::Message<'m>,
-    pub(super) dialogue: Result<Dialogue<'m>, Malformed>,
+    pub(super) dialogue: Dialogue<'m>,
+    /// Whether the dialogue portion cannot be read.
+    pub(super) is_obscure: bool,
     /// Read as MAP.
     pub(super) first: Piece,
     pub(super) has_more: bool,
 }
 
-impl Transaction<'_> {
+impl<'m> Transaction<'m> {
+    /// Becomes that of this data, in place. Returns whether the data is one.
     #[inline(always)]
-    fn complete(&self, piece: &mut Piece, is_cap: bool) {
-        if !self.dialogue.is_ok_and(|dialogue| dialogue.information.is_empty()) {
-            piece.join(self.dialogue.as_ref(), is_cap);
+    pub(super) fn read(&mut self, data: &'m [u8], reads_argument: bool) -> bool {
+        let Ok(mut message) = tcap::Message::parse(data) else { return false };
+        self.message = message;
+        (self.dialogue.context, self.dialogue.information, self.is_obscure) = (None, &[], false);
+        if let Some(portion) = message.dialogue {
+            self.is_obscure = self.dialogue.read(portion, message.package == tcap::ABORT).is_err();
+        }
+        (self.first.kind, self.first.unreadable) = (Kind::Other, Fields::NONE);
+        self.first.identities.clear();
+        self.first.read(message.components.next(), reads_argument, false);
+        self.has_more = !message.components.is_empty();
+        if self.may_refer() {
+            self.first.refer_to(self.reference(false));
+        }
+        true
+    }
+
+    /// Whether it has at most one component, and all of it can be read.
+    #[inline(always)]
+    pub(super) fn is_simple(&self) -> bool {
+        !self.has_more && !self.is_obscure && self.first.unreadable.is_empty()
+    }
+
+    #[inline(always)]
+    fn may_refer(&self) -> bool {
+        self.is_obscure || !self.dialogue.information.is_empty()
+    }
+
+    /// The subscriber that the dialogue is opened for.
+    #[cold]
+    fn reference(&self, is_cap: bool) -> Result<Identities, Malformed> {
+        match (self.is_obscure, is_cap) {
+            (true, _) => Err(Malformed("TCAP dialogue portion cannot be read")),
+            (false, true) => Ok(Identities::default()),
+            (false, false) => map::reference(&self.dialogue),
         }
     }
 
@@ -107,7 +134,9 @@ impl Transaction<'_> {
             move |component| {
                 let mut piece = Piece::default();
                 piece.read(component, true, is_cap);
-                self.complete(&mut piece, is_cap);
+                if self.may_refer() {
+                    piece.refer_to(self.reference(is_cap));
+                }
                 // Version 1 names the subscriber in an operation of its own, before the others.
                 if self.message.dialogue.is_none()
                     && !is_cap
@@ -121,9 +150,10 @@ impl Transaction<'_> {
     }
 
     /// Whether a CAP subsystem would take it. Only a dialogue's first messages name the context.
+    #[inline(always)]
     pub(super) fn may_be_cap(&self) -> bool {
         let opens = matches!(self.message.package, tcap::BEGIN | tcap::UNIDIRECTIONAL);
-        self.dialogue.is_ok_and(|dialogue| dialogue.context.map_or(!opens, cap::has_context))
+        !self.is_obscure && self.dialogue.context.map_or(!opens, cap::has_context)
     }
 }
 
@@ -143,20 +173,12 @@ impl<'m> Contents<'m> {
         if let Service::Returned(_) = unitdata.service {
             return;
         }
+        *self = Self::Tcap(Transaction::default());
         // A segment could be the start or the middle of anything.
-        let parsed = tcap::Message::parse(unitdata.data).ok().filter(|_| !unitdata.is_segment());
-        let Some(message) = parsed else { return *self = Self::other(unitdata) };
-        let dialogue = match message.dialogue {
-            Some(portion) => Dialogue::parse(portion, message.package == tcap::ABORT),
-            None => Ok(Dialogue::default()),
-        };
-        *self =
-            Self::Tcap(Transaction { message, dialogue, first: Piece::default(), has_more: false });
-        let (Self::Tcap(own), mut components) = (self, message.components) else { return };
-        own.first.read(components.next(), reads_argument, false);
-        own.has_more = !components.is_empty();
-        if !dialogue.is_ok_and(|dialogue| dialogue.information.is_empty()) {
-            own.first.join(dialogue.as_ref(), false);
+        if let Self::Tcap(own) = self
+            && (unitdata.is_segment() || !own.read(unitdata.data, reads_argument))
+        {
+            *self = Self::other(unitdata);
         }
     }
 

@@ -37,11 +37,16 @@ impl Case<'_> {
 }
 
 impl Stages<'_> {
+    /// Whether a subsystem's data is read otherwise than as MAP.
+    #[inline(always)]
+    pub(super) fn is_special(&self, ssn: Ssn) -> bool {
+        ssn == Ssn::MANAGEMENT || self.screen.settings.cap_subsystems.contains(ssn)
+    }
+
     /// Whether the verdict may depend on the message's way.
     #[inline(always)]
     pub(super) fn needs_way(&self, case: &Case<'_>) -> bool {
-        let (wants, cap) = (case.gate.wants, &self.screen.settings.cap_subsystems);
-        if wants.meets(Fields::ONWARD) {
+        if case.gate.wants.meets(Fields::ONWARD) {
             return true;
         }
         let Some((called, _)) = case
@@ -51,8 +56,7 @@ impl Stages<'_> {
             return false;
         };
         // A translation may give it another DPC, or make it another subsystem's.
-        let is_special =
-            |ssn: Option<Ssn>| ssn.is_some_and(|ssn| ssn == Ssn::MANAGEMENT || cap.contains(ssn));
+        let is_special = |ssn: Option<Ssn>| ssn.is_some_and(|ssn| self.is_special(ssn));
         let matters = |target: &Target| {
             self.screen.names_dpc(target.point_code)
                 || is_special(target.ssn)

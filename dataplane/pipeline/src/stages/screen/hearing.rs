@@ -124,7 +124,7 @@ impl Hearing<'_> {
                     && place == Place::Only
                     && !self.is_second
                     && facts.unreadable.is_empty()
-                    && screen.only_allows(rule) =>
+                    && screen.plain_action(rule) == Some(Action::Allow) =>
             {
                 let is_test = case.gate.mode == Mode::Test;
                 sink.screened(

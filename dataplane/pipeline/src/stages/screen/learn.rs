@@ -1,12 +1,13 @@
 //! Learns where our subscribers are, from the location updates that their HLR accepts.
 
+use sigrelay_cpu::Fetches;
 use sigrelay_tables::screen::{Operators, Owner, Side};
-use sigrelay_tables::{Ahead, Roaming, Update, Updates};
+use sigrelay_tables::{Roaming, Update, Updates};
 use sigrelay_wire::map::{Operation, Role};
 use sigrelay_wire::{Digits, Number, tcap};
 
-use super::contents::{Contents, Kind, Piece, Transaction};
-use super::{Case, Opened, Stages};
+use super::Stages;
+use super::contents::{Kind, Piece, Transaction};
 
 const UPDATES: [Operation; 2] = [Operation::UPDATE_LOCATION, Operation::UPDATE_GPRS_LOCATION];
 
@@ -17,39 +18,45 @@ struct Lesson<'l> {
     seconds: u32,
 }
 
-impl<'t> Stages<'t> {
-    /// Gives `fetch` what the judgement of a message, and its lesson, will look up.
+impl Stages<'_> {
+    /// Asks for what the judgement of a message, and its lesson, will look up.
     #[inline(always)]
-    pub(crate) fn foretell(&self, opened: &Opened<'_>, mut fetch: impl FnMut(Ahead<'t>)) {
-        let (Some(roaming), Contents::Tcap(transaction)) = (&self.memory.roaming, &opened.contents)
+    pub(super) fn fetch_memory(
+        &self,
+        transaction: &Transaction<'_>,
+        calling: Digits,
+        fetches: &mut Fetches,
+    ) {
+        let (Some(roaming), Kind::Invoke(operation)) =
+            (&self.memory.roaming, transaction.first.kind)
         else {
             return;
         };
-        let Kind::Invoke(operation) = transaction.first.kind else { return };
         if self.screen.asks_whereabouts(operation)
             && let Some(imsi) = transaction.first.identities.get(Role::Imsi)
         {
-            fetch(roaming.subscribers.ahead(imsi.digits()));
-            if UPDATES.contains(&operation)
-                && let Some(title) = opened.calling.digits()
-            {
-                fetch(roaming.updates.ahead(Updates::key(title, transaction.message.originating)));
+            roaming.subscribers.prefetch(imsi.digits(), fetches);
+            if UPDATES.contains(&operation) {
+                roaming
+                    .updates
+                    .prefetch(Updates::key(calling, transaction.message.originating), fetches);
             }
         }
     }
 
     /// Takes a message that the rules have let through.
     #[inline(always)]
-    pub(super) fn learn(&self, case: &Case<'_>) -> Option<()> {
-        let (Contents::Tcap(transaction), Some(roaming)) =
-            (&case.opened.contents, &self.memory.roaming)
-        else {
-            return None;
-        };
+    pub(super) fn learn(
+        &self,
+        side: Side,
+        transaction: &Transaction<'_>,
+        called: Option<Digits>,
+        calling: Digits,
+    ) -> Option<()> {
+        let (roaming, operators) =
+            (self.memory.roaming.as_ref()?, self.screen.settings.operators.as_ref()?);
         let (seconds, Transaction { message, first, has_more, .. }) =
             (self.memory.seconds(self.now), transaction);
-        let (operators, calling) =
-            (self.screen.settings.operators.as_ref()?, case.opened.calling.digits()?);
         let lesson = Lesson { roaming, operators, transaction, seconds };
         // CAP has the same codes. A dialogue that it opens is the only one to name its context.
         if message.package == tcap::BEGIN {
@@ -64,9 +71,8 @@ impl<'t> Stages<'t> {
             }
         }
         // Only our own HLR's word counts.
-        let is_ours =
-            case.gate.side == Side::Inside && operators.of_number(calling).owner() == Owner::Own;
-        self.learn_from_hlr(&lesson, case.opened.called.digits().filter(|_| is_ours)?)
+        let is_ours = side == Side::Inside && operators.of_number(calling).owner() == Owner::Own;
+        self.learn_from_hlr(&lesson, called.filter(|_| is_ours)?)
     }
 
     #[inline(always)]
@@ -123,7 +129,7 @@ impl<'t> Stages<'t> {
         (succeeds || matches!(transaction.message.package, tcap::END | tcap::ABORT))
             .then_some(())?;
         // The answer that refuses an update names its context: networkLocUp or gprsLocationUpdate.
-        let context = transaction.dialogue.ok().and_then(|dialogue| dialogue.context);
+        let context = transaction.dialogue.context;
         let is_of_update = context.is_some_and(|context| {
             matches!(context.0.bits().to_le_bytes(), [4, 0, 0, 1, 0, 1 | 32, ..])
         });

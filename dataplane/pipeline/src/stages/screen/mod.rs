@@ -2,6 +2,7 @@
 
 mod contents;
 mod enforce;
+mod express;
 mod foresight;
 mod hearing;
 mod learn;
@@ -10,12 +11,13 @@ mod segments;
 
 use arrayvec::ArrayVec;
 use sigrelay_tables::screen::{Facts, Fields, Gate, Mode};
-use sigrelay_tables::{LinksetId, Lookup, Network, Translation};
+use sigrelay_tables::{LinksetId, Network, Translation};
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Msu, PointCode, Si};
-use sigrelay_wire::sccp::{Address, Form, GlobalTitle, Message, Service, Unitdata};
+use sigrelay_wire::sccp::{Address, Form, Message, Service, Unitdata};
 
 use contents::Contents;
+pub(crate) use express::Prepared;
 use hearing::Hearing;
 pub(crate) use hearing::Ruling;
 pub use hearing::{Fate, Finding};
@@ -78,6 +80,11 @@ pub(super) struct Case<'c> {
 }
 
 impl<'c> Case<'c> {
+    #[inline(always)]
+    fn wants(&self) -> Option<Fields> {
+        (!self.reads_all).then_some(self.gate.wants)
+    }
+
     /// The called address, and the calling one.
     #[inline(always)]
     fn addresses(&self) -> Option<(&'c Address<'c>, Option<&'c Address<'c>>)> {
@@ -115,63 +122,59 @@ impl<'t> Stages<'t> {
         !self.screen.gate(from).wants.is_empty() || self.learns()
     }
 
-    /// Reads an MSU as far as the stages will need, and begins its translation.
     #[inline(always)]
-    pub(crate) fn open<'m>(
-        &self,
-        from: LinksetId,
-        msu: &Msu<'m>,
-        opened: &mut Opened<'m>,
-    ) -> Option<Lookup<'t>> {
-        (opened.message, opened.contents) = (None, Contents::Closed);
-        (msu.label.si == Si::SCCP).then_some(())?;
-        let (wants, id) = (self.screen.gate(from).wants, self.topology[from].network);
-        let (is_for_us, is_read) =
-            (self.topology[id].is_own(msu.label.dpc), wants.meets(Fields::SCCP) || self.learns());
-        (is_for_us || is_read).then_some(())?;
-        opened.message = Message::parse(self.topology[id].variant, msu.data).ok();
-        let called = opened.message.as_ref()?.addresses()?.0.global_title();
-        if is_read {
-            self.open_further(wants, called, opened);
-        }
-        let GlobalTitle { nature, digits } = called.filter(|_| is_for_us)?;
-        self.translations.look_up(id, nature, digits?)
+    fn opens(&self, wants: Fields) -> bool {
+        wants.meets(Fields::TCAP | Fields::SCMG) || self.learns()
     }
 
     #[inline(always)]
-    fn title(&self, title: Option<GlobalTitle>) -> Title {
-        let Some(title) = title else { return Title::Absent };
+    fn reads_arguments(&self, wants: Fields) -> bool {
+        wants.meets(Fields::ARGUMENT) || self.learns()
+    }
+
+    /// Reads an MSU as far as the stages will need.
+    #[inline(always)]
+    pub(super) fn open<'m>(&self, from: LinksetId, msu: &Msu<'m>, opened: &mut Opened<'m>) {
+        let (wants, network) =
+            (self.screen.gate(from).wants, &self.topology[self.topology[from].network]);
+        let is_read = wants.meets(Fields::SCCP) || self.learns();
+        if msu.label.si == Si::SCCP && (is_read || network.is_own(msu.label.dpc)) {
+            opened.message = Message::parse(network.variant, msu.data).ok();
+            if is_read {
+                self.open_further(wants, opened);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn title(&self, address: &Address<'_>) -> Title {
+        let Some(title) = address.global_title() else { return Title::Absent };
         let Some(number) = title.number() else { return Title::Unreadable };
         Title::Known(self.screen.settings.numbering.international(number))
     }
 
     #[inline(always)]
-    fn open_further(&self, wants: Fields, called: Option<GlobalTitle>, opened: &mut Opened<'_>) {
-        opened.called = self.title(called);
-        match &opened.message {
-            Some(Message::Unitdata(unitdata)) => {
-                opened.calling = self.title(unitdata.calling.global_title());
-                if wants.meets(Fields::TCAP | Fields::SCMG) || self.learns() {
-                    opened.contents.open(unitdata, wants.meets(Fields::ARGUMENT) || self.learns());
-                }
-            }
-            Some(Message::ConnectionRequest { calling: Some(calling), .. }) => {
-                opened.calling = self.rare_title(calling)
-            }
-            _ => opened.calling = Title::Absent,
+    fn open_further(
+        &self,
+        wants: Fields,
+        Opened { message, called, calling, contents }: &mut Opened<'_>,
+    ) {
+        let Some((to, from)) = message.as_ref().and_then(Message::addresses) else { return };
+        *called = self.title(to);
+        if let Some(from) = from {
+            *calling = self.title(from);
+        }
+        if let Some(Message::Unitdata(unitdata)) = message
+            && self.opens(wants)
+        {
+            contents.open(unitdata, self.reads_arguments(wants));
         }
     }
 
     #[inline(never)]
-    fn rare_title(&self, address: &Address<'_>) -> Title {
-        self.title(address.global_title())
-    }
-
-    #[inline(never)]
     fn opened<'m>(&self, wants: Fields, message: Option<Message<'m>>) -> Opened<'m> {
-        let (mut opened, called) =
-            (Opened { message, ..Opened::NOTHING }, message.as_ref().and_then(Message::addresses));
-        self.open_further(wants, called.and_then(|(called, _)| called.global_title()), &mut opened);
+        let mut opened = Opened { message, ..Opened::NOTHING };
+        self.open_further(wants, &mut opened);
         opened
     }
 
@@ -213,8 +216,10 @@ impl<'t> Stages<'t> {
         if !case.gate.wants.is_empty() {
             self.hear(case, ruling, sink);
         }
-        if ruling.fate == Fate::Pass {
-            self.learn(case);
+        if let (Fate::Pass, Contents::Tcap(transaction), Title::Known(calling)) =
+            (ruling.fate, &case.opened.contents, case.opened.calling)
+        {
+            self.learn(case.gate.side, transaction, case.opened.called.digits(), calling);
         }
     }
 

@@ -1,10 +1,11 @@
 //! From a message to the facts that rules ask about. Only those that some rule wants are found out.
 
 use sigrelay_tables::screen::{
-    Application, Facts, Field, Fields, Holder, Location, Operators, Owner, Travel,
+    Application, Facts, Field, Fields, Gate, Holder, Location, Operators, Owner, Travel,
 };
+use sigrelay_tables::{LinksetId, Network};
 use sigrelay_wire::map::{Role, ShortMessage};
-use sigrelay_wire::mtp3::{self, Si};
+use sigrelay_wire::mtp3::{self, Label, Si};
 use sigrelay_wire::sccp::{Address, Management, Message, RouteOn, Ssn};
 use sigrelay_wire::{Digits, Number, isup, tcap};
 
@@ -27,6 +28,35 @@ pub(super) enum Place {
 
 /// Takes each set of facts, and says whether to go on.
 type Each<'e> = &'e mut dyn FnMut(&mut Facts, Place) -> bool;
+
+#[inline(always)]
+pub(super) fn set_label(
+    facts: &mut Facts,
+    from: LinksetId,
+    gate: &Gate,
+    network: &Network,
+    label: &Label,
+) {
+    facts.set(Field::From, from.0);
+    facts.set(Field::Side, gate.side);
+    facts.set(Field::Opc, label.opc.0);
+    facts.set(Field::Dpc, label.dpc.0);
+    facts.set(Field::Si, label.si.0);
+    facts.set(Field::Ni, label.ni);
+    facts.set(Field::Priority, label.priority);
+    facts.set(Field::OpcOwner, if network.is_own(label.opc) { Owner::Own } else { Owner::Unknown });
+}
+
+#[inline(always)]
+pub(super) fn set_transaction(facts: &mut Facts, transaction: &Transaction<'_>, is_cap: bool) {
+    facts.set(Field::Application, if is_cap { Application::Cap } else { Application::Map });
+    facts.set(Field::Package, transaction.message.package & 7);
+    match transaction.dialogue.context {
+        Some(tcap::Context(name)) => facts.set_digits(Field::Context, name),
+        None if transaction.is_obscure => facts.unreadable |= Field::Context,
+        None => {}
+    }
+}
 
 /// Sets the seven fields of an address, from `first` on.
 #[inline(always)]
@@ -60,19 +90,7 @@ impl Stages<'_> {
         mut each: impl FnMut(&mut Facts, Place) -> bool,
     ) {
         let (label, wants, facts) = (&case.msu.label, case.gate.wants, &mut Facts::default());
-        facts.set(Field::From, case.from.0);
-        facts.set(Field::Side, case.gate.side);
-        facts.set(Field::Opc, label.opc.0);
-        facts.set(Field::Dpc, label.dpc.0);
-        facts.set(Field::Si, label.si.0);
-        facts.set(Field::Ni, label.ni);
-        facts.set(Field::Priority, label.priority);
-        if wants.has(Field::OpcOwner) {
-            facts.set(
-                Field::OpcOwner,
-                if case.network.is_own(label.opc) { Owner::Own } else { Owner::Unknown },
-            );
-        }
+        set_label(facts, case.from, case.gate, case.network, label);
         if let Some(way) = way.filter(|_| wants.meets(Fields::ONWARD)) {
             self.read_way(case, way, facts);
         }
@@ -81,16 +99,7 @@ impl Stages<'_> {
                 let sender = self.read_sccp(case, way, facts);
                 if let Contents::Tcap(transaction) = &case.opened.contents {
                     let is_cap = self.is_for_cap(case, way) && transaction.may_be_cap();
-                    facts.set(
-                        Field::Application,
-                        if is_cap { Application::Cap } else { Application::Map },
-                    );
-                    facts.set(Field::Package, transaction.message.package & 7);
-                    match transaction.dialogue.map(|dialogue| dialogue.context) {
-                        Ok(Some(tcap::Context(name))) => facts.set_digits(Field::Context, name),
-                        Ok(None) => {}
-                        Err(_) => facts.unreadable |= Field::Context,
-                    }
+                    set_transaction(facts, transaction, is_cap);
                     if is_cap || transaction.has_more {
                         return self.read_pieces(
                             case,
@@ -101,7 +110,7 @@ impl Stages<'_> {
                             &mut each,
                         );
                     }
-                    self.read_piece(case, &transaction.first, sender.as_ref(), facts);
+                    self.read_piece(case.wants(), &transaction.first, sender.as_ref(), facts);
                 }
             }
             Si::ISUP if wants.meets(Fields::ISUP) => self.read_isup(case, facts),
@@ -181,7 +190,7 @@ impl Stages<'_> {
             .resolution
             .map_or(*called, |resolution| resolution.called(self, called, &mut title));
         set_address(facts, Field::NewCalledRouteOn, &new);
-        set_title(facts, Field::NewCalled, self.rare_title(&new));
+        set_title(facts, Field::NewCalled, self.title(&new));
         let Some(mut calling) = calling.copied() else { return };
         match way.resolution {
             Some(resolution) if resolution.crosses => {
@@ -213,7 +222,7 @@ impl Stages<'_> {
             components.any(|component| matches!(component, Ok(tcap::Component::Invoke(_))));
         for (piece, at) in transaction.pieces(is_cap).zip(0..) {
             let mut facts = *shared;
-            self.read_piece(case, &piece, sender.as_ref(), &mut facts);
+            self.read_piece(case.wants(), &piece, sender.as_ref(), &mut facts);
             if is_cap {
                 facts.set_optional(Field::CapOperation, facts.number(Field::MapOperation));
                 facts.set_optional(Field::MapResult, None::<u32>);
@@ -229,10 +238,11 @@ impl Stages<'_> {
         }
     }
 
+    /// With no `wants`, it finds out even what no rule asks of the operation.
     #[inline(always)]
-    fn read_piece(
+    pub(super) fn read_piece(
         &self,
-        case: &Case<'_>,
+        wants: Option<Fields>,
         piece: &Piece,
         sender: Option<&Holder>,
         facts: &mut Facts,
@@ -245,11 +255,7 @@ impl Stages<'_> {
             Kind::Other => {}
         }
         facts.unreadable |= piece.unreadable;
-        let wants = if case.reads_all {
-            Fields::ALL
-        } else {
-            case.gate.wants & self.screen.wants_of(facts)
-        };
+        let wants = wants.map_or(Fields::ALL, |wants| wants & self.screen.wants_of(facts));
         if !wants.meets(Fields::ARGUMENT) {
             return;
         }
@@ -277,7 +283,7 @@ impl Stages<'_> {
             let holder = if role == Role::Imsi {
                 operators.of_imsi(digits)
             } else {
-                operators.of_number(digits)
+                operators.of_number_near(digits, sender)
             };
             let owner = match holder.owner() {
                 // A number that does not say how it begins could be anyone's.
@@ -342,7 +348,7 @@ impl Stages<'_> {
             return facts.set(Field::Travel, Travel::Possible);
         };
         let (place, elapsed) =
-            (operators.of_number(last.node), last.age(self.memory.seconds(self.now)));
+            (operators.of_number_near(last.node, sender), last.age(self.memory.seconds(self.now)));
         let is_here = sender.is_some_and(|sender| operators.agree(&place, sender));
         let can_come =
             is_here || sender.is_none_or(|sender| operators.can_travel(&place, sender, elapsed));
