@@ -208,6 +208,33 @@ fn a_gateway_reports_what_it_stops_and_keeps_its_subscribers_through_a_kill() {
 }
 
 #[test]
+fn an_edited_policy_takes_over_at_a_reload_and_a_new_store_does_not() {
+    let (firewall, query) =
+        (Firewall::new(""), attacks().into_iter().find(|step| step.rule == Some("category-1")));
+    let (mut gateway, query) = (firewall.start(), query.unwrap());
+    let (file, policy) = (firewall.path("edge.toml"), output(&mut sigrelay("policy")));
+    let name = "name = \"category-1\"\n";
+    fs::write(firewall.path("own.toml"), policy.replace(name, &format!("{name}mode = 'off'\n")))
+        .unwrap();
+    let edited = fs::read_to_string(&file).unwrap() + "policy = 'own.toml'\n";
+    for (text, logged) in [
+        (edited.replace("100_000", "200_000"), "are set up at start"),
+        (edited, "INFO reloaded"),
+    ] {
+        fs::write(&file, text).unwrap();
+        gateway.process.signal("HUP");
+        eventually(logged, || gateway.process.log().contains(logged));
+        let rules = || json(&output(&mut firewall.ctl("--json rules")));
+        let is_off = || rules().as_array().unwrap().iter().any(|rule| {
+            rule["name"] == "category-1" && rule["mode"] == "off"
+        });
+        eventually("the mode", || is_off() == logged.contains("reloaded"));
+        gateway.passes(&query);
+        assert_eq!(gateway.process.report()["hits"]["category-1"], 1);
+    }
+}
+
+#[test]
 fn a_file_of_version_1_is_read() {
     let firewall = Firewall::new("");
     let record = ber("01(00010100000000f1 99190000000200b0 00ca9a3b 00)", None).split_off(2);

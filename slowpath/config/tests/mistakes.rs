@@ -218,9 +218,13 @@ fn linksets_that_share_a_link_share_a_worker() {
 }
 
 fn with_table(table: &[u8]) -> Result<Config, Mistakes> {
+    with_file("[[translation]]\nfile = 'table.csv'\n", table)
+}
+
+fn with_file(more: &str, table: &[u8]) -> Result<Config, Mistakes> {
     let directory = tempfile::tempdir().unwrap();
     fs::write(directory.path().join("table.csv"), table).unwrap();
-    let text = format!("\u{feff}{GOOD}[[translation]]\nfile = 'table.csv'\n").replace('\n', "\r\n");
+    let text = format!("\u{feff}{GOOD}{more}").replace('\n', "\r\n");
     fs::write(directory.path().join("test.toml"), text).unwrap();
     Config::load(&directory.path().join("test.toml"))
 }
@@ -278,6 +282,47 @@ fn a_doubtful_table_is_refused_at_its_line() {
     ];
     for (table, expected) in cases {
         let found = listed(with_table(table.as_bytes()));
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{expected}: {found:?}");
+    }
+}
+
+const INTERCONNECT: &str = "[firewall]\ncountry_code = '999'\n[interconnect]\nlinksets = 'a'\n\
+    own_numbers = '9993'\nown_imsis = '00101'\npartners = 'table.csv'\n";
+const PARTNERS: &str = "partner,number_prefix,imsi_prefix\nNorth,9991,99901\n";
+
+#[test]
+fn so_is_each_mistake_of_the_firewall() {
+    let rule = |more: &str| format!("[[screen]]\nname = 's'\n{more}");
+    let cases = [
+        (rule("action = 'copy'"), "", "17 this rule copies to nowhere"),
+        (rule("action = 'allow'\ncause = 1"), "", "20 `cause` goes with action = \"return\""),
+        (rule("action = 'redirect'\nredirect_to = 2"), "", "20 this is not one other node"),
+        (rule("action = 'allow'\ncapture = true"), "", "17 this rule captures"),
+        (rule("action = 'allow'\nmatch.imsi_owner = 'own'"), "", "17 `imsi_owner` has no meaning"),
+        (rule("action = 'allow'\nmatch.opc = '@gone'"), "", "20 no list is called \"gone\""),
+        (
+            rule("action = 'allow'\nmatch = { isup_type = 'iam', called_ssn = 6 }"),
+            "",
+            "20 no message can match",
+        ),
+        (
+            rule("action = 'allow'\nmatch.opc = '@l'\n[[list]]\nname = 'l'\nfile = 'table.csv'"),
+            "value\n1\n0-0-9\n",
+            "3 \"0-0-9\" is not a point code",
+        ),
+        (
+            rule("action = 'allow'\nmatch.matrix = { file = 'table.csv', of = ['from', 'dpc'] }"),
+            "from,dpc\na,1\nb,1\n",
+            "3 no linkset is called \"b\"",
+        ),
+        (INTERCONNECT.replace("country_code = '999'", ""), PARTNERS, "19 an interconnect needs"),
+        (INTERCONNECT.to_owned() + "off = 'category-9'", PARTNERS, "24 the policy has no rule"),
+        (INTERCONNECT.to_owned() + "policy = '/dev/null'", PARTNERS, "24 this policy has no rules"),
+        (INTERCONNECT.into(), &PARTNERS.replace("9991", "9993"), "2 9993 belongs to this network"),
+        (INTERCONNECT.into(), &PARTNERS.replace("99901", "101"), "2 \"101\" is not the start"),
+    ];
+    for (more, table, expected) in cases {
+        let found = listed(with_file(&more, table.as_bytes()));
         assert!(found.len() == 1 && found[0].starts_with(expected), "{expected}: {found:?}");
     }
 }

@@ -105,6 +105,9 @@ impl Reader<'_> {
         let mut rules = read
             .map_err(|mistakes| field.or(table.get("linksets")).map(|field| field.adopt(mistakes)))
             .ok()?;
+        if let Some(field) = field.filter(|_| rules.is_empty()) {
+            field.mistake("this policy has no rules", "restore its file, or set mode = \"off\"");
+        }
         let values = Values::numbers([Some(Side::Outside.into())]);
         for rule in &mut rules {
             rule.conditions
