@@ -56,7 +56,7 @@ fn choose(
     let mut suites = Vec::from_iter(served.map(|suite| (suite, (suite.tests)())));
     ensure!(
         !suites.is_empty(),
-        "the parameters are for another suite\n  help: those for SCCP have [titles], and those for MTP do not"
+        "the parameters are for another suite\n  help: those for SCCP have [titles], those for ISUP have [mobile], and those for MTP have neither"
     );
     let names = |wanted: &str, id: &str| {
         id.eq_ignore_ascii_case(wanted) || id.split('.').next() == Some(wanted)

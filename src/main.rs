@@ -4,6 +4,7 @@ mod conform;
 mod ctl;
 mod demo;
 mod explain;
+mod numbers;
 mod offline;
 mod replay;
 mod run;
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use sigrelay_config::Config;
 
-use status::{Status, grouped};
+use status::{Status, counted};
 
 /// A SIGTRAN gateway: signalling transfer point, SCCP relay and signalling firewall
 #[derive(Parser)]
@@ -37,6 +38,9 @@ enum Command {
     Replay(replay::Options),
     /// Print the ready interconnect policy, to read or to edit
     Policy,
+    /// Compile or export the table of ported numbers
+    #[command(subcommand)]
+    Numbers(numbers::Command),
     /// Send traffic through any M3UA or M2PA node, and check what comes out
     Load {
         #[command(flatten)]
@@ -52,7 +56,7 @@ enum Command {
 }
 
 fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
-    let Config { topology, routes, translations, screen, .. } = Config::load(file)?;
+    let Config { topology, routes, translations, screen, numbers, .. } = Config::load(file)?;
     let counts = [
         (topology.links.len(), "link"),
         (topology.linksets.len(), "linkset"),
@@ -60,9 +64,14 @@ fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
         (translations.count(), "translation"),
         (screen.count() as usize, "screening rule"),
     ];
-    let counts = counts.map(|(count, noun)| {
-        format!("{} {noun}{}", grouped(count as u64), if count == 1 { "" } else { "s" })
-    });
+    let mut counts = Vec::from(counts.map(|(count, noun)| counted(count as u64, noun)));
+    if let Some(store) = numbers {
+        let numbers = sigrelay_portability::read(&store.file)?;
+        counts.extend([
+            counted(numbers.singles(), "ported number"),
+            counted(numbers.ranges().len() as u64, "range"),
+        ]);
+    }
     writeln!(std::io::stdout(), "ok: {}", counts.join(", "))?;
     Ok(ExitCode::SUCCESS)
 }
@@ -85,6 +94,7 @@ fn main() -> ExitCode {
         Command::Run(options) => run::run(&options),
         Command::Conform(options) => conform::run(&options),
         Command::Ctl(options) => ctl::run(options),
+        Command::Numbers(command) => numbers::run(command),
         Command::Check { file } => check(&file),
         Command::Explain(options) => explain::run(&options),
         Command::Replay(options) => replay::run(&options),

@@ -7,6 +7,7 @@ use anyhow::anyhow;
 use sigrelay_config::Config;
 use sigrelay_pipeline::Stages;
 use sigrelay_sctp::Time;
+use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::{Availability, LinksetId, Memory, Service, Standing, Subsystems};
 
 /// More than a capture is likely to teach.
@@ -16,6 +17,7 @@ pub(crate) struct Offline {
     config: Config,
     availability: Availability,
     subsystems: Subsystems,
+    numbers: Numbers,
     memory: Memory,
 }
 
@@ -29,7 +31,9 @@ impl Offline {
         let capacity =
             config.keeping.subscribers.as_ref().map(|store| store.capacity.min(MOST_SUBSCRIBERS));
         let memory = Memory::new(config.keeping.limit_keys, capacity, 0, 0);
-        Ok(Self { config, availability, subsystems: Subsystems::default(), memory })
+        let numbers = config.numbers.as_ref().map(|store| sigrelay_portability::read(&store.file));
+        let numbers = numbers.transpose()?.unwrap_or_default();
+        Ok(Self { config, availability, subsystems: Subsystems::default(), numbers, memory })
     }
 
     /// The linkset that a flag names, or else the first.
@@ -49,8 +53,19 @@ impl Offline {
             config: Config { topology, routes, translations, screen, .. },
             availability,
             subsystems,
+            numbers,
             memory,
         } = self;
-        Stages { topology, availability, routes, translations, screen, subsystems, memory, now }
+        Stages {
+            topology,
+            availability,
+            routes,
+            translations,
+            screen,
+            subsystems,
+            numbers,
+            memory,
+            now,
+        }
     }
 }

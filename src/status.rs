@@ -59,3 +59,8 @@ impl Drop for Status {
         self.bar.finish_and_clear();
     }
 }
+
+/// A count and its noun.
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(count), if count == 1 { "" } else { "s" })
+}

@@ -1,8 +1,9 @@
 //! Conformance tests, each written once as the neighbours' side of a sequence chart.
 //!
 //! A test faces our own node on the simulated clock, or any node over real links. The tester
-//! shares the gateway's SCTP and its message formats, and none of its M2PA, MTP or SCCP procedures.
+//! shares the gateway's SCTP and its message formats, and none of its M2PA, MTP, SCCP or ISUP procedures.
 
+mod isup;
 mod report;
 mod sccp;
 mod site;
@@ -57,14 +58,24 @@ pub const ETS_300_009_3: Suite = Suite {
     ..EN_301_008
 };
 
-pub const SUITES: [Suite; 3] = [TEC_58121, EN_301_008, ETS_300_009_3];
+pub const ETS_300_482: Suite = Suite {
+    name: "ets-300-482",
+    source: "ETS 300 482",
+    protocol: "ETS 300 303",
+    node: include_str!("../../examples/conform/isup-node.toml"),
+    parameters: include_str!("../../examples/conform/isup-parameters.toml"),
+    tests: isup::tests,
+};
 
-/// What the tester knows of a node. One file serves the MTP suite, or both SCCP suites.
+pub const SUITES: [Suite; 4] = [TEC_58121, EN_301_008, ETS_300_009_3, ETS_300_482];
+
+/// What the tester knows of a node. One file serves the MTP suite, both SCCP suites, or the ISUP suite.
 pub struct Parameters(Kind);
 
 enum Kind {
     Mtp(Box<tec58121::Parameters>),
     Sccp(Box<sccp::Parameters>),
+    Isup(Box<isup::Parameters>),
 }
 
 impl Parameters {
@@ -73,20 +84,28 @@ impl Parameters {
     }
 
     pub fn parse(text: &str) -> anyhow::Result<Self> {
-        Ok(Self(match text.parse::<toml::Table>()?.contains_key("titles") {
-            true => Kind::Sccp(sccp::Parameters::parse(text)?.into()),
-            false => Kind::Mtp(tec58121::Parameters::parse(text)?.into()),
+        let keys = text.parse::<toml::Table>()?;
+        Ok(Self(match ["titles", "mobile"].map(|key| keys.contains_key(key)) {
+            [true, _] => Kind::Sccp(sccp::Parameters::parse(text)?.into()),
+            [_, true] => Kind::Isup(isup::Parameters::parse(text)?.into()),
+            _ => Kind::Mtp(tec58121::Parameters::parse(text)?.into()),
         }))
     }
 
     pub fn serve(&self, suite: &Suite) -> bool {
-        matches!(self.0, Kind::Mtp(_)) == (suite.name == TEC_58121.name)
+        let served: &[Suite] = match self.0 {
+            Kind::Mtp(_) => &[TEC_58121],
+            Kind::Sccp(_) => &[EN_301_008, ETS_300_009_3],
+            Kind::Isup(_) => &[ETS_300_482],
+        };
+        served.iter().any(|one| one.name == suite.name)
     }
 
     fn site(&self) -> &site::Site {
         match &self.0 {
             Kind::Mtp(parameters) => &parameters.site,
             Kind::Sccp(parameters) => &parameters.site,
+            Kind::Isup(parameters) => &parameters.site,
         }
     }
 }
@@ -100,6 +119,7 @@ pub struct Test {
 enum Body {
     Mtp(fn(&mut tec58121::Chart<'_>) -> Step),
     Sccp(Box<sccp::Steps>),
+    Isup(fn(&mut isup::Trunk<'_>) -> Step),
     /// Its own document leaves it out.
     Excluded,
 }
@@ -168,6 +188,10 @@ impl Test {
             (Body::Sccp(steps), Kind::Sccp(parameters)) => {
                 let mut bench = sccp::Bench::open(parameters, target)?;
                 (bench.run(steps), bench.finish())
+            }
+            (Body::Isup(steps), Kind::Isup(parameters)) => {
+                let mut trunk = isup::Trunk::open(parameters, target)?;
+                (trunk.run(*steps), trunk.finish())
             }
             (Body::Excluded, _) => (
                 Err(Stop(Verdict::Skipped, "ETSI leaves it out of the suite".into())),

@@ -68,6 +68,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         translations,
         screen,
         subsystems: &Default::default(),
+        numbers: &Default::default(),
         memory: &MEMORY,
         now: Time::ZERO,
     };

@@ -80,6 +80,7 @@ fn relay(Config { topology, routes, translations, screen, .. }: &Config, data: &
             translations,
             screen,
             subsystems: &Default::default(),
+            numbers: &Default::default(),
             memory: &sigrelay_tables::Memory::new(1, None, 0, 0),
             now: Default::default(),
         }

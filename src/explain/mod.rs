@@ -78,7 +78,8 @@ fn follow_request(
 }
 
 fn follow(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>, steps: &mut Steps<'_>) -> Outcome {
-    let (outcome, network) = (stages.process(from, msu, steps), stages.topology[from].network);
+    let (outcome, network) =
+        (stages.process_in_full(from, msu, steps), stages.topology[from].network);
     let request = Connection::parse(stages.topology[network].variant, msu.data).ok();
     let request = request.filter(|_| outcome == Outcome::Consumed && msu.label.si == Si::SCCP);
     request

@@ -4,10 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 use sigrelay_firewall::Decoded;
-use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Reason, Sink, Stages};
+use sigrelay_pipeline::{Act, Fate, Fault, Finding, Outcome, Payload, Reason, Sink, Stages};
 use sigrelay_tables::screen::{Action, Field, Fields};
 use sigrelay_tables::{Choice, Found, LinksetId, Selection, Target};
 use sigrelay_wire::Digits;
+use sigrelay_wire::isup::parameter;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 use sigrelay_wire::sccp::{self, Nature, Party, RouteOn, Ssn, Unitdata};
 
@@ -67,7 +68,13 @@ impl<'t> Steps<'t> {
         let [opc, dpc] = [label.opc, label.dpc].map(|code| variant.show(code));
         let head =
             format!("on {name}: OPC {opc}, DPC {dpc}, SI {}, SLS {}", label.si.0, label.sls.0);
-        let inside = if label.si == Si::SCCP { sccp::describe(variant, data) } else { Vec::new() };
+        let inside = match label.si {
+            Si::SCCP => sccp::describe(variant, data),
+            _ if stage == "sent" && !data.is_empty() => {
+                vec![data.iter().map(|octet| format!("{octet:02x}")).collect()]
+            }
+            _ => Vec::new(),
+        };
         self.add(stage, [vec![head], inside].concat().join("\n"));
     }
 
@@ -143,6 +150,28 @@ impl Sink for Steps<'_> {
             format!("to local subsystem {ssn}\ncalled: {}", Party::of(&message.called, label.dpc)),
         );
         Ok(Outcome::Consumed)
+    }
+
+    fn did(&mut self, act: Act) {
+        match act {
+            Act::LookedUp(number, None) => self.add("port", format!("{number} is not ported")),
+            Act::LookedUp(number, Some(routing)) => {
+                self.add("port", format!("{number} has routing number {routing}"))
+            }
+            Act::Removed(code) => {
+                let name = parameter::NAMES
+                    .iter()
+                    .find(|(its, _)| *its == code)
+                    .map(|(_, name)| format!(" ({name})"));
+                self.add(
+                    "profile",
+                    format!("removes parameter {code}{}", name.unwrap_or_default()),
+                );
+            }
+            // With no node behind the stages, no call has room.
+            Act::Failed(Fault::Untimed) => self.add("profile", "starts the early ACM timer".into()),
+            Act::Failed(fault) => self.add("fault", fault.meaning().into()),
+        }
     }
 
     fn translated(&mut self, nature: Nature, digits: Digits, found: Option<Found<'_>>) {

@@ -217,17 +217,20 @@ fn an_edited_policy_takes_over_at_a_reload_and_a_new_store_does_not() {
     fs::write(firewall.path("own.toml"), policy.replace(name, &format!("{name}mode = 'off'\n")))
         .unwrap();
     let edited = fs::read_to_string(&file).unwrap() + "policy = 'own.toml'\n";
-    for (text, logged) in [
-        (edited.replace("100_000", "200_000"), "are set up at start"),
-        (edited, "INFO reloaded"),
-    ] {
+    for (text, logged) in
+        [(edited.replace("100_000", "200_000"), "are set up at start"), (edited, "INFO reloaded")]
+    {
         fs::write(&file, text).unwrap();
         gateway.process.signal("HUP");
         eventually(logged, || gateway.process.log().contains(logged));
         let rules = || json(&output(&mut firewall.ctl("--json rules")));
-        let is_off = || rules().as_array().unwrap().iter().any(|rule| {
-            rule["name"] == "category-1" && rule["mode"] == "off"
-        });
+        let is_off = || {
+            rules()
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|rule| rule["name"] == "category-1" && rule["mode"] == "off")
+        };
         eventually("the mode", || is_off() == logged.contains("reloaded"));
         gateway.passes(&query);
         assert_eq!(gateway.process.report()["hits"]["category-1"], 1);

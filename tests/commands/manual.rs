@@ -32,7 +32,8 @@ fn every_example_loads() {
         .map(|entry| entry.unwrap().path())
         .filter(|path| {
             path.extension().is_some_and(|end| end == "toml")
-                && !path.to_string_lossy().ends_with("parameters.toml")
+                // The second needs its table, and has a test of its own.
+                && !["parameters.toml", "portability.toml"].iter().any(|end| path.to_string_lossy().ends_with(end))
         })
         .map(|path| output(sigrelay("check").arg(path)));
     assert!(checked.count() >= 7);

@@ -164,6 +164,7 @@ fn relay(
             translations,
             screen,
             subsystems: &Default::default(),
+            numbers: &Default::default(),
             memory: &sigrelay_tables::Memory::new(1, None, 0, 0),
             now: Default::default(),
         },

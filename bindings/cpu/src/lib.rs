@@ -1,5 +1,9 @@
-//! Hints to the compiler, the cache and the page tables. None changes what a program computes.
+//! Hints to the compiler, the cache and the page tables, and the mapping of a file.
 #![allow(unsafe_code)]
+
+mod mapping;
+
+pub use mapping::Mapping;
 
 /// Runs `work` with AVX2 and BMI2 where the processor has them. Only code that is inlined into
 /// `work` gains, so mark the closure `#[inline(always)]`.

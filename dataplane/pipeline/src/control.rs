@@ -180,6 +180,11 @@ pub enum Command {
         linkset: LinksetId,
         retrieve: Option<(LinkId, Retrieval)>,
     },
+    /// The time has come for the call in this place, whose IAM went to this linkset.
+    Expire {
+        linkset: LinksetId,
+        place: u32,
+    },
     /// Shuts every association down in order, for good.
     ShutDown {
         worker: usize,
@@ -202,6 +207,7 @@ impl Command {
             | Self::Transmit { link, .. } => topology[link].worker,
             Self::Serve { linkset, .. }
             | Self::Originate { linkset, .. }
+            | Self::Expire { linkset, .. }
             | Self::Steer { linkset, .. } => topology[linkset].worker,
             Self::ShutDown { worker } | Self::Abort { worker } => worker,
         }

@@ -12,7 +12,7 @@ pub enum Counter {
     Originated,
     /// Acknowledged by the next node.
     Forwarded,
-    /// Given to the slow path.
+    /// Given to the slow path, or answered.
     Consumed,
     /// Put in a send buffer, a linkset's queue or a ring.
     Enqueued,
@@ -23,12 +23,16 @@ pub enum Counter {
     Retransmissions,
     /// Time spent in turns of the loop that found work.
     BusyNanoseconds,
+    /// Numbers that the table of ported ones lacks, and has.
+    NotPorted,
+    Ported,
+    EarlyAcms,
     Returned(Reason),
     Dropped(Reason),
     Fault(Fault),
 }
 
-const PLAIN: usize = 10;
+const PLAIN: usize = 13;
 const REASONS: usize = Reason::ALL.len();
 const COUNT: usize = PLAIN + 2 * REASONS + Fault::ALL.len();
 
@@ -46,6 +50,9 @@ impl Counter {
             Self::Retransmissions => 7,
             Self::BusyNanoseconds => 8,
             Self::Consumed => 9,
+            Self::NotPorted => 10,
+            Self::Ported => 11,
+            Self::EarlyAcms => 12,
             Self::Returned(reason) => PLAIN + reason as usize,
             Self::Dropped(reason) => PLAIN + REASONS + reason as usize,
             Self::Fault(fault) => PLAIN + 2 * REASONS + fault as usize,

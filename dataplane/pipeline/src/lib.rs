@@ -22,7 +22,7 @@ pub use outcome::{Fault, Outcome, Reason};
 pub use ports::{Ports, route_of};
 pub use shared::{Shared, Snapshot};
 pub use stages::{
-    Fate, Finding, Origin, Payload, Query, Released, Resolution, Segments, Sink, Stages,
+    Act, Fate, Finding, Origin, Payload, Query, Released, Resolution, Segments, Sink, Stages,
 };
 pub use witness::{Record, Violation, Witness};
 pub use worker::{Channels, Wake, Worker, workers};

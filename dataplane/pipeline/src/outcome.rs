@@ -83,6 +83,20 @@ named! {
         TooLong = "too_long",
         /// It needs more than 16 segments, or a segmentation reference that it cannot have.
         SegmentationFailed = "segmentation_failed",
+        /// Another network has relayed it here by its number, which our table has in a third.
+        PortabilityLoop = "portability_loop",
+        /// It is for the subsystem of ported numbers, and is not a Begin with one operation.
+        Unanswerable = "unanswerable",
+        /// An ISUP profile applies to it, and it cannot be decoded.
+        MalformedIsup = "malformed_isup",
+        /// It uses a supplementary service that an ISUP profile does not agree to.
+        ServiceNotAgreed = "service_not_agreed",
+        /// It is a call within a closed user group that an ISUP profile does not list.
+        UnknownGroup = "unknown_group",
+        /// It is for another network, where a point code in it has no alias.
+        NoAlias = "no_alias",
+        /// It is for a network of another variant, which has no form for its title or its circuit.
+        Unconvertible = "unconvertible",
         /// The outgoing queue is too full for its priority.
         Congestion = "congestion",
         /// The ring to another worker is full.
@@ -147,6 +161,10 @@ named! {
         Uncopied = "uncopied",
         /// A report or a captured MSU could not be written to its file.
         Unrecorded = "unrecorded",
+        /// An IAM would be too long with its routing number, and has gone on without.
+        Unported = "unported_call",
+        /// A call has gone on without the early ACM timer, for want of room.
+        Untimed = "untimed_call",
         /// A TCP link ended with a message still between its connection and its worker.
         TcpStranded = "tcp_stranded",
         /// A management message of ours found no route, or its link down or full.
@@ -159,10 +177,12 @@ impl Reason {
     fn causes(self) -> (ReturnCause, RefusalCause) {
         use {RefusalCause as Refusal, ReturnCause as Return};
         match self {
-            Self::NoTranslationTable => {
+            Self::NoTranslationTable | Self::Unconvertible => {
                 (Return::NO_TRANSLATION_FOR_NATURE, Refusal::NO_TRANSLATION_FOR_NATURE)
             }
-            Self::NoTranslation => (Return::NO_TRANSLATION_FOR_ADDRESS, Refusal::ADDRESS_UNKNOWN),
+            Self::NoTranslation | Self::NoAlias => {
+                (Return::NO_TRANSLATION_FOR_ADDRESS, Refusal::ADDRESS_UNKNOWN)
+            }
             Self::NoSubsystem => (Return::UNEQUIPPED_USER, Refusal::UNEQUIPPED_USER),
             Self::SubsystemProhibited => (Return::SUBSYSTEM_FAILURE, Refusal::SUBSYSTEM_FAILURE),
             Self::SccpUnavailable => (Return::SCCP_FAILURE, Refusal::SCCP_FAILURE),
@@ -171,7 +191,7 @@ impl Reason {
                 (Return::NETWORK_CONGESTION, Refusal::TRANSIENT_RESOURCES)
             }
             Self::SlowPathBusy => (Return::LOCAL_PROCESSING, Refusal::TRANSIENT_RESOURCES),
-            Self::HopCounter | Self::TranslationLoop => {
+            Self::HopCounter | Self::TranslationLoop | Self::PortabilityLoop => {
                 (Return::HOP_COUNTER_VIOLATION, Refusal::HOP_COUNTER_VIOLATION)
             }
             Self::TooLong => (Return::SEGMENTATION_NOT_SUPPORTED, Refusal::UNQUALIFIED),
@@ -208,9 +228,9 @@ impl From<Discard> for Fault {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
     Forwarded,
-    /// It is for the slow path.
+    /// It is for the slow path, or is a query that has been answered.
     Consumed,
-    /// A service message has gone back in its place.
+    /// A service message, a refusal or a release has gone back in its place.
     Returned(Reason),
     Dropped(Reason),
 }

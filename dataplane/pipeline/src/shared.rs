@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use arc_swap::{ArcSwap, Cache};
 use crossbeam_utils::CachePadded;
 use sigrelay_sctp::Time;
+use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::Tally;
 use sigrelay_tables::{
     Availability, LinksetId, Memory, Routes, Screen, Subsystems, Topology, Translations,
@@ -44,7 +45,8 @@ impl<T> Snapshot<T> {
         self.collect();
     }
 
-    fn collect(&self) {
+    /// Frees the replaced tables that every worker has let go of.
+    pub fn collect(&self) {
         lock(&self.retired).retain(|table| Arc::strong_count(table) > 1);
     }
 
@@ -60,6 +62,8 @@ pub struct Shared {
     pub translations: Snapshot<Translations>,
     pub screen: Snapshot<Screen>,
     pub subsystems: Snapshot<Subsystems>,
+    /// The slow path does not free these, since that can wait for the disk.
+    pub numbers: Snapshot<Numbers>,
     pub memory: Memory,
     pub gaps: Arc<Gaps>,
     /// No worker takes these two locks.
@@ -93,6 +97,7 @@ impl Shared {
             translations: Snapshot::new(translations),
             screen: Snapshot::new(screen),
             subsystems: Snapshot::new(Subsystems::default()),
+            numbers: Snapshot::new(Numbers::default()),
             gaps: Arc::new(Gaps::new()),
             counters: (0..topology.workers + 3).map(|_| Arc::new(Counters::new().into())).collect(),
             topology,
@@ -113,6 +118,7 @@ impl Shared {
             translations: &self.translations.get(),
             screen: &self.screen.get(),
             subsystems: &self.subsystems.get(),
+            numbers: &self.numbers.get(),
             memory: &self.memory,
             now,
         })

@@ -1,11 +1,13 @@
-//! Routes, translations and screening rules, compiled for look-up.
+//! Routes, translations, ported numbers and screening rules, compiled for look-up.
 //!
 //! A table is built once on the slow path and then only read, with no allocation and no lock. What
 //! changes with the network, such as whether a linkset is up, lives in atomics beside the tables.
 
 mod availability;
+pub mod isup;
 mod memory;
 mod mtp;
+pub mod portability;
 mod prefix;
 mod routes;
 pub mod screen;
@@ -18,13 +20,13 @@ pub use memory::{
     Changes, Limits, Memory, Rate, Roaming, Sighting, Subscribers, Update, Updates, mix,
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
-pub use routes::{Choice, Destination, Hop, Key, Particular, Route, Routes};
+pub use routes::{Alias, Choice, Destination, Hop, Key, Particular, Route, Routes};
 pub use screen::Screen;
 pub use subsystems::{Host, Sccp, SccpTimers, Ssns, Subsystem, Subsystems, Trouble};
 pub use topology::{
     Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Tcp, Topology,
 };
 pub use translations::{
-    Dialogues, Found, Lookup, Rewrite, Selection, SelectionId, Sender, TableId, Target,
+    Conversion, Dialogues, Found, Lookup, Rewrite, Selection, SelectionId, Sender, TableId, Target,
     Translation, Translations, TranslationsBuilder, covering,
 };

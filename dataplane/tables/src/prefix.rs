@@ -224,10 +224,11 @@ impl PrefixMap {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_filter(&self, digits: Digits) {
-        for band in &self.bands {
-            sigrelay_cpu::prefetch(&self.filter[self.word(Key::new(digits, band.shortest))]);
-        }
+    pub(crate) fn filter_words(&self, digits: Digits) -> impl Iterator<Item = &u64> {
+        self.bands.iter().map(
+            #[inline(always)]
+            move |band| &self.filter[self.word(Key::new(digits, band.shortest))],
+        )
     }
 
     /// The lengths at which `digits` may have a prefix in the map.

@@ -61,6 +61,8 @@ pub enum Host {
     Server(LinksetId),
     /// A program that embeds the gateway.
     Program,
+    /// The workers, which answer its queries from the table of ported numbers.
+    Portability,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

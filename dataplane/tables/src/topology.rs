@@ -57,6 +57,8 @@ pub struct Network {
     pub timers: Level3Timers,
     /// This node's own subsystems.
     pub equipped: Ssns,
+    /// Those of them that answer queries about ported numbers.
+    pub answering: Ssns,
 }
 
 impl Network {

@@ -1,13 +1,18 @@
 //! CAP (3GPP TS 29.078): its operations and contexts, and the identities in those that open a dialogue.
 
-use crate::ber::{Reader, SEQUENCE};
+use crate::ber::{CONSTRUCTED, OCTET_STRING, Reader, SEQUENCE};
 use crate::map::Part::{CallingParty, Is, NumberOrText, Within};
 use crate::map::{Identities, Layout, Part, Role};
-use crate::tcap::{Call, Context};
-use crate::{Malformed, Names};
+use crate::tcap::{Call, Context, Elements, Question};
+use crate::{Digits, Malformed, Names, Number, isup};
 
 /// TS 23.003 8.2.
 pub const SSN: u8 = 146;
+
+/// INAP has the same three codes.
+pub const INITIAL_DP: u8 = 0;
+const CONNECT: u8 = 20;
+const CONTINUE: u8 = 31;
 
 /// Clause 5.3.
 pub const OPERATIONS: Names = &[
@@ -112,4 +117,41 @@ pub fn argument((operation, parameter): Call<'_>, found: &mut Identities) -> Res
     let sequence = parameter.filter(|parameter| parameter.tag == SEQUENCE);
     found
         .walk(layout, Reader(sequence.ok_or(Malformed("CAP argument is not a sequence"))?.contents))
+}
+
+/// A called party BCD number (TS 24.008 10.5.4.7).
+fn dialled(octets: &[u8]) -> Result<Number, Malformed> {
+    const WRONG: Malformed = Malformed("CAP called party BCD number cannot be read");
+    let (first, digits) = octets.split_first().ok_or(WRONG)?;
+    let digits = Digits::from_tbcd(digits).ok_or(WRONG)?;
+    Ok(match first >> 4 & 7 {
+        0 => Number::Unknown(digits),
+        1 => Number::International(digits),
+        2 => Number::National(digits),
+        _ => Number::Other(digits),
+    })
+}
+
+/// The called number of an InitialDP, of CAP or of INAP, if it has one.
+pub fn called((_, parameter): Call<'_>) -> Result<Option<Number>, Malformed> {
+    let sequence = parameter.filter(|parameter| parameter.tag == SEQUENCE);
+    let mut fields = Reader(sequence.ok_or(Malformed("CAP argument is not a sequence"))?.contents);
+    let mut found = None;
+    while let Some(identifier) = fields.identifier() {
+        let element = fields.read()?;
+        if element.tag & !CONSTRUCTED == 0x82 {
+            return element.string::<32, _>(isup::number).map(Some);
+        } else if identifier == long(56) {
+            found = Some(element.string::<41, _>(dialled)?);
+        }
+    }
+    Ok(found)
+}
+
+/// The End with a Connect to this called party number, or else with a Continue.
+pub fn instruction(question: &Question<'_>, to: Option<&[u8]>) -> Elements {
+    let Some(number) = to else { return question.instruct(CONTINUE, |_| {}) };
+    question.instruct(CONNECT, |out| {
+        out.nest(SEQUENCE, |argument| argument.nest(0xa0, |list| list.put(OCTET_STRING, number)))
+    })
 }

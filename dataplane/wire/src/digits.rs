@@ -129,7 +129,51 @@ impl Digits {
 
     /// The BCD octets, with a zero filler after an odd count.
     pub fn bcd(self) -> impl Iterator<Item = u8> {
-        (self.0 & MASKS[Self::MAX]).to_le_bytes().into_iter().take(self.len().div_ceil(2))
+        self.padded().to_le_bytes().into_iter().take(self.len().div_ceil(2))
+    }
+
+    /// The digits, with zeros after them.
+    #[inline(always)]
+    pub(crate) fn padded(self) -> u128 {
+        self.0 & MASKS[Self::MAX]
+    }
+
+    /// The number that 1 to 15 decimal digits stand for.
+    #[inline(always)]
+    pub fn value(self) -> Option<u64> {
+        let word = ((1..=15).contains(&self.len()) && self.is_decimal())
+            .then(|| (self.0 as u64) << (64 - 4 * self.len()))?;
+        let steps: [(u64, u64, u32); 4] = [
+            (0x0f0f_0f0f_0f0f_0f0f, 10, 4),
+            (0x00ff_00ff_00ff_00ff, 100, 8),
+            (0x0000_ffff_0000_ffff, 10_000, 16),
+            (0xffff_ffff, 100_000_000, 32),
+        ];
+        Some(
+            steps
+                .iter()
+                .fold(word, |x, &(mask, base, width)| (x & mask) * base + (x >> width & mask)),
+        )
+    }
+
+    /// Reads hexadecimal digits.
+    pub fn from_chars(symbols: impl Iterator<Item = char>) -> Result<Self, BadDigits> {
+        let (mut nibbles, mut count) = (0, 0);
+        for symbol in symbols {
+            let digit = symbol.to_digit(16).ok_or(BadDigits::NotADigit(symbol))?;
+            if count == Self::MAX {
+                return Err(BadDigits::TooLong);
+            }
+            (nibbles, count) = (nibbles | u128::from(digit) << (4 * count), count + 1);
+        }
+        Ok(Self::new(nibbles, count))
+    }
+
+    /// Reads what [`Digits::bits`] gives.
+    pub fn from_bits(bits: u128) -> Option<Self> {
+        let count =
+            usize::try_from(bits >> COUNT_SHIFT).ok().filter(|&count| count <= Self::MAX)?;
+        Some(Self::new(bits, count)).filter(|digits| digits.0 == bits)
     }
 
     #[inline]
@@ -162,6 +206,7 @@ impl Digits {
 
     /// Without the first `count`.
     #[must_use]
+    #[inline]
     pub fn after(self, count: usize) -> Self {
         let count = count.min(self.len());
         Self::new(self.0 >> (4 * count), self.len() - count)
@@ -169,6 +214,7 @@ impl Digits {
 
     /// These digits and then those, as far as there is room.
     #[must_use]
+    #[inline]
     pub fn then(self, more: Self) -> Self {
         let nibbles = self.0 & MASKS[self.len()]
             | (more.0 & MASKS[Self::MAX - self.len()] & MASKS[more.len()]) << (4 * self.len());
@@ -229,10 +275,7 @@ impl FromStr for Digits {
     type Err = BadDigits;
 
     fn from_str(text: &str) -> Result<Self, BadDigits> {
-        text.chars().try_fold(Self::default(), |digits, symbol| {
-            let digit = symbol.to_digit(16).ok_or(BadDigits::NotADigit(symbol))?;
-            digits.with(digit as u8).ok_or(BadDigits::TooLong)
-        })
+        Self::from_chars(text.chars())
     }
 }
 

@@ -13,6 +13,7 @@ pub mod m3ua;
 pub mod map;
 pub mod mtp3;
 pub mod omap;
+mod parts;
 pub mod sccp;
 pub mod sctp;
 pub mod sua;
@@ -20,6 +21,7 @@ pub mod tcap;
 pub mod tlv;
 
 pub use digits::{BadDigits, Digits, Number};
+pub use parts::Buffer;
 
 /// The values of a field, with the names that users know them by.
 pub type Names = &'static [(u8, &'static str)];

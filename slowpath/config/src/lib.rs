@@ -2,10 +2,13 @@
 //!
 //! It opens no interface and starts nothing. Every mistake is reported, with its line and its mend.
 
+mod aliases;
 mod document;
 mod interfaces;
+mod isup;
 mod links;
 mod mistake;
+mod portability;
 mod routing;
 mod screening;
 mod sheet;
@@ -21,6 +24,7 @@ use sigrelay_tables::{Routes, Screen, Topology, Translations};
 
 use document::{Document, Table};
 pub use mistake::{Mistake, Mistakes};
+pub use portability::{NumberReader, NumberStore};
 pub use screening::{Keeping, POLICY, Rotation, SubscriberStore};
 pub use sheet::read_prefixes;
 pub use text::read as read_text;
@@ -45,6 +49,10 @@ pub struct Config {
     pub translations: Translations,
     pub screen: Screen,
     pub keeping: Keeping,
+    /// The table of ported numbers, which is not opened here.
+    pub numbers: Option<NumberStore>,
+    /// How many calls can have the early ACM timer.
+    pub calls: usize,
 }
 
 impl Config {
@@ -58,12 +66,22 @@ impl Config {
             let (scheduling, workers) = root.table("node").map_or((Scheduling::default(), 1), node);
             let interfaces = interfaces::read(root);
             let (topology, names) = links::read(root, &interfaces, workers);
-            let (screen, keeping) = screening::read(root, &topology, &names);
+            let (mut screen, keeping) = screening::read(root, &topology, &names);
+            let routes =
+                aliases::read(root, &topology, &names, routing::read(root, &topology, &names));
+            let mut translations = translation::read(root, &topology, &routes, &names);
+            translations.conversions = aliases::conversions(root);
+            let (numbers, calls);
+            (translations.portability, numbers) =
+                portability::read(root, &names, screen.settings.numbering).unzip();
+            (screen.settings.isup, calls) = isup::read(root, names.profiles);
             Self {
-                routes: routing::read(root, &topology, &names),
-                translations: translation::read(root, &topology, &names),
+                routes,
+                translations,
                 screen,
                 keeping,
+                numbers,
+                calls,
                 socket: root.table("management").and_then(|table| table.get("socket")?.path()),
                 scheduling,
                 interfaces,

@@ -30,6 +30,15 @@ impl Mistake {
         Self { file: file.to_owned(), line: 0, problem, mend, excerpt: None }
     }
 
+    pub fn on_line(file: &Path, line: usize, problem: impl ToString, mend: impl ToString) -> Self {
+        Self { line, ..Self::of_file(file, problem, mend) }
+    }
+
+    /// With the text from its line on.
+    pub(crate) fn showing(self, text: &str) -> Self {
+        Self { line: self.line, ..self.at(text, 0..text.len()) }
+    }
+
     /// Places it at some bytes of the file's text.
     pub(crate) fn at(mut self, text: &str, span: Range<usize>) -> Self {
         let at = text.floor_char_boundary(span.start);

@@ -1,17 +1,28 @@
 //! The one reader of CSV files, as people and spreadsheets save them.
 
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
+use csv_core::ReadRecordResult;
 use sigrelay_wire::Digits;
 
 use crate::mistake::{MOST_MISTAKES, suggest};
-use crate::{Mistake, Mistakes, text};
+use crate::text::{self, Lines};
+use crate::{Mistake, Mistakes};
 
 /// A problem and its mend.
 pub(crate) type Flaw<T = String> = (T, T);
 
 /// How far down the header may be, below a title or notes.
 const HEADER_SEARCH: usize = 50;
+/// A row of more lines than this has a quotation mark that is never closed.
+const TALLEST_ROW: usize = 1000;
+
+/// Whether digits look as a spreadsheet shows a quantity.
+pub(crate) fn is_mangled(text: &str) -> bool {
+    text.trim().trim_start_matches('+').contains(['.', ',', '+'])
+}
 
 /// Reads a digit prefix; `*` matches every number.
 pub(crate) fn prefix(text: &str) -> Result<Digits, Flaw> {
@@ -19,12 +30,12 @@ pub(crate) fn prefix(text: &str) -> Result<Digits, Flaw> {
     let digits = if bare == "*" {
         Ok(Digits::default())
     } else {
-        bare.replace(char::is_whitespace, "").parse()
+        Digits::from_chars(bare.chars().filter(|c| !c.is_whitespace()))
     };
     match digits {
         Ok(digits) if !bare.is_empty() => Ok(digits),
         Ok(_) => Err(("the prefix is empty".into(), "write digits, or * for every number".into())),
-        Err(_) if bare.contains(['.', ',', '+']) => Err((
+        Err(_) if is_mangled(text) => Err((
             format!("{text:?} looks like a number that a spreadsheet has rounded or formatted"),
             "format the column as text, and enter the digits again".into(),
         )),
@@ -40,6 +51,8 @@ pub(crate) fn prefix(text: &str) -> Result<Digits, Flaw> {
 pub(crate) struct Cell<'a> {
     column: &'static str,
     pub(crate) text: &'a str,
+    /// Where its row starts.
+    pub(crate) line: usize,
 }
 
 impl Cell<'_> {
@@ -94,28 +107,79 @@ fn is_named(cell: &str, column: &str) -> bool {
     letters(cell).eq(letters(column))
 }
 
-/// Where the header's line starts, and what separates its cells.
-fn find_header(text: &str, needed: &[&str]) -> Option<(usize, u8)> {
-    let mut start = 0;
-    text.split_inclusive('\n').take(HEADER_SEARCH).find_map(|line| {
-        start += line.len();
-        let has_all = |&separator: &u8| {
-            needed
-                .iter()
-                .all(|column| line.split(char::from(separator)).any(|cell| is_named(cell, column)))
-        };
-        Some((start - line.len(), b",;\t|".iter().copied().find(has_all)?))
+/// What separates the cells of a line, if it is the header.
+fn separator_of(line: &str, needed: &[&str]) -> Option<u8> {
+    b",;\t|".iter().copied().find(|&separator| {
+        let cells = line.split(char::from(separator));
+        needed.iter().all(|column| cells.clone().any(|cell| is_named(cell, column)))
     })
+}
+
+/// One row, as its lines come.
+struct Row {
+    reader: csv_core::Reader,
+    /// As it is in the file.
+    text: String,
+    lines: usize,
+    is_whole: bool,
+    /// Its cells one after another, and where each ends.
+    cells: (Vec<u8>, usize),
+    ends: (Vec<usize>, usize),
+}
+
+impl Row {
+    fn new(separator: u8) -> Self {
+        let reader = csv_core::ReaderBuilder::new().delimiter(separator).build();
+        Self {
+            reader,
+            text: String::new(),
+            lines: 0,
+            is_whole: true,
+            cells: (Vec::new(), 0),
+            ends: (Vec::new(), 0),
+        }
+    }
+
+    /// A line that follows a whole row begins the next.
+    fn take(&mut self, line: &str) {
+        if self.is_whole {
+            self.text.clear();
+            (self.lines, self.cells.1, self.ends.1) = (0, 0, 0);
+        }
+        let (start, (cells, filled), (ends, count)) =
+            (self.text.len(), &mut self.cells, &mut self.ends);
+        self.text.extend([line, "\n"]);
+        cells.resize(cells.len().max(self.text.len()), 0);
+        ends.resize(ends.len().max(self.text.len()), 0);
+        let (result, _, written, ended) = self.reader.read_record(
+            &self.text.as_bytes()[start..],
+            &mut cells[*filled..],
+            &mut ends[*count..],
+        );
+        (*filled, *count, self.lines) = (*filled + written, *count + ended, self.lines + 1);
+        self.is_whole = result == ReadRecordResult::Record || self.text == "\n";
+    }
+
+    /// A quote that is never closed takes in the lines after it, up to the next quote.
+    fn has_open_quote(&self) -> bool {
+        !self.is_whole || self.lines > 1 && self.text.matches('"').count() % 2 == 1
+    }
+
+    fn cells(&self) -> impl Iterator<Item = &str> + Clone {
+        let all = str::from_utf8(&self.cells.0[..self.cells.1]).unwrap_or_default();
+        let ends = self.ends.0[..self.ends.1].iter();
+        ends.scan(0, move |start, &end| all.get(std::mem::replace(start, end)..end)).map(clean)
+    }
 }
 
 /// The place of each column in the header. Other columns are the user's own, unless one looks like
 /// a slip of the pen.
 fn find_columns<const N: usize>(
-    header: &csv::StringRecord,
+    header: &Row,
     columns: [&str; N],
 ) -> Result<[Option<usize>; N], Flaw> {
     let mut places = [None; N];
-    for (place, cell) in header.iter().map(clean).enumerate() {
+    for (place, cell) in header.cells().enumerate() {
         let resembles = |column: &&&str| {
             // A user's own `set_id` is two letters from `set_tt`.
             let slips = if column.starts_with("set_") { 1 } else { 2 };
@@ -140,67 +204,102 @@ fn find_columns<const N: usize>(
     Ok(places)
 }
 
+/// A row's cells, unless it is blank, a comment, or the header again.
+fn pick<'r, const N: usize>(
+    row: &'r Row,
+    line: usize,
+    columns: [&'static str; N],
+    (places, width): ([Option<usize>; N], usize),
+) -> Result<Option<[Cell<'r>; N]>, Flaw> {
+    let (mut cells, mut used) = (columns.map(|column| Cell { column, text: "", line }), 0);
+    for (place, text) in row.cells().enumerate().filter(|(_, text)| !text.is_empty()) {
+        if place == 0 && text.starts_with('#') {
+            return Ok(None);
+        }
+        if let Some(at) = places.iter().position(|&its| its == Some(place)) {
+            cells[at].text = text;
+        }
+        used = place + 1;
+    }
+    match used {
+        _ if used == 0 || is_named(cells[0].text, columns[0]) => Ok(None),
+        _ if used <= width => Ok(Some(cells)),
+        _ => Err((
+            "this row has more cells than the header".into(),
+            "put quotes around a cell that holds the separator".into(),
+        )),
+    }
+}
+
 /// Gives `row` the cells of each row, in the order of `columns`. The first `needed` must exist.
 pub(crate) fn read<const N: usize>(
     path: &Path,
     columns: [&'static str; N],
     needed: usize,
-    mut row: impl FnMut([Cell<'_>; N]) -> Result<(), Flaw>,
+    row: impl FnMut([Cell<'_>; N]) -> Result<(), Flaw>,
 ) -> Result<(), Mistakes> {
-    let text = text::read(path)?;
-    let mistake = |at: usize, (problem, mend): Flaw| {
-        let at =
-            at + text.get(at..).map_or(0, |rest| rest.len() - rest.trim_start_matches('\n').len());
-        Mistake::of_file(path, problem, mend).at(&text, at..text.len())
+    read_from(
+        path,
+        File::open(path).map_err(|cause| text::unreadable(path, &cause))?,
+        columns,
+        needed,
+        row,
+    )
+}
+
+/// The same, from a file that is open.
+pub(crate) fn read_from<const N: usize>(
+    path: &Path,
+    file: impl Read,
+    columns: [&'static str; N],
+    needed: usize,
+    mut take: impl FnMut([Cell<'_>; N]) -> Result<(), Flaw>,
+) -> Result<(), Mistakes> {
+    let unreadable = |cause: io::Error| text::unreadable(path, &cause);
+    let (mut lines, mut mistakes) = (Lines::new(file).map_err(unreadable)?, Vec::new());
+    let mut row = loop {
+        let is_too_far = lines.count == HEADER_SEARCH;
+        let Some(line) = lines.next().map_err(unreadable)?.filter(|_| !is_too_far) else {
+            let mend =
+                format!("start the file with a line such as {}", columns[..needed].join(","));
+            return Err(Mistake::on_line(path, 1, "no header names the columns", mend).into());
+        };
+        if let Some(mut row) = separator_of(&line, &columns[..needed]).map(Row::new) {
+            row.take(&line);
+            break row;
+        }
     };
-    let Some((start, separator)) = find_header(&text, &columns[..needed]) else {
-        let mend = format!("start the file with a line such as {}", columns[..needed].join(","));
-        return Err(mistake(0, ("no header names the columns".into(), mend)).into());
-    };
-    let mut builder = csv::ReaderBuilder::new();
-    let mut reader = builder
-        .delimiter(separator)
-        .has_headers(false)
-        .flexible(true)
-        .from_reader(&text.as_bytes()[start..]);
-    let (mut record, mut layout, mut mistakes) = (csv::StringRecord::new(), None, Vec::new());
-    // The input is valid text in memory, and rows may have any length, so reading cannot fail.
-    while mistakes.len() < MOST_MISTAKES && reader.read_record(&mut record).unwrap_or(false) {
-        let at = start + record.position().map_or(0, |position| position.byte() as usize);
-        let Some((places, width)) = layout else {
-            layout = Some((
-                find_columns(&record, columns).map_err(|flaw| mistake(at, flaw))?,
-                record.len(),
-            ));
-            continue;
-        };
-        let cell = |at: usize| Cell {
-            column: columns[at],
-            text: places[at].and_then(|at| record.get(at)).map_or("", clean),
-        };
-        let cells: [Cell<'_>; N] = std::array::from_fn(cell);
-        let is_blank = |cell: &str| clean(cell).is_empty();
-        // A quote that is never closed takes in every line after it.
-        let unclosed = || {
-            let raw = text.get(at..start + reader.position().byte() as usize).unwrap_or_default();
-            record.as_slice().contains('\n') && raw.matches('"').count() % 2 == 1
-        };
-        let result = if unclosed() {
-            Err(("a quotation mark is never closed".into(), "close it, or remove it".into()))
-        } else if record.iter().all(is_blank)
-            || clean(&record[0]).starts_with('#')
-            || is_named(cells[0].text, columns[0])
+    let mut layout = None;
+    while mistakes.len() < MOST_MISTAKES {
+        while !row.is_whole
+            && row.lines < TALLEST_ROW
+            && let Some(line) = lines.next().map_err(unreadable)?
         {
-            Ok(())
-        } else if record.iter().skip(width).all(is_blank) {
-            row(cells)
-        } else {
-            Err((
-                "this row has more cells than the header".into(),
-                "put quotes around a cell that holds the separator".into(),
-            ))
-        };
-        mistakes.extend(result.err().map(|flaw| mistake(at, flaw)));
+            row.take(&line);
+        }
+        let line = lines.count + 1 - row.lines;
+        let mistake =
+            |(problem, mend): Flaw| Mistake::on_line(path, line, problem, mend).showing(&row.text);
+        if row.has_open_quote() {
+            mistakes.push(mistake((
+                "a quotation mark is never closed".into(),
+                "close it, or remove it".into(),
+            )));
+            break;
+        }
+        match layout {
+            None => {
+                layout = Some((find_columns(&row, columns).map_err(mistake)?, row.cells().count()))
+            }
+            Some(layout) => mistakes.extend(
+                pick(&row, line, columns, layout)
+                    .and_then(|cells| cells.map_or(Ok(()), &mut take))
+                    .err()
+                    .map(mistake),
+            ),
+        }
+        let Some(line) = lines.next().map_err(unreadable)? else { break };
+        row.take(&line);
     }
     if mistakes.is_empty() { Ok(()) } else { Err(Mistakes(mistakes)) }
 }

@@ -36,13 +36,7 @@ impl Alarms {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn raise(
-        &self,
-        name: &'static str,
-        subject: &str,
-        severity: Severity,
-        text: String,
-    ) {
+    pub fn raise(&self, name: &'static str, subject: &str, severity: Severity, text: String) {
         let mut all = self.lock();
         let old = all.get(&(name, subject.into()));
         if old.is_none_or(|old| old.severity != severity) {
@@ -55,7 +49,7 @@ impl Alarms {
         );
     }
 
-    pub(crate) fn clear(&self, name: &'static str, subject: &str) {
+    pub fn clear(&self, name: &'static str, subject: &str) {
         if self.lock().remove(&(name, subject.into())).is_some() {
             tracing::info!("alarm {name} for {subject} is cleared");
         }

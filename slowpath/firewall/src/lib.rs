@@ -79,7 +79,7 @@ impl Keepers {
     }
 
     /// `turn` is told whether it is the last, and returns whether it has more to do at once.
-    fn repeat(
+    pub fn repeat(
         &mut self,
         name: &str,
         milliseconds: u64,

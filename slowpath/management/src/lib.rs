@@ -103,6 +103,9 @@ fn answer(client: &UnixStream, operator: &Operator) -> io::Result<()> {
     if let Ok(question) = serde_json::from_slice::<Question>(&line) {
         return send(client, &operator.ask(&question));
     }
+    if let Ok(order) = serde_json::from_slice(&line) {
+        return send(client, &operator.port(&order));
+    }
     let order = serde_json::from_slice(&line).map_err(|why| format!("this is not an order: {why}"));
     send(client, &order.and_then(|order| operator.operate(order)))
 }

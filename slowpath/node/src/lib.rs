@@ -5,6 +5,7 @@
 mod bridge;
 mod endpoints;
 mod idle;
+mod keepers;
 mod report;
 pub mod sim;
 mod slow_path;
@@ -40,7 +41,7 @@ impl Node {
     /// `ports` has those of each worker. Every secret of the node comes from `seed`. Its clock
     /// begins `epoch` seconds after 1970.
     pub fn new(config: Config, ports: Vec<Vec<Box<dyn Port>>>, seed: [u8; 32], epoch: u32) -> Self {
-        let (mut seeds, Config { topology, routes, translations, screen, keeping, .. }) =
+        let (mut seeds, Config { topology, routes, translations, screen, keeping, calls, .. }) =
             (Seeds::new(seed), config);
         let secret = Seeds::new(seed.map(|octet| !octet)).0.next_u64();
         let memory = Memory::new(
@@ -48,7 +49,8 @@ impl Node {
             keeping.subscribers.map(|store| store.capacity),
             secret,
             epoch,
-        );
+        )
+        .timing(calls);
         let shared = Arc::new(Shared::new(topology, routes, translations, screen, memory));
         let (workers, channels) =
             sigrelay_pipeline::workers(&shared, ports, || seeds.fresh()).into_iter().unzip();

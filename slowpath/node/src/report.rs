@@ -35,6 +35,12 @@ pub struct Report {
     pub suppressed: BTreeMap<String, u64>,
     /// How many have a known location.
     pub subscribers: u64,
+    /// Numbers that were looked up, and those of them that are ported.
+    pub looked_up: u64,
+    pub ported: u64,
+    /// Calls that have the early ACM timer now, and the early ACMs so far.
+    pub calls: u64,
+    pub early_acms: u64,
     pub alarms: Vec<Alarm>,
 }
 
@@ -93,6 +99,10 @@ impl Report {
                 .roaming
                 .as_ref()
                 .map_or(0, |roaming| roaming.subscribers.counts()[0]),
+            looked_up: totals.get(Counter::NotPorted) + totals.get(Counter::Ported),
+            ported: totals.get(Counter::Ported),
+            calls: shared.memory.calls.count() as u64,
+            early_acms: totals.get(Counter::EarlyAcms),
             alarms: Vec::new(),
         }
     }

@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::UNIX_EPOCH;
 
-use sigrelay_config::{Config, Keeping, Scheduling};
+use sigrelay_config::{Config, Keeping, NumberStore, Scheduling};
 use sigrelay_firewall::{Alarms, Keepers, Question};
 use sigrelay_io::Interface;
 use sigrelay_pipeline::{Counter, Shared, Worker};
@@ -19,6 +19,7 @@ use sigrelay_wire::sccp::Ssn;
 
 use crate::bridge::Bridge;
 use crate::idle::Doorbell;
+use crate::keepers::{Ported, watch_calls};
 use crate::{Clock, Idler, Node, Report, Seeds, SlowPath, Stopped, Subsystem};
 
 #[derive(Debug, thiserror::Error)]
@@ -40,6 +41,13 @@ pub enum Error {
          restart to change them, or to add or remove [interconnect]"
     )]
     KeepingChanged,
+    #[error(
+        "the table of ported numbers, the way that its numbers are written and the room for calls are set up at start; \
+         restart to change them, to add or remove [portability], or to add the first early ACM timer"
+    )]
+    TablesChanged,
+    #[error(transparent)]
+    Numbers(#[from] sigrelay_portability::Error),
     #[error(transparent)]
     Firewall(#[from] sigrelay_firewall::Error),
     #[error("the system refuses: {0}")]
@@ -105,11 +113,20 @@ pub struct Operator {
     bells: Arc<Bells>,
     shared: Arc<Shared>,
     alarms: Arc<Alarms>,
+    ported: Option<Ported>,
 }
 
 impl Operator {
     pub fn ask(&self, question: &Question) -> Result<sigrelay_firewall::Reply, String> {
         question.answer(&self.shared, &self.alarms)
+    }
+
+    /// Waits until the order is carried out, after any other.
+    pub fn port(
+        &self,
+        order: &sigrelay_portability::Order,
+    ) -> Result<sigrelay_portability::Reply, String> {
+        self.ported.as_ref().ok_or("the gateway has no [portability]")?.obey(order)
     }
 
     fn request(&self, request: Request) {
@@ -131,6 +148,7 @@ pub struct Gateway {
     shared: Arc<Shared>,
     fixed: (Scheduling, Vec<Interface>, Option<PathBuf>),
     keeping: Keeping,
+    numbers: Option<NumberStore>,
     keepers: Keepers,
     clock: Clock,
     operator: Operator,
@@ -145,12 +163,18 @@ impl Gateway {
         let mut ports =
             sigrelay_io::open(&config.interfaces, &config.flows(), config.topology.workers)?;
         let bridge = Bridge::open(&config.topology, &mut ports)?;
-        let (keeping, alarms) = (config.keeping.clone(), Arc::default());
+        let (keeping, numbers, alarms) =
+            (config.keeping.clone(), config.numbers.clone(), Arc::default());
         let (clock, epoch) =
             (Clock::start(), UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32);
         let Node { shared, workers, slow_path } =
             Node::new(config, ports, Seeds::from_system()?.fresh(), epoch);
-        let keepers = Keepers::start(&shared, &keeping, &alarms, move || clock.now())?;
+        let ported = numbers.clone().map(|settings| Ported::open(settings, &shared)).transpose()?;
+        let mut keepers = Keepers::start(&shared, &keeping, &alarms, move || clock.now())?;
+        ported.iter().try_for_each(|ported| ported.keep(&mut keepers, &shared, &alarms, clock))?;
+        if shared.memory.calls.capacity() > 0 {
+            watch_calls(&mut keepers, &shared, &alarms, clock)?;
+        }
         let idlers = workers.iter().map(|_| Idler::new()).collect::<Result<Vec<_>, _>>()?;
         let (slow_idler, (requests, inbox)) = (Idler::new()?, mpsc::channel());
         let bells = Arc::new(Bells {
@@ -178,8 +202,8 @@ impl Gateway {
         let run =
             move || run_slow_path(slow_path, &slow_idler, clock, &inbox, &own_shared, &own_bells);
         threads.push(thread::Builder::new().name("slow-path".into()).spawn(run)?);
-        let operator = Operator { requests, bells, shared: shared.clone(), alarms };
-        Ok(Self { shared, fixed, keeping, keepers, clock, operator, threads })
+        let operator = Operator { requests, bells, shared: shared.clone(), alarms, ported };
+        Ok(Self { shared, fixed, keeping, numbers, keepers, clock, operator, threads })
     }
 
     pub fn report(&self) -> Report {
@@ -210,6 +234,11 @@ impl Gateway {
         }
         if config.keeping != self.keeping {
             return Err(Error::KeepingChanged);
+        }
+        if config.numbers != self.numbers
+            || ![0, self.shared.memory.calls.capacity()].contains(&config.calls)
+        {
+            return Err(Error::TablesChanged);
         }
         self.operator.request(Request::Tables(Box::new((
             config.routes,

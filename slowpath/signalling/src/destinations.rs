@@ -9,7 +9,7 @@ use sigrelay_sctp::Time;
 use sigrelay_tables::{
     Availability, Choice, Destination, Hop, LinksetId, NetworkId, Routes, Service, Standing,
 };
-use sigrelay_wire::mtp3::{Affected, Reach};
+use sigrelay_wire::mtp3::{Affected, PointCode, Reach};
 
 use crate::Signalling;
 use crate::exceptions::Exceptions;
@@ -129,7 +129,20 @@ impl Signalling {
         Choice::handicap(self.service(hop.linkset), hop.reach())
     }
 
-    pub(crate) fn reach(&self, (network, codes): Place) -> Reach {
+    /// What an alias stands for. Any other place stands for itself.
+    pub(crate) fn real(&self, place @ (network, codes): Place) -> Place {
+        let real = self.destinations.routes.covering(network, codes).and_then(|to| to.real);
+        real.map_or(place, |(network, code)| (network, code.into()))
+    }
+
+    /// A point, as its own network knows it and then as each other does.
+    pub(crate) fn names(&self, network: NetworkId, code: PointCode) -> Vec<(NetworkId, PointCode)> {
+        let aliases = self.destinations.routes.aliases(network, code.into());
+        [(network, code)].into_iter().chain(aliases.iter().map(|alias| alias.known_as)).collect()
+    }
+
+    pub(crate) fn reach(&self, place: Place) -> Reach {
+        let (network, codes) = self.real(place);
         if codes.mask == 0 && self.shared.topology[network].is_own(codes.point_code) {
             return Reach::Allowed;
         }
@@ -156,7 +169,9 @@ impl Signalling {
     }
 
     pub(crate) fn note_change(&mut self, place: Place) {
-        self.destinations.changed.insert(place);
+        let Destinations { routes, changed, .. } = &mut self.destinations;
+        let aliases = routes.aliases(place.0, place.1).iter().map(|alias| alias.known_as);
+        changed.extend(aliases.map(|(network, code)| (network, code.into())).chain([place]));
         self.wake_at(self.destinations.next_announcement);
     }
 

@@ -4,6 +4,7 @@
 //! Punts, orders and the time come in; commands, answers and the next deadline go out. It does no
 //! I/O but its log, and reads no clock.
 
+mod calls;
 mod destinations;
 mod exceptions;
 mod m3ua;
@@ -85,6 +86,7 @@ impl Signalling {
             shared,
         };
         new.settle_sccp();
+        new.search_calls();
         new
     }
 

@@ -217,8 +217,13 @@ impl Signalling {
 
     fn route_rows(&self, to: &Destination) -> Vec<RouteRow> {
         let (topology, network) = (&self.shared.topology, &self.shared.topology[to.network]);
+        // An alias has the routes of its point.
+        let real = to
+            .real
+            .and_then(|(network, code)| self.destinations.routes.destination(network, code))
+            .unwrap_or(to);
         let used: Vec<&Hop> =
-            to.sets().flat_map(|hops| in_use(hops, |hop| self.handicap(hop))).collect();
+            real.sets().flat_map(|hops| in_use(hops, |hop| self.handicap(hop))).collect();
         let row = |hop: &Hop| RouteRow {
             network: network.name.clone(),
             destination: network.variant.show(to.codes).to_string(),
@@ -235,6 +240,6 @@ impl Signalling {
             in_use: used.iter().any(|one| one.linkset == hop.linkset),
         };
         let mut seen = BTreeSet::new();
-        to.hops().filter(|hop| seen.insert(hop.linkset)).map(row).collect()
+        real.hops().filter(|hop| seen.insert(hop.linkset)).map(row).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! The named timers of MTP, SCCP and OMAP.
+//! The named timers of MTP, SCCP, OMAP and ISUP.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -74,6 +74,10 @@ pub(crate) enum Timer {
     Gaps,
     /// The wait for MRVA.
     Verification(u32),
+    /// Until the calls are searched again.
+    Calls,
+    /// The early ACM timer of the call in this place.
+    Call(u32),
 }
 
 #[derive(Default)]
@@ -140,6 +144,8 @@ impl Signalling {
                 Timer::Section(own) => self.on_section_timeout(own),
                 Timer::Guard => self.end_guard(),
                 Timer::Session(linkset, connection) => self.control_session(linkset, connection),
+                Timer::Calls => self.search_calls(),
+                Timer::Call(place) => self.on_call_timeout(place),
                 Timer::Gaps => self.release_those_with_gaps(),
                 Timer::RestartAnswered(_)
                 | Timer::Prohibited(_)

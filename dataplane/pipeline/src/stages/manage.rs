@@ -1,7 +1,7 @@
 //! MTP's own messages: those for the slow path, and those in transit.
 
 use sigrelay_tables::LinksetId;
-use sigrelay_wire::mtp3::{Msu, Si};
+use sigrelay_wire::mtp3::{Label, Msu, Si};
 
 use super::{Sink, Stages};
 use crate::{Outcome, Reason};
@@ -25,6 +25,12 @@ impl Stages<'_> {
         }
         if for_us {
             return if from_mtp { sink.consume(msu) } else { Err(Reason::NoLocalUser) };
+        }
+        // The gateway is the MTP of an alias.
+        if let Some((network, dpc)) = self.routes.real(linkset.network, label.dpc) {
+            let real = Msu { label: Label { dpc, ..*label }, data: msu.data };
+            sink.met(self.route(network, &real)?, &real.label);
+            return if from_mtp { sink.consume(msu) } else { Err(Reason::ForeignManagement) };
         }
         let choice = self.route_onward(from, msu)?;
         match (from_mtp, self.topology[choice.linkset].mtp.is_some()) {

@@ -2,13 +2,18 @@
 //!
 //! These stages know nothing of links or queues, so a capture can be put through them as well.
 
+mod calls;
+mod cross;
 mod fit;
+mod isup;
 mod manage;
+mod ported;
 mod relay;
 mod screen;
 mod translate;
 
 use sigrelay_sctp::Time;
+use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::{Facts, Field};
 use sigrelay_tables::{
     Availability, Choice, Found, Linkset, LinksetId, Lookup, Memory, NetworkId, Particular, Routes,
@@ -18,7 +23,7 @@ use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
 use sigrelay_wire::sccp::{self, Connection, Nature, Ssn, Unitdata};
 
-use crate::{Outcome, Reason};
+use crate::{Counter, Fault, Outcome, Reason};
 pub(crate) use screen::Prepared;
 pub use screen::{Fate, Finding, Released, Segments};
 use screen::{Opened, Ruling};
@@ -69,6 +74,28 @@ impl Payload for (&Unitdata<'_>, &[u8]) {
     }
 }
 
+/// Something that is done on a message's way, short of its outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Act {
+    /// A number in international form, and its routing number if it is ported.
+    LookedUp(Digits, Option<Digits>),
+    /// An ISUP profile has removed this parameter.
+    Removed(u8),
+    Failed(Fault),
+}
+
+impl Act {
+    #[inline(always)]
+    pub fn counter(self) -> Option<Counter> {
+        match self {
+            Self::LookedUp(_, None) => Some(Counter::NotPorted),
+            Self::LookedUp(_, Some(_)) => Some(Counter::Ported),
+            Self::Removed(_) => None,
+            Self::Failed(fault) => Some(Counter::Fault(fault)),
+        }
+    }
+}
+
 /// What the stages report to.
 pub trait Sink {
     /// Takes the MSU, or the service message that goes back in its place.
@@ -99,6 +126,8 @@ pub trait Sink {
     fn segmentation_reference(&mut self) -> Option<u32> {
         Some(0)
     }
+
+    fn did(&mut self, _act: Act) {}
 
     /// A title has been looked up.
     fn translated(&mut self, _nature: Nature, _digits: Digits, _found: Option<Found<'_>>) {}
@@ -133,6 +162,7 @@ pub struct Stages<'t> {
     pub translations: &'t Translations,
     pub screen: &'t Screen,
     pub subsystems: &'t Subsystems,
+    pub numbers: &'t Numbers,
     pub memory: &'t Memory,
     pub now: Time,
 }
@@ -150,8 +180,14 @@ impl<'t> Stages<'t> {
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
         let mut prepared = Prepared::default();
         self.prepare(from, msu, &mut prepared, &mut Default::default());
+        self.prepare_ported(from, &mut prepared, &mut Default::default());
         self.take_short_way(from, msu, &prepared, &mut Facts::default(), sink)
             .unwrap_or_else(|| self.take_long_way(from, msu, &prepared, sink))
+    }
+
+    /// The same with no short way, so that the sink hears of every step.
+    pub fn process_in_full(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
+        self.take_long_way(from, msu, &Prepared::default(), sink)
     }
 
     /// For a user's MSU in transit that no rule looks at, and for the usual SCCP message.
@@ -170,7 +206,7 @@ impl<'t> Stages<'t> {
         let is_watched = if msu.label.si == Si::SCCP {
             self.watches(from)
         } else {
-            !self.screen.gate(from).wants.is_empty()
+            !self.screen.gate(from).wants.is_empty() || self.looks_into_isup()
         };
         let is_for_us = self.topology[self.topology[from].network].is_own(msu.label.dpc);
         (!is_watched
@@ -192,7 +228,7 @@ impl<'t> Stages<'t> {
     ) -> Outcome {
         let mut opened = Opened::NOTHING;
         self.open(from, msu, &mut opened);
-        self.try_process(from, msu, &mut opened, prepared.lookup.as_ref(), sink)
+        self.try_process(from, msu, &mut opened, prepared.unported_lookup(), sink)
             .unwrap_or_else(Outcome::Dropped)
     }
 
@@ -257,8 +293,16 @@ impl<'t> Stages<'t> {
     ) -> Result<Outcome, Reason> {
         let network = self.topology[from].network;
         if !self.topology[network].is_own(msu.label.dpc) {
-            sink.send(self.route_onward(from, msu)?, &msu.label, msu.data);
-            return Ok(Outcome::Forwarded);
+            return match self.route_onward(from, msu) {
+                Ok(choice) if msu.label.si == Si::ISUP && self.looks_into_isup() => {
+                    self.carry_call(from, msu, (choice, &msu.label), sink)
+                }
+                Ok(choice) => {
+                    sink.send(choice, &msu.label, msu.data);
+                    Ok(Outcome::Forwarded)
+                }
+                Err(reason) => self.cross(from, msu, reason, sink),
+            };
         }
         match message {
             Some(sccp::Message::Unitdata(unitdata)) => self.relay(

@@ -108,25 +108,34 @@ impl<'t> Stages<'t> {
                 message.calling.set_point_code(origin.label.opc);
             }
             message.hops = message.hops.saturating_sub(translates.into());
-            self.send_unitdata(origin, origin.label.dpc, message, begun, sink)
+            self.answer_for_hlr(origin, &message, sink).unwrap_or_else(|| {
+                self.send_unitdata(origin, origin.label.dpc, message, begun, sink)
+            })
         };
         if let (Err(Reason::SubsystemProhibited), Some(ssn), false) =
             (sent, message.called.ssn, translates)
         {
             sink.prohibited(ssn);
         }
-        match sent {
-            Err(reason @ (Reason::Screened | Reason::Unreadable)) => Err(reason),
-            Err(reason) if received.wants_return() => {
-                // If the way back fails too, the first failure is the one to report.
-                let outcome = self
-                    .give_back(origin, received, reason.return_cause(), sink)
-                    .map_err(|_| reason)?;
-                sink.originated(usize::from(outcome == Outcome::Forwarded));
-                Ok(Outcome::Returned(reason))
-            }
-            sent => sent,
+        sent.or_else(|reason| self.fail(origin, received, reason, sink))
+    }
+
+    /// Returns a message that cannot go on, if it asks for that.
+    pub(super) fn fail(
+        &self,
+        origin: &Origin<'_>,
+        message: Unitdata<'_>,
+        reason: Reason,
+        sink: &mut impl Sink,
+    ) -> Result<Outcome, Reason> {
+        if matches!(reason, Reason::Screened | Reason::Unreadable) || !message.wants_return() {
+            return Err(reason);
         }
+        // If the way back fails too, the first failure is the one to report.
+        let outcome =
+            self.give_back(origin, message, reason.return_cause(), sink).map_err(|_| reason)?;
+        sink.originated(usize::from(outcome == Outcome::Forwarded));
+        Ok(Outcome::Returned(reason))
     }
 
     /// Routes a message to `dpc`, where it is translated if that is this node and it asks for that.
@@ -151,7 +160,7 @@ impl<'t> Stages<'t> {
         direction: Direction,
         origin: &Origin<'_>,
         dpc: PointCode,
-        mut message: Unitdata<'_>,
+        message: Unitdata<'_>,
         begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
@@ -160,18 +169,28 @@ impl<'t> Stages<'t> {
             Query { called: &message.called, calling: Some(&message.calling), data, direction };
         let resolution = self.resolve(origin, dpc, query, begun, sink)?;
         let Target { network, point_code: dpc, ssn, .. } = resolution.target;
-        if resolution.crosses {
-            // Q.714 2.7.5.1 b: a point code means nothing in another network.
-            let calling = &mut message.calling;
-            (calling.route_on, calling.point_code) = (RouteOn::GlobalTitle, None);
-            *calling = calling.in_network(self.topology[network].variant);
-            calling.check().map_err(|_| Reason::CallingAddress)?;
-        }
-        let mut title = [0; 16];
-        let mut message =
-            Unitdata { called: resolution.called(self, &message.called, &mut title), ..message };
+        let [mut one, mut other] = [[0; 16]; 2];
+        let calling = match resolution.crosses {
+            true => self.calling_in(
+                [origin.network, network],
+                origin.label.opc,
+                &message.calling,
+                &mut one,
+            )?,
+            false => message.calling,
+        };
+        let mut message = Unitdata {
+            called: resolution.called(self, &message.called, &mut other),
+            calling,
+            ..message
+        };
         let Some(choice) = resolution.choice else {
-            return sink.deliver(&origin.label, &message, ssn == Some(Ssn::MANAGEMENT));
+            return match ssn {
+                Some(ssn) if self.topology[network].answering.contains(ssn) => {
+                    self.answer_query(origin, &message, sink)
+                }
+                _ => sink.deliver(&origin.label, &message, ssn == Some(Ssn::MANAGEMENT)),
+            };
         };
         let restriction =
             self.subsystems.trouble(network, dpc).map_or(0, |trouble| trouble.restriction);
@@ -198,11 +217,13 @@ impl<'t> Stages<'t> {
         let network = &self.topology[linkset.network];
         // Q.704 14.2.2: those bits are spare in the international network.
         let has_priority = linkset.network == origin.network || network.indicator != 0;
+        let variants = [self.topology[origin.network].variant, network.variant];
         Label {
             opc: linkset.local,
             dpc,
             ni: network.indicator,
             priority: if has_priority { origin.label.priority } else { 0 },
+            sls: super::cross::sls(variants, &origin.label),
             ..origin.label
         }
     }
@@ -216,14 +237,20 @@ impl<'t> Stages<'t> {
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
         let mut service = service_message(message, cause);
-        let dpc = match service.called.route_on {
-            RouteOn::Ssn => service.called.point_code.unwrap_or(origin.label.opc),
+        let dpc = self.way_back(origin, &mut service.called);
+        self.send_in(Direction::BackFromHere, origin, dpc, service, None, sink)
+    }
+
+    /// The DPC for an answer to this calling address, which is completed.
+    pub(super) fn way_back(&self, origin: &Origin<'_>, sender: &mut Address<'_>) -> PointCode {
+        let dpc = match sender.route_on {
+            RouteOn::Ssn => sender.point_code.unwrap_or(origin.label.opc),
             RouteOn::GlobalTitle => self.topology[origin.network].point_code,
         };
-        if lacks_point_code(&service.called) {
-            service.called.set_point_code(dpc);
+        if lacks_point_code(sender) {
+            sender.set_point_code(dpc);
         }
-        self.send_in(Direction::BackFromHere, origin, dpc, service, None, sink)
+        dpc
     }
 }
 

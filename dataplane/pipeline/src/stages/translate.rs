@@ -249,11 +249,13 @@ impl<'t> Stages<'t> {
         if is_own && route_on == RouteOn::GlobalTitle {
             return self.translate(origin, query, begun, sink);
         }
+        let (onward, point_code) = self.routes.real(network, dpc).unwrap_or((network, dpc));
         let target =
-            Target { network, point_code: dpc, is_own, ssn, route_on, ..Target::default() };
-        let choice = self.reach(&origin.label, None, &target);
+            Target { network: onward, point_code, is_own, ssn, route_on, ..Target::default() };
+        let (choice, crosses) = (self.reach(&origin.label, None, &target), onward != network);
         sink.tried(&target, choice);
-        Ok(Resolution { target, choice: choice?, title: None, couples: false, crosses: false })
+        let title = self.title_in([network, onward], query.called, None)?;
+        Ok(Resolution { target, choice: choice?, title, couples: crosses, crosses })
     }
 
     fn translate(
@@ -263,10 +265,21 @@ impl<'t> Stages<'t> {
         begun: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Resolution, Reason> {
-        let mut lookup =
-            begun.map_or_else(|| self.look_up(origin.network, query.called), |begun| Ok(*begun))?;
-        let mut nature = query.called.global_title().ok_or(Reason::NoTranslationTable)?.nature;
-        let (mut title, mut ssn) = (None, query.called.ssn);
+        let ported = self.port_title(origin, query, sink)?;
+        let (mut nature, mut lookup) = match (ported, begun) {
+            (Some([(nature, digits), _]), _) => {
+                let lookup = self.translations.look_up(origin.network, nature, digits);
+                (nature, lookup.ok_or(Reason::NoTranslationTable)?)
+            }
+            (None, begun) => (
+                query.called.global_title().ok_or(Reason::NoTranslationTable)?.nature,
+                begun.map_or_else(
+                    || self.look_up(origin.network, query.called),
+                    |begun| Ok(*begun),
+                )?,
+            ),
+        };
+        let (mut title, mut ssn) = (ported.map(|[_, title]| title), query.called.ssn);
         for _ in 0..MOST_ROUNDS {
             let found = lookup.finish(|| self.sender(origin, query));
             sink.translated(nature, lookup.digits(), found);
@@ -278,9 +291,8 @@ impl<'t> Stages<'t> {
             })?;
             ssn = target.ssn.or(ssn);
             if let Some(rewrite) = &result.rewrite {
-                let new = rewrite
-                    .apply(nature, lookup.digits())
-                    .filter(|_| !query.called.has_long_title());
+                let (nature, digits) = title.unwrap_or((nature, lookup.digits()));
+                let new = rewrite.apply(nature, digits).filter(|_| !query.called.has_long_title());
                 title = Some(new.ok_or(Reason::TooLong)?);
             }
             if !target.is_own || target.route_on == RouteOn::Ssn {
@@ -288,7 +300,7 @@ impl<'t> Stages<'t> {
                 return Ok(Resolution {
                     target: Target { ssn, ..*target },
                     choice,
-                    title,
+                    title: self.title_in([origin.network, target.network], query.called, title)?,
                     couples: result.couples || crosses,
                     crosses,
                 });

@@ -85,6 +85,7 @@ pub fn workers(
             translations: shared.translations.reader(),
             screen: shared.screen.reader(),
             subsystems: shared.subsystems.reader(),
+            numbers: shared.numbers.reader(),
             burst: Burst::new(),
             batch: Vec::with_capacity(BATCH_CAPACITY),
             inboxes,

@@ -1,12 +1,14 @@
 //! Carries out the slow path's commands.
 
 use sigrelay_sctp::{SendError, Time};
-use sigrelay_tables::LinkId;
-use sigrelay_wire::mtp3::Si;
+use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::Connection;
-use sigrelay_wire::sua;
+use sigrelay_wire::{Buffer, sua};
 
+use super::ingress::Arrival;
 use super::link::Urgency;
+use super::onward::Onward;
 use super::{Core, Routed};
 use crate::{Command, Counter, Fault, Flow, Notice, Reason, Stages};
 
@@ -59,6 +61,20 @@ impl Core {
         }
     }
 
+    /// The early ACM goes as if the called exchange had sent it, and so keeps its place among that one's.
+    fn expire_call(&mut self, stages: &Stages<'_>, from: LinksetId, place: u32) {
+        let mut acm = Buffer::new();
+        let Some(label) = stages.expire_call(from, place, &mut acm) else { return };
+        [Counter::Originated, Counter::EarlyAcms]
+            .into_iter()
+            .for_each(|counter| self.count(counter));
+        let slot = self.slot(stages.topology[from].links[0]);
+        let arrival = &Arrival { slot, from, msu: Msu { label, data: &acm } };
+        let outcome =
+            stages.send_early(from, &arrival.msu, &mut Onward { core: self, stages, arrival });
+        self.settle(stages, arrival, outcome);
+    }
+
     #[cold]
     pub(super) fn obey(&mut self, stages: &Stages<'_>, command: Command, bytes: &[u8]) {
         match command {
@@ -98,6 +114,7 @@ impl Core {
             Command::Originate { linkset, share, label } => {
                 self.originate(stages, Routed { linkset, share, held: false, label }, bytes)
             }
+            Command::Expire { linkset, place } => self.expire_call(stages, linkset, place),
             Command::Steer { linkset, retrieve } => {
                 let retrieve = retrieve.map(|(link, retrieval)| (self.slot(link), retrieval));
                 self.steer(stages, linkset, bytes.first_chunk(), retrieve);

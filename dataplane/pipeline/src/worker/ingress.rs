@@ -283,6 +283,12 @@ impl Core {
                 stages.prepare(arrival.from, &arrival.msu, prepared, &mut fetches);
             }
             fetches.issue();
+            if stages.relays_ported() {
+                for (arrival, prepared) in arrivals.iter().zip(&mut *window) {
+                    stages.prepare_ported(arrival.from, prepared, &mut fetches);
+                }
+                fetches.issue();
+            }
             for lookup in window.iter_mut().filter_map(|prepared| prepared.lookup.as_mut()) {
                 lookup.narrow(&mut fetches);
             }

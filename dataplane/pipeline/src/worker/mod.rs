@@ -22,6 +22,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_sctp::{RateLimit, Time};
+use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::{LinksetId, Routes, Screen, Subsystems, Translations};
 use sigrelay_wire::mtp3::Label;
 
@@ -124,6 +125,7 @@ pub struct Worker {
     translations: Reader<Translations>,
     screen: Reader<Screen>,
     subsystems: Reader<Subsystems>,
+    numbers: Reader<Numbers>,
     burst: Burst,
     /// Empty between turns; kept for its allocation.
     batch: Vec<Arrival<'static>>,
@@ -142,6 +144,7 @@ impl Worker {
             translations: self.translations.load(),
             screen: self.screen.load(),
             subsystems: self.subsystems.load(),
+            numbers: self.numbers.load(),
             memory: &self.shared.memory,
             now,
         };

@@ -7,7 +7,7 @@ use sigrelay_wire::sccp::{Connection, Ssn, Unitdata};
 use super::Core;
 use super::ingress::Arrival;
 use super::link::Urgency;
-use crate::{Counter, Fault, Finding, Flow, Notice, Outcome, Payload, Reason, Sink, Stages};
+use crate::{Act, Counter, Fault, Finding, Flow, Notice, Outcome, Payload, Reason, Sink, Stages};
 
 /// The bits of a segmentation reference that a worker counts in.
 const COUNTED: u32 = (1 << 17) - 1;
@@ -28,12 +28,13 @@ impl Sink for Onward<'_, '_> {
     #[inline(always)]
     fn met(&mut self, choice: Choice, label: &Label) {
         if choice.congestion > 0 {
-            // A relayed message has our own OPC by now.
-            let label = Label { opc: self.arrival.msu.label.opc, ..*label };
-            let notice =
-                Notice::Congested { from: self.arrival.from, label, level: choice.congestion };
-            self.core.punt(self.arrival.slot, Urgency::Advice, notice);
+            self.tell_of_congestion(choice, label);
         }
+    }
+
+    #[inline(always)]
+    fn did(&mut self, act: Act) {
+        act.counter().into_iter().for_each(|counter| self.core.count(counter));
     }
 
     fn originated(&mut self, count: usize) {
@@ -96,6 +97,27 @@ impl Sink for Onward<'_, '_> {
 }
 
 impl Onward<'_, '_> {
+    #[cold]
+    fn tell_of_congestion(&mut self, choice: Choice, label: &Label) {
+        let (Arrival { slot, from, msu }, topology) = (self.arrival, self.stages.topology);
+        let [own, other] = [*from, choice.linkset].map(|linkset| topology[linkset].network);
+        // A sender cannot be told of a point that it has no name for.
+        let dpc = if own == other {
+            Some(label.dpc)
+        } else {
+            self.stages.routes.known_in(own, other, label.dpc)
+        };
+        if let Some(dpc) = dpc {
+            // A relayed message has our own OPC by now.
+            let label = Label { opc: msu.label.opc, dpc, ..*label };
+            self.core.punt(
+                *slot,
+                Urgency::Advice,
+                Notice::Congested { from: *from, label, level: choice.congestion },
+            );
+        }
+    }
+
     fn punt(
         &mut self,
         urgency: Urgency,

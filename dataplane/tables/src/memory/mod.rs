@@ -1,4 +1,4 @@
-//! What the firewall remembers from one message to the next. Every worker reads and writes it, with
+//! What the stages remember from one message to the next. Every worker reads and writes it, with
 //! no lock, and it outlasts a reload.
 
 mod changes;
@@ -14,6 +14,7 @@ pub use limits::{Limits, Rate};
 pub use subscribers::{Sighting, Subscribers};
 pub use updates::{Update, Updates};
 
+use crate::isup::Calls;
 use crate::screen::Operators;
 
 /// Stirs a word into a hash.
@@ -90,6 +91,7 @@ impl Roaming {
 pub struct Memory {
     pub limits: Limits,
     pub roaming: Option<Roaming>,
+    pub calls: Calls,
     /// When the node's clock began, in seconds since 1970.
     epoch: u32,
 }
@@ -101,7 +103,18 @@ impl Memory {
             subscribers: Subscribers::new(capacity, secret),
             updates: Updates::new(secret),
         };
-        Self { limits: Limits::new(limit_keys, secret), roaming: subscribers.map(roaming), epoch }
+        Self {
+            limits: Limits::new(limit_keys, secret),
+            roaming: subscribers.map(roaming),
+            calls: Calls::default(),
+            epoch,
+        }
+    }
+
+    /// With room for this many calls.
+    #[must_use]
+    pub fn timing(self, calls: usize) -> Self {
+        Self { calls: Calls::new(calls), ..self }
     }
 
     /// Since 1970.

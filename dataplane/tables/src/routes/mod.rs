@@ -29,6 +29,13 @@ pub struct Route {
     pub priority: u8,
 }
 
+/// A signalling point, and the point code by which another network knows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Alias {
+    pub real: (NetworkId, PointCode),
+    pub known_as: (NetworkId, PointCode),
+}
+
 #[derive(Debug)]
 struct RouteSet {
     key: Option<Box<Key>>,
@@ -42,6 +49,8 @@ pub struct Destination {
     pub codes: Affected,
     /// Whether it was cut out of a masked route, because a neighbour spoke of this part alone.
     pub is_exception: bool,
+    /// The point that it is an alias of. It then has no routes of its own.
+    pub real: Option<(NetworkId, PointCode)>,
     /// The finest key first.
     sets: SmallVec<[RouteSet; 1]>,
 }
@@ -99,6 +108,8 @@ pub struct Routes {
     places: Vec<u32>,
     /// By network, point code and mask.
     destinations: Vec<Destination>,
+    /// In order.
+    aliases: Vec<Alias>,
 }
 
 impl Routes {
@@ -122,9 +133,56 @@ impl Routes {
                 }
             }
             sets.iter_mut().for_each(|set| set.hops.sort_by_key(|hop| hop.priority));
-            Destination { network, codes, is_exception: false, sets }
+            Destination { network, codes, is_exception: false, real: None, sets }
         });
-        Self::index(destinations.collect())
+        Self::index(destinations.collect(), Vec::new())
+    }
+
+    /// No route may lead to an alias itself, and none may be given twice.
+    #[must_use]
+    pub fn with_aliases(mut self, mut aliases: Vec<Alias>) -> Self {
+        self.destinations.extend(aliases.iter().map(
+            |&Alias { real, known_as: (network, code) }| Destination {
+                network,
+                codes: code.into(),
+                is_exception: false,
+                real: Some(real),
+                sets: SmallVec::new(),
+            },
+        ));
+        self.destinations.sort_by_key(|one| (one.network, one.codes));
+        aliases.sort_unstable();
+        Self::index(self.destinations, aliases)
+    }
+
+    /// The point that a point code stands for, if it is an alias.
+    pub fn real(&self, network: NetworkId, code: PointCode) -> Option<(NetworkId, PointCode)> {
+        self.destination(network, code)?.real
+    }
+
+    /// The aliases of some points.
+    pub fn aliases(&self, network: NetworkId, codes: Affected) -> &[Alias] {
+        let start =
+            self.aliases.partition_point(|alias| alias.real < (network, *codes.range().start()));
+        let end =
+            self.aliases.partition_point(|alias| alias.real <= (network, *codes.range().end()));
+        &self.aliases[start..end]
+    }
+
+    /// The point code that another network has for a point, or for what an alias stands for.
+    pub fn known_in(
+        &self,
+        other: NetworkId,
+        network: NetworkId,
+        code: PointCode,
+    ) -> Option<PointCode> {
+        let (network, code) = self.real(network, code).unwrap_or((network, code));
+        let mut known = self
+            .aliases(network, code.into())
+            .iter()
+            .map(|alias| alias.known_as)
+            .chain([(network, code)]);
+        known.find(|&(its, _)| its == other).map(|(_, code)| code)
     }
 
     /// A copy in which each of `parts` is a destination of its own, without the earlier exceptions
@@ -142,10 +200,10 @@ impl Routes {
         );
         all.sort_by_key(|one| (one.network, one.codes));
         all.dedup_by_key(|one| (one.network, one.codes));
-        Self::index(all)
+        Self::index(all, self.aliases.clone())
     }
 
-    fn index(destinations: Vec<Destination>) -> Self {
+    fn index(destinations: Vec<Destination>, aliases: Vec<Alias>) -> Self {
         let mut widest_first: Vec<_> = destinations.iter().zip(0..).collect();
         widest_first.sort_by_key(|(to, _)| std::cmp::Reverse(to.codes.mask));
         let (mut all_pages, mut places) = (Vec::<Vec<u32>>::new(), vec![NOWHERE; 1 << PAGE]);
@@ -171,7 +229,7 @@ impl Routes {
             let start = pages[first >> PAGE] as usize + first % (1 << PAGE);
             places[start..=start + last - first].fill(place);
         }
-        Self { pages: all_pages, places, destinations }
+        Self { pages: all_pages, places, destinations, aliases }
     }
 
     /// The narrowest destination that has this point code.

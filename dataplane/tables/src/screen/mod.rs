@@ -24,6 +24,7 @@ pub use operators::{Area, Holder, Numbering, Operator, Operators};
 pub use rule::{Action, Condition, Extras, Mode, Per, Rule, Values};
 use tree::Tree;
 
+use crate::isup::Profiles;
 use crate::{LinksetId, Rate, Ssns};
 
 /// How one linkset is screened.
@@ -75,6 +76,7 @@ pub struct Settings {
     /// The most reports for one rule on one linkset, for one linkset, and for the node. `None` is none.
     pub report_rates: [Option<Rate>; 3],
     pub suppressions: Vec<Suppression>,
+    pub isup: Profiles,
 }
 
 impl Default for Settings {
@@ -89,6 +91,7 @@ impl Default for Settings {
             extras: Extras::default(),
             report_rates: [10, 50, 200].map(Rate::per_second),
             suppressions: Vec::new(),
+            isup: Profiles::default(),
         }
     }
 }

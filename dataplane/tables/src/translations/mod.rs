@@ -1,5 +1,6 @@
 //! Global title translation tables (Q.714 2.4.5, steps 1 and 2).
 
+mod conversion;
 mod dialogues;
 mod result;
 
@@ -12,9 +13,11 @@ use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::Nature;
 
+pub use conversion::Conversion;
 pub use dialogues::Dialogues;
 pub use result::{Rewrite, Target, Translation, covering};
 
+use crate::portability::Portability;
 use crate::prefix::{Lengths, PrefixMap};
 use crate::{LinksetId, NetworkId};
 
@@ -86,7 +89,13 @@ impl<'t> Lookup<'t> {
     /// Starts to fetch what [`Lookup::narrow`] needs.
     #[inline(always)]
     pub fn fetch_filter(&self) {
-        self.translator.general.prefetch_filter(self.digits);
+        self.translator.general.filter_words(self.digits).for_each(sigrelay_cpu::prefetch);
+    }
+
+    /// The same, with other fetches.
+    #[inline(always)]
+    pub fn queue_filter(&self, fetches: &mut sigrelay_cpu::Fetches) {
+        self.translator.general.filter_words(self.digits).for_each(|word| fetches.push(word));
     }
 
     /// Narrows down where the result can be, and asks for that to be fetched.
@@ -147,6 +156,8 @@ pub struct Translations {
     count: usize,
     /// The targets among which dialogues are kept, and the dialogues.
     dialogues: Option<(Nodes, Arc<Dialogues>)>,
+    pub portability: Option<Portability>,
+    pub conversions: Vec<Conversion>,
 }
 
 #[inline(always)]
@@ -274,6 +285,7 @@ impl TranslationsBuilder {
             dialogues: (!keepers.is_empty()).then(|| (keepers, Arc::new(Dialogues::new()))),
             results: self.results,
             count,
+            ..Translations::default()
         }
     }
 }

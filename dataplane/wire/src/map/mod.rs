@@ -3,11 +3,13 @@
 mod arguments;
 mod identities;
 mod operation;
+mod routing;
 
 pub use arguments::{argument, reference, result};
 pub use identities::{Identities, Role, ShortMessage};
 pub(crate) use identities::{Layout, Part};
 pub use operation::{OPERATIONS, Operation};
+pub use routing::{PortabilityStatus, RoutingAnswer, RoutingQuestion};
 
 use crate::tcap::Context;
 

@@ -120,8 +120,9 @@ impl<'a> Address<'a> {
         Self { route_on: RouteOn::Ssn, point_code, ssn, gti: 0, national, variant, title: &[] }
     }
 
+    /// Whether it is in ANSI's own form.
     #[inline(always)]
-    fn is_ansi(&self) -> bool {
+    pub fn is_ansi(&self) -> bool {
         self.national && self.variant == Variant::Ansi
     }
 
@@ -134,7 +135,8 @@ impl<'a> Address<'a> {
     /// The same in another network of this variant, where a national bit would mean something else.
     #[must_use]
     pub fn in_network(self, variant: Variant) -> Self {
-        Self { national: self.is_ansi(), variant, ..self }
+        let is_own_form = self.is_ansi() || self.variant != Variant::Ansi && self.gti == 0;
+        Self { national: is_own_form && variant == Variant::Ansi, variant, ..self }
     }
 
     /// Gives it a point code of its network. One that the address's form cannot hold is left out.
@@ -245,6 +247,14 @@ impl<'a> Address<'a> {
         let mut bytes = vec![0; 1 + self.length()];
         self.emit(&mut Writer::new(&mut bytes));
         bytes.split_off(1)
+    }
+
+    /// The same, without allocation. `None` if it is too long for a length octet.
+    pub(super) fn octets(&self) -> Option<arrayvec::ArrayVec<u8, 255>> {
+        let mut bytes = [0; 256];
+        let used = bytes.get_mut(..=self.length())?;
+        self.emit(&mut Writer::new(used));
+        used[1..].try_into().ok()
     }
 
     #[inline]

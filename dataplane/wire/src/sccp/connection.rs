@@ -3,6 +3,7 @@
 use super::{Address, OUTSIDE, check_apart, counted, find_option, option, options};
 use crate::Malformed;
 use crate::mtp3::Variant;
+use crate::parts::{self, Buffer};
 
 /// A local reference: 24 bits, sent low octet first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -171,6 +172,23 @@ impl<'a> Connection<'a> {
         (self.importance, self.original) =
             (octet(option::IMPORTANCE)?, find_option(part, option::DATA)?.1);
         Ok(())
+    }
+
+    /// Writes the CR, CC or CREF that was read from `original` with the addresses that it has now.
+    /// `None` if a length or a pointer would overflow.
+    pub fn readdress(&self, original: &[u8], out: &mut Buffer) -> Option<()> {
+        let [called, calling] = [self.called, self.calling].map(|address| address?.octets());
+        let (called, calling) = (called.as_deref(), calling.as_deref());
+        let optional = options(self.original).map(|(name, value)| match name {
+            option::CALLED => (name, called.unwrap_or(value)),
+            option::CALLING => (name, calling.unwrap_or(value)),
+            _ => (name, value),
+        });
+        let fixed = original.get(..if self.kind == Kind::Confirm { 8 } else { 5 })?;
+        let variable = called.filter(|_| self.kind == Kind::Request);
+        (called.is_some() == self.called.is_some() && calling.is_some() == self.calling.is_some())
+            .then_some(())?;
+        parts::write(out, &[fixed], variable.as_slice(), Some(optional))
     }
 
     /// `None` if a length or a pointer would overflow.

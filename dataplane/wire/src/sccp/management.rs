@@ -54,6 +54,13 @@ impl Management {
         Ok(Self { status, ssn: Ssn(ssn), point_code })
     }
 
+    /// The message that this was read from, in another variant and with the point code that it has now.
+    pub fn convert(&self, original: &[u8], [from, to]: [Variant; 2]) -> arrayvec::ArrayVec<u8, 7> {
+        let (code, rest) = (self.point_code.0.to_le_bytes(), &original[2 + from.code_octets()..]);
+        let rest = &rest[..if let Status::Congested(_) = self.status { 2 } else { 1 }];
+        original[..2].iter().chain(&code[..to.code_octets()]).chain(rest).copied().collect()
+    }
+
     pub fn to_vec(&self, variant: Variant) -> Vec<u8> {
         let format = PLAIN
             .iter()

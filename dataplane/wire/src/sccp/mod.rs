@@ -20,6 +20,7 @@ pub use usual::{UsualAddress, UsualUnitdata};
 
 use crate::Malformed;
 use crate::mtp3::Variant;
+use crate::parts::options;
 
 /// The names of optional parameters (Q.713 3).
 pub mod option {
@@ -141,8 +142,7 @@ pub fn called_address(variant: Variant, bytes: &[u8]) -> Option<Address<'_>> {
 /// The value whose length octet is at `at`.
 #[inline(always)]
 fn counted(bytes: &[u8], at: usize) -> Result<&[u8], Malformed> {
-    let (&length, rest) = bytes.get(at..).and_then(<[u8]>::split_first).ok_or(OUTSIDE)?;
-    rest.get(..usize::from(length)).ok_or(OUTSIDE)
+    crate::parts::counted(bytes, at).ok_or(OUTSIDE)
 }
 
 /// Q.714 3.8.3.3, b4. Each parameter is given by its start and its end.
@@ -171,14 +171,4 @@ fn find_option(part: &[u8], name: u8) -> Result<(Option<&[u8]>, &[u8]), Malforme
             }
         }
     }
-}
-
-/// The name and value of each parameter in an optional part that has been checked.
-#[inline]
-fn options(mut part: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
-    std::iter::from_fn(move || {
-        let (name, value) = (*part.first()?, counted(part, 1).ok()?);
-        part = &part[2 + value.len()..];
-        Some((name, value))
-    })
 }

@@ -87,4 +87,38 @@ impl UsualUnitdata {
     pub fn reroute(copy: &mut [u8], route_on: RouteOn, Ssn(ssn): Ssn) {
         copy[6..8].copy_from_slice(&[if route_on == RouteOn::Ssn { 0x52 } else { 0x12 }, ssn]);
     }
+
+    /// The length of such a message, if its called title had these digits.
+    #[inline(always)]
+    pub fn retitled_length(original: &[u8], digits: Digits) -> usize {
+        original.len() - usize::from(original[5]) + 5 + digits.len().div_ceil(2)
+    }
+
+    /// Writes such a message with another called title of its format.
+    #[inline(always)]
+    pub fn retitle(
+        original: &[u8],
+        Nature { tt, np, nai, .. }: Nature,
+        digits: Digits,
+        out: &mut [u8],
+    ) {
+        let (old, new) = (original[5], 5 + digits.len().div_ceil(2) as u8);
+        let (plan, to_data) = (np << 4 | (EVEN - digits.len() as u8 % 2), original[4] - old + new);
+        out[..11].copy_from_slice(&[
+            0x09,
+            original[1],
+            3,
+            3 + new,
+            to_data,
+            new,
+            original[6],
+            original[7],
+            tt,
+            plan,
+            nai,
+        ]);
+        // The calling address is long enough to cover what is written past the digits.
+        out[11..23].copy_from_slice(&digits.padded().to_le_bytes()[..12]);
+        out[6 + usize::from(new)..].copy_from_slice(&original[6 + usize::from(old)..]);
+    }
 }

@@ -126,19 +126,29 @@ impl<'a> Dialogue<'a> {
         }
         match Self::parse_apdu(portion) {
             Err(_) if is_abort => Ok(()),
-            result => result.map(|dialogue| *self = dialogue),
+            Err(why) => Err(why),
+            Ok((name, information)) => {
+                *self = Self { context: name.map(Context::new), information };
+                Ok(())
+            }
         }
     }
 
+    /// The contents of the application context name, however long.
+    pub(super) fn name(portion: &'a [u8]) -> Result<&'a [u8], Malformed> {
+        Self::parse_apdu(portion)?.0.ok_or(OUT_OF_PLACE)
+    }
+
+    /// Returns the name, and the user information.
     #[inline(never)]
-    fn parse_apdu(portion: &'a [u8]) -> Result<Self, Malformed> {
+    fn parse_apdu(portion: &'a [u8]) -> Result<(Option<&'a [u8]>, &'a [u8]), Malformed> {
         let mut outer = Reader(portion);
         let (syntax, apdu) = external(&mut outer)?;
         let mut fields = Reader(apdu.contents);
         match (syntax, apdu.tag) {
             _ if !outer.is_empty() => return Err(OUT_OF_PLACE),
             (Some([0x00, 0x11, 0x86, 0x05, 1, 1 | 2, 1]), REQUEST | RESPONSE) => {}
-            (Some([0x00, 0x11, 0x86, 0x05, 1, 1, 1]), ABORT) => return Ok(Self::default()),
+            (Some([0x00, 0x11, 0x86, 0x05, 1, 1, 1]), ABORT) => return Ok((None, &[])),
             _ => return Err(Malformed("TCAP dialogue portion is of an unknown kind")),
         }
         // The protocol version, which may be left to its default.
@@ -155,8 +165,9 @@ impl<'a> Dialogue<'a> {
         }
         let information =
             fields.optional(USER_INFORMATION)?.filter(|_| apdu.tag == REQUEST).unwrap_or_default();
-        let dialogue = Self { context: Some(Context::new(octets)), information };
-        (fields.is_empty() && name.is_empty()).then_some(dialogue).ok_or(OUT_OF_PLACE)
+        (fields.is_empty() && name.is_empty())
+            .then_some((Some(octets), information))
+            .ok_or(OUT_OF_PLACE)
     }
 
     /// The values in the user information, each with its abstract syntax. Stop at an error.

@@ -3,8 +3,10 @@
 //! Nothing is passed over: an element out of place is an error, since a more forgiving reader at
 //! the far end might find an operation in it.
 
+mod answer;
 mod dialogue;
 
+pub use answer::{Elements, Question};
 pub use dialogue::{Context, Dialogue};
 
 use crate::Malformed;

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use sigrelay_io::{Interface, LARGEST_MTU};
 use sigrelay_sctp::Tuning;
+use sigrelay_tables::isup::Profiles;
 use sigrelay_tables::screen::Gate;
 use sigrelay_tables::{Level2, Link, NetworkId, Role, Tcp, Topology};
 use sigrelay_wire::mtp3::Variant;
@@ -25,6 +26,7 @@ pub(crate) struct Directory {
     pub(crate) linksets: Names,
     /// For each linkset. They are no part of the topology, since a reload may change them.
     pub(crate) gates: Vec<Gate>,
+    pub(crate) profiles: Profiles,
 }
 
 impl Directory {
@@ -79,10 +81,16 @@ pub(crate) fn read(
     interfaces: &[Interface],
     workers: usize,
 ) -> (Topology, Directory) {
+    let mut profiles = Names::new("ISUP profile");
+    let all = root
+        .tables("isup_profile")
+        .map(|table| crate::isup::profile(&table, &mut profiles))
+        .collect();
     let mut directory = Directory {
         networks: Names::new("network"),
         linksets: Names::new("linkset"),
         gates: Vec::new(),
+        profiles: Profiles { all, of_linksets: Vec::new() },
     };
     let networks = at_most(root, "network", MOST_NETWORKS);
     let networks =
@@ -150,6 +158,8 @@ pub(crate) fn read(
     let mut topology = Topology { networks, links, workers, ..Topology::default() };
     let linkset_tables = at_most(root, "linkset", MOST_LINKS);
     linksets::read(&linkset_tables, (&names, &tables), &mut topology, &mut directory);
+    directory.profiles.of_linksets =
+        linkset_tables.iter().map(|table| profiles.find(table.get("isup_profile")?)).collect();
     subsystems::read(root, &linkset_tables, &mut topology, &directory);
     for (link, table) in
         topology.links.iter().zip(&tables).filter(|(link, _)| link.linksets.is_empty())

@@ -65,5 +65,6 @@ pub(super) fn read(table: &Table<'_>, names: &mut Names) -> Network {
         verifies_routes: table.flag("routing_verification").unwrap_or(true),
         timers: table.table("timers").map(timers).unwrap_or_default(),
         equipped: Ssns::default(),
+        answering: Ssns::default(),
     }
 }

@@ -52,7 +52,16 @@ fn subsystem(table: &Table<'_>, topology: &Topology, directory: &Directory) -> O
             (backup.need("point_code", "\"0-0-3\""), backup.number("ssn", 2..=255).map(Ssn));
         remote(&backup).zip(own_ssn.or(ssn))
     });
+    let service = table.choice("service", &[("portability", Host::Portability)]);
     let host = match (remote(table), server, ssn?) {
+        (None, None, Ssn(2..)) if let Some(service) = service => service,
+        _ if service.is_some() => {
+            table.mistake(
+                "a `service` is this node's own, and not SSN 1",
+                "remove `point_code` and `linkset`, or choose another SSN",
+            );
+            return None;
+        }
         (None, None, Ssn::MANAGEMENT) => Host::Management,
         (None, None, _) => Host::Program,
         (Some(code), None, Ssn(2..)) => Host::Remote(code),
@@ -86,6 +95,15 @@ pub(super) fn read(
             || matches!(new.host, Host::Server(linkset) if !servers.insert(linkset))
         {
             table.mistake("this subsystem, or its linkset, is listed twice", "remove one");
+        }
+        if new.host == Host::Portability {
+            topology.networks[new.network.index()].answering.set(new.ssn, true);
+            if root.get("portability").is_none() {
+                table.mistake(
+                    "there is no table of ported numbers to answer from",
+                    "add [portability]",
+                );
+            }
         }
         sccp.subsystems.push(new);
     }

@@ -99,7 +99,8 @@ fn limit_reports(table: &Table<'_>, scope: Scope<'_>, settings: &mut Settings) {
     }
 }
 
-fn numbering(table: &Table<'_>) -> Numbering {
+/// What the table does not give is taken from `usual`, if that has a country code.
+pub(crate) fn numbering(table: &Table<'_>, usual: Numbering) -> Numbering {
     let digits = |key, most: usize| {
         let field = table.get(key)?;
         let digits = if field.text()?.is_empty() { Digits::default() } else { prefix(field)? };
@@ -110,10 +111,15 @@ fn numbering(table: &Table<'_>) -> Numbering {
         }
     };
     Numbering {
-        country_code: digits("country_code", 3).unwrap_or_default(),
-        national_prefix: digits("national_prefix", 4).unwrap_or_default(),
-        international_prefix: digits("international_prefix", 4)
-            .unwrap_or(Digits::from_bcd(&[0], false)),
+        country_code: digits("country_code", 3).unwrap_or(usual.country_code),
+        national_prefix: digits("national_prefix", 4).unwrap_or(usual.national_prefix),
+        international_prefix: digits("international_prefix", 4).unwrap_or(
+            if usual.country_code.is_empty() {
+                Digits::from_bcd(&[0], false)
+            } else {
+                usual.international_prefix
+            },
+        ),
     }
 }
 
@@ -160,7 +166,7 @@ pub(super) fn read(root: &Table<'_>, scope: Scope<'_>, topology: &Topology) -> (
         .and_then(|table| table.number("limit_keys", 1024..=1_000_000_000))
         .unwrap_or(1 << 18);
     let Some(table) = firewall else { return (settings, keeping) };
-    settings.numbering = numbering(&table);
+    settings.numbering = numbering(&table, Numbering::default());
     if table.get("cap_subsystems").is_some() {
         settings.cap_subsystems = Ssns::default();
         table.list("cap_subsystems", |ssn| {

@@ -1,10 +1,10 @@
 //! `[[translation]]`, with its prefixes and ranges in the file or in a CSV file.
 
 mod file;
-mod title;
+pub(crate) mod title;
 
 use sigrelay_tables::{
-    LinksetId, NetworkId, Selection, TableId, Target, Topology, Translation, Translations,
+    LinksetId, NetworkId, Routes, Selection, TableId, Target, Topology, Translation, Translations,
     TranslationsBuilder, covering,
 };
 use sigrelay_wire::Digits;
@@ -52,6 +52,7 @@ pub(crate) fn range(first: Digits, last: Digits) -> Result<Vec<Digits>, Flaw> {
 /// What one `[[translation]]` says of all its prefixes.
 struct Entry<'t> {
     topology: &'t Topology,
+    routes: &'t Routes,
     table: TableId,
     fields: title::Fields,
     /// Where its targets are, unless they say otherwise.
@@ -71,20 +72,17 @@ impl Entry<'_> {
             .unwrap_or_default()
     }
 
-    fn checked(&self, target: Target) -> Result<Target, Flaw> {
+    fn checked(&self, mut target: Target) -> Result<Target, Flaw> {
+        (target.network, target.point_code) = self
+            .routes
+            .real(target.network, target.point_code)
+            .unwrap_or((target.network, target.point_code));
         let is_own = self
             .topology
             .networks
             .get(target.network.index())
             .is_some_and(|network| network.is_own(target.point_code));
-        let [from, to] = [self.table.network, target.network]
-            .map(|network| self.variant(network) == Variant::Ansi);
-        if from != to {
-            Err((
-                "a message cannot cross between ANSI and another variant".into(),
-                "name a network of the same kind".into(),
-            ))
-        } else if is_own && target.network != self.table.network {
+        if is_own && target.network != self.table.network {
             Err((
                 "this is the node's own point code in another network".into(),
                 "name another node".into(),
@@ -197,7 +195,12 @@ fn selection(
     }
 }
 
-pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory) -> Translations {
+pub(crate) fn read(
+    root: &Table<'_>,
+    topology: &Topology,
+    routes: &Routes,
+    directory: &Directory,
+) -> Translations {
     let mut builder = TranslationsBuilder::default();
     for table in root.tables("translation") {
         let network = directory.network(&table, topology);
@@ -217,6 +220,7 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
             table.get("to_network").and_then(|name| directory.network_called(name, topology));
         let entry = Entry {
             topology,
+            routes,
             table: TableId {
                 network: network.unwrap_or_default(),
                 nature,

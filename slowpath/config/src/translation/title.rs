@@ -9,9 +9,9 @@ use crate::document::Table;
 use crate::sheet::Flaw;
 
 /// TT, NP and NAI, where they are given.
-pub(super) type Fields = [Option<u8>; 3];
+pub(crate) type Fields = [Option<u8>; 3];
 
-pub(super) fn fields(table: &Table<'_>) -> Fields {
+pub(crate) fn fields(table: &Table<'_>) -> Fields {
     [("tt", 255), ("np", 15), ("nai", 127)].map(|(key, most)| table.number(key, 0..=most))
 }
 
@@ -20,7 +20,7 @@ pub(super) fn or(these: Fields, those: Fields) -> Fields {
 }
 
 /// Takes what is not given from `usual`, and leaves out what the format lacks (Q.713 3.4.2.3).
-pub(super) fn nature(
+pub(crate) fn nature(
     variant: Variant,
     gti: u8,
     [tt, np, nai]: Fields,

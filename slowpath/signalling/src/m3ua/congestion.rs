@@ -28,7 +28,8 @@ pub(crate) struct Congestion {
 
 impl Signalling {
     pub(crate) fn congestion_towards(&self, network: NetworkId, destination: PointCode) -> u8 {
-        let destination = self.destinations.routes.destination(network, destination);
+        let (network, codes) = self.real((network, destination.into()));
+        let destination = self.destinations.routes.covering(network, codes);
         destination.map_or(0, |destination| destination.congestion(&self.shared.availability))
     }
 

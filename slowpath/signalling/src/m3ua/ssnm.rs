@@ -47,6 +47,7 @@ impl Signalling {
             .hops(network, codes)
             .filter(|hop| self.handicap(hop).is_some());
         let is_near = codes == adjacent.into()
+            || self.real(place) != place
             || codes.mask == 0 && topology[network].is_own(codes.point_code);
         if !is_near && usable.all(|hop| topology[hop.linkset].adjacent == adjacent) {
             return Reach::Prohibited;
@@ -204,12 +205,14 @@ impl Signalling {
         if user == Si::SCCP {
             self.on_sccp_unavailable(network, about.point_code, cause);
         }
-        for (link, server) in self.concerned(network) {
-            self.send_dupu(link, server, about.point_code, user, cause);
-        }
-        // Only these fit a UPU.
-        if !user.is_mtp() && user.0.max(cause) < 16 {
-            self.spread_user_unavailable(network, about.point_code, user, cause);
+        for (network, about) in self.names(network, about.point_code) {
+            for (link, server) in self.concerned(network) {
+                self.send_dupu(link, server, about, user, cause);
+            }
+            // Only these fit a UPU.
+            if !user.is_mtp() && user.0.max(cause) < 16 {
+                self.spread_user_unavailable(network, about, user, cause);
+            }
         }
     }
 

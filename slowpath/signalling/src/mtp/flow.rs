@@ -118,6 +118,39 @@ impl Signalling {
             .ok_or("its linkset does not lead to the point that it is about")
     }
 
+    /// Gives a message's network, its DPC and the point that it is about as its addressee knows them.
+    /// One for an alias is sent on as `signal`, if MTP leads there.
+    fn across(
+        &mut self,
+        network: NetworkId,
+        dpc: PointCode,
+        about: PointCode,
+        signal: impl FnOnce(PointCode) -> Signal,
+    ) -> Result<(NetworkId, PointCode, PointCode), Invalid> {
+        let (routes, topology) = (&self.destinations.routes, &self.shared.topology);
+        let Some((other, dpc)) = routes.real(network, dpc) else {
+            return Ok((network, dpc, about));
+        };
+        let about = routes
+            .known_in(other, network, about)
+            .ok_or("it is about a point that has no alias")?;
+        let signal = match signal(about) {
+            Signal::Controlled(about, _)
+                if topology[other].flow_control == FlowControl::International =>
+            {
+                Signal::Controlled(about, 0)
+            }
+            Signal::Controlled(about, level) => Signal::Controlled(about, level.max(1)),
+            signal => signal,
+        };
+        if signal.exists_in(topology[other].variant)
+            && routes.hops(other, dpc).any(|hop| topology[hop.linkset].mtp.is_some())
+        {
+            self.send_to(other, dpc, &signal, None);
+        }
+        Ok((other, dpc, about))
+    }
+
     /// The active ASPs that a message with this DPC concerns: all of them, if it is for this node.
     fn addressed(
         &mut self,
@@ -151,7 +184,10 @@ impl Signalling {
         if user == Si::SCCP && self.shared.topology[network].is_own(label.dpc) {
             self.on_sccp_unavailable(network, about, cause);
         }
-        for (asp, server) in self.addressed(link, network, label.dpc) {
+        let (network, dpc, about) = self.across(network, label.dpc, about, |alias| {
+            Signal::UserUnavailable(alias, user, cause)
+        })?;
+        for (asp, server) in self.addressed(link, network, dpc) {
             self.send_dupu(asp, server, about, user, cause);
         }
         Ok(())
@@ -194,7 +230,9 @@ impl Signalling {
         if shared.topology[network].is_own(label.dpc) {
             self.on_point_congested(network, about, level);
         }
-        for (asp, server) in self.addressed(link, network, label.dpc) {
+        let (network, dpc, about) =
+            self.across(network, label.dpc, about, |alias| Signal::Controlled(alias, status))?;
+        for (asp, server) in self.addressed(link, network, dpc) {
             self.on_congested(asp, server, about, level);
         }
         Ok(())

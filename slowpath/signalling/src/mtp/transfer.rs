@@ -49,12 +49,13 @@ impl Signalling {
                 || ways.iter().any(|hop| topology[hop.linkset].adjacent == linkset.adjacent)
         };
         let destination = self.destinations.routes.covering(network, codes);
-        let turns_back = !is_own && destination.is_some_and(|to| to.sets().all(comes_back));
+        let turns_back =
+            !is_own && destination.is_some_and(|to| to.real.is_none() && to.sets().all(comes_back));
         match self.reach(place).max(self.mtp.withdrawn) {
             _ if turns_back => Reach::Prohibited,
             Reach::Prohibited => Reach::Prohibited,
             _ if !settings.transfer_restricted => Reach::Allowed,
-            _ if self.mtp.degraded.contains(&place) => Reach::Restricted,
+            _ if self.mtp.degraded.contains(&self.real(place)) => Reach::Restricted,
             reach => reach,
         }
     }

@@ -18,6 +18,16 @@ const EVERY: u8 = 8;
 
 impl Signalling {
     pub(super) fn send_management(&mut self, id: NetworkId, dpc: PointCode, message: Management) {
+        if let Some((other, dpc)) = self.destinations.routes.real(id, dpc) {
+            let is_own = self.shared.topology[id].is_own(message.point_code);
+            let known = self.destinations.routes.known_in(other, id, message.point_code);
+            return match known.or(is_own.then(|| self.known_as(other, dpc))) {
+                Some(point_code) => {
+                    self.send_management(other, dpc, Management { point_code, ..message })
+                }
+                None => self.count(Fault::ManagementUnsent),
+            };
+        }
         let mut label = Label { dpc, ..self.own_origin(id, Some(0)).label };
         let network = &self.shared.topology[id];
         label.priority = if network.flow_control == FlowControl::Priorities { 3 } else { 0 };

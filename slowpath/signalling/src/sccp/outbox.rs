@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use sigrelay_pipeline::{
-    Command, Counter, Fault, Finding, Origin, Outcome, Payload, Reason, Shared, Sink, Stages,
+    Act, Command, Counter, Fault, Finding, Origin, Outcome, Payload, Reason, Shared, Sink, Stages,
     Witness,
 };
 use sigrelay_sctp::Time;
@@ -92,6 +92,11 @@ impl Sink for Outbox<'_> {
         }
     }
 
+    fn did(&mut self, act: Act) {
+        let counters = self.shared.counters(self.shared.topology.workers);
+        act.counter().into_iter().for_each(|counter| counters.add(counter, 1));
+    }
+
     fn uncopied(&mut self) {
         self.shared.counters(self.shared.topology.workers).add(Counter::Fault(Fault::Uncopied), 1);
     }
@@ -121,6 +126,7 @@ impl Signalling {
             translations: &self.shared.translations.get(),
             screen: &self.shared.screen.get(),
             subsystems: &self.sccp.states.troubles,
+            numbers: &self.shared.numbers.get(),
             memory: &self.shared.memory,
             now: self.now,
         };

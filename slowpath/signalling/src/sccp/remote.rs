@@ -84,6 +84,8 @@ impl Signalling {
     }
 
     pub(crate) fn is_prohibited(&self, network: NetworkId, point: PointCode, ssn: Ssn) -> bool {
+        let (network, point) =
+            self.destinations.routes.real(network, point).unwrap_or((network, point));
         let prohibited = self.trouble(network, point).prohibited;
         prohibited.contains(ssn) || prohibited.contains(Ssn::MANAGEMENT)
     }
@@ -224,7 +226,13 @@ impl Signalling {
             self.change_trouble(network, point, |trouble| {
                 _ = trouble.prohibited.set(Ssn::MANAGEMENT, true)
             });
-            self.tell_of_point((network, point.into()), PointStatus::SccpUnavailable(cause), false);
+            for (network, point) in self.names(network, point) {
+                self.tell_of_point(
+                    (network, point.into()),
+                    PointStatus::SccpUnavailable(cause),
+                    false,
+                );
+            }
         }
         self.sccp.states.unanswered.remove(&(network, point));
         if cause == UNEQUIPPED {
@@ -238,7 +246,9 @@ impl Signalling {
     fn on_sccp_available(&mut self, network: NetworkId, point: PointCode) {
         if self.is_prohibited(network, point, Ssn::MANAGEMENT) {
             self.clear(network, point);
-            self.tell_of_point((network, point.into()), PointStatus::SccpAvailable, true);
+            for (network, point) in self.names(network, point) {
+                self.tell_of_point((network, point.into()), PointStatus::SccpAvailable, true);
+            }
         }
     }
 
@@ -267,14 +277,12 @@ impl Signalling {
         } else {
             self.start(timer, self.shared.topology.sccp.timers.stat_info)
         }
-        self.tell_users(network, &Indication::State { point_code, ssn, in_service });
-        if let Some(&id) = self
-            .sccp
-            .directory
-            .get(&(network, Some(point_code), ssn))
-            .filter(|_| informer == point_code)
-        {
-            self.broadcast(id, status, Some(informer));
+        for (other, name) in self.names(network, point_code) {
+            self.tell_users(other, &Indication::State { point_code: name, ssn, in_service });
+            let listed = self.sccp.directory.get(&(other, Some(name), ssn));
+            if let Some(&id) = listed.filter(|_| informer == point_code) {
+                self.broadcast(id, status, Some(name));
+            }
         }
         Some(())
     }

@@ -113,6 +113,11 @@ impl<'m> Transaction<'m> {
     }
 
     #[inline(always)]
+    pub(super) fn asks_routing(&self) -> bool {
+        self.first.kind == Kind::Invoke(Operation(map::RoutingQuestion::OPERATION))
+    }
+
+    #[inline(always)]
     fn may_refer(&self) -> bool {
         self.is_obscure || !self.dialogue.information.is_empty()
     }

@@ -5,15 +5,17 @@
 //! A debug build checks each one's facts against the long way's.
 
 use sigrelay_cpu::Fetches;
+use sigrelay_tables::portability::{Asked, Relayed, Title};
 use sigrelay_tables::screen::{Action, Facts, Field, Fields, Mode};
 use sigrelay_tables::{LinksetId, Lookup};
+use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, Si};
-use sigrelay_wire::sccp::{self, RouteOn, Ssn, UsualAddress, UsualUnitdata};
+use sigrelay_wire::sccp::{self, GlobalTitle, RouteOn, Ssn, UsualAddress, UsualUnitdata};
 
 use super::contents::Transaction;
 use super::reading::{set_label, set_transaction};
 use super::{Fate, Finding, Stages};
-use crate::{Outcome, Payload, Reason, Sink};
+use crate::{Act, Outcome, Payload, Reason, Sink};
 
 /// What is found out about an MSU ahead of its turn.
 #[derive(Clone, Copy, Default)]
@@ -24,20 +26,40 @@ pub(crate) struct Prepared<'m, 't> {
     message: UsualUnitdata,
     transaction: Transaction<'m>,
     is_opened: bool,
+    /// Whether its called title is looked up among the ported numbers.
+    is_asked: bool,
+    /// For a usual message of which that is so: the question, the answer, and any new title.
+    asked: Option<Asked>,
+    routing: Option<Digits>,
+    title: Option<Title>,
+}
+
+impl<'t> Prepared<'_, 't> {
+    /// The translation of the title as it came, unless that may not be the one to use.
+    #[inline(always)]
+    pub(crate) fn unported_lookup(&self) -> Option<&Lookup<'t>> {
+        self.lookup.as_ref().filter(|_| !self.is_asked)
+    }
 }
 
 #[derive(Clone, Copy)]
-struct Rerouted<'m>(&'m [u8], Option<(RouteOn, Ssn)>);
+struct Rerouted<'m>(&'m [u8], Option<(RouteOn, Ssn)>, Option<&'m Title>);
 
 impl Payload for Rerouted<'_> {
     #[inline(always)]
     fn length(self) -> usize {
-        self.0.len()
+        match self.2 {
+            Some(&(_, digits)) => UsualUnitdata::retitled_length(self.0, digits),
+            None => self.0.len(),
+        }
     }
 
     #[inline(always)]
     fn write(self, out: &mut [u8]) {
-        out.copy_from_slice(self.0);
+        match self.2 {
+            Some(&(nature, digits)) => UsualUnitdata::retitle(self.0, nature, digits, out),
+            None => out.copy_from_slice(self.0),
+        }
         if let Some((route_on, ssn)) = self.1 {
             UsualUnitdata::reroute(out, route_on, ssn);
         }
@@ -67,8 +89,12 @@ impl<'t> Stages<'t> {
         out: &mut Prepared<'m, 't>,
         fetches: &mut Fetches,
     ) {
-        (out.lookup, out.is_usual) = (None, false);
+        (out.lookup, out.is_usual, out.is_asked) = (None, false, false);
+        let may_be_ported = self.translations.portability.is_some();
         if msu.label.si != Si::SCCP {
+            if may_be_ported {
+                self.fetch_called(from, msu, fetches);
+            }
             return;
         }
         let (wants, network) = (self.screen.gate(from).wants, self.topology[from].network);
@@ -79,10 +105,16 @@ impl<'t> Stages<'t> {
         match out.message.read(msu.data) {
             Some(data) => {
                 let UsualUnitdata { called, calling } = &out.message;
-                if is_for_us {
+                if is_for_us && may_be_ported {
+                    let title =
+                        GlobalTitle { nature: called.nature(), digits: Some(called.digits) };
+                    out.asked = self.fetch_number(from, Some(called.ssn()), title, data, fetches);
+                    out.is_asked = out.asked.is_some();
+                }
+                if is_for_us && !out.is_asked {
                     out.lookup = self.translations.look_up(network, called.nature(), called.digits);
                 }
-                out.is_opened = self.opens(wants);
+                out.is_opened = self.opens(wants) || out.is_asked && self.answers_relayed();
                 out.is_usual = !out.is_opened
                     || out.transaction.read(data, self.reads_arguments(wants))
                         && out.transaction.is_simple();
@@ -90,12 +122,48 @@ impl<'t> Stages<'t> {
                     self.fetch_memory(&out.transaction, calling.digits, fetches);
                 }
             }
-            None if is_for_us => out.lookup = self.look_ahead(from, msu),
+            None if is_for_us => {
+                out.lookup = self.look_ahead(from, msu);
+                out.is_asked = may_be_ported && self.fetch_number_rarely(from, msu, fetches);
+            }
             None => {}
         }
         if let Some(lookup) = &out.lookup {
             lookup.fetch_filter();
         }
+    }
+
+    /// Looks a usual message's number up, and begins its translation. With none begun, it takes the
+    /// long way.
+    #[inline(always)]
+    pub(crate) fn prepare_ported(
+        &self,
+        from: LinksetId,
+        out: &mut Prepared<'_, 't>,
+        fetches: &mut Fetches,
+    ) {
+        let (true, Some(asked), Some(portability)) =
+            (out.is_usual && out.is_asked, &out.asked, &self.translations.portability)
+        else {
+            return;
+        };
+        let called = &out.message.called;
+        out.routing = self.numbers.get(asked.number.value);
+        let (nature, digits) = match portability.relay(asked, out.routing) {
+            Relayed::Unported => {
+                out.title = None;
+                (called.nature(), called.digits)
+            }
+            Relayed::Ported { by, title, is_own }
+                if is_own || !(self.answers_relayed() && out.transaction.asks_routing()) =>
+            {
+                out.title = Some(title);
+                by
+            }
+            _ => return,
+        };
+        out.lookup = self.translations.look_up(self.topology[from].network, nature, digits);
+        out.lookup.iter().for_each(|lookup| lookup.queue_filter(fetches));
     }
 
     #[inline(never)]
@@ -119,6 +187,7 @@ impl<'t> Stages<'t> {
             (prepared, &msu.label);
         self.check_label(from, label).ok()?;
         let (gate, network) = (self.screen.gate(from), self.topology[from].network);
+        let title = prepared.title.as_ref().filter(|_| prepared.is_asked);
         let (choice, onward, change) = if self.topology[network].is_own(label.dpc) {
             (called.route_on() == RouteOn::GlobalTitle && self.translations.dialogues().is_none())
                 .then_some(())?;
@@ -128,6 +197,10 @@ impl<'t> Stages<'t> {
                 Some(called.ssn()),
                 prepared.lookup.as_ref()?.plain()?,
             )?;
+            // A longer title may need another type of message.
+            let longest = self.topology[choice.linkset].longest_message(self.topology);
+            (title.is_none() || Rerouted(msu.data, None, title).length() <= longest)
+                .then_some(())?;
             let onward = Label {
                 opc: self.topology[choice.linkset].local,
                 dpc: target.point_code,
@@ -180,7 +253,10 @@ impl<'t> Stages<'t> {
         if prepared.is_opened {
             self.learn(gate.side, transaction, Some(called.digits), calling.digits);
         }
-        sink.send(choice, &onward, Rerouted(msu.data, change));
+        if let (true, Some(asked)) = (prepared.is_asked, &prepared.asked) {
+            sink.did(Act::LookedUp(asked.number.digits, prepared.routing));
+        }
+        sink.send(choice, &onward, Rerouted(msu.data, change, title));
         Some(Outcome::Forwarded)
     }
 

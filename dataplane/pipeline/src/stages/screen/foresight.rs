@@ -76,11 +76,10 @@ impl Stages<'_> {
     pub(super) fn foresee(&self, case: &Case<'_>) -> Way {
         let (msu, network) = (case.msu, self.topology[case.from].network);
         let (Some((called, calling)), true) = (case.addresses(), case.is_for_us) else {
-            let choice =
-                (!case.is_for_us).then(|| self.route_onward(case.from, msu).ok()).flatten();
+            let way = (!case.is_for_us).then(|| self.transit(case.from, msu).ok()).flatten();
             return Way {
-                linkset: choice.map(|choice| choice.linkset),
-                dpc: Some(msu.label.dpc),
+                linkset: way.map(|(choice, _)| choice.linkset),
+                dpc: Some(way.map_or(msu.label, |(_, label)| label).dpc),
                 resolution: None,
             };
         };

@@ -206,14 +206,23 @@ impl Signalling {
         &mut self,
         far: Far,
         resolution: &Resolution,
-        mut request: Connection<'_>,
+        request: Connection<'_>,
     ) -> Result<(), RefusalCause> {
         let network = resolution.target.network;
         let own =
             resolution.choice.map_or(far.node, |choice| self.shared.topology[choice.linkset].local);
-        request.calling = request.calling.map(|calling| {
-            if resolution.crosses { calling.in_network(self.variant(network)) } else { calling }
-        });
+        let (mut title, mut request) = ([0; 16], request);
+        if let Some(calling) = request.calling.filter(|_| resolution.crosses) {
+            // Its point code is about to be our own.
+            let bare = Address { point_code: None, ..calling };
+            let new = self.route_sccp(far.network, |stages, _| {
+                stages.address_in([far.network, network], &bare, &mut title)
+            });
+            request.calling = Some(Address {
+                point_code: calling.point_code,
+                ..new.map_err(Reason::refusal_cause)?
+            });
+        }
         // The next node is to answer this one, whether or not it couples.
         if let Some(calling) =
             request.calling.as_mut().filter(|calling| calling.point_code.is_some())
@@ -370,9 +379,14 @@ impl Signalling {
     ) -> Option<Party> {
         let mut party = Party::of(message.called.as_ref()?, origin.label.opc);
         if let Some(Owner::Coupled(other)) = owner
-            && self.section(other)?.far.network != origin.network
+            && let network = self.section(other)?.far.network
+            && network != origin.network
         {
-            party = Party::global(party.title?, party.ssn);
+            let (bare, mut title) = (Address { point_code: None, ..message.called? }, [0; 16]);
+            let new = self.route_sccp(network, |stages, _| {
+                stages.address_in([origin.network, network], &bare, &mut title)
+            });
+            party = Party::global(Party::of(&new.ok()?, origin.label.opc).title?, party.ssn);
         }
         Some(party)
     }

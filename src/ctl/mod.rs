@@ -1,5 +1,7 @@
 //! `sigrelay ctl`: one order to a running gateway.
 
+mod numbers;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -29,6 +31,9 @@ enum Command {
     Alarms,
     /// Show where the firewall knows a subscriber to be
     Subscriber { imsi: String },
+    /// Read or change the table of ported numbers
+    #[command(subcommand)]
+    Numbers(numbers::Command),
 }
 
 #[derive(clap::Subcommand)]
@@ -195,6 +200,7 @@ pub(crate) fn run(options: Options) -> anyhow::Result<ExitCode> {
     let ask = |question| ask_firewall(&options.socket, &question, options.json);
     let order = match options.command {
         Command::Signalling(command) => command.order(),
+        Command::Numbers(command) => return numbers::run(&options.socket, command, options.json),
         Command::Rules => return ask(Question::Rules),
         Command::Alarms => return ask(Question::Alarms),
         Command::Subscriber { imsi } => return ask(Question::Subscriber { imsi }),

@@ -1,11 +1,35 @@
-//! ISUP's message types, and the numbers of a call. They are as Wireshark decodes Q.763.
+//! ISUP's messages, and the numbers of a call. They are as Wireshark decodes Q.763.
+
+mod message;
+pub mod parameter;
+
+use arrayvec::ArrayVec;
+
+pub use message::Message;
+use parameter::{CALLED, CALLING};
 
 use crate::{Digits, Malformed, Names, Number};
 
 const OUTSIDE: Malformed = Malformed("ISUP pointer or length leads outside the message");
-const INITIAL_ADDRESS: u8 = 0x01;
-const CALLED: u8 = 0x04;
-const CALLING: u8 = 0x0a;
+
+/// The message types that the gateway acts on.
+pub mod kind {
+    pub const IAM: u8 = 1;
+    pub const SAM: u8 = 2;
+    pub const COT: u8 = 5;
+    pub const ACM: u8 = 6;
+    pub const CON: u8 = 7;
+    pub const ANM: u8 = 9;
+    pub const REL: u8 = 12;
+    pub const RLC: u8 = 16;
+    pub const RSC: u8 = 18;
+    pub const GRS: u8 = 23;
+    pub const CGB: u8 = 24;
+    pub const PAM: u8 = 40;
+    pub const CPG: u8 = 44;
+    pub const USR: u8 = 45;
+    pub const UCIC: u8 = 46;
+}
 
 pub const TYPES: Names = &[
     (1, "iam"),
@@ -66,7 +90,7 @@ pub fn kind(message: &[u8]) -> Result<u8, Malformed> {
 }
 
 /// A called or calling party number, without its end-of-pulsing signal.
-pub(crate) fn number(value: &[u8]) -> Result<Number, Malformed> {
+pub fn number(value: &[u8]) -> Result<Number, Malformed> {
     let [first, _plan, octets @ ..] = value else {
         return Err(Malformed("ISUP number is cut short"));
     };
@@ -80,9 +104,19 @@ pub(crate) fn number(value: &[u8]) -> Result<Number, Malformed> {
     })
 }
 
+/// Whether a called number ends with the end-of-pulsing signal.
+pub fn is_complete(value: &[u8]) -> bool {
+    matches!(value, [first, _, .., last] if last >> (if first & 0x80 == 0 { 4 } else { 0 }) & 15 == 15)
+}
+
+/// A number with this nature of address, and this octet for its numbering plan.
+pub fn write_number(nai: u8, plan: u8, digits: Digits) -> ArrayVec<u8, 13> {
+    [nai | (digits.len() as u8) << 7, plan].into_iter().chain(digits.bcd()).collect()
+}
+
 /// The calling and the called number of an IAM. Other messages have neither.
 pub fn parties(message: &[u8]) -> Result<[Option<Number>; 2], Malformed> {
-    if kind(message)? != INITIAL_ADDRESS {
+    if kind(message)? != kind::IAM {
         return Ok([None; 2]);
     }
     // ANSI has a pointer in the place of the last fixed octet, so these two stand alike in each variant.

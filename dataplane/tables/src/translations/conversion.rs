@@ -1,0 +1,51 @@
+//! Global titles between ITU's formats and ANSI's.
+
+use sigrelay_wire::Digits;
+use sigrelay_wire::sccp::Nature;
+
+/// Two natures of title that stand for each other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Conversion {
+    pub itu: Nature,
+    pub ansi: Nature,
+    /// The digits that only ITU's title begins with.
+    pub prefix: Digits,
+    /// ANSI's second format cannot say that its last digit is a filler. It is, after this many.
+    pub odd_lengths: Vec<u8>,
+}
+
+impl Conversion {
+    fn to_ansi(&self, nature: Nature, digits: Digits) -> Option<(Nature, Digits)> {
+        (nature == self.itu && digits.starts_with(self.prefix))
+            .then(|| (self.ansi, digits.after(self.prefix.len())))
+    }
+
+    fn to_itu(&self, nature: Nature, digits: Digits) -> Option<(Nature, Digits)> {
+        let is_filled =
+            |&odd: &u8| digits.len() == usize::from(odd) + 1 && digits.iter().last() == Some(0);
+        let digits =
+            digits.prefix(digits.len() - usize::from(self.odd_lengths.iter().any(is_filled)));
+        (nature == self.ansi && self.prefix.len() + digits.len() <= Digits::MAX)
+            .then(|| (self.itu, self.prefix.then(digits)))
+    }
+
+    /// By the first that fits. Failing that, a title keeps its fields where the other side has a
+    /// format for them, and an ANSI number is taken to be international.
+    pub fn apply(
+        all: &[Self],
+        to_ansi: bool,
+        nature: Nature,
+        digits: Digits,
+    ) -> Option<(Nature, Digits)> {
+        let convert = if to_ansi { Self::to_ansi } else { Self::to_itu };
+        all.iter().find_map(|one| convert(one, nature, digits)).or_else(|| {
+            let new = match (to_ansi, nature.gti, nature.nai) {
+                (_, 2, _) => nature,
+                (true, 3, _) | (true, 4, 4) => Nature { gti: 1, nai: 0, ..nature },
+                (false, 1, _) => Nature { gti: 4, nai: 4, ..nature },
+                _ => return None,
+            };
+            Some((new, digits))
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! The threads that look after the table of ported numbers, and the alarm of the call table.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use sigrelay_config::NumberStore;
+use sigrelay_firewall::{Alarms, Keepers, Severity};
+use sigrelay_pipeline::{Counter, Fault, Shared};
+use sigrelay_portability::{Order, Reply, Store};
+use sigrelay_sctp::Time;
+
+use crate::{Clock, Error};
+
+/// How long after a fold has failed the next is tried.
+const RETRY: Duration = Duration::from_secs(60);
+/// How long the alarm stands after a call has found no room.
+const CROWDED: Duration = Duration::from_secs(10);
+
+/// The table, for any thread but the workers and the slow path. Orders take turns.
+#[derive(Clone)]
+pub(crate) struct Ported(Arc<Mutex<Store>>);
+
+impl Ported {
+    pub(crate) fn open(settings: NumberStore, shared: &Arc<Shared>) -> Result<Self, Error> {
+        let shared = shared.clone();
+        Ok(Self(Arc::new(
+            Store::open(settings, move |numbers| shared.numbers.publish(numbers))?.into(),
+        )))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Store> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn obey(&self, order: &Order) -> Result<Reply, String> {
+        self.lock().obey(order)
+    }
+
+    pub(crate) fn keep(
+        &self,
+        keepers: &mut Keepers,
+        shared: &Arc<Shared>,
+        alarms: &Arc<Alarms>,
+        clock: Clock,
+    ) -> Result<(), Error> {
+        let (own, alarms, mut failure) = (self.clone(), alarms.clone(), None::<(Time, String)>);
+        let subject = self.lock().path().display().to_string();
+        keepers.repeat("numbers", 500, move |is_last| {
+            let mut store = own.lock();
+            let found = store.refresh();
+            failure.take_if(|(retry, _)| clock.now() >= *retry || !store.needs_folding());
+            if found.is_ok() && store.needs_folding() && failure.is_none() && !is_last {
+                failure = store.fold().err().map(|error| (clock.now() + RETRY, error.to_string()));
+            }
+            match found.err().or(failure.clone().map(|(_, why)| why)) {
+                Some(why) => alarms.raise(
+                    "numbers",
+                    &subject,
+                    Severity::Major,
+                    why.lines().next().unwrap_or_default().into(),
+                ),
+                None => alarms.clear("numbers", &subject),
+            }
+            false
+        })?;
+        // This one must not wait for a fold.
+        let shared = shared.clone();
+        Ok(keepers.repeat("mapping", 200, move |_| {
+            if let Err(error) = shared.numbers.get().make_way() {
+                tracing::error!("the table of ported numbers is about to be overwritten, and cannot be copied: {error}");
+            }
+            shared.numbers.collect();
+            false
+        })?)
+    }
+}
+
+pub(crate) fn watch_calls(
+    keepers: &mut Keepers,
+    shared: &Arc<Shared>,
+    alarms: &Arc<Alarms>,
+    clock: Clock,
+) -> Result<(), Error> {
+    let (shared, alarms, mut untimed, mut until) = (shared.clone(), alarms.clone(), 0, Time::ZERO);
+    Ok(keepers.repeat("calls", 200, move |_| {
+        let (calls, latest) =
+            (&shared.memory.calls, shared.totals().get(Counter::Fault(Fault::Untimed)));
+        if std::mem::replace(&mut untimed, latest) != latest {
+            until = clock.now() + CROWDED;
+        }
+        if clock.now() < until || calls.count() >= calls.capacity() {
+            let text = format!(
+                "{} calls wait for their ACM, and others go on without the timer",
+                calls.capacity()
+            );
+            alarms.raise("calls", "early ACM", Severity::Minor, text);
+        } else {
+            alarms.clear("calls", "early ACM");
+        }
+        false
+    })?)
+}
