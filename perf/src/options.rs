@@ -79,6 +79,9 @@ pub struct Options {
     /// Call numbers under each prefix in this CSV file's `prefix` column
     #[arg(long, value_name = "FILE", group = "prefixes", requires = "translate_at")]
     called_file: Option<PathBuf>,
+    /// Expect the node to put a routing number into each called title, before its last eight digits
+    #[arg(long, requires = "translate_at")]
+    ported: bool,
     /// Make this share of the MSUs anyTimeInterrogation, and expect the node to discard them
     #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = value_parser!(u8).range(0..=90))]
     blocked: u8,
@@ -160,6 +163,7 @@ impl Options {
         let blocked = f64::from(self.blocked) / 100.0;
         Ok(Traffic::new(senders, receivers, self.ni, self.mix, routing, blocked)
             .in_variant(self.variant)
+            .ported(self.ported)
             .translated_by(
                 self.translated_by
                     .iter()

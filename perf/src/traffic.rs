@@ -89,6 +89,8 @@ pub struct Traffic {
     pub(crate) translator: Option<PointCode>,
     /// The OPCs that translated MSUs may have, besides that.
     relays: Vec<PointCode>,
+    /// Whether translated MSUs come with a routing number.
+    is_ported: bool,
     pub(crate) variant: Variant,
     pub(crate) indicator: u8,
     templates: Vec<(Si, Template)>,
@@ -203,6 +205,7 @@ impl Traffic {
             receivers,
             translator,
             relays: Vec::new(),
+            is_ported: false,
             variant: Variant::Itu,
             indicator,
             templates,
@@ -225,6 +228,11 @@ impl Traffic {
     #[must_use]
     pub fn translated_by(self, relays: Vec<PointCode>) -> Self {
         Self { relays, ..self }
+    }
+
+    #[must_use]
+    pub(crate) fn ported(self, is_ported: bool) -> Self {
+        Self { is_ported, ..self }
     }
 
     /// The mean MSU, from its service information octet on.
@@ -335,10 +343,21 @@ impl Traffic {
         else {
             return false;
         };
+        let called = &expected[CALLED - 3..CALLED + size_of::<Number>()];
+        let is_called = match self.is_ported {
+            false => got.called.title == called,
+            true => {
+                got.called.global_title().and_then(|title| title.digits).is_some_and(|digits| {
+                    digits.len() > NUMBER_DIGITS
+                        && digits.after(digits.len() - 8)
+                            == Digits::from_bcd(&called[called.len() - 4..], false)
+                })
+            }
+        };
         msu.label == Label { opc: msu.label.opc, dpc, ..sent }
             && (msu.label.opc == sent.dpc || self.relays.contains(&msu.label.opc))
             && got.service == Service::Class(1)
-            && got.called.title == &expected[CALLED - 3..CALLED + size_of::<Number>()]
+            && is_called
             && got.calling.title == &expected[CALLING - 3..CALLING + size_of::<Number>()]
             && got.data == &expected[DATA..]
     }

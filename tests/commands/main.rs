@@ -2,7 +2,9 @@
 
 mod firewall;
 mod gateway;
+mod isup;
 mod manual;
+mod numbers;
 mod pair;
 mod replay;
 mod sccp;

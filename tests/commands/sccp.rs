@@ -131,9 +131,7 @@ fn the_connections_of_a_public_capture_decode_and_encode_to_the_same_octets() {
     let messages = output(Command::new("tshark").args(options.split(' ')).arg(capture));
     let mut counts = std::collections::BTreeMap::<_, u32>::new();
     for text in messages.split([',', '\n']).filter(|text| !text.is_empty()) {
-        let octets = Vec::from_iter(
-            (0..text.len()).step_by(2).map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap()),
-        );
+        let octets = flows::octets(text);
         let message = Connection::parse(Variant::Itu, &octets).unwrap();
         assert_eq!(message.to_vec().as_ref(), Some(&octets), "{text}");
         *counts.entry(message.kind.name()).or_default() += 1;

@@ -1,5 +1,6 @@
 //! A whole node and its peers, on the simulated clock.
 
+mod aliases;
 mod allocation;
 mod applications;
 mod changeover;
@@ -9,9 +10,11 @@ mod firewall;
 mod flow;
 mod gateways;
 mod interconnect;
+mod isup;
 mod links;
 mod neighbour;
 mod network;
+mod portability;
 mod relay;
 mod sccp;
 mod segments;

@@ -325,6 +325,46 @@ impl Net {
         self.run(ms(20));
     }
 
+    /// Sends an MSU, and returns what any peer receives in the next moment, with that peer's host.
+    pub fn pass(&mut self, host: u8, label: Label, data: &[u8]) -> Vec<(u8, Label, Vec<u8>)> {
+        self[host].send_data(label, data);
+        self.after(ms(20))
+    }
+
+    pub fn after(&mut self, span: Duration) -> Vec<(u8, Label, Vec<u8>)> {
+        self.run(span);
+        let each = self.actors.1.iter_mut().flat_map(|Peer { host, received, .. }| {
+            received.drain(..).map(|msu| (*host, msu.label, msu.data))
+        });
+        each.collect()
+    }
+
+    /// What tshark finds in each MSU that the node has sent since the last call: the values of these
+    /// fields that it has. None may be malformed.
+    pub fn decoded(&self, options: &str, fields: &str) -> Option<Vec<String>> {
+        crate::support::has_program("tshark").then_some(())?;
+        let capture = tempfile::NamedTempFile::new().unwrap();
+        sigrelay_conformance::write_capture(
+            capture.path(),
+            &self.sim.network.record(),
+            Duration::ZERO,
+        )
+        .unwrap();
+        let mut tshark = std::process::Command::new("tshark");
+        tshark.args(options.split_whitespace()).args([
+            "-Y",
+            "sctp.srcport == 2905 && m3ua.protocol_data_si",
+            "-T",
+            "fields",
+        ]);
+        tshark.args(
+            fields.split_whitespace().chain(["_ws.malformed"]).flat_map(|field| ["-e", field]),
+        );
+        let text = crate::support::output(tshark.arg("-r").arg(capture.path()));
+        assert!(!text.contains("alformed"), "{text}");
+        Some(text.lines().map(|line| Vec::from_iter(line.split_whitespace()).join(" ")).collect())
+    }
+
     pub fn cut(&self, host: u8, path: usize, cut: bool) {
         self.sim
             .network

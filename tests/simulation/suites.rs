@@ -1,4 +1,4 @@
-//! The SCCP suites against our own node, with tshark as the judge of what it sends.
+//! The SCCP and ISUP suites against our own node, with tshark as the judge of what it sends.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -6,7 +6,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use sigrelay_conformance::{
-    EN_301_008, ETS_300_009_3, Outcome, Parameters, Suite, Target, Verdict, write_capture,
+    EN_301_008, ETS_300_009_3, ETS_300_482, Outcome, Parameters, Suite, Target, Verdict,
+    write_capture,
 };
 
 use crate::support::{has_program, judged_by_tshark, output, reference};
@@ -109,5 +110,35 @@ fn the_suites_fail_a_node_that_is_wrong() {
             Verdict::Fail,
             "{id}"
         );
+    }
+}
+
+#[test]
+fn the_isup_suite_passes_and_fails_a_node_that_is_wrong() {
+    let outcomes = run(&ETS_300_482, ETS_300_482.node);
+    assert_eq!(
+        ids(&outcomes, Verdict::Pass).join(" "),
+        "5.1 5.2 5.3 5.4 5.5 5.6 5.7 6.1 7 7.1 7.2 8.1 8.2"
+    );
+    for (right, wrong, failed) in [
+        ("isup_profile = \"mobile\"", "", "5.7 6.1 7 7.2 8.1 8.2"),
+        ("\"6s\"", "'off'", "7 7.2"),
+        ("\"6s\"", "'5s'", ""),
+        ("\"6s\"", "'20s'", ""),
+        ("\"6s\"", "'6s'\nearly_acm_indicators = 0x1614", "7 7.2"),
+        ("\"6s\"", "'6s'\nremove.iam = ['redirection-information']", "8.1"),
+        ("\"6s\"", "'6s'\nremove.any = [0xf4]", "5.1 8.1"),
+        ("0999:17", "0998:*", "5.7"),
+        ("\"remove\"", "'release'", "6.1"),
+    ] {
+        let outcomes = run(&ETS_300_482, &ETS_300_482.node.replace(right, wrong));
+        assert_eq!(ids(&outcomes, Verdict::Fail).join(" "), failed, "{wrong}");
+    }
+    if has_program("tshark") {
+        let capture = tempfile::NamedTempFile::new().unwrap();
+        let packets =
+            Vec::from_iter(outcomes.into_iter().flat_map(|outcome| outcome.record.packets));
+        write_capture(capture.path(), &packets, Duration::ZERO).unwrap();
+        assert!(judged_by_tshark(capture.path(), "sctp").contains("isup"));
     }
 }

@@ -20,7 +20,7 @@ pub const VISITOR: &str = "999010000000007";
 pub const ROAMER_NUMBER: &str = "99935550001";
 pub const HOME_NUMBER: &str = "99935550002";
 
-fn octets(text: &str) -> Vec<u8> {
+pub fn octets(text: &str) -> Vec<u8> {
     let digits = Vec::from_iter(text.chars().filter_map(|symbol| symbol.to_digit(16)));
     digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect()
 }

@@ -114,6 +114,10 @@ impl Process {
         text(&fs::read(self.log.path()).unwrap())
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn signal(&self, name: &str) {
         output(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]));
     }

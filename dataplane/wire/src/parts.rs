@@ -14,12 +14,14 @@ fn point_here(out: &mut Buffer, pointer: usize) -> Option<()> {
     Some(())
 }
 
-/// Writes a message in place of what `out` holds. `None` if a length or a pointer would overflow.
+/// Writes a message in place of what `out` holds. Unless it `always_ends`, one with no optional
+/// parameter has no end marker. `None` if a length or a pointer would overflow.
 pub(crate) fn write<'v>(
     out: &mut Buffer,
     fixed: &[&[u8]],
     variable: &[&[u8]],
     options: Option<impl Iterator<Item = (u8, &'v [u8])>>,
+    always_ends: bool,
 ) -> Option<()> {
     out.clear();
     fixed.iter().try_for_each(|part| out.try_extend_from_slice(part).ok())?;
@@ -29,15 +31,16 @@ pub(crate) fn write<'v>(
         point_here(out, pointers + at)?;
         put_counted(out, value)?;
     }
-    let start = out.len();
-    for (name, value) in options.into_iter().flatten() {
-        if out.len() == start {
-            point_here(out, pointers + variable.len())?;
-        }
+    let mut options = options.into_iter().flatten().peekable();
+    if options.peek().is_none() && !always_ends {
+        return Some(());
+    }
+    point_here(out, pointers + variable.len())?;
+    for (name, value) in options {
         out.try_push(name).ok()?;
         put_counted(out, value)?;
     }
-    if out.len() > start { out.try_push(0).ok() } else { Some(()) }
+    out.try_push(0).ok()
 }
 
 /// The value whose length octet is at `at`.

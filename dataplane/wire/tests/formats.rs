@@ -290,6 +290,13 @@ proptest! {
     }
 
     #[test]
+    fn a_number_has_the_value_of_its_digits(value in 0..10u64.pow(15), cut in 0..15u32) {
+        let text = (value / 10u64.pow(cut)).to_string();
+        prop_assert_eq!(text.parse::<Digits>().unwrap().value(), text.parse().ok());
+        prop_assert_eq!(format!("{text}a").parse::<Digits>().unwrap().value(), None);
+    }
+
+    #[test]
     fn m3ua_data_survives(numbers in any::<[Option<u32>; 3]>(), codes in any::<[u32; 2]>(), octets in any::<[u8; 4]>(), data in vec(any::<u8>(), 0..300)) {
         let context = Context { appearance: numbers[0], routing_context: numbers[1], correlation: numbers[2] };
         let label = Label { opc: PointCode(codes[0]), dpc: PointCode(codes[1]), si: Si(octets[0]), ni: octets[1], priority: octets[2], sls: Sls(octets[3]) };

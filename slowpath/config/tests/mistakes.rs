@@ -286,6 +286,56 @@ fn a_doubtful_table_is_refused_at_its_line() {
     }
 }
 
+#[test]
+fn so_is_each_mistake_of_portability_isup_and_aliases() {
+    let ported = |more: &str| format!("[portability]\nfile = 't'\ncountry_code = '999'\n{more}");
+    let profile = |more: &str| format!("[[isup_profile]]\nname = 'p'\n{more}");
+    let alias = |real: &str, other: &str| {
+        format!("[[alias]]\nnetwork = 'intl'\npoint_code = {real}\nas = {{ network = {other} }}\n")
+    };
+    let good = alias("1", "'ansi', point_code = 9");
+    let ansi = |more: String| {
+        format!(
+            "network = 'intl'\n[[network]]\nname = 'ansi'\nvariant = 'ansi'\nindicator = 2\npoint_code = 5\n{more}"
+        )
+    };
+    let cases = [
+        ("[portability]\nfile = 't'".into(), "17 number portability needs the country code"),
+        (ported("own_routing_numbers = 'df'"), "20 \"df\" is not a routing number"),
+        (ported("relay.keep_title = true"), "20 nothing would show"),
+        (ported("relay.answer_sri = true"), "20 an answer to SRI needs an IMSI"),
+        (ported("relay.relayed_tt = 9"), "20 what has been relayed here must end"),
+        (ported("relay.format = 'rn'"), "20 \"rn\" is not a value of `format`"),
+        (ported("sri.imsi = '001'"), "20 this is not an IMSI"),
+        ("[[subsystem]]\nssn = 146\nservice = 'portability'".into(), "17 there is no table"),
+        ("isup_profile = 'p'".into(), "17 no ISUP profile is called \"p\""),
+        (profile("early_acm = '21s'"), "19 `early_acm` is not a time within"),
+        (
+            profile("remove.iam = 'generic-numbr'"),
+            "19 no optional ISUP parameter is called \"generic-numbr\" | did you mean",
+        ),
+        (profile("remove.iamm = 3"), "19 `iamm` is not a setting"),
+        (profile("interlock_codes = '999:1'"), "19 \"999:1\" is not an interlock code"),
+        (profile("services.uus = 'drop'"), "19 \"drop\" is not a value"),
+        (ansi(alias("7", "'ansi', point_code = 9")), "23 no route leads to this point"),
+        (ansi(alias("1", "'intl', point_code = 9")), "23 an alias is in another network"),
+        (ansi(alias("1", "'ansi', point_code = 5")), "26 this is the node's own"),
+        (
+            ansi(good.clone() + &good.replace('9', "8")),
+            "27 this point has an alias in that network",
+        ),
+        (ansi(good.repeat(2)), "27 one of these point codes is in another"),
+        (
+            "[[title_conversion]]\nitu = {}\nansi = { np = 1 }".into(),
+            "19 a global title of format 2 has no np",
+        ),
+    ];
+    for (more, expected) in cases {
+        let found = mistakes(&(GOOD.to_owned() + &more));
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{expected}: {found:?}");
+    }
+}
+
 const INTERCONNECT: &str = "[firewall]\ncountry_code = '999'\n[interconnect]\nlinksets = 'a'\n\
     own_numbers = '9993'\nown_imsis = '00101'\npartners = 'table.csv'\n";
 const PARTNERS: &str = "partner,number_prefix,imsi_prefix\nNorth,9991,99901\n";

@@ -38,6 +38,8 @@ pub struct Message<'a> {
     count: usize,
     /// Without the end marker. `None` if the type has no optional part.
     options: Option<&'a [u8]>,
+    /// Whether its optional part is an end marker alone, as some exchanges send it.
+    is_bare: bool,
 }
 
 impl<'a> Message<'a> {
@@ -61,8 +63,9 @@ impl<'a> Message<'a> {
             Some(None) => Some(&[][..]),
             None => None,
         };
+        let is_bare = options == Some(&[]) && pointers[count] != 0;
         let (circuit, fixed) = (u16::from_le_bytes([low, high]), &body[..fixed]);
-        Ok(Self { circuit, is_passed_along, kind: code, fixed, variable, count, options })
+        Ok(Self { circuit, is_passed_along, kind: code, fixed, variable, count, options, is_bare })
     }
 
     /// For a type that can have optional parameters, and has at most one variable one.
@@ -75,6 +78,7 @@ impl<'a> Message<'a> {
             variable: [variable.unwrap_or_default(), &[]],
             count: variable.iter().len(),
             options: Some(&[]),
+            is_bare: false,
         }
     }
 
@@ -110,6 +114,7 @@ impl<'a> Message<'a> {
             &fixed,
             &self.variable[..self.count],
             self.options.map(|_| options.into_iter()),
+            self.is_bare,
         )
     }
 }

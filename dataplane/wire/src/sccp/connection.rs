@@ -188,7 +188,7 @@ impl<'a> Connection<'a> {
         let variable = called.filter(|_| self.kind == Kind::Request);
         (called.is_some() == self.called.is_some() && calling.is_some() == self.calling.is_some())
             .then_some(())?;
-        parts::write(out, &[fixed], variable.as_slice(), Some(optional))
+        parts::write(out, &[fixed], variable.as_slice(), Some(optional), false)
     }
 
     /// `None` if a length or a pointer would overflow.

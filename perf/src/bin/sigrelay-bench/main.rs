@@ -1,6 +1,7 @@
 //! Runs the benchmark's workloads side by side. `scripts/bench` builds and starts it.
 
 mod frames;
+mod ported;
 mod process;
 mod table;
 mod trials;
@@ -78,6 +79,7 @@ fn run(options: Options) -> anyhow::Result<()> {
             table.add(trial, run);
         }
     }
+    table.compilation = bench.compilation;
     println!("{}", if options.json { table.json().to_string() } else { table.to_string() });
     anyhow::ensure!(table.is_complete(), "a workload had no run without loss");
     Ok(())

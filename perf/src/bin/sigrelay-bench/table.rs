@@ -5,6 +5,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::ported::Compilation;
 use crate::trials::{Run, Trial};
 
 #[derive(Serialize)]
@@ -22,7 +23,10 @@ struct Row {
 }
 
 #[derive(Default)]
-pub(crate) struct Table(BTreeMap<Trial, Vec<Run>>);
+pub(crate) struct Table {
+    runs: BTreeMap<Trial, Vec<Run>>,
+    pub(crate) compilation: Option<Compilation>,
+}
 
 fn processor(field: &str) -> Option<String> {
     let text = std::fs::read_to_string("/proc/cpuinfo").ok()?;
@@ -31,15 +35,15 @@ fn processor(field: &str) -> Option<String> {
 
 impl Table {
     pub(crate) fn add(&mut self, trial: Trial, run: Run) {
-        self.0.entry(trial).or_default().push(run);
+        self.runs.entry(trial).or_default().push(run);
     }
 
     pub(crate) fn is_complete(&self) -> bool {
-        self.rows().count() == self.0.len()
+        self.rows().count() == self.runs.len()
     }
 
     fn row(&self, trial: Trial) -> Option<Row> {
-        let all = self.0.get(&trial)?;
+        let all = self.runs.get(&trial)?;
         let mut clean: Vec<Run> = all.iter().filter(|run| run.clean).copied().collect();
         clean.sort_by(|a, b| a.rate.total_cmp(&b.rate));
         let median = *clean.get(clean.len().checked_sub(1)? / 2)?;
@@ -65,7 +69,7 @@ impl Table {
     }
 
     fn rows(&self) -> impl Iterator<Item = (&'static str, Row)> {
-        self.0.keys().filter_map(|&trial| Some((trial.name(), self.row(trial)?)))
+        self.runs.keys().filter_map(|&trial| Some((trial.name(), self.row(trial)?)))
     }
 
     fn ratios(&self) -> Vec<(String, f64)> {
@@ -87,6 +91,7 @@ impl Table {
         let among_ours = [
             ("m2pa_vs_m3ua", Trial::M2pa, Trial::Relay),
             ("many_vs_few_rules", Trial::ManyRules, Trial::FewRules),
+            ("ported_vs_firewall", Trial::Ported, Trial::Firewall),
             ("violations_vs_firewall", Trial::Violations, Trial::Firewall),
         ];
         let ratio = |(name, one, other): (&str, _, _)| {
@@ -97,6 +102,10 @@ impl Table {
             .filter_map(against_osmo)
             .chain(against_testpmd())
             .chain(among_ours.into_iter().filter_map(ratio))
+            .chain(
+                self.compilation
+                    .map(|all| ("compile_100m_vs_10m".into(), all.seconds[1] / all.seconds[0])),
+            )
             .collect()
     }
 
@@ -104,6 +113,7 @@ impl Table {
         serde_json::json!({
             "processor": processor("model name"),
             "workloads": self.rows().collect::<BTreeMap<_, _>>(),
+            "compilation": self.compilation,
             "ratios": self.ratios().into_iter().collect::<BTreeMap<_, _>>(),
         })
     }
@@ -139,6 +149,15 @@ impl fmt::Display for Table {
             writeln!(
                 f,
                 "\n{violations:.0} violations a second wrote {reported_octets:.0} octets of reports a second."
+            )?;
+        }
+        if let Some((Compilation { seconds: [few, many], octets_each }, row)) =
+            self.compilation.zip(self.row(Trial::Ported))
+        {
+            let start = row.median.start_seconds;
+            writeln!(
+                f,
+                "\n10 and 100 million ported numbers compiled in {few:.1} and {many:.1} s. Those take {octets_each:.2} octets each, and the gateway started in {start:.1} s."
             )?;
         }
         writeln!(f)?;

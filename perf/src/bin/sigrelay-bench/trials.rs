@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::time::Instant;
 
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
@@ -10,6 +11,7 @@ use sigrelay_firewall::Journal;
 use sigrelay_node::Report;
 use sigrelay_perf::Summary;
 
+use crate::ported::{self, Compilation};
 use crate::process::Process;
 use crate::workloads::{self, NODE, PAIRS, PEERS};
 
@@ -28,8 +30,10 @@ pub(crate) enum Trial {
     FewRules,
     /// The same with 100,000
     ManyRules,
-    /// The same with half of its MSUs violations
+    /// The same with three in four of its MSUs violations
     Violations,
+    /// The same with each called number one of 100 million ported ones
+    Ported,
     Unbundled,
     Raw,
     Testpmd,
@@ -46,6 +50,7 @@ impl Trial {
             "few-rules",
             "many-rules",
             "violations",
+            "ported",
             "unbundled",
             "raw",
             "testpmd",
@@ -54,12 +59,12 @@ impl Trial {
 
     /// Whether a quick run has time for it.
     pub(crate) fn is_basic(self) -> bool {
-        !matches!(self, Self::FewRules | Self::ManyRules | Self::Violations)
+        !matches!(self, Self::FewRules | Self::ManyRules | Self::Violations | Self::Ported)
     }
 
     fn rules(self) -> Option<usize> {
         match self {
-            Self::Firewall | Self::Violations => Some(workloads::RULES),
+            Self::Firewall | Self::Violations | Self::Ported => Some(workloads::RULES),
             Self::FewRules => Some(100),
             Self::ManyRules => Some(100_000),
             _ => None,
@@ -76,6 +81,8 @@ pub(crate) struct Run {
     /// Each a second: the MSUs that are screened out, and the growth of their reports.
     pub(crate) violations: f64,
     pub(crate) reported_octets: f64,
+    /// Until the gateway is ready, with all of its tables.
+    pub(crate) start_seconds: f64,
     pub(crate) clean: bool,
     pub(crate) mean_octets: f64,
     /// The share of the run in which each side had work; zero where it is not known.
@@ -106,6 +113,7 @@ pub(crate) struct Bench {
     seconds: u32,
     /// The mean data frame of the last relay run.
     frame_length: u64,
+    pub(crate) compilation: Option<Compilation>,
 }
 
 impl Bench {
@@ -128,6 +136,7 @@ impl Bench {
             node_core,
             seconds,
             frame_length: 0,
+            compilation: None,
         })
     }
 
@@ -176,9 +185,17 @@ impl Bench {
             trial == Trial::M2pa,
         );
         let traffic = match trial {
+            Trial::Ported => {
+                config +=
+                    &(workloads::firewall(workloads::RULES, ported::PREFIXES) + ported::SETTINGS);
+                &format!(
+                    "--mix map --translate-at 2 --called-file {} --window 2048 --ported",
+                    ported::CALLED
+                )
+            }
             _ if let Some(rules) = trial.rules() => {
-                config += &workloads::firewall(rules);
-                let blocked = if trial == Trial::Violations { 50 } else { 0 };
+                config += &workloads::firewall(rules, "prefixes.csv");
+                let blocked = if trial == Trial::Violations { 75 } else { 0 };
                 &format!(
                     "--mix map --translate-at 2 --called-file prefixes.csv --window 2048 --blocked {blocked}"
                 )
@@ -189,8 +206,13 @@ impl Bench {
         };
         let path = self.directory.path().join("gateway.toml");
         fs::write(&path, config)?;
+        if trial == Trial::Ported && self.compilation.is_none() {
+            self.compilation = Some(ported::prepare(&self.sigrelay, &path)?);
+        }
+        let began = Instant::now();
         let mut gateway = Process::start(Command::new(&self.sigrelay).arg("run").arg(path))?;
         gateway.line("ready")?;
+        let start_seconds = began.elapsed().as_secs_f64();
         let summary =
             self.load(&format!("--transport {transport} {traffic} {}", workloads::peers(PAIRS)))?;
         gateway.terminate()?;
@@ -198,7 +220,8 @@ impl Bench {
         if trial == Trial::Relay {
             self.frame_length = ETHERNET_AND_IP + summary.packet_octets / summary.packets.max(1);
         }
-        let mut run = Run::new(&summary, report.busy_seconds);
+        let mut run = Run { start_seconds, ..Run::new(&summary, report.busy_seconds) };
+        run.clean &= trial != Trial::Ported || report.ported == summary.sent;
         // As the generator's links leave one by one, the node tells the others.
         report.dropped.remove("obsolete");
         let screened = report.dropped.remove("screened").unwrap_or(0);

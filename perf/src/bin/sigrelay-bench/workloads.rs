@@ -115,11 +115,11 @@ pub(crate) fn sightings() -> impl Iterator<Item = Sighting> {
 
 /// A tenth of the rules allow operations of the traffic from some of its calling numbers. The rest
 /// discard, and the traffic matches none of those in full. The ready policy follows them.
-pub(crate) fn firewall(rules: usize) -> String {
+pub(crate) fn firewall(rules: usize, prefixes: &str) -> String {
     let mut random = fastrand::Rng::with_seed(2);
     let senders = Vec::from_iter((0..PAIRS).map(|pair| sender(pair).to_string()));
     let mut text = format!(
-        "[[translation]]\nfile = \"prefixes.csv\"\nroute_on = \"ssn\"\n\
+        "[[translation]]\nfile = {prefixes:?}\nroute_on = \"ssn\"\n\
          [firewall]\ncountry_code = \"999\"\n\
          reports = {{ file = \"violations.jsonl\" }}\nsubscribers = {{ file = \"subscribers\" }}\n\
          [interconnect]\nlinksets = {senders:?}\npartners = \"partners.csv\"\n\
