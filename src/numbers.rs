@@ -104,7 +104,15 @@ pub(crate) fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Compile { file, csv, output, allow_empty } => {
             let store = store(&file)?;
             let store = NumberStore { file: output.unwrap_or(store.file), ..store };
+            let replaced = sigrelay_portability::unfolded(&store.file);
             let status = compile(&store, &csv, allow_empty)?;
+            if replaced > 0 {
+                writeln!(
+                    std::io::stderr(),
+                    "note: this replaces the old table, with the {} since its last fold",
+                    counted(replaced, "change")
+                )?;
+            }
             write!(std::io::stdout(), "{}: {}", store.file.display(), describe(&status))?;
         }
         Command::Export { file } => export(&store(&file)?.file)?,

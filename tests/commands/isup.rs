@@ -49,5 +49,5 @@ fn every_message_of_the_public_captures_decodes_and_encodes_to_the_same_octets()
             count += 1;
         }
     }
-    assert_eq!(count, 0);
+    assert_eq!(count, 5735);
 }

@@ -26,7 +26,8 @@ fn gateway(more: &str) -> Net {
         (4, &[41], "network = 'intl'"),
         (ANSI, &[31], "network = 'ansi'\nnarrowband = true\nrecovery_timeout = '0s'"),
     ];
-    let mut net = Net::new(&[NETWORK, ALIASES, &servers(&linksets), more].concat());
+    let (isup, more) = more.split_at(if more.starts_with("isup") { more.len() } else { 0 });
+    let mut net = Net::new(&[NETWORK, isup, ALIASES, &servers(&linksets), more].concat());
     net.activate(&[11, 41, 31]);
     net
 }
@@ -74,7 +75,7 @@ fn the_label_and_the_addresses_are_converted_both_ways() {
 
 #[test]
 fn connections_management_and_calls_cross() {
-    let mut net = gateway("");
+    let mut net = gateway("isup = 'itu'\n");
     let cases = [
         (
             Si::SCCP,
@@ -115,8 +116,11 @@ fn connections_management_and_calls_cross() {
 
 #[test]
 fn what_cannot_be_converted_is_returned_or_dropped_by_name() {
-    let mut net = gateway("");
+    let mut net = gateway("[[title_conversion]]\nitu = {}\nansi = { tt = 10 }\nodd_lengths = 3");
     let cases = [
+        // Each would come back with another count of digits.
+        (11, message("12 06 001104 991901", "42 08"), Reason::Unconvertible, 0),
+        (11, message("12 06 001204 9909", "42 08"), Reason::Unconvertible, 0),
         (41, message("42 06", "42 08"), Reason::NoAlias, 1),
         (11, message("42 06", "43 0400 08"), Reason::NoAlias, 1),
         (11, message("12 06 001203 2143", "42 08"), Reason::Unconvertible, 0),
@@ -136,11 +140,15 @@ fn what_cannot_be_converted_is_returned_or_dropped_by_name() {
         [(41, label(903, 4, Si::SCCP, 0), octets("03 010203 04 00"))]
     );
     assert_eq!(net.pass(41, label(4, 903, Si::ISUP, 0), &octets("0100 1000")), []);
-    assert_eq!(net.pass(31, label(ANSI, ALIAS, Si::ISUP, 0), &octets("0010 10")), []);
-    assert_eq!(net.pass(11, label(1, 903, Si::ISUP, 0), &[0; 266]), []);
+    assert_eq!(net.pass(31, label(ANSI, ALIAS, Si::ISUP, 0), &octets("0100 10")), []);
+    assert_eq!(net.pass(11, label(1, 903, Si(9), 0), &[0; 266]), []);
+    // Neither the gateway nor a point of the other network can have sent these.
+    [OWN, ALIAS]
+        .into_iter()
+        .for_each(|opc| assert_eq!(net.pass(31, label(opc, ALIAS, Si(9), 0), &[0]), []));
     assert_eq!(
         net.drops(),
-        [(Reason::TooLong, 1), (Reason::NoAlias, 1), (Reason::Unconvertible, 1)]
+        [(Reason::TooLong, 1), (Reason::NoAlias, 3), (Reason::Unconvertible, 1)]
     );
     // The longest of ITU's is too long for ANSI's label, and is segmented.
     let got = net.pass(
@@ -196,6 +204,28 @@ fn a_translation_crosses_by_a_network_or_by_an_alias() {
 }
 
 #[test]
+fn a_rule_holds_under_either_name_of_a_point() {
+    let (real, routed) = (
+        format!("dpc = {ANSI}"),
+        "[[translation]]\nnetwork = 'intl'\nprefix = '9'\nto.point_code = 903",
+    );
+    for condition in ["dpc = 903", &real, "new_called_gti = 1", "new_calling_point_code = 0x050901"]
+    {
+        let mut net = gateway(&format!(
+            "{routed}\n[[screen]]\nname = 's'\naction = 'discard'\nmatch.{condition}"
+        ));
+        [2, 903].into_iter().for_each(|dpc| {
+            _ = net.pass(
+                11,
+                label(1, dpc, Si::SCCP, 0),
+                &message("12 06 001204 9919", "43 0100 08"),
+            )
+        });
+        assert_eq!(net.drops(), [(Reason::Screened, 2)], "{condition}");
+    }
+}
+
+#[test]
 fn an_alias_has_the_state_of_its_point_and_of_its_subsystems() {
     let mut net = gateway(
         "[[subsystem]]\nnetwork = 'intl'\npoint_code = 903\nssn = 6\nconcerned = 4\n\
@@ -229,7 +259,7 @@ fn an_alias_has_the_state_of_its_point_and_of_its_subsystems() {
         [["Duna rc=1 pc=903"], ["Duna rc=4 pc=903"], ["Duna rc=1 pc=903"]]
     );
     assert_eq!(
-        (net.pass(11, label(1, 903, Si::ISUP, 0), &[0; 4]), net[11].heard()),
+        (net.pass(11, label(1, 903, Si(9), 0), &[0; 4]), net[11].heard()),
         (vec![], vec!["Duna rc=1 pc=903".into()])
     );
     net.ask(31, Builder::new(Kind::AspActive));

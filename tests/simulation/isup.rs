@@ -145,6 +145,27 @@ fn each_call_gets_one_acm_however_close_the_race() {
 }
 
 #[test]
+fn a_dual_seizure_leaves_the_timer_of_the_call_that_wins() {
+    // The mobile exchange has the higher point code, and so the even circuits.
+    let mut net = border("");
+    for (circuit, hosts) in [(1, [FIXED, MOBILE]), (2, [FIXED, MOBILE]), (4, [MOBILE, FIXED])] {
+        hosts.into_iter().for_each(|host| _ = net.call(host, circuit, &iam(0, "")));
+    }
+    net.call(FIXED, 4, ACM);
+    assert_eq!(net.wait(s(30)), [(FIXED, on(1, EARLY))]);
+}
+
+#[test]
+fn a_redirected_call_meets_the_profile_and_a_release_goes_back_the_way_it_came() {
+    let mut net = border(
+        "services.uus = 'release'\n[[screen]]\nname = 'r'\nmatch.dpc = 9\naction = 'redirect'\nredirect_to = 3",
+    );
+    let got = net.pass(FIXED, label(1, 9, Si::ISUP, 1), &on(1, &iam(0, "0b03031021 00")));
+    assert_eq!(got, [(MOBILE, label(1, 3, Si::ISUP, 1), on(1, &iam(0, "")))]);
+    assert_eq!(net.pass(FIXED, label(4, 3, Si::ISUP, 2), &on(2, &iam(0, "200104 00")))[0].0, FIXED);
+}
+
+#[test]
 fn with_no_room_calls_pass_without_the_timer() {
     let mut net = border("[isup]\ncalls = 3");
     (1..=5).for_each(|circuit| assert_eq!(net.call(FIXED, circuit, &iam(0, "")).len(), 1));
@@ -178,6 +199,13 @@ fn services_and_parameters_are_removed_or_the_call_is_released() {
         ("", "7f 0102030405".into(), MOBILE, "7f 0102030405"),
         ("services.colp = 'remove'", iam(0, "080184 00"), MOBILE, &iam(0, "080104 00")),
         ("services.mlpp = 'release'", iam(0, "3a06 000999000001 00"), FIXED, rejected),
+        (
+            "services.clip = 'remove'",
+            iam(0, "0a020313 c00106 c00101 00"),
+            MOBILE,
+            &iam(0, "c00101 00"),
+        ),
+        ("remove.iam = 'generic-number'", "38 01 c00106 00".into(), MOBILE, "38 00"),
         ("services.mlpp = 'release'", iam(0, ""), MOBILE, &iam(0, "")),
         ("services.uus = 'remove'", iam(0, "2a0104 00"), MOBILE, &iam(0, "")),
         ("services.uus = 'remove'", iam(0, "2a0160 00"), FIXED, rejected),
@@ -197,7 +225,7 @@ fn services_and_parameters_are_removed_or_the_call_is_released() {
         let mut net = border(profile);
         assert_eq!(net.call(FIXED, 1, &sent), [(host, on(1, wanted))], "{profile}: {sent}");
         assert_eq!(net.calls(), usize::from(wanted.starts_with("01")));
-        if sent != wanted {
+        if sent != wanted && !profile.contains("clip") {
             net.decoded("", "isup.message_type")
                 .into_iter()
                 .for_each(|lines| assert_eq!(lines.len(), 1));
@@ -212,6 +240,7 @@ fn what_a_profile_cannot_read_is_dropped_and_with_none_every_octet_passes() {
         iam(0, "0b09031021 00"),
         "01 00 2001 0a 00 0000".into(),
         "06 16".into(),
+        "28 28 09 00".into(),
         "2d 0200 0104".into(),
     ];
     for message in odd.iter().chain([&iam(0, "0b03031021 00 ffff")]) {
@@ -219,5 +248,5 @@ fn what_a_profile_cannot_read_is_dropped_and_with_none_every_octet_passes() {
         assert_eq!(net.pass(FIXED, label, &data), [(41, label, data)]);
     }
     odd.iter().for_each(|message| assert_eq!(net.call(FIXED, 1, message), []));
-    assert_eq!(net.drops(), [(Reason::MalformedIsup, 3), (Reason::ServiceNotAgreed, 1)]);
+    assert_eq!(net.drops(), [(Reason::MalformedIsup, 4), (Reason::ServiceNotAgreed, 1)]);
 }

@@ -112,7 +112,9 @@ fn a_message_is_relayed_by_its_number_in_any_form() {
         }
     }
     assert_eq!([Counter::Ported, Counter::NotPorted].map(|counter| net.count(counter)), [42, 0]);
-    assert_eq!(way(&mut net, 11, &short_message(&title(0, 4, STAYS))), "3 0 4 99935550009");
+    for (nai, digits) in [(4, STAYS), (3, &STAYS[3..])] {
+        assert_eq!(way(&mut net, 11, &short_message(&title(0, nai, digits))), "3 0 4 99935550009");
+    }
     // A node's own number is not a subscriber's.
     assert_eq!(way(&mut net, 11, &short_message(&address(8, OUT))), "3 0 4 99935550001");
     if let Some(lines) = net.decoded("", "sccp.called.digits gsm_old.localValue") {
@@ -139,6 +141,15 @@ fn what_another_network_has_relayed_is_never_relayed_again() {
         ("keep_title = true\nrelayed_tt = 40", 41, (40, 4, IN), "3 0 4 99915550002"),
         ("relayed_from = '4'", 41, (0, 4, OUT), "cause 12"),
         ("relayed_from = '4'", 51, (0, 4, OUT), "4 0 4 999d00135550001"),
+        ("from = '1'\nrelayed_from = '4'", 41, (0, 4, IN), "3 0 4 99915550002"),
+        ("format = 'rn-nsn'\nnai = 8", 41, (0, 8, "d00335550001"), "cause 12"),
+        // The translation that it finds is not for our routing number.
+        (
+            "format = 'rn-nsn'\n[[translation]]\nnai = 3\nprefix = 'd'\nto.point_code = 4",
+            41,
+            (0, 3, "d00315550002"),
+            "cause 1",
+        ),
         ("from = '5'", 11, (0, 4, OUT), "3 0 4 99935550001"),
     ];
     for (settings, host, (tt, nai, digits), expected) in cases {
@@ -167,6 +178,57 @@ fn the_firewall_sees_where_a_ported_message_goes() {
             net.pass(11, label(1, 2, Si::SCCP, 0), &short_message(&address(6, to))).len()
         });
         assert_eq!((passed, net.drops()), ([0, 1], vec![(Reason::Screened, 1)]), "{condition}");
+    }
+}
+
+#[test]
+fn no_form_of_a_number_and_no_answer_gets_round_a_rule() {
+    let rule = |condition| {
+        format!(
+            "[[screen]]\nname = {condition:?}\nfrom = '4'\naction = 'discard'\nmatch.{condition}\n"
+        )
+    };
+    let mut net = gateway(&format!(
+        "[portability.relay]\n{}",
+        rule("called_prefix = ['99935550009', '99915550002']")
+    ));
+    for (nai, digits) in
+        [(4, STAYS), (4, "999d00335550009"), (3, "15550002"), (0, "15550002"), (0, "35550009")]
+    {
+        assert_eq!(
+            net.pass(41, label(4, 2, Si::SCCP, 0), &short_message(&title(0, nai, digits))),
+            [],
+            "{digits}"
+        );
+    }
+    let mut net = gateway(&rule("to = '1'"));
+    let reached = [4, 1].map(|code| {
+        let query = udt(SUBSYSTEM, &[0x43, code, 0, 146], &ber(&initial("", ""), None));
+        Vec::from_iter(net.pass(41, label(4, 2, Si::SCCP, 0), &query).iter().map(|got| got.0))
+    });
+    assert_eq!((reached, net.drops()), ([vec![41], vec![]], vec![(Reason::Screened, 1)]));
+}
+
+#[test]
+fn the_lengths_of_numbers_tell_a_decimal_routing_number_and_a_country_code_from_their_start() {
+    let text = servers(&[(1, &[11], ""), (3, &[31], "")])
+        + "[[translation]]\nprefix = ['999', '9992055']\nto.point_code = 3\n[[translation]]\ngti = 2\nprefix = '999'\nto.point_code = 3\n\
+           [portability]\nfile = 't'\ncountry_code = '999'\nown_routing_numbers = '2055'\nlengths = 8\nrelay = {}";
+    let mut net = Net::new(&text);
+    let changes = [99_920_551_234, 99_999_912_345]
+        .map(|number| Change { numbers: [number; 2], to: "2001".parse().ok() });
+    net.actors.0.shared.numbers.publish(Numbers::default().with(changes).unwrap().0);
+    net.activate(&[11, 31]);
+    let cases = [
+        (title(0, 4, "99920551234"), "3 0 4 999200120551234"),
+        (title(0, 4, "999205520551235"), "3 0 4 99920551235"),
+        (title(0, 0, "99912345"), "3 0 4 999200199912345"),
+        (title(0, 0, "99999912345"), "3 0 4 999200199912345"),
+        // Of format 2, with a filler.
+        (octets("0a 06 00 992950153204"), "3 0 0 9992001205512340"),
+    ];
+    for (called, expected) in cases {
+        assert_eq!(way(&mut net, 11, &short_message(&called)), expected);
     }
 }
 
@@ -298,6 +360,14 @@ fn an_initial_dp_gets_connect_or_continue() {
         answer(&mut net, SUBSYSTEM, &begin(9, cap, &invoke(24, "30{}"))),
         ber(&end(9, cap, "a4{ 02(01) 81(01) }"), None)
     );
+    let refusal = end(9, "1d03", "")
+        .replacen("64", "67", 1)
+        .replace("a2{ 02(00)", "a2{ 02(01)")
+        .replace("a1{ 02(00)", "a1{ 02(02)");
+    assert_eq!(
+        answer(&mut net, SUBSYSTEM, &begin(9, "1d03", &invoke(71, "30{}"))),
+        ber(&refusal, None)
+    );
     assert_eq!(way(&mut net, 11, &query(SUBSYSTEM, &end(9, "", ""))), "cause 7");
     // Any lawful encoding, and a short transaction identifier.
     let (random, tcap) = (
@@ -336,7 +406,7 @@ fn iam(indicators: &str, called: &str, options: &str) -> Vec<u8> {
 #[test]
 fn an_iam_gets_the_routing_number_and_the_mark_once() {
     const CALLING: &str = "0a04 0313 2143 f401 07";
-    let (options, long) = (format!("{CALLING} 00"), format!("f4f8 {} 00", "00".repeat(248)));
+    let (options, long) = (format!("{CALLING} 00"), format!("f4f7 {} 00", "00".repeat(247)));
     let ported = iam("2011", "0390 072205551500", &options);
     let same = |message: Vec<u8>| ("", message.clone(), message);
     let cases = [
@@ -356,9 +426,10 @@ fn an_iam_gets_the_routing_number_and_the_mark_once() {
         ),
         (
             "mark = 'both'\nmark_unported = true",
-            iam("2001", "0310 35550009", ""),
-            iam("2011", "0310 35550009", "8d0182 00"),
+            iam("2001", "8310 35550009f", ""),
+            iam("2011", "8310 35550009f", "8d0182 00"),
         ),
+        ("mark_unported = true", iam("2001", "0310 3555", ""), iam("2001", "0310 3555", "")),
         same(ported),
         same(iam("2011", "8310 205551500", "")),
         same(iam("2001", "8310 205551500", "8d0182 00")),
@@ -378,7 +449,7 @@ fn an_iam_gets_the_routing_number_and_the_mark_once() {
         {
             assert_eq!(
                 lines,
-                [["072205551500 1", "072205551500F 1", "072205551500 0", "072 1", "35550009 1"]
+                [["072205551500 1", "072205551500F 1", "072205551500 0", "072 1", "35550009F 1"]
                     [at.saturating_sub(2)]]
             );
         }

@@ -19,6 +19,7 @@ pub struct Mapping {
     map: Mmap,
     /// `None` once the map is a copy.
     leased: Mutex<Option<File>>,
+    is_held: bool,
 }
 
 fn control(file: &File, command: i32, value: i32) -> i32 {
@@ -43,13 +44,18 @@ impl Mapping {
             || control(&file, libc::F_SETLEASE, libc::F_RDLCK) != 0
         {
             let length = file.metadata()?.len().try_into().map_err(io::Error::other)?;
-            return Ok(Self { map: copy(&file, length)?, leased: None.into() });
+            return Ok(Self { map: copy(&file, length)?, leased: None.into(), is_held: true });
         }
         // SAFETY: the lease keeps writers out until `make_way` has run, or the kernel's patience ends.
         let map = unsafe { Mmap::map(&file) }?;
         // Each may be refused, and then costs only time.
-        let _ = (map.advise(Advice::HugePage), map.advise(Advice::PopulateRead), map.lock());
-        Ok(Self { map, leased: Some(file).into() })
+        let _ = (map.advise(Advice::HugePage), map.advise(Advice::PopulateRead));
+        Ok(Self { is_held: map.lock().is_ok(), map, leased: Some(file).into() })
+    }
+
+    /// Whether the kernel keeps it in memory, and never has to read it again.
+    pub fn is_held(&self) -> bool {
+        self.is_held
     }
 
     /// If a writer waits, puts a copy in the place of the file, and lets the writer go on. Call it

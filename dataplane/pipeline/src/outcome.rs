@@ -95,7 +95,7 @@ named! {
         UnknownGroup = "unknown_group",
         /// It is for another network, where a point code in it has no alias.
         NoAlias = "no_alias",
-        /// It is for a network of another variant, which has no form for its title or its circuit.
+        /// It is for a network of another variant, which has no form for its title, its circuit or its ISUP.
         Unconvertible = "unconvertible",
         /// The outgoing queue is too full for its priority.
         Congestion = "congestion",

@@ -44,6 +44,8 @@ impl Members {
 pub struct Network {
     pub name: String,
     pub variant: Variant,
+    /// The ISUP that its exchanges speak.
+    pub isup: Variant,
     pub indicator: u8,
     pub point_code: PointCode,
     /// Those that it shares with other nodes. It takes their SCCP traffic, and sends from none.

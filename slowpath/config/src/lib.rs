@@ -74,6 +74,13 @@ impl Config {
             let (numbers, calls);
             (translations.portability, numbers) =
                 portability::read(root, &names, screen.settings.numbering).unzip();
+            if let Some(portability) = translations
+                .portability
+                .as_ref()
+                .filter(|_| screen.settings.numbering.country_code.is_empty())
+            {
+                screen.settings.numbering = portability.numbering;
+            }
             (screen.settings.isup, calls) = isup::read(root, names.profiles);
             Self {
                 routes,

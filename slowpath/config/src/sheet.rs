@@ -24,6 +24,13 @@ pub(crate) fn is_mangled(text: &str) -> bool {
     text.trim().trim_start_matches('+').contains(['.', ',', '+'])
 }
 
+fn mangled(text: &str) -> Flaw {
+    (
+        format!("{text:?} looks like a number that a spreadsheet has rounded or formatted"),
+        "format the column as text, and enter the digits again".into(),
+    )
+}
+
 /// Reads a digit prefix; `*` matches every number.
 pub(crate) fn prefix(text: &str) -> Result<Digits, Flaw> {
     let bare = text.trim().trim_start_matches('+');
@@ -35,10 +42,7 @@ pub(crate) fn prefix(text: &str) -> Result<Digits, Flaw> {
     match digits {
         Ok(digits) if !bare.is_empty() => Ok(digits),
         Ok(_) => Err(("the prefix is empty".into(), "write digits, or * for every number".into())),
-        Err(_) if is_mangled(text) => Err((
-            format!("{text:?} looks like a number that a spreadsheet has rounded or formatted"),
-            "format the column as text, and enter the digits again".into(),
-        )),
+        Err(_) if is_mangled(text) => Err(mangled(text)),
         Err(why) => Err((
             format!("{text:?} is not a prefix: {why}"),
             format!("write up to {} digits", Digits::MAX),
@@ -118,6 +122,7 @@ fn separator_of(line: &str, needed: &[&str]) -> Option<u8> {
 /// One row, as its lines come.
 struct Row {
     reader: csv_core::Reader,
+    separator: u8,
     /// As it is in the file.
     text: String,
     lines: usize,
@@ -132,6 +137,7 @@ impl Row {
         let reader = csv_core::ReaderBuilder::new().delimiter(separator).build();
         Self {
             reader,
+            separator,
             text: String::new(),
             lines: 0,
             is_whole: true,
@@ -162,7 +168,16 @@ impl Row {
 
     /// A quote that is never closed takes in the lines after it, up to the next quote.
     fn has_open_quote(&self) -> bool {
-        !self.is_whole || self.lines > 1 && self.text.matches('"').count() % 2 == 1
+        // What follows a closing quote is the end of its cell, or a doubled quote.
+        let ends_cell = |rest: &str| {
+            rest.is_empty()
+                || rest.trim_start_matches(' ').starts_with(['\n', self.separator.into()])
+        };
+        let parts = self.text.split('"');
+        !self.is_whole
+            || self.lines > 1
+                && (parts.clone().count().is_multiple_of(2)
+                    || !parts.step_by(2).skip(1).all(ends_cell))
     }
 
     fn cells(&self) -> impl Iterator<Item = &str> + Clone {
@@ -181,9 +196,15 @@ fn find_columns<const N: usize>(
     let mut places = [None; N];
     for (place, cell) in header.cells().enumerate() {
         let resembles = |column: &&&str| {
-            // A user's own `set_id` is two letters from `set_tt`.
-            let slips = if column.starts_with("set_") { 1 } else { 2 };
+            // A user's own `set_id` is two letters from `set_tt`, and `active` from `action`.
+            let slips = if column.len() < 7 || column.starts_with("set_") { 1 } else { 2 };
+            let ends_range = |word| {
+                [[columns[0], word], [word, columns[0]]]
+                    .iter()
+                    .any(|name| is_named(cell, &name.concat()))
+            };
             column.len() > 3 && strsim::osa_distance(&cell.to_lowercase(), column) <= slips
+                || **column == "range_end" && ["end", "last", "to"].into_iter().any(ends_range)
         };
         match columns.iter().position(|column| is_named(cell, column)) {
             Some(at) if places[at].replace(place).is_some() => {
@@ -204,6 +225,25 @@ fn find_columns<const N: usize>(
     Ok(places)
 }
 
+/// A row whose first cell begins with `#` is a comment, unless that may be a spreadsheet's doing or
+/// a serial number.
+fn check_comment(row: &Row, first: &str, is_known: bool) -> Result<(), Flaw> {
+    const ERRORS: [&str; 7] = ["#N/A", "#VALUE!", "#REF!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"];
+    let is_failure =
+        ERRORS.contains(&first) || first.len() > 2 && first.trim_matches('#').is_empty();
+    match row.cells().skip(1).any(|cell| !cell.is_empty()) {
+        true if is_failure => Err((
+            format!("{first:?} is what a spreadsheet shows for a value that it has lost"),
+            "enter the value again".into(),
+        )),
+        true if !is_known && first[1..].starts_with(|c: char| c.is_ascii_digit()) => Err((
+            format!("{first:?} makes this row a comment"),
+            "remove the #, or if that is meant, put a space after it".into(),
+        )),
+        _ => Ok(()),
+    }
+}
+
 /// A row's cells, unless it is blank, a comment, or the header again.
 fn pick<'r, const N: usize>(
     row: &'r Row,
@@ -214,7 +254,7 @@ fn pick<'r, const N: usize>(
     let (mut cells, mut used) = (columns.map(|column| Cell { column, text: "", line }), 0);
     for (place, text) in row.cells().enumerate().filter(|(_, text)| !text.is_empty()) {
         if place == 0 && text.starts_with('#') {
-            return Ok(None);
+            return check_comment(row, text, places.contains(&Some(0))).map(|()| None);
         }
         if let Some(at) = places.iter().position(|&its| its == Some(place)) {
             cells[at].text = text;
@@ -224,6 +264,7 @@ fn pick<'r, const N: usize>(
     match used {
         _ if used == 0 || is_named(cells[0].text, columns[0]) => Ok(None),
         _ if used <= width => Ok(Some(cells)),
+        _ if row.cells().any(|cell| cell.contains("E+")) => Err(mangled(row.text.trim())),
         _ => Err((
             "this row has more cells than the header".into(),
             "put quotes around a cell that holds the separator".into(),

@@ -302,6 +302,10 @@ fn so_is_each_mistake_of_portability_isup_and_aliases() {
     let cases = [
         ("[portability]\nfile = 't'".into(), "17 number portability needs the country code"),
         (ported("own_routing_numbers = 'df'"), "20 \"df\" is not a routing number"),
+        (
+            ported("own_routing_numbers = '21'\nrelay = {}"),
+            "21 a routing number of ours could be taken",
+        ),
         (ported("relay.keep_title = true"), "20 nothing would show"),
         (ported("relay.answer_sri = true"), "20 an answer to SRI needs an IMSI"),
         (ported("relay.relayed_tt = 9"), "20 what has been relayed here must end"),

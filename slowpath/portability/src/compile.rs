@@ -14,6 +14,7 @@ use sigrelay_wire::Digits;
 use crate::table::{Contents, Draft};
 use crate::{Error, Status, describe};
 
+pub(crate) const COMPILING: &str = "compiling";
 /// No more conflicts than this are looked for.
 const MOST_CONFLICTS: usize = 100;
 
@@ -88,7 +89,7 @@ pub struct Compiler {
 impl Compiler {
     pub fn new(table: &Path) -> Result<Self, Error> {
         Ok(Self {
-            draft: Draft::begin(table, "compiling")?,
+            draft: Draft::begin(table, COMPILING)?,
             table: table.into(),
             shards: vec![Vec::new(); SHARDS],
             routing: RoutingNumbers::default(),

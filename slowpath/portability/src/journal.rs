@@ -12,6 +12,7 @@ use crate::{Error, beside, record};
 
 const MAGIC: &[u8; 16] = b"sigrelay changes";
 const VERSION: u64 = 1;
+const HEADER: usize = 32;
 const EXTENSION: &str = "changes";
 const SET_ASIDE: &str = "restore it; or remove it, and make its changes again";
 
@@ -40,13 +41,17 @@ fn word(octets: &[u8]) -> u64 {
     octets.first_chunk().copied().map_or(0, u64::from_le_bytes)
 }
 
-fn batch(rest: &mut &[u8]) -> Result<Vec<Change>, Flaw> {
+fn batch<'b>(rest: &mut &'b [u8]) -> Result<Vec<Change>, Flaw> {
     // Some file systems give a file its length before its contents.
-    if rest.iter().all(|&octet| octet == 0) {
-        return Err(Flaw::Torn);
-    }
-    let count = usize::try_from(word(unseal(rest, 8)?)).map_err(|_| Flaw::Damaged)?;
-    record::read_all(unseal(rest, count.saturating_mul(record::LENGTH))?).ok_or(Flaw::Damaged)
+    let is_unwritten = |part: &[u8], length: usize| {
+        part.get(length..).is_some_and(|end| end.iter().all(|&octet| octet == 0))
+    };
+    let take = |rest: &mut &'b [u8], length: usize| {
+        unseal(rest, length)
+            .map_err(|flaw| if is_unwritten(rest, length) { Flaw::Torn } else { flaw })
+    };
+    let count = usize::try_from(word(take(rest, 8)?)).map_err(|_| Flaw::Damaged)?;
+    record::read_all(take(rest, count.saturating_mul(record::LENGTH))?).ok_or(Flaw::Damaged)
 }
 
 /// What a journal holds.
@@ -64,7 +69,9 @@ impl Kept {
         let refuse = |why: String, mend| Err(Error::Refused(path.into(), why, mend));
         let (mut rest, mut kept) = (whole, Self::default());
         match whole.strip_prefix(MAGIC).map(word) {
-            _ if whole.iter().all(|&octet| octet == 0) => return Ok(kept),
+            _ if whole.len() <= HEADER + 4 && whole.iter().all(|&octet| octet == 0) => {
+                return Ok(kept);
+            }
             Some(VERSION) => {}
             Some(other) if whole.len() >= 24 => {
                 return refuse(
@@ -74,7 +81,7 @@ impl Kept {
             }
             _ => return refuse("is not a journal of ported numbers".into(), SET_ASIDE),
         }
-        let Ok(header) = unseal(&mut rest, 32) else {
+        let Ok(header) = unseal(&mut rest, HEADER) else {
             return refuse("is damaged in its header".into(), SET_ASIDE);
         };
         kept.identity = Some(word(&header[24..]));
@@ -163,6 +170,12 @@ impl Journal {
         })?;
         self.length = length + octets.len() as u64;
         Ok(())
+    }
+
+    /// Copies it to a file that the next such copy replaces, and returns that.
+    pub(crate) fn set_aside(&self) -> Result<PathBuf, Error> {
+        let old = beside(&self.path, "old");
+        fs::copy(&self.path, &old).map_err(|cause| Error::Write(old.clone(), cause)).map(|_| old)
     }
 
     /// Begins anew, unless it follows this table already.

@@ -18,7 +18,7 @@ use sigrelay_tables::portability::{Overlap, Refusal, RoutingNumbers};
 
 pub use compile::Compiler;
 pub use orders::{Entry, Order, Reply, Status};
-pub use store::{Store, read};
+pub use store::{Store, read, unfolded};
 pub use table::check_replaceable;
 
 #[derive(Debug, thiserror::Error)]

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::compile::Rows;
-use crate::table::Table;
+use crate::compile::{COMPILING, Rows};
+use crate::table::{Draft, Table};
 use crate::{Error, Store};
 
 /// A file of differences is held in memory, and goes to the journal as one batch.
@@ -81,6 +81,11 @@ impl Store {
 
     /// A change is on disk and in service when this returns. The error is a sentence for the operator.
     pub fn obey(&mut self, order: &Order) -> Result<Reply, String> {
+        if !matches!(order, Order::Status | Order::Show { .. })
+            && Draft::is_under_way(self.path(), COMPILING)
+        {
+            return Err("a new table is being compiled, and would replace this\n  help: try again when it is done".into());
+        }
         // A change to a table whose file has gone would be lost at the next start.
         match (self.refresh(), order) {
             (Ok(()), _) | (_, Order::Status | Order::Show { .. }) => {
@@ -107,6 +112,14 @@ impl Store {
                     return Err(Error::Change("the table has no such entry".into(), mend.into()));
                 }
                 self.entry(change.numbers[0])
+            }
+            // A pipe could keep every other order waiting, and /dev/stdin is the gateway's own.
+            Order::Apply { file } if file == "/dev/stdin" || file.exists() && !file.is_file() => {
+                return Err(Error::Refused(
+                    file.clone(),
+                    "is not a regular file".into(),
+                    "save the differences in one",
+                ));
             }
             Order::Apply { file } => {
                 let (files, mut rows, mut count) = (std::slice::from_ref(file), Rows::default(), 0);

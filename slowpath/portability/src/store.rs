@@ -1,6 +1,6 @@
 //! The table as a running gateway has it: its file, and the changes since.
 
-use std::fs;
+use std::fs::{self, File};
 use std::path::Path;
 
 use sigrelay_config::NumberStore;
@@ -8,7 +8,7 @@ use sigrelay_tables::portability::buckets::SHARDS;
 use sigrelay_tables::portability::{Change, Numbers, Refusal};
 
 use crate::journal::{Journal, Kept};
-use crate::table::{Contents, Draft, Stamp, Table, stamp};
+use crate::table::{Contents, Draft, Stamp, Table, directory_of, stamp};
 use crate::{Error, Status};
 
 /// The table with its changes, which are passed over if they follow another file.
@@ -18,6 +18,11 @@ fn joined(path: &Path, kept: Kept) -> Result<Table, Error> {
         table.numbers = table.numbers.with(kept.changes)?.0;
     }
     Ok(table)
+}
+
+/// How many changes to a table are not yet in its file.
+pub fn unfolded(path: &Path) -> u64 {
+    Kept::read(path).map_or(0, |kept| kept.changes.len() as u64)
 }
 
 /// The table as it is now, whether or not a gateway has it.
@@ -47,6 +52,12 @@ impl Store {
         let (journal, kept) = Journal::open(&settings.file)?;
         let follows = kept.identity;
         let table = joined(&settings.file, kept)?;
+        if table.octets > 16 << 20 && !table.is_held {
+            tracing::warn!(
+                "{} cannot be locked in memory, so a look-up may wait for the disk; raise the limit of locked memory",
+                settings.file.display()
+            );
+        }
         publish(table.numbers.clone());
         let mut store =
             Self { settings, table, journal, refused: None, publish: Box::new(publish) };
@@ -56,12 +67,19 @@ impl Store {
         Ok(store)
     }
 
+    /// Gives up the changes to the table that this one has replaced.
     fn supersede(&mut self) -> Result<(), Error> {
+        let path = &self.settings.file;
         if self.journal.changes > 0 {
+            // Whoever has put it there may not have waited for the disk.
+            let sync =
+                || File::open(path)?.sync_all().and_then(|()| directory_of(path)?.sync_all());
+            sync().map_err(|cause| Error::Write(path.clone(), cause))?;
+            let (count, old) = (self.journal.changes, self.journal.set_aside()?);
             tracing::warn!(
-                "{} is a newer table than the {} changes beside it, and replaces them",
-                self.settings.file.display(),
-                self.journal.changes
+                "{} is newer than the {count} changes beside it, which are set aside in {}",
+                path.display(),
+                old.display()
             );
         }
         self.journal.follow(self.table.identity)

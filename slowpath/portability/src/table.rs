@@ -47,6 +47,7 @@ pub(crate) struct Table {
     pub(crate) identity: u64,
     pub(crate) stamp: Stamp,
     pub(crate) octets: u64,
+    pub(crate) is_held: bool,
 }
 
 /// What follows the version. `None` if it is damaged.
@@ -89,9 +90,10 @@ impl Table {
             }
             Some(_) => {}
         }
+        let is_held = file.is_held();
         match parse(file.into()) {
             Some((numbers, identity)) => {
-                Ok(Self { numbers, identity, stamp: stamp(&about), octets: about.len() })
+                Ok(Self { numbers, identity, stamp: stamp(&about), octets: about.len(), is_held })
             }
             None => refuse(
                 "is damaged: its length or its checksum is wrong".into(),
@@ -142,6 +144,10 @@ impl Draft {
             checksum: Digest::new(CrcAlgorithm::Crc32Iscsi),
             is_installed: false,
         })
+    }
+
+    pub(crate) fn is_under_way(table: &Path, doing: &str) -> bool {
+        File::open(beside(table, doing)).is_ok_and(|draft| draft.try_lock_shared().is_err())
     }
 
     fn put(&mut self, octets: &[u8]) -> io::Result<()> {

@@ -194,7 +194,9 @@ fn damage_anywhere_is_refused_by_name_and_a_torn_end_is_not() {
         fs::write(site.path(name), good).unwrap();
     }
     let torn = (acknowledged..journal.len()).map(|length| journal[..length].to_vec());
-    for bytes in torn.chain([[&journal[..acknowledged], &[0; 90]].concat()]) {
+    for bytes in torn.chain(
+        [0, 12, 50].map(|kept| [&journal[..acknowledged + kept], &vec![0; 80 - kept]].concat()),
+    ) {
         fs::write(site.path("table.changes"), bytes).unwrap();
         site.apply(&mut site.open().unwrap(), "9995,5\n").unwrap();
         assert_eq!(
@@ -230,10 +232,16 @@ fn a_table_reads_the_same_however_it_was_saved() {
     }
     // Where there is no national prefix, a leading zero is a part of the number.
     let site = Site::with("bare_numbers = 'national'");
-    site.compile(format!("{HEADER}0212345,1\n9991234,2\n+9991234,3\n")).unwrap();
+    assert!(
+        site.compile(format!("{HEADER}9991234,1")).unwrap_err().contains("may or may not begin")
+    );
+    let site = Site::with("bare_numbers = 'national'\nlengths = 7");
+    assert!(site.compile(format!("{HEADER}212345,1")).unwrap_err().contains("is not of a length"));
+    site.compile(format!("{HEADER}0212345,1\n9991234,2\n+9991234567,3\n9997654321,4\n")).unwrap();
     assert_eq!(
-        [9_990_212_345, 9_999_991_234, 9_991_234].map(|number| site.get(number).unwrap()),
-        ["1", "2", "3"]
+        [9_990_212_345, 9_999_991_234, 9_991_234_567, 9_997_654_321]
+            .map(|number| site.get(number).unwrap()),
+        ["1", "2", "3", "4"]
     );
 }
 
@@ -254,6 +262,10 @@ fn a_doubtful_row_is_refused_at_its_line_and_the_old_table_stays() {
         ("99912a,1\n", ":3: \"99912a\" is not a number"),
         ("9992,1f\n", ":3: \"1f\" is not a routing number"),
         ("9992\n", ":3: this row has no routing number"),
+        ("########,1\n", ":3: \"########\" is what a spreadsheet shows"),
+        ("# 9993,1\n####\n#N/A,1\n", ":5: \"#N/A\" is what a spreadsheet shows"),
+        ("9,99E+10,1,,set\n", ":3: \"9,99E+10,1,,set\" looks like a number"),
+        ("9992,1,,\"a\n9993,1\n9994,1,,\"b\n", ":3: a quotation mark is never closed"),
         ("9992,1,,drop\n", ":3: \"drop\" is not a value of `action`"),
         ("9992,\"1\n9993,1\n", ":3: a quotation mark is never closed"),
     ];
@@ -274,6 +286,18 @@ fn a_doubtful_row_is_refused_at_its_line_and_the_old_table_stays() {
     assert!(
         site.compile(format!("{HEADER}9991,,,remove\n")).unwrap_err().contains("nothing to remove")
     );
+    for (csv, expected) in [
+        ("ticket,number,routing_number,active\n#18,9992,1", ":2: \"#18\" makes this row a comment"),
+        ("number,Number End,routing_number", "did you mean \"range_end\"?"),
+    ] {
+        assert!(site.compile(csv).unwrap_err().contains(expected), "{csv}");
+    }
+    assert!(
+        store
+            .obey(&Order::Apply { file: site.path("") })
+            .unwrap_err()
+            .contains("not a regular file")
+    );
     assert_eq!(fs::read_dir(site.directory.path()).unwrap().count(), 4, "no draft is left");
 }
 
@@ -282,10 +306,14 @@ fn a_new_table_replaces_the_changes_before_it_and_none_after() {
     let site = Site::new("9991,1\n");
     let mut store = site.open().unwrap();
     site.apply(&mut store, "9992,2\n").unwrap();
+    let compiling = Compiler::new(&site.settings.file).unwrap();
+    assert!(site.apply(&mut store, "9995,5\n").unwrap_err().contains("is being compiled"));
+    drop(compiling);
     site.compile(format!("{HEADER}9993,3\n")).unwrap();
     assert!(store.fold().is_err(), "a fold must not undo the new table");
     site.apply(&mut store, "9994,4\n").unwrap();
     drop(store);
+    assert!(site.path("table.changes.old").exists());
     assert_eq!(
         [9991, 9992, 9993, 9994].map(|number| site.get(number).is_some()),
         [false, false, true, true]

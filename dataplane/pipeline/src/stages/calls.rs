@@ -17,6 +17,7 @@ use crate::{Fault, Outcome};
 const ALERTING: u8 = 1;
 const PROGRESS: u8 = 2;
 const IN_BAND: u8 = 3;
+const SKEW: Duration = Duration::from_millis(100);
 
 /// Writes what the called exchange's ACM or CON becomes, once the caller has had an ACM.
 fn write_late(message: &Message<'_>, longest: usize, out: &mut Buffer) -> Option<()> {
@@ -69,14 +70,21 @@ impl Stages<'_> {
         let end = |code| _ = self.advance(&Circuit { code, ..*circuit }, |_| None);
         let is_forward = |call: &Call| call.circuit.ends == circuit.ends;
         match (message.kind, message.fixed) {
-            (kind::IAM | kind::REL | kind::RLC | kind::RSC | kind::UCIC, _) => end(circuit.code),
-            // Of group blocking, only that for a hardware failure clears calls.
-            (kind::GRS, _) | (kind::CGB, [1]) => {
-                group(message).for_each(|at| end(circuit.code + at))
+            (kind::REL | kind::RLC | kind::RSC | kind::UCIC, _) => end(circuit.code),
+            // In a dual seizure, the call of the exchange that controls the circuit goes on.
+            (kind::IAM, _) => {
+                let [sender, other] = circuit.ends;
+                let loses = (other > sender) == circuit.code.is_multiple_of(2);
+                self.advance(circuit, |call| {
+                    (loses && !is_forward(call) && call.phase != Phase::Completed)
+                        .then_some((call.phase, call.due))
+                });
             }
+            // Of group blocking, only that for a hardware failure clears calls.
+            (kind::CGB, [reason]) if reason & 3 != 1 => {}
+            (kind::GRS | kind::CGB, _) => group(message).for_each(|at| end(circuit.code + at)),
             (kind::ACM | kind::CON | kind::ANM, _) => {
-                let old = self
-                    .advance(circuit, |call| is_forward(call).then_some((call.phase, call.due)));
+                let old = self.advance(circuit, |_| None);
                 return message.kind != kind::ANM
                     && old
                         .is_some_and(|call| !is_forward(&call) && call.phase == Phase::Completed);
@@ -114,7 +122,7 @@ impl Stages<'_> {
         let ([(from, _), (to, label)], calls) = (ends, &self.memory.calls);
         let timer = self.early_acm(to);
         (timer.is_some() || calls.count() > 0).then_some(())?;
-        let variant = self.topology[self.topology[from].network].variant;
+        let variant = self.topology[self.topology[from].network].isup;
         let message =
             Message::parse(variant, data).ok().filter(|message| !message.is_passed_along)?;
         let [here, there] = ends.map(|(linkset, label)| Circuit {
@@ -124,7 +132,9 @@ impl Stages<'_> {
         });
         let is_late =
             self.take_event(&here, &message) | (here != there && self.take_event(&there, &message));
-        if let (kind::IAM, Some(timer)) = (message.kind, timer) {
+        if let (kind::IAM, Some(timer)) = (message.kind, timer)
+            && calls.find(&there, self.now).is_none()
+        {
             let phase = if matches!(message.fixed[0] >> 2 & 3, 1 | 2) {
                 Phase::Checking
             } else {
@@ -153,21 +163,24 @@ impl Stages<'_> {
         let held = self.memory.calls.at(place, self.now)?;
         let Call { circuit: Circuit { network, ends: [dpc, opc], code }, sls, phase, .. } =
             held.call;
-        (held.call.linkset == linkset && held.call.deadline() <= self.now).then_some(())?;
+        // This worker may have read the clock just before the slow path did.
+        (held.call.linkset == linkset && held.call.deadline() <= self.now + SKEW).then_some(())?;
+        let network = &self.topology[network];
+        let priority = u8::from(network.variant == Variant::Ansi);
+        let label = Label { opc, dpc, si: Si::ISUP, ni: network.indicator, priority, sls };
         let profile = self
             .screen
             .settings
             .isup
             .of(linkset)
             .filter(|profile| profile.early_acm.is_some() && phase == Phase::Waiting);
-        self.memory
-            .calls
-            .change(&held, profile.map(|_| (Phase::Completed, self.now)))
-            .then_some(())?;
-        Message::new(code, kind::ACM, &profile?.indicators, None).write([], out)?;
-        let network = &self.topology[network];
-        let priority = u8::from(network.variant == Variant::Ansi);
-        Some(Label { opc, dpc, si: Si::ISUP, ni: network.indicator, priority, sls })
+        let written = profile.and_then(|profile| {
+            Message::new(code, kind::ACM, &profile.indicators, None).write([], out)
+        });
+        // A caller that cannot be reached now is left to the real ACM.
+        let goes = written.is_some() && self.transit(linkset, &Msu { label, data: out }).is_ok();
+        (self.memory.calls.change(&held, goes.then_some((Phase::Completed, self.now))) && goes)
+            .then_some(label)
     }
 
     /// Sends an early ACM as if it had come on this linkset.

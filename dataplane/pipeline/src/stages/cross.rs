@@ -46,15 +46,28 @@ impl Stages<'_> {
             return Ok((self.route_onward(from, msu)?, msu.label));
         };
         let variants = [origin.network, network].map(|id| self.topology[id].variant);
-        let opc = self.known_in([origin.network, network], msu.label.opc)?;
+        // Only a point of the sender's own network can have sent it.
+        let is_borrowed = self.routes.real(origin.network, msu.label.opc).is_some();
+        let opc = self
+            .routes
+            .known_in(network, origin.network, msu.label.opc)
+            .filter(|_| !is_borrowed)
+            .ok_or(Reason::NoAlias)?;
         let sls = match (msu.label.si, msu.data) {
-            (Si::ISUP, &[low, high, ..]) if variants[0] != variants[1] => {
-                let circuit = u16::from_le_bytes([low, high]) & variants[0].highest_circuit();
-                (circuit <= variants[1].highest_circuit())
+            (Si::ISUP, &[low, high, ..]) => {
+                let [ours, theirs] = [origin.network, network].map(|id| self.topology[id].isup);
+                let circuits = [ours, theirs]
+                    .map(|isup| u16::from_le_bytes([low, high]) & isup.highest_circuit());
+                ((ours == Variant::Ansi) == (theirs == Variant::Ansi)
+                    && circuits[0] == circuits[1])
                     .then_some(())
                     .ok_or(Reason::Unconvertible)?;
                 // Q.704 2.2.4.
-                sls(variants, &Label { sls: Sls(low), ..msu.label })
+                if variants[0] == variants[1] {
+                    msu.label.sls
+                } else {
+                    sls(variants, &Label { sls: Sls(low), ..msu.label })
+                }
             }
             // Its label holds a part of its circuit.
             (Si::TUP, _) if variants[0] != variants[1] => return Err(Reason::Unconvertible),
@@ -106,7 +119,7 @@ impl Stages<'_> {
         }
     }
 
-    /// Answers an MSU in the name of its destination.
+    /// Answers an MSU in the name of its destination, by the linkset that it came on.
     pub(super) fn send_back(
         &self,
         from: LinksetId,
@@ -116,10 +129,8 @@ impl Stages<'_> {
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
         let label = Label { opc: label.dpc, dpc: label.opc, ..*label };
-        let choice =
-            self.route(self.topology[from].network, &Msu { label, data }).map_err(|_| reason)?;
         sink.originated(1);
-        sink.send(Choice { congestion: 0, ..choice }, &label, data);
+        sink.send(Choice::of(from, label.sls), &label, data);
         Ok(Outcome::Returned(reason))
     }
 
@@ -146,9 +157,7 @@ impl Stages<'_> {
             calling: self.address_in(crossing, &message.calling, &mut other)?,
             ..message
         };
-        if let (Service::Class(_), RouteOn::Ssn, Some(Ssn::MANAGEMENT)) =
-            (message.service, message.called.route_on, message.called.ssn)
-        {
+        if let (Service::Class(_), Some(Ssn::MANAGEMENT)) = (message.service, message.called.ssn) {
             let variants = crossing.map(|id| self.topology[id].variant);
             let old =
                 Management::parse(variants[0], message.data).map_err(|_| Reason::MalformedSccp)?;

@@ -49,7 +49,7 @@ fn agreements(
         || values(parameter::OPTIONAL_FORWARD_INDICATORS).filter_map(|value| value.first());
     let is_confined = requests().any(|bits| bits & 3 == CONFINED);
     let uses = |service: &Service| {
-        message.options().any(|(name, _)| service.parameters.contains(&name))
+        message.options().any(|(name, value)| service.has(name, value))
             || requests().any(|bits| bits & service.request != 0)
     };
     if refused.any(|(service, agreement)| agreement == Agreement::Release && uses(service))
@@ -88,19 +88,19 @@ fn screened<'b>(
     let refused =
         Service::ALL.iter().zip(agreements).filter(|&(_, agreement)| agreement != Agreement::Allow);
     let requests = refused.clone().fold(0, |all, (service, _)| all | service.request);
-    let goes = |name: u8| {
+    let goes = |name: u8, value: &[u8]| {
         profiles.iter().any(|profile| profile.removes(message.kind, name))
-            || refused.clone().any(|(service, _)| service.parameters.contains(&name))
+            || refused.clone().any(|(service, _)| service.has(name, value))
     };
     let asks = |name: u8, value: &[u8]| {
         name == parameter::OPTIONAL_FORWARD_INDICATORS
             && value.first().is_some_and(|bits| bits & requests != 0)
     };
-    if !message.options().any(|(name, value)| goes(name) || asks(name, value)) {
+    if !message.options().any(|(name, value)| goes(name, value) || asks(name, value)) {
         return Ok(None);
     }
     let kept = message.options().filter_map(|(name, value)| match value {
-        _ if goes(name) => {
+        _ if goes(name, value) => {
             sink.did(Act::Removed(name));
             None
         }
@@ -183,7 +183,7 @@ impl Stages<'_> {
         let (portability, iam) =
             self.porting_calls(from, msu.data).filter(|_| msu.label.si == Si::ISUP)?;
         let message =
-            Message::parse(self.topology[self.topology[from].network].variant, msu.data).ok()?;
+            Message::parse(self.topology[self.topology[from].network].isup, msu.data).ok()?;
         self.numbers.prefetch(untranslated(portability, iam, &message)?.value, fetches);
         Some(())
     }
@@ -198,11 +198,15 @@ impl Stages<'_> {
         sink: &mut impl Sink,
     ) -> Option<()> {
         let (settings @ (portability, iam), variant) =
-            (self.porting_calls(from, data)?, self.topology[self.topology[from].network].variant);
+            (self.porting_calls(from, data)?, self.topology[self.topology[from].network].isup);
         let message = Message::parse(variant, data).ok()?;
         let number = untranslated(portability, iam, &message)?;
         let routing = self.routing_number(number, sink);
-        (routing.is_some() || iam.marks_unported).then_some(())?;
+        // With digits still to come, it may yet be a ported number.
+        let length = number.digits.len() - portability.numbering.country_code.len();
+        let is_complete =
+            isup::is_complete(message.variable()) || portability.lengths.ends_at(length);
+        (routing.is_some() || iam.marks_unported && is_complete).then_some(())?;
         let written = write_ported(settings, variant, &message, (number.digits, routing), out)
             .filter(|()| out.len() <= longest);
         if written.is_none() && routing.is_some() {
@@ -254,17 +258,17 @@ impl Stages<'_> {
         [first, second, third]: &'b mut [Buffer; 3],
         sink: &mut impl Sink,
     ) -> Result<&'b [u8], Reason> {
-        let [variant, onward] =
-            [from, to].map(|linkset| self.topology[self.topology[linkset].network].variant);
+        let [here, there] =
+            [from, to].map(|linkset| &self.topology[self.topology[linkset].network]);
         let profiles: ArrayVec<_, 2> =
             [from, to].into_iter().filter_map(|one| self.screen.settings.isup.of(one)).collect();
-        let parse = |data| Message::parse(variant, data).map_err(|_| Reason::MalformedIsup);
+        let parse = |data| Message::parse(here.isup, data).map_err(|_| Reason::MalformedIsup);
         let mut data = msu.data;
         if !profiles.is_empty() {
             data = screened(&profiles, &parse(data)?, first, sink)?.unwrap_or(data);
         }
         // One that came longer than a narrowband link allows has come over broadband ones.
-        let longest = Some(sccp::longest_narrowband(onward))
+        let longest = Some(sccp::longest_narrowband(there.variant))
             .filter(|&most| msu.data.len() <= most)
             .unwrap_or(usize::MAX);
         let ends = [(from, &msu.label), (to, label)];

@@ -2,9 +2,9 @@
 
 use sigrelay_cpu::Fetches;
 use sigrelay_tables::LinksetId;
-use sigrelay_tables::portability::{Asked, Dialled, Portability, Relayed, Sri, Title};
+use sigrelay_tables::portability::{Asked, Dialled, Format, Portability, Relayed, Sri, Title};
 use sigrelay_wire::map::{PortabilityStatus, RoutingAnswer, RoutingQuestion};
-use sigrelay_wire::mtp3::{Label, Msu};
+use sigrelay_wire::mtp3::Msu;
 use sigrelay_wire::sccp::{GlobalTitle, Message, RouteOn, Service, Ssn, Unitdata};
 use sigrelay_wire::tcap::{Elements, Question};
 use sigrelay_wire::{Digits, Number, cap, isup};
@@ -15,6 +15,19 @@ use crate::{Outcome, Reason};
 
 /// The octet of a called party number that says E.164.
 pub(super) const ISDN_PLAN: u8 = 0x10;
+
+/// What number portability makes of a called title.
+#[derive(Clone, Copy)]
+pub(super) struct Ported {
+    /// In international form, with no routing number.
+    pub(super) number: Digits,
+    /// The title to translate, and the one to go on with.
+    pub(super) by: Title,
+    pub(super) title: Title,
+    /// The shortest prefix that may translate it. What has been relayed here needs one that has our
+    /// routing number, or it could leave again with that taken off.
+    pub(super) least: usize,
+}
 
 /// The number that a query is about.
 fn subject(question: &Question<'_>) -> Option<Number> {
@@ -99,7 +112,7 @@ impl Stages<'_> {
         Some(())
     }
 
-    /// The same for any form of message. Returns whether its title is to be looked up.
+    /// The same for any form of message. Returns whether its title may be looked up.
     #[inline(never)]
     pub(super) fn fetch_number_rarely(
         &self,
@@ -114,7 +127,11 @@ impl Stages<'_> {
             return false;
         };
         match called.global_title() {
-            Some(title) => self.fetch_number(from, called.ssn, title, data, fetches).is_some(),
+            // One of format 2 may be asked about without its last digit.
+            Some(title) => {
+                self.fetch_number(from, called.ssn, title, data, fetches).is_some()
+                    || title.nature.gti == 2
+            }
             None => {
                 called.ssn.and_then(|ssn| self.fetch_subject(from, ssn, data, fetches));
                 false
@@ -146,20 +163,30 @@ impl Stages<'_> {
         Some((portability, odd.flatten().or(whole)?))
     }
 
-    /// For a ported number: the title to translate, and the one to go on with.
+    /// `None` for a title that is translated as it came.
     pub(super) fn port_title(
         &self,
         origin: &Origin<'_>,
         query: Query<'_>,
         sink: &mut impl Sink,
-    ) -> Result<Option<[Title; 2]>, Reason> {
+    ) -> Result<Option<Ported>, Reason> {
         let Some((portability, asked)) = self.asked(origin, query) else { return Ok(None) };
-        match portability.relay(&asked, self.routing_number(asked.number, sink)) {
-            Relayed::Unported => Ok(None),
-            Relayed::Ported { by, title, .. } => Ok(Some([by, title])),
-            Relayed::Loop => Err(Reason::PortabilityLoop),
-            Relayed::TooLong => Err(Reason::TooLong),
-        }
+        let (by, title) = match portability.relay(&asked, self.routing_number(asked.number, sink)) {
+            // A form that has no table of its own fares as the international one.
+            Relayed::Unported if self.look_up(origin.network, query.called).is_err() => {
+                (asked.international(), asked.international())
+            }
+            Relayed::Unported => return Ok(None),
+            Relayed::Ported { by, title, .. } => (by, title),
+            Relayed::Loop => return Err(Reason::PortabilityLoop),
+            Relayed::TooLong => return Err(Reason::TooLong),
+        };
+        let national = asked.number.digits.len() - portability.numbering.country_code.len();
+        let format = portability.relay.as_ref().map(|relay| relay.shape.format);
+        let after =
+            if format == Some(Format::RnCcNsn) { asked.number.digits.len() } else { national };
+        let least = asked.sent_to.map_or(0, |_| by.1.len() - after);
+        Ok(Some(Ported { number: asked.number.digits, by, title, least }))
     }
 
     /// Answers an SRI that would be relayed to another network. `None` for any other message.
@@ -227,6 +254,9 @@ impl Stages<'_> {
                     Ok(_) => Some(cap::instruction(&question, None)),
                     Err(_) => Some(question.reject(true)),
                 },
+                (None, _) if matches!(question.context, Some([4, 0, 0, 1, 0, ..50, _])) => {
+                    Some(question.refuse())
+                }
                 (None, _) => Some(question.reject(false)),
             };
         self.reply(origin, message, end, sink)
@@ -255,8 +285,7 @@ impl Stages<'_> {
             ..*query
         };
         let dpc = self.way_back(origin, &mut answer.called);
-        let origin = Origin::own(origin.network, Label { opc: own, ..origin.label });
-        let outcome = self.send_unitdata(&origin, dpc, answer, None, sink)?;
+        let outcome = self.send_in(Direction::Answer, origin, dpc, answer, None, sink)?;
         sink.originated(usize::from(outcome == Outcome::Forwarded));
         Ok(Outcome::Consumed)
     }

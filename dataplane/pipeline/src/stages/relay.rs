@@ -155,7 +155,7 @@ impl<'t> Stages<'t> {
         self.send_in(direction, origin, dpc, message, begun, sink)
     }
 
-    fn send_in(
+    pub(super) fn send_in(
         &self,
         direction: Direction,
         origin: &Origin<'_>,
@@ -197,7 +197,7 @@ impl<'t> Stages<'t> {
         if importance(&message) < restriction && ssn != Some(Ssn::MANAGEMENT) {
             return Err(Reason::Restricted);
         }
-        if direction == Direction::Onward {
+        if matches!(direction, Direction::Onward | Direction::Answer) {
             self.name_as_known(&mut message.calling, choice);
         }
         self.send_fitted(origin, choice, &self.onward_label(origin, dpc, choice), message, sink)?;

@@ -7,6 +7,7 @@ use sigrelay_wire::mtp3::{Label, Msu, PointCode};
 use sigrelay_wire::sccp::{Address, Nature, RouteOn, Service, Ssn, Unitdata};
 use sigrelay_wire::{Digits, tcap};
 
+use super::ported::Ported;
 use super::{Sink, Stages};
 use crate::Reason;
 
@@ -53,6 +54,15 @@ pub enum Direction {
     Back,
     /// The same, made here for the message that has arrived.
     BackFromHere,
+    /// This node's answer to the query that has arrived.
+    Answer,
+}
+
+impl Direction {
+    /// Whether the sender of what has arrived has chosen where this goes.
+    pub(super) fn is_from_here(self) -> bool {
+        matches!(self, Self::BackFromHere | Self::Answer)
+    }
 }
 
 impl<'m> Query<'m> {
@@ -267,7 +277,7 @@ impl<'t> Stages<'t> {
     ) -> Result<Resolution, Reason> {
         let ported = self.port_title(origin, query, sink)?;
         let (mut nature, mut lookup) = match (ported, begun) {
-            (Some([(nature, digits), _]), _) => {
+            (Some(Ported { by: (nature, digits), .. }), _) => {
                 let lookup = self.translations.look_up(origin.network, nature, digits);
                 (nature, lookup.ok_or(Reason::NoTranslationTable)?)
             }
@@ -279,9 +289,12 @@ impl<'t> Stages<'t> {
                 )?,
             ),
         };
-        let (mut title, mut ssn) = (ported.map(|[_, title]| title), query.called.ssn);
+        let (mut title, mut ssn) = (ported.map(|ported| ported.title), query.called.ssn);
+        let mut least = ported.map_or(0, |ported| ported.least);
         for _ in 0..MOST_ROUNDS {
-            let found = lookup.finish(|| self.sender(origin, query));
+            let found = lookup
+                .finish(|| self.sender(origin, query))
+                .filter(|found| found.prefix.len() >= std::mem::take(&mut least));
             sink.translated(nature, lookup.digits(), found);
             let result = found.ok_or(Reason::NoTranslation)?.result;
             let (target, choice) = self.share(origin, query, result, |target| {
@@ -339,7 +352,11 @@ impl<'t> Stages<'t> {
             return choose(targets, point, attempt);
         };
         let [first, second] = tcap::transaction(data);
-        let ids = if direction == Direction::Onward { [first, second] } else { [second, first] };
+        let ids = if matches!(direction, Direction::Onward | Direction::Answer) {
+            [first, second]
+        } else {
+            [second, first]
+        };
         let [theirs, ours] = ids.map(|id| Some(dialogue(calling, label.opc, id?)));
         let known = ours
             .and_then(|key| dialogues.get(key))
@@ -374,7 +391,7 @@ impl<'t> Stages<'t> {
 
     fn sender(&self, origin: &Origin<'_>, query: Query<'_>) -> Sender {
         let calling = query.calling.and_then(Address::global_title).and_then(|title| title.digits);
-        if query.direction == Direction::BackFromHere {
+        if query.direction.is_from_here() {
             return Sender {
                 opc: self.topology[origin.network].point_code,
                 calling,

@@ -23,7 +23,9 @@ pub enum Agreement {
 /// A supplementary service, as it shows in ISUP.
 pub struct Service {
     pub name: &'static str,
-    pub parameters: &'static [u8],
+    parameters: &'static [u8],
+    /// That of the generic number which it has besides.
+    qualifier: Option<u8>,
     /// The message types that serve nothing else.
     pub messages: &'static [u8],
     /// Its bits in the optional forward call indicators.
@@ -41,8 +43,8 @@ impl Service {
             &[kind::USR, 31, 32, 33],
             0,
         ),
-        Self::new("clip", &[parameter::CALLING], &[], 0),
-        Self::new("colp", &[0x21], &[], 0x80),
+        Self { qualifier: Some(6), ..Self::new("clip", &[parameter::CALLING], &[], 0) },
+        Self { qualifier: Some(5), ..Self::new("colp", &[0x21], &[], 0x80) },
         Self::new("mlpp", &[0x3a], &[], 0),
         Self::new("ccbs", &[0x4b, 0x7a], &[], 0),
         Self::new("mcid", &[0x3b, 0x3c], &[54, 55], 0),
@@ -55,7 +57,14 @@ impl Service {
         messages: &'static [u8],
         request: u8,
     ) -> Self {
-        Self { name, parameters, messages, request }
+        Self { name, parameters, qualifier: None, messages, request }
+    }
+
+    /// Whether an optional parameter is one of its own.
+    pub fn has(&self, name: u8, value: &[u8]) -> bool {
+        self.parameters.contains(&name)
+            || name == parameter::GENERIC_NUMBER
+                && self.qualifier.is_some_and(|own| value.first() == Some(&own))
     }
 }
 
@@ -88,8 +97,11 @@ impl Profile {
         (Some(kind::CPG), parameter::CALL_DIVERSION_INFORMATION),
     ];
 
+    /// An SGM may hold the rest of a message of any type.
     pub fn removes(&self, kind: u8, name: u8) -> bool {
-        self.removed.iter().any(|&(from, its)| its == name && from.is_none_or(|from| from == kind))
+        self.removed.iter().any(|&(from, its)| {
+            its == name && (kind == kind::SGM || from.is_none_or(|from| from == kind))
+        })
     }
 
     /// Whether a call may have this interlock code parameter.

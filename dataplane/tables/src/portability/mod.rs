@@ -31,6 +31,28 @@ pub struct Shape {
     pub nai: u8,
 }
 
+/// The lengths that a national significant number can have, each as a bit. With none, any can be.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Lengths(pub u32);
+
+impl Lengths {
+    /// Whether this one is listed.
+    #[inline(always)]
+    pub fn has(self, length: usize) -> bool {
+        self.0 >> length & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn allows(self, length: usize) -> bool {
+        self.0 == 0 || self.has(length)
+    }
+
+    /// Whether no more digits can follow this many.
+    pub fn ends_at(self, length: usize) -> bool {
+        self.0 >> length == 1
+    }
+}
+
 /// A number of the node's own country.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Dialled {
@@ -67,6 +89,7 @@ pub struct Iam {
 #[derive(Clone, Debug)]
 pub struct Portability {
     pub numbering: Numbering,
+    pub lengths: Lengths,
     /// The routing numbers of this network.
     pub own: Vec<Digits>,
     pub relay: Option<Relay>,
@@ -88,18 +111,23 @@ impl Iam {
 }
 
 impl Portability {
-    /// A number that does not say how it begins is national, unless it has the country code.
+    /// A number that does not say how it begins is national if it lacks the country code, or if only
+    /// that gives it a right length.
     #[inline(always)]
     fn international(&self, number: Number) -> Option<Digits> {
-        let Numbering { country_code, international_prefix: abroad, .. } = self.numbering;
+        let Numbering { country_code: code, international_prefix: abroad, .. } = self.numbering;
         let digits = self.numbering.international(number);
         match number {
             Number::Other(_) => None,
-            _ if digits.starts_with(country_code) => Some(digits),
-            Number::Unknown(given) if abroad.is_empty() || !given.starts_with(abroad) => {
-                Some(country_code.then(given))
+            Number::Unknown(given)
+                if given == digits && (abroad.is_empty() || !given.starts_with(abroad)) =>
+            {
+                let is_whole = given.starts_with(code)
+                    && (self.lengths.has(given.len() - code.len())
+                        || !self.lengths.has(given.len()));
+                Some(if is_whole { given } else { code.then(given) })
             }
-            _ => None,
+            _ => digits.starts_with(code).then_some(digits),
         }
     }
 

@@ -37,7 +37,15 @@ pub struct Asked {
     pub number: Dialled,
     nature: Nature,
     /// The routing number of ours under which another relay has sent it here.
-    sent_to: Option<Digits>,
+    pub sent_to: Option<Digits>,
+}
+
+impl Asked {
+    /// The title of its number in international form.
+    #[inline(always)]
+    pub fn international(&self) -> Title {
+        (with_nai(self.nature, 4), self.number.digits)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,20 +71,33 @@ fn with_nai(nature: Nature, nai: u8) -> Nature {
 }
 
 impl Portability {
-    /// The routing number of ours that a title has, and its number without that.
+    /// The routing number of ours that a title has, and its number without that. It `is_shaped` if it
+    /// has the nature of address that we would send.
     #[inline(always)]
-    fn unwrapped(&self, relay: &Relay, number: Number) -> Option<(Option<Digits>, Digits)> {
+    fn unwrapped(
+        &self,
+        relay: &Relay,
+        number: Number,
+        is_shaped: bool,
+    ) -> Option<(Option<Digits>, Digits)> {
         let (code, given) = (self.numbering.country_code, number.digits());
         let whole = self.international(number);
-        let wrapped = |&own: &Digits| match relay.shape.format {
-            _ if relay.keeps_title => None,
-            Format::RnCcNsn => {
-                given.starts_with(own.then(code)).then(|| (own, given.after(own.len())))
-            }
-            _ => {
-                let national = whole?.after(code.len());
-                national.starts_with(own).then(|| (own, code.then(national.after(own.len()))))
-            }
+        let is_right = |digits: Digits| self.lengths.has(digits.len() - code.len());
+        let wrapped = |&own: &Digits| {
+            let after = |digits: Digits, head: Digits| {
+                digits.starts_with(head).then(|| digits.after(head.len()))
+            };
+            let national = match relay.shape.format {
+                _ if relay.keeps_title => None,
+                Format::RnCcNsn => after(after(given, own)?, code),
+                Format::RnNsn if is_shaped && given.starts_with(own) => after(given, own),
+                Format::CcRnNsn if is_shaped => after(after(given, code)?, own),
+                _ => after(whole?.after(code.len()), own),
+            }?;
+            // A routing number of decimal digits may also be how a number begins.
+            let is_number = own.is_decimal()
+                && (whole.is_some_and(is_right) || !self.lengths.allows(national.len()));
+            (!is_number).then(|| (own, code.then(national)))
         };
         match self.own.iter().find_map(wrapped) {
             Some((own, digits)) => Some((Some(own), digits)),
@@ -89,7 +110,8 @@ impl Portability {
     pub fn ask(&self, from: LinksetId, ssn: Option<Ssn>, title: GlobalTitle) -> Option<Asked> {
         let (relay, mut nature) = (self.relay.as_ref()?, title.nature);
         let is_marked = relay.relayed_tt == Some(nature.tt);
-        let is_wanted = takes(&relay.from, from)
+        let has_come = is_marked || relay.relayed_from.binary_search(&from).is_ok();
+        let is_wanted = (has_come || takes(&relay.from, from))
             && relay.ssns.contains(ssn.unwrap_or(Ssn::UNKNOWN))
             && (is_marked || relay.tts.contains(&nature.tt))
             && (nature.np == E164 || nature.np == 0 && nature.gti <= 2);
@@ -97,8 +119,7 @@ impl Portability {
             Number::Other(digits) if nature.nai == 0 => Number::Unknown(digits),
             number => number,
         };
-        let (named, digits) = self.unwrapped(relay, number)?;
-        let has_come = is_marked || relay.relayed_from.binary_search(&from).is_ok();
+        let (named, digits) = self.unwrapped(relay, number, nature.nai == relay.shape.nai)?;
         if is_marked {
             nature.tt = relay.tts[0];
         }
@@ -121,8 +142,7 @@ impl Portability {
             return Relayed::TooLong;
         };
         let by = (with_nai(nature, relay.shape.nai), digits);
-        let (nature, digits) =
-            if is_own || relay.keeps_title { (with_nai(nature, 4), number.digits) } else { by };
+        let (nature, digits) = if is_own || relay.keeps_title { asked.international() } else { by };
         let tt = relay.relayed_tt.filter(|_| !is_own).unwrap_or(nature.tt);
         Relayed::Ported { by, title: (Nature { tt, ..nature }, digits), is_own }
     }

@@ -133,6 +133,11 @@ pub struct Choice {
 }
 
 impl Choice {
+    /// This linkset, whatever the routes say.
+    pub fn of(linkset: LinksetId, Sls(share): Sls) -> Self {
+        Self { linkset, share, congestion: 0, handicap: 0, direct: false, held: false }
+    }
+
     /// `None` for a route that cannot be used.
     #[inline(always)]
     pub fn handicap(service: Service, reach: Reach) -> Option<u8> {

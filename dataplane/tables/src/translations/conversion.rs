@@ -37,15 +37,23 @@ impl Conversion {
         nature: Nature,
         digits: Digits,
     ) -> Option<(Nature, Digits)> {
-        let convert = if to_ansi { Self::to_ansi } else { Self::to_itu };
-        all.iter().find_map(|one| convert(one, nature, digits)).or_else(|| {
+        let Some((one, new)) = all.iter().find_map(|one| {
+            Some((
+                one,
+                if to_ansi { one.to_ansi(nature, digits) } else { one.to_itu(nature, digits) }?,
+            ))
+        }) else {
             let new = match (to_ansi, nature.gti, nature.nai) {
                 (_, 2, _) => nature,
                 (true, 3, _) | (true, 4, 4) => Nature { gti: 1, nai: 0, ..nature },
                 (false, 1, _) => Nature { gti: 4, nai: 4, ..nature },
                 _ => return None,
             };
-            Some((new, digits))
-        })
+            return Some((new, digits));
+        };
+        // A number that would come back as another is not sent.
+        let written =
+            new.1.with(0).filter(|_| new.0.gti == 2 && new.1.len() % 2 == 1).unwrap_or(new.1);
+        (!to_ansi || one.to_itu(new.0, written) == Some((nature, digits))).then_some(new)
     }
 }

@@ -45,6 +45,9 @@ pub struct Message<'a> {
 impl<'a> Message<'a> {
     pub fn parse(variant: Variant, bytes: &'a [u8]) -> Result<Self, Malformed> {
         let (low, high, is_passed_along, code, body) = match *bytes {
+            [_, _, kind::PAM, kind::PAM, ..] => {
+                return Err(Malformed("ISUP pass-along message holds another"));
+            }
             [low, high, kind::PAM, code, ref body @ ..] => (low, high, true, code, body),
             [low, high, code, ref body @ ..] => (low, high, false, code, body),
             _ => return Err(OUTSIDE),

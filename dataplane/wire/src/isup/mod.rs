@@ -29,6 +29,7 @@ pub mod kind {
     pub const CPG: u8 = 44;
     pub const USR: u8 = 45;
     pub const UCIC: u8 = 46;
+    pub const SGM: u8 = 56;
 }
 
 pub const TYPES: Names = &[

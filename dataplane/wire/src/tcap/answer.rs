@@ -1,6 +1,8 @@
 //! The End that answers a Begin at once (Q.773 3.1 and 3.2).
 
-use super::{BEGIN, COMPONENTS, Call, DESTINATION_ID, DIALOGUE, Dialogue, END, INVOKE, Message};
+use super::{
+    ABORT, BEGIN, COMPONENTS, Call, DESTINATION_ID, DIALOGUE, Dialogue, END, INVOKE, Message,
+};
 use super::{Component, REJECT, RESULT, TransactionId};
 use crate::ber::{INTEGER, OBJECT_IDENTIFIER, Reader, SEQUENCE};
 
@@ -56,13 +58,25 @@ impl<'a> Question<'a> {
         })
     }
 
+    fn head(&self, accepts: bool, out: &mut Elements) {
+        let TransactionId(id) = self.transaction;
+        out.put(DESTINATION_ID, &id.to_be_bytes()[8 - id.max(1).ilog2() as usize / 8..]);
+        if let Some(context) = self.context {
+            out.nest(DIALOGUE, |portion| respond(context, accepts, portion));
+        }
+    }
+
+    /// The Abort that says that the context is not supported.
+    pub fn refuse(&self) -> Elements {
+        let mut out = Elements::default();
+        out.nest(ABORT, |abort| self.head(false, abort));
+        out
+    }
+
     fn end(&self, tag: u8, component: impl FnOnce(&mut Elements)) -> Elements {
-        let (mut out, TransactionId(id)) = (Elements::default(), self.transaction);
+        let mut out = Elements::default();
         out.nest(END, |end| {
-            end.put(DESTINATION_ID, &id.to_be_bytes()[8 - id.max(1).ilog2() as usize / 8..]);
-            if let Some(context) = self.context {
-                end.nest(DIALOGUE, |portion| accept(context, portion));
-            }
+            self.head(true, end);
             end.nest(COMPONENTS, |all| all.nest(tag, component));
         });
         out
@@ -97,16 +111,16 @@ impl<'a> Question<'a> {
     }
 }
 
-/// An AARE: version 1, the same context, accepted, and no diagnostic.
-fn accept(context: &[u8], portion: &mut Elements) {
+/// An AARE of version 1, with the same context.
+fn respond(context: &[u8], accepts: bool, portion: &mut Elements) {
     portion.nest(0x28, |external| {
         external.put(OBJECT_IDENTIFIER, &[0x00, 0x11, 0x86, 0x05, 1, 1, 1]);
         external.nest(0xa0, |single| {
             single.nest(0x61, |response| {
                 response.put(0x80, &[0x07, 0x80]);
                 response.nest(0xa1, |name| name.put(OBJECT_IDENTIFIER, context));
-                response.put(0xa2, &[INTEGER, 1, 0]);
-                response.put(0xa3, &[0xa1, 3, INTEGER, 1, 0]);
+                response.put(0xa2, &[INTEGER, 1, (!accepts).into()]);
+                response.put(0xa3, &[0xa1, 3, INTEGER, 1, if accepts { 0 } else { 2 }]);
             });
         });
     });

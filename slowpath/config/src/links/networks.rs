@@ -54,6 +54,7 @@ pub(super) fn read(table: &Table<'_>, names: &mut Names) -> Network {
     Network {
         name: names.define(table),
         variant,
+        isup: table.choice("isup", &Variant::NAMES).unwrap_or(variant),
         indicator: indicator
             .and_then(|field| field.choice_or_number(&indicators, 0..=3, |n| n))
             .unwrap_or(0),

@@ -4,7 +4,7 @@ mod rows;
 
 use std::path::PathBuf;
 
-use sigrelay_tables::portability::{Format, Iam, Portability, Relay, Shape, Sri};
+use sigrelay_tables::portability::{Format, Iam, Lengths, Portability, Relay, Shape, Sri};
 use sigrelay_tables::screen::Numbering;
 use sigrelay_tables::{LinksetId, Ssns};
 use sigrelay_wire::Digits;
@@ -142,8 +142,15 @@ pub(crate) fn read(
     if numbering.country_code.iter().next().is_none_or(|first| first == 0) {
         table.mistake("number portability needs the country code", "add country_code = \"999\"");
     }
+    let lengths = Lengths(
+        table
+            .list("lengths", |field| field.number(1..=14u8))
+            .iter()
+            .fold(0, |all, length| all | 1 << length),
+    );
     let portability = Portability {
         numbering,
+        lengths,
         own: table.list("own_routing_numbers", routing_number),
         relay: relaying.as_ref().map(|table| relay(table, directory)),
         sri: table.table("sri").map(sri),
@@ -151,6 +158,15 @@ pub(crate) fn read(
         iam: table.table("isup").map(|table| iam(table, directory)),
     };
     if let Some((relay, relaying)) = portability.relay.as_ref().zip(relaying) {
+        if !relay.keeps_title
+            && table.get("lengths").is_none()
+            && portability.own.iter().any(|own| own.is_decimal())
+        {
+            relaying.mistake(
+                "a routing number of ours could be taken for the start of a number",
+                "add the `lengths` of national numbers to [portability], such as [8, 9]",
+            );
+        }
         if relay.answers_sri && portability.sri.is_none() {
             relaying.mistake("an answer to SRI needs an IMSI", "add [portability.sri] with `imsi`");
         }
@@ -167,7 +183,7 @@ pub(crate) fn read(
     let store = NumberStore {
         file: table.need("file", "\"numbers.table\"").and_then(Field::path).unwrap_or_default(),
         fold_after: table.number("fold_after", 1..=10_000_000).unwrap_or(100_000),
-        reader: NumberReader { numbering, bare_is_national: is_national.unwrap_or(false) },
+        reader: NumberReader { numbering, lengths, bare_is_national: is_national.unwrap_or(false) },
     };
     Some((portability, store))
 }

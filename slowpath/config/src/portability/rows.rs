@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use sigrelay_tables::portability::Change;
+use sigrelay_tables::portability::{Change, Lengths};
 use sigrelay_tables::screen::Numbering;
 use sigrelay_wire::Digits;
 
@@ -34,6 +34,7 @@ pub(super) fn routing_number(text: &str) -> Result<Digits, Flaw> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NumberReader {
     pub(super) numbering: Numbering,
+    pub(super) lengths: Lengths,
     /// Whether a number with no plus sign and no prefix lacks its country code.
     pub(super) bare_is_national: bool,
 }
@@ -54,11 +55,34 @@ impl NumberReader {
             _ if text.trim_start().starts_with('+') => given,
             (Some(abroad), _) => abroad,
             (None, Some(national)) => code.then(national),
+            _ if given.starts_with(code)
+                && self.lengths.has(given.len() - code.len())
+                && !self.lengths.has(given.len()) =>
+            {
+                given
+            }
+            _ if self.bare_is_national
+                && given.starts_with(code)
+                && !self.lengths.has(given.len()) =>
+            {
+                let mend =
+                    "write it with + or the national prefix, or add `lengths` to [portability]";
+                return Err((
+                    format!("{text:?} may or may not begin with the country code"),
+                    mend.into(),
+                ));
+            }
             // No country code begins with zero, and some countries' numbers do.
             _ if self.bare_is_national || given.iter().next() == Some(0) => code.then(given),
             _ => given,
         };
         let value = digits.value().filter(|_| digits.len() > code.len()).ok_or_else(wrong)?;
+        if digits.starts_with(code) && !self.lengths.allows(digits.len() - code.len()) {
+            return Err((
+                format!("{text:?} is not of a length that `lengths` lists"),
+                "check its digits".into(),
+            ));
+        }
         digits.starts_with(code).then_some(value).ok_or_else(|| {
             (
                 format!("{text:?} is not a number of country {code}"),

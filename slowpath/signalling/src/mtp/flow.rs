@@ -56,10 +56,11 @@ impl Signalling {
     /// An MSU from an M2PA neighbour could not be routed.
     pub(crate) fn on_untransferable(&mut self, from: LinksetId, label: &Label, reason: Reason) {
         let place = (self.shared.topology[from].network, label.dpc.into());
+        let real = self.real(place);
         let keyed = self
             .destinations
             .routes
-            .hops(place.0, place.1)
+            .hops(real.0, real.1)
             .any(|hop| self.shared.topology[hop.linkset].key != Default::default());
         if reason == Reason::Circular && !keyed || self.offered(from, place) == Reach::Prohibited {
             self.answer_prohibited(from, place);
@@ -71,7 +72,7 @@ impl Signalling {
                 linkset.adjacent != topology[from].adjacent
                     && (linkset.key.si.is_empty() || linkset.key.si.contains(&label.si))
             };
-            let servers: Vec<&Hop> = routes.hops(place.0, place.1).filter(takes).collect();
+            let servers: Vec<&Hop> = routes.hops(real.0, real.1).filter(takes).collect();
             if servers.iter().all(|hop| self.handicap(hop).is_none()) {
                 let cause = if servers.is_empty() { UNEQUIPPED } else { INACCESSIBLE };
                 self.send_user_unavailable(from, label, cause);

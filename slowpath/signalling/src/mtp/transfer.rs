@@ -27,6 +27,13 @@ impl Signalling {
         1 + self.destinations.routes.within(network, codes).count()
     }
 
+    fn is_degraded(&self, place: Place) -> bool {
+        let (network, codes) = self.real(place);
+        let route =
+            self.destinations.routes.covering(network, codes).filter(|_| network != place.0);
+        self.mtp.degraded.contains(&route.map_or(place, |to| (network, to.codes)))
+    }
+
     /// What a neighbour should believe of a destination.
     pub(super) fn offered(&self, to: LinksetId, place @ (network, codes): Place) -> Reach {
         let topology = &self.shared.topology;
@@ -55,7 +62,7 @@ impl Signalling {
             _ if turns_back => Reach::Prohibited,
             Reach::Prohibited => Reach::Prohibited,
             _ if !settings.transfer_restricted => Reach::Allowed,
-            _ if self.mtp.degraded.contains(&self.real(place)) => Reach::Restricted,
+            _ if self.is_degraded(place) => Reach::Restricted,
             reach => reach,
         }
     }
@@ -120,7 +127,10 @@ impl Signalling {
         let changed = Vec::from_iter(changed.iter().copied());
         for places in changed.chunk_by(|a, b| a.0 == b.0) {
             let mut neighbours = self.neighbours_in(places[0].0);
-            if neighbours.is_empty() {
+            let has_alias = |&(network, codes): &Place| {
+                !self.destinations.routes.aliases(network, codes).is_empty()
+            };
+            if neighbours.is_empty() && !places.iter().any(has_alias) {
                 continue;
             }
             neighbours.retain(|&id| {

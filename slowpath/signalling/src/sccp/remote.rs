@@ -303,6 +303,12 @@ impl Signalling {
         );
     }
 
+    fn tell_by_each_name(&mut self, network: NetworkId, point: PointCode, status: PointStatus) {
+        for (network, point_code) in self.names(network, point) {
+            self.tell_users(network, &Indication::PcState { point_code, mask: 0, status });
+        }
+    }
+
     fn restrict(&mut self, network: NetworkId, point_code: PointCode, level: u8) {
         if level > 0 {
             self.start(
@@ -312,14 +318,7 @@ impl Signalling {
         }
         if level != self.trouble(network, point_code).restriction {
             self.change_trouble(network, point_code, |trouble| trouble.restriction = level);
-            self.tell_users(
-                network,
-                &Indication::PcState {
-                    point_code,
-                    mask: 0,
-                    status: PointStatus::Restricted(level),
-                },
-            );
+            self.tell_by_each_name(network, point_code, PointStatus::Restricted(level));
         }
     }
 
@@ -348,23 +347,13 @@ impl Signalling {
         if level > 0 && self.sccp.states.congested.len() < MOST_PROHIBITED {
             self.start(Timer::PointCongestion(network, point_code), ABATEMENT);
             if self.sccp.states.congested.insert((network, point_code), level) != Some(level) {
-                self.tell_users(
-                    network,
-                    &Indication::PcState {
-                        point_code,
-                        mask: 0,
-                        status: PointStatus::Congested(level),
-                    },
-                );
+                self.tell_by_each_name(network, point_code, PointStatus::Congested(level));
             }
         }
     }
 
     pub(crate) fn end_point_congestion(&mut self, network: NetworkId, point_code: PointCode) {
         self.sccp.states.congested.remove(&(network, point_code));
-        self.tell_users(
-            network,
-            &Indication::PcState { point_code, mask: 0, status: PointStatus::Congested(0) },
-        );
+        self.tell_by_each_name(network, point_code, PointStatus::Congested(0));
     }
 }

@@ -33,12 +33,9 @@ impl Stages<'_> {
             Fate::Pass => return None,
             Fate::Drop(reason) => Err(reason),
             Fate::Return(cause) => self.turn_back(from, msu, cause, sink).ok_or(Reason::Screened),
-            Fate::Redirect(destination) => {
-                self.divert(from, msu, destination).map(|(choice, label)| {
-                    sink.send(choice, &label, msu.data);
-                    Outcome::Forwarded
-                })
-            }
+            Fate::Redirect(destination) => self
+                .divert(from, msu, destination)
+                .and_then(|(choice, label)| self.carry_call(from, msu, (choice, &label), sink)),
         })
     }
 
@@ -72,14 +69,7 @@ impl Stages<'_> {
         let linkset = Some(&self.topology[from])
             .filter(|linkset| msu.label.si == Si::SCCP && !linkset.is_sua)?;
         let label = Label { opc: linkset.local, dpc: msu.label.opc, ..msu.label };
-        let choice = Choice {
-            linkset: from,
-            share: label.sls.0,
-            congestion: 0,
-            handicap: 0,
-            direct: false,
-            held: false,
-        };
+        let choice = Choice::of(from, label.sls);
         match (Message::parse(self.topology[linkset.network].variant, msu.data).ok()?, msu.data) {
             (Message::Unitdata(message), _) if message.wants_return() => {
                 let origin = Origin::of(linkset.network, from, msu);

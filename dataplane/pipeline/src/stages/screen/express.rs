@@ -150,6 +150,7 @@ impl<'t> Stages<'t> {
         let called = &out.message.called;
         out.routing = self.numbers.get(asked.number.value);
         let (nature, digits) = match portability.relay(asked, out.routing) {
+            _ if asked.sent_to.is_some() => return,
             Relayed::Unported => {
                 out.title = None;
                 (called.nature(), called.digits)
@@ -221,7 +222,11 @@ impl<'t> Stages<'t> {
                 set_address(facts, Field::CalledRouteOn, called);
             }
             set_address(facts, Field::CallingRouteOn, calling);
-            facts.set_digits(Field::Called, called.digits);
+            let ported = prepared.asked.as_ref().filter(|_| title.is_some());
+            facts.set_digits(
+                Field::Called,
+                ported.map_or(called.digits, |asked| asked.number.digits),
+            );
             facts.set_digits(Field::Calling, calling.digits);
             let sender = self.screen.settings.operators.as_ref().map(
                 #[inline(always)]

@@ -2,8 +2,9 @@
 
 use sigrelay_tables::screen::Fields;
 use sigrelay_tables::{Choice, LinksetId, Target};
+use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode};
-use sigrelay_wire::sccp::{Message, RouteOn, Service, Ssn};
+use sigrelay_wire::sccp::{Message, RouteOn, Service, Ssn, Unitdata};
 
 use super::contents::Contents;
 use super::{Case, Stages};
@@ -17,6 +18,16 @@ pub(super) struct Way {
     pub(super) dpc: Option<PointCode>,
     /// For a message that this node's SCCP routes.
     pub(super) resolution: Option<Resolution>,
+}
+
+impl Way {
+    pub(super) fn of(resolution: Option<Resolution>) -> Self {
+        Self {
+            linkset: resolution.and_then(|found| Some(found.choice?.linkset)),
+            dpc: resolution.map(|found| found.target.point_code),
+            resolution,
+        }
+    }
 }
 
 struct Unheard;
@@ -46,7 +57,11 @@ impl Stages<'_> {
     /// Whether the verdict may depend on the message's way.
     #[inline(always)]
     pub(super) fn needs_way(&self, case: &Case<'_>) -> bool {
-        if case.gate.wants.meets(Fields::ONWARD) {
+        let is_alias =
+            || self.routes.real(self.topology[case.from].network, case.msu.label.dpc).is_some();
+        if case.gate.wants.meets(Fields::ONWARD)
+            || !case.is_for_us && self.screen.names_any_dpc() && is_alias()
+        {
             return true;
         }
         let Some((called, _)) = case
@@ -65,6 +80,21 @@ impl Stages<'_> {
         let is_opened = !matches!(case.opened.contents, Contents::Closed);
         (is_opened || self.screen.names_any_dpc())
             && case.plain.is_none_or(|result| result.targets.iter().any(matters))
+    }
+
+    /// The number that a called title stands for, if number portability changes that title.
+    #[inline(never)]
+    pub(super) fn ported_number(&self, case: &Case<'_>) -> Option<Digits> {
+        let (called, _) = case
+            .addresses()
+            .filter(|(called, _)| case.is_for_us && called.route_on == RouteOn::GlobalTitle)?;
+        if let Some(Message::Unitdata(Unitdata { service: Service::Returned(_), .. })) =
+            case.opened.message
+        {
+            return None;
+        }
+        let origin = Origin::of(self.topology[case.from].network, case.from, case.msu);
+        Some(self.port_title(&origin, Query::of_request(called, None), &mut Unheard).ok()??.number)
     }
 
     /// The linkset that an MSU would leave by.
@@ -99,10 +129,6 @@ impl Stages<'_> {
                 &mut Unheard,
             )
             .ok();
-        Way {
-            linkset: resolution.and_then(|found| Some(found.choice?.linkset)),
-            dpc: resolution.map(|found| found.target.point_code),
-            resolution,
-        }
+        Way::of(resolution)
     }
 }

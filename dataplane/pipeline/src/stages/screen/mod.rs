@@ -18,6 +18,7 @@ use sigrelay_wire::sccp::{Address, Form, Message, Service, Unitdata};
 
 use contents::Contents;
 pub(crate) use express::Prepared;
+use foresight::Way;
 use hearing::Hearing;
 pub(crate) use hearing::Ruling;
 pub use hearing::{Fate, Finding};
@@ -343,8 +344,8 @@ impl<'t> Stages<'t> {
         if gate.mode != Mode::On || gate.wants.is_empty() {
             return Ok(());
         }
-        // A sender chooses where its return goes, so one that leaves by another way is as its own.
-        let is_astray = query.direction == Direction::BackFromHere && {
+        // A sender chooses where its return or its answer goes, so one that leaves by another way is as its own.
+        let is_astray = query.direction.is_from_here() && {
             let mut ways_back = self
                 .routes
                 .hops(origin.network, origin.label.opc)
@@ -352,7 +353,16 @@ impl<'t> Stages<'t> {
                 .chain([from]);
             !ways_back.any(|way| to.choice.is_some_and(|choice| choice.linkset == way))
         };
-        if !is_astray && (origin.judged == Some(dpc) || !self.screen.names_dpc(dpc)) {
+        // The sender's network may know the point by another code.
+        let alias = to
+            .crosses
+            .then(|| self.routes.known_in(origin.network, to.target.network, dpc))
+            .flatten();
+        let is_new = |&dpc: &PointCode| {
+            is_astray || origin.judged != Some(dpc) && self.screen.names_dpc(dpc)
+        };
+        let mut unjudged = [dpc].into_iter().chain(alias).filter(is_new).peekable();
+        if unjudged.peek().is_none() {
             return Ok(());
         }
         let message = match octets {
@@ -361,7 +371,15 @@ impl<'t> Stages<'t> {
             }
             _ => Some(standing_for(query)),
         };
-        self.hear_again(from, &Msu { label: origin.label, data: octets }, message, dpc, sink)
+        unjudged.try_for_each(|dpc| {
+            self.hear_again(
+                from,
+                &Msu { label: origin.label, data: octets },
+                message,
+                (dpc, to),
+                sink,
+            )
+        })
     }
 
     /// Whatever a rule would do but let it pass, it is dropped.
@@ -371,7 +389,7 @@ impl<'t> Stages<'t> {
         from: LinksetId,
         msu: &Msu<'_>,
         message: Option<Message<'_>>,
-        dpc: PointCode,
+        (dpc, to): (PointCode, &Resolution),
         sink: &mut impl Sink,
     ) -> Result<(), Reason> {
         let (opened, mut ruling) =
@@ -384,7 +402,7 @@ impl<'t> Stages<'t> {
             is_second: true,
             acted: ArrayVec::new(),
         };
-        self.read(case, Some(&self.foresee(case)), |facts, place| {
+        self.read(case, Some(&Way::of(Some(*to))), |facts, place| {
             hearing.hear(self, case, facts, place, sink)
         });
         match ruling.fate {

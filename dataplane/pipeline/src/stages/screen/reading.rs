@@ -149,7 +149,8 @@ impl Stages<'_> {
         if wants.meets(Fields::CALLED) {
             set_address(facts, Field::CalledRouteOn, called);
         }
-        set_title(facts, Field::Called, case.opened.called);
+        let ported = self.relays_ported().then(|| self.ported_number(case)).flatten();
+        set_title(facts, Field::Called, ported.map_or(case.opened.called, Title::Known));
         match case.opened.contents {
             Contents::Plain(application) => facts.set(Field::Application, application),
             Contents::Unreadable => facts.unreadable |= Fields::TCAP,
@@ -185,24 +186,34 @@ impl Stages<'_> {
         let Some((called, calling)) = case.addresses().filter(|_| way.dpc.is_some()) else {
             return;
         };
-        let mut title = [0; 16];
-        let new = way
-            .resolution
-            .map_or(*called, |resolution| resolution.called(self, called, &mut title));
+        let ([mut one, mut other], opc) = ([[0; 16]; 2], case.msu.label.opc);
+        let onward = way.linkset.unwrap_or(case.from);
+        let crossing = Some([case.from, onward].map(|id| self.topology[id].network))
+            .filter(|[from, to]| from != to);
+        let new = match (way.resolution, crossing) {
+            (Some(resolution), _) => resolution.called(self, called, &mut one),
+            (None, Some(crossing)) => {
+                self.address_in(crossing, called, &mut one).unwrap_or(*called)
+            }
+            (None, None) => *called,
+        };
         set_address(facts, Field::NewCalledRouteOn, &new);
         set_title(facts, Field::NewCalled, self.title(&new));
-        let Some(mut calling) = calling.copied() else { return };
-        match way.resolution {
-            Some(resolution) if resolution.crosses => {
-                (calling.route_on, calling.point_code) = (RouteOn::GlobalTitle, None)
+        let Some(&calling) = calling else { return };
+        let calling = match (way.resolution, crossing) {
+            (Some(_), Some(crossing)) => {
+                self.calling_in(crossing, opc, &calling, &mut other).unwrap_or(calling)
             }
-            Some(_)
+            (None, Some(crossing)) => {
+                self.address_in(crossing, &calling, &mut other).unwrap_or(calling)
+            }
+            (Some(_), None)
                 if called.route_on == RouteOn::GlobalTitle && calling.route_on == RouteOn::Ssn =>
             {
-                calling.point_code = calling.point_code.or(Some(case.msu.label.opc));
+                Address { point_code: calling.point_code.or(Some(opc)), ..calling }
             }
-            _ => {}
-        }
+            _ => calling,
+        };
         facts.set(Field::NewCallingRouteOn, calling.route_on as u8);
         facts.set_optional(Field::NewCallingPointCode, calling.point_code.map(|code| code.0));
     }
