@@ -311,6 +311,7 @@ proptest! {
         let [called, calling] = ends.each_ref().map(|(on_ssn, code, ssn, gti, title)| Address {
             route_on: if *on_ssn { RouteOn::Ssn } else { RouteOn::GlobalTitle },
             point_code: code.map(PointCode),
+            spare: 0,
             ssn: ssn.map(Ssn),
             gti: *gti,
             national: false,
@@ -334,4 +335,18 @@ proptest! {
             prop_assert!(sccp::Message::parse(Variant::Itu, &bytes[..cut]).is_err());
         }
     }
+}
+
+#[test]
+fn sccp_keeps_its_spare_bits() {
+    // In the class, both point codes, the title's nature, the segmentation and the importance.
+    let mut xudt = vec![0x11, 0x71, 9, 4, 13, 17, 18];
+    xudt.extend([9, 0x13, 1, 0xc0, 6, 0, 0x12, 0x84, 0x99, 0x19, 4, 0x43, 2, 0x80, 8, 1, 0xaa]);
+    xudt.extend([0x10, 4, 0xf1, 1, 2, 3, 0x12, 1, 0xfb, 0]);
+    let Ok(sccp::Message::Unitdata(message)) = sccp::Message::parse(Variant::Itu, &xudt) else {
+        panic!()
+    };
+    assert_eq!(message.called.point_code, Some(PointCode(1)));
+    assert_eq!(message.calling.point_code, Some(PointCode(2)));
+    assert_eq!(message.to_vec().unwrap(), xudt);
 }

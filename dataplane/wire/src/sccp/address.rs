@@ -74,6 +74,8 @@ impl GlobalTitle {
 pub struct Address<'a> {
     pub route_on: RouteOn,
     pub point_code: Option<PointCode>,
+    /// The two bits above an ITU point code, in their places. A relay keeps them (Q.714 1.1.4.4).
+    pub spare: u8,
     pub ssn: Option<Ssn>,
     /// The global title indicator.
     pub gti: u8,
@@ -106,6 +108,7 @@ impl<'a> Address<'a> {
                 address.ssn = Some(Ssn(*address.title.split_off_first().ok_or(SHORT)?));
             } else {
                 let (code, rest) = address.coding().read_code(address.title).ok_or(SHORT)?;
+                address.spare = address.title[1] & address.spare_mask();
                 (address.point_code, address.title) = (Some(code), rest);
             }
         }
@@ -117,7 +120,7 @@ impl<'a> Address<'a> {
     /// The address of a subsystem at a point code, in the network's own form.
     pub fn of(variant: Variant, point_code: PointCode, ssn: Ssn) -> Self {
         let (point_code, ssn, national) = (Some(point_code), Some(ssn), variant == Variant::Ansi);
-        Self { route_on: RouteOn::Ssn, point_code, ssn, gti: 0, national, variant, title: &[] }
+        Self { route_on: RouteOn::Ssn, point_code, ssn, national, variant, ..Self::default() }
     }
 
     /// Whether it is in ANSI's own form.
@@ -130,6 +133,11 @@ impl<'a> Address<'a> {
     #[inline(always)]
     fn coding(&self) -> Variant {
         if self.variant == Variant::Ansi && !self.national { Variant::Itu } else { self.variant }
+    }
+
+    #[inline(always)]
+    fn spare_mask(&self) -> u8 {
+        if self.coding() == Variant::Itu { 0xc0 } else { 0 }
     }
 
     /// The same in another network of this variant, where a national bit would mean something else.
@@ -285,8 +293,9 @@ impl<'a> Address<'a> {
             out.bytes(&[length, indicator, ssn]);
             return;
         }
+        let spare = u32::from(self.spare & self.spare_mask()) << 8;
         let (code, ssn) =
-            (self.point_code.map(|code| code.0.to_le_bytes()), self.ssn.map(|ssn| ssn.0));
+            (self.point_code.map(|code| (code.0 | spare).to_le_bytes()), self.ssn.map(|ssn| ssn.0));
         let code = code.as_ref().map_or(&[][..], |code| &code[..self.coding().code_octets()]);
         let [first, second] =
             if ansi == 1 { [ssn.as_slice(), code] } else { [code, ssn.as_slice()] };
