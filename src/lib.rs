@@ -23,8 +23,7 @@
 use std::fmt;
 use std::path::Path;
 
-use sigrelay_config::Config;
-use sigrelay_management::Listener;
+use sigrelay_management::Service;
 pub use sigrelay_node::{Stopped, Subsystem};
 pub use sigrelay_signalling::{ConnectionId, Datagram, Ending, Indication, PointStatus, Request};
 pub use sigrelay_wire::mtp3::PointCode;
@@ -51,21 +50,13 @@ impl std::error::Error for Error {}
 
 /// A running gateway. It logs through the `tracing` crate, and handles no signals.
 pub struct Gateway {
-    node: sigrelay_node::Gateway,
-    _listener: Option<Listener>,
+    node: Service,
 }
 
 impl Gateway {
     /// Starts a gateway from its configuration file. It listens when this returns.
     pub fn start(file: impl AsRef<Path>) -> Result<Self, Error> {
-        let start = || {
-            let config = Config::load(file.as_ref())?;
-            let listener = config.socket.as_deref().map(Listener::bind).transpose()?;
-            let node = sigrelay_node::Gateway::start(config)?;
-            listener.iter().try_for_each(|listener| listener.serve(node.operator()))?;
-            Ok(Self { node, _listener: listener })
-        };
-        start().map_err(Error)
+        Service::start(file.as_ref()).map(|node| Self { node }).map_err(Error)
     }
 
     /// Becomes the user of a subsystem, which has one at a time.

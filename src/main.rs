@@ -4,8 +4,8 @@ mod conform;
 mod ctl;
 mod demo;
 mod explain;
+mod logging;
 mod numbers;
-mod offline;
 mod replay;
 mod run;
 mod status;
@@ -53,6 +53,13 @@ enum Command {
     Conform(conform::Options),
     /// Operate a running gateway
     Ctl(ctl::Options),
+    /// Put back all that a backup holds, while its gateway is stopped
+    Restore {
+        /// The backup
+        backup: PathBuf,
+        /// Where its configuration is to be. Its other files go where that names them
+        file: PathBuf,
+    },
 }
 
 fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
@@ -76,6 +83,13 @@ fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+fn restore(backup: &std::path::Path, file: &std::path::Path) -> anyhow::Result<ExitCode> {
+    for path in sigrelay_management::restore(backup, file)? {
+        writeln!(std::io::stdout(), "restored {}", path.display())?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
 fn load(options: &sigrelay_perf::Options, json: bool) -> anyhow::Result<ExitCode> {
     let mut status = Status::new(false)?;
     let summary = options.run(|summary| status.show(summary, ""))?;
@@ -93,7 +107,8 @@ fn main() -> ExitCode {
         Command::Demo(options) => demo::run(&options),
         Command::Run(options) => run::run(&options),
         Command::Conform(options) => conform::run(&options),
-        Command::Ctl(options) => ctl::run(options),
+        Command::Ctl(options) => ctl::run(&options),
+        Command::Restore { backup, file } => restore(&backup, &file),
         Command::Numbers(command) => numbers::run(command),
         Command::Check { file } => check(&file),
         Command::Explain(options) => explain::run(&options),

@@ -1,4 +1,4 @@
-//! `sigrelay run`: the gateway, its log, and its signals.
+//! `sigrelay run`: the gateway and its signals.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -8,10 +8,9 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
-use sigrelay_config::Config;
-use sigrelay_management::Listener;
-use sigrelay_node::Gateway;
-use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
+use sigrelay_management::Service;
+
+use crate::logging::{self, lossy};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -22,21 +21,12 @@ pub(crate) struct Options {
     report: Option<u32>,
 }
 
-/// Output that nobody reads loses lines. It holds up neither the slow path nor a signal.
-fn lossy(out: impl Write + Send + 'static, lines: usize) -> (NonBlocking, WorkerGuard) {
-    NonBlockingBuilder::default().buffered_lines_limit(lines).finish(out)
-}
-
 pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    let (log, _flush_log) = lossy(std::io::stderr(), 20_000);
-    tracing_subscriber::fmt().with_writer(log).with_target(false).init();
+    let _flush_log = logging::start();
     let (mut out, _flush_out) = lossy(std::io::stdout(), 100);
     let mut print = |line: &str| out.write_all(format!("{line}\n").as_bytes());
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
-    let config = Config::load(&options.file)?;
-    let listener = config.socket.as_deref().map(Listener::bind).transpose()?;
-    let gateway = Gateway::start(config)?;
-    listener.iter().try_for_each(|listener| listener.serve(gateway.operator()))?;
+    let gateway = Service::start(&options.file)?;
     print("ready")?;
 
     let (sender, received) = mpsc::channel();
@@ -44,10 +34,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let interval = Duration::from_secs(options.report.unwrap_or(u32::MAX).into());
     loop {
         match received.recv_timeout(interval) {
-            Ok(SIGHUP) => match Config::load(&options.file)
-                .map_err(anyhow::Error::from)
-                .and_then(|config| Ok(gateway.reload(config)?))
-            {
+            Ok(SIGHUP) => match gateway.reload() {
                 Ok(()) => tracing::info!("reloaded {}", options.file.display()),
                 Err(error) => tracing::error!("not reloaded, and nothing has changed: {error}"),
             },

@@ -4,6 +4,7 @@
 //! shares the gateway's SCTP and its message formats, and none of its M2PA, MTP, SCCP or ISUP procedures.
 
 mod isup;
+mod operations;
 mod report;
 mod sccp;
 mod site;
@@ -35,7 +36,7 @@ pub struct Suite {
 
 pub const TEC_58121: Suite = Suite {
     name: "tec-58121",
-    source: "TEC 58121, tests 1 and 4 to 6",
+    source: "TEC 58121, tests 1 and 4 to 10",
     protocol: "RFC 4165, ITU-T Q.704 and Q.707",
     node: include_str!("../../examples/conform/node.toml"),
     parameters: include_str!("../../examples/conform/parameters.toml"),
@@ -120,6 +121,7 @@ enum Body {
     Mtp(fn(&mut tec58121::Chart<'_>) -> Step),
     Sccp(Box<sccp::Steps>),
     Isup(fn(&mut isup::Trunk<'_>) -> Step),
+    Operations(fn(&operations::Centre) -> Step),
     /// Its own document leaves it out.
     Excluded,
 }
@@ -178,6 +180,11 @@ pub enum Target<'a> {
 }
 
 impl Test {
+    /// Whether it runs on the real clock even with no target.
+    pub fn is_of_operations(&self) -> bool {
+        matches!(self.body, Body::Operations(_))
+    }
+
     /// Fails only if the tester itself cannot start.
     pub fn run(&self, parameters: &Parameters, target: Target<'_>) -> anyhow::Result<Outcome> {
         let (result, record) = match (&self.body, &parameters.0) {
@@ -193,6 +200,17 @@ impl Test {
                 let mut trunk = isup::Trunk::open(parameters, target)?;
                 (trunk.run(*steps), trunk.finish())
             }
+            (Body::Operations(steps), Kind::Mtp(_)) if matches!(target, Target::Simulated(_)) => {
+                let (began, centre) = (std::time::Instant::now(), operations::Centre::open()?);
+                (steps(&centre), Record { took: began.elapsed(), ..Record::default() })
+            }
+            (Body::Operations(_), Kind::Mtp(_)) => (
+                Err(Stop(
+                    Verdict::Skipped,
+                    "it needs our own management interface; run it with no target".into(),
+                )),
+                Record::default(),
+            ),
             (Body::Excluded, _) => (
                 Err(Stop(Verdict::Skipped, "ETSI leaves it out of the suite".into())),
                 Record::default(),

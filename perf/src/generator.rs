@@ -222,7 +222,11 @@ impl<T: Transport, S: Session> Generator<T, S> {
             {
                 break;
             }
-            self.ledger.sent(due, outline.blocked);
+            self.ledger.sent(
+                due,
+                outline.blocked,
+                self.traffic.variant.header_length() + outline.length(),
+            );
             self.last_sent = now;
         }
         self.ledger.next > first

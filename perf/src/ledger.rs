@@ -46,6 +46,9 @@ pub struct Summary {
     /// MSUs received a second.
     pub rate: f64,
     pub mean_octets: f64,
+    /// From the service information octet on: of those sent and not to be discarded, and of those received.
+    pub sent_octets: u64,
+    pub received_octets: u64,
     /// SCTP packets of new data sent, and their length in all.
     pub packets: u64,
     pub packet_octets: u64,
@@ -162,7 +165,8 @@ impl Ledger {
     }
 
     #[inline(always)]
-    pub(crate) fn sent(&mut self, due: Time, blocked: bool) {
+    pub(crate) fn sent(&mut self, due: Time, blocked: bool, octets: usize) {
+        self.counts.sent_octets += if blocked { 0 } else { octets as u64 };
         *self.slot(self.next) = if blocked { Time::NEVER } else { due };
         self.next += 1;
         self.in_window += u64::from(!blocked);
@@ -203,6 +207,8 @@ impl Ledger {
         } else {
             self.seen[flow] = serial + 1;
             self.counts.received += 1;
+            self.counts.received_octets +=
+                (traffic.variant.header_length() + msu.data.len()) as u64;
         }
         let latency = now.0.saturating_sub(due.0);
         if latency != self.streak.0 {

@@ -1,221 +1,193 @@
-//! `sigrelay ctl`: one order to a running gateway.
+//! `sigrelay ctl`: commands to a running gateway, one at a time, from a script, or in a shell.
 
-mod numbers;
+mod grammar;
+mod shell;
+mod view;
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use sigrelay_firewall::Question;
-use sigrelay_signalling::{Action, Order, Reply};
+use anyhow::{Context, bail, ensure};
+use clap::ArgMatches;
+use serde_json::{Value, json};
+use sigrelay_management::commands::{Command, table};
+use sigrelay_management::{Client, Place};
 
-#[derive(clap::Args)]
-pub(crate) struct Options {
-    /// The gateway's `[management] socket`
-    #[arg(long, short, global = true, value_name = "PATH", default_value = "/run/sigrelay/ctl")]
-    socket: PathBuf,
-    /// Print the answer as JSON
-    #[arg(long, global = true)]
-    json: bool,
-    #[command(subcommand)]
-    command: Command,
-}
+/// The command line, whose grammar derives from the gateway's commands.
+pub(crate) struct Options(ArgMatches);
 
-#[derive(clap::Subcommand)]
-enum Command {
-    #[command(flatten)]
-    Signalling(Signalling),
-    /// List the screening rules, with their modes and hits
-    Rules,
-    /// List the alarms that stand
-    Alarms,
-    /// Show where the firewall knows a subscriber to be
-    Subscriber { imsi: String },
-    /// Read or change the table of ported numbers
-    #[command(subcommand)]
-    Numbers(numbers::Command),
-}
+impl clap::Args for Options {
+    fn augment_args(ctl: clap::Command) -> clap::Command {
+        grammar::with_commands(grammar::with_connection(ctl))
+    }
 
-#[derive(clap::Subcommand)]
-enum Signalling {
-    /// List the links and their states
-    Links,
-    /// List the routes and their states
-    Routes,
-    /// List the SCCP subsystems and their states
-    Subsystems,
-    /// Restart SCCP, which forgets its connections and what it knows of other nodes
-    RestartSccp,
-    /// Let an M2PA link align again
-    Activate { link: String },
-    /// Take an M2PA link out of service, with a changeover
-    Deactivate { link: String },
-    /// Deactivate a link as a faulty terminal would, with an emergency changeover
-    Fail { link: String },
-    /// Keep user traffic off a link that stays in service, if the neighbour agrees
-    Inhibit { link: String },
-    /// End an inhibition that this end asked for
-    Uninhibit { link: String },
-    /// Begin a local processor outage on a link
-    Block { link: String },
-    /// End a local processor outage
-    Unblock { link: String },
-    /// Declare receive congestion on a link
-    Busy { link: String },
-    /// End that congestion
-    Unbusy { link: String },
-    /// Have a link ask for the emergency proving period
-    Emergency { link: String },
-    /// Leave a link's proving period to the configuration again
-    NoEmergency { link: String },
-    /// Verify every route to a destination with OMAP
-    Mrvt {
-        /// A point code
-        destination: String,
-        /// The network, if there are several
-        #[arg(long)]
-        network: Option<String>,
-        /// The most transfer points on a route
-        #[arg(long, default_value_t = 6)]
-        threshold: u8,
-        /// Also require that each route lead back the same way
-        #[arg(long)]
-        direct: bool,
-    },
-}
-
-impl Signalling {
-    fn order(self) -> Order {
-        let (name, action) = match self {
-            Self::Links => return Order::Links,
-            Self::Routes => return Order::Routes,
-            Self::Subsystems => return Order::Subsystems,
-            Self::RestartSccp => return Order::RestartSccp,
-            Self::Mrvt { destination, network, threshold, direct } => {
-                return Order::Mrvt { network, destination, threshold, direct };
-            }
-            Self::Activate { link } => (link, Action::Activate),
-            Self::Deactivate { link } => (link, Action::Deactivate),
-            Self::Fail { link } => (link, Action::Fail),
-            Self::Inhibit { link } => (link, Action::Inhibit),
-            Self::Uninhibit { link } => (link, Action::Uninhibit),
-            Self::Block { link } => (link, Action::Block),
-            Self::Unblock { link } => (link, Action::Unblock),
-            Self::Busy { link } => (link, Action::Busy),
-            Self::Unbusy { link } => (link, Action::Unbusy),
-            Self::Emergency { link } => (link, Action::Emergency),
-            Self::NoEmergency { link } => (link, Action::NoEmergency),
-        };
-        Order::Link { name, action }
+    fn augment_args_for_update(ctl: clap::Command) -> clap::Command {
+        Self::augment_args(ctl)
     }
 }
 
-fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = [head.map(str::to_owned)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells: String =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        format!("{}\n", cells.trim_end())
-    };
-    rows.iter().map(line).collect()
+impl clap::FromArgMatches for Options {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self(matches.clone()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.0 = matches.clone();
+        Ok(())
+    }
 }
 
-fn describe(reply: Reply) -> String {
-    match reply {
-        Reply::Done => String::new(),
-        Reply::Links(links) => table(
-            ["LINK", "PROTOCOL", "LINKSET", "STATE"],
-            links
-                .into_iter()
-                .map(|link| [link.name, link.protocol, link.linksets.join(","), link.state]),
-        ),
-        Reply::Routes(routes) => table(
-            ["NETWORK", "DESTINATION", "VIA", "PRIORITY", "STATE", "IN USE"],
-            routes.into_iter().map(|route| {
-                let in_use = if route.in_use { "yes" } else { "" }.to_owned();
-                [
-                    route.network,
-                    route.destination,
-                    route.via,
-                    route.priority.to_string(),
-                    route.state,
-                    in_use,
-                ]
-            }),
-        ),
-        Reply::Subsystems(subsystems) => table(
-            ["NETWORK", "POINT CODE", "SSN", "STATE"],
-            subsystems
-                .into_iter()
-                .map(|one| [one.network, one.point_code, one.ssn.to_string(), one.state]),
-        ),
-        Reply::Mrvt(test) => {
-            let routes = test
-                .routes
-                .into_iter()
-                .map(|route| [route.result, route.reported_by, route.point_codes.join(" ")]);
-            let verdict = [vec![test.result], test.failures].concat().join(", ");
-            format!("{}\n{verdict}\n", table(["RESULT", "REPORTED BY", "POINT CODES"], routes))
+/// A terminal does not show it. Without one, it is the next line of standard input.
+fn ask_password(prompt: &str) -> anyhow::Result<String> {
+    if io::stdin().is_terminal() {
+        return Ok(rpassword::prompt_password(format!("{prompt}: "))?);
+    }
+    let mut line = String::new();
+    ensure!(
+        io::stdin().read_line(&mut line)? > 0,
+        "standard input has no line for the {}",
+        prompt.to_lowercase()
+    );
+    Ok(line.trim_end_matches(['\r', '\n']).into())
+}
+
+fn text_of(path: &str) -> anyhow::Result<Value> {
+    Ok(sigrelay_config::read_text(path.as_ref())?.into())
+}
+
+struct Session {
+    client: Client,
+    /// One who has logged in, and may do so again.
+    user: Option<String>,
+    /// For a line that asks for no form of its own.
+    form: view::Form,
+}
+
+impl Session {
+    fn log_in(&mut self) -> anyhow::Result<()> {
+        self.user.iter().try_for_each(|user| self.client.log_in(user, &ask_password("Password")?))
+    }
+
+    /// The arguments on a command line, with the passwords and the files that it stands for.
+    fn arguments(&self, command: &Command, matches: &ArgMatches) -> anyhow::Result<Value> {
+        let mut all = grammar::arguments(command, matches);
+        for key in command.arguments.keys().filter(|key| key.contains("password")) {
+            let is_new = key.starts_with("new");
+            let password = ask_password(if is_new { "New password" } else { "Current password" })?;
+            ensure!(
+                !is_new || !io::stdin().is_terminal() || ask_password("Again")? == password,
+                "the two differ"
+            );
+            all.insert(key.clone(), password.into());
         }
+        let mut named = |key| all.remove(key).map(|path| table::cell(&path));
+        let more = match (named("text"), named("file"), named("files")) {
+            (_, Some(file), _) if matches!(self.client.place, Place::Socket(_)) => {
+                json!({ "file": std::path::absolute(file)? })
+            }
+            (_, Some(file), _) => json!({ "text": text_of(&file)? }),
+            (Some(file), _, tables) => {
+                let beside = |name: &str| {
+                    Ok((
+                        name.to_owned(),
+                        text_of(&Path::new(&file).with_file_name(name).to_string_lossy())?,
+                    ))
+                };
+                let tables = tables.iter().flat_map(|names| names.split(',')).map(beside);
+                json!({ "text": text_of(&file)?, "files": tables.collect::<anyhow::Result<serde_json::Map<_, _>>>()? })
+            }
+            _ => json!({}),
+        };
+        all.extend(more.as_object().cloned().unwrap_or_default());
+        Ok(all.into())
+    }
+
+    fn download(
+        &self,
+        command: &Command,
+        arguments: &Value,
+        output: Option<&PathBuf>,
+    ) -> anyhow::Result<()> {
+        let is_text = matches!(command.name, "metrics" | "config export")
+            || arguments["name"].as_str().is_some_and(|name| name.ends_with(".csv"));
+        let result = match output {
+            Some(path) => self.client.download(command.name, arguments, &mut Lazy(path, None)),
+            None if io::stdout().is_terminal() && !is_text => {
+                bail!("this is not text\n  help: give --output, or a pipe")
+            }
+            None => self.client.download(command.name, arguments, &mut io::stdout()),
+        };
+        // That is how a trace is ended early.
+        let is_ended = |error: &anyhow::Error| {
+            command.name == "trace"
+                && error
+                    .downcast_ref::<io::Error>()
+                    .is_some_and(|own| own.kind() == io::ErrorKind::Interrupted)
+        };
+        result.or_else(|error| if is_ended(&error) { Ok(()) } else { Err(error) })
+    }
+
+    /// Returns whether its result is a good one.
+    fn obey(&self, line: &ArgMatches) -> anyhow::Result<bool> {
+        let (command, matches) = grammar::chosen(line).context("there is no command")?;
+        let arguments = self.arguments(command, matches)?;
+        if command.is_download {
+            return self.download(command, &arguments, matches.get_one("output")).map(|()| true);
+        }
+        let answer = self.client.call(command.name, &arguments)?;
+        io::stdout().write_all(
+            view::show(command, &answer, view::Form::of(matches).unwrap_or(self.form))?.as_bytes(),
+        )?;
+        Ok(answer["failures"].as_array().is_none_or(Vec::is_empty))
     }
 }
 
-fn ask_firewall(socket: &Path, question: &Question, json: bool) -> anyhow::Result<ExitCode> {
-    use sigrelay_firewall::Reply::{Alarms, Rules, Subscriber};
-    let text = match sigrelay_management::ask(socket, question)?.map_err(anyhow::Error::msg)? {
-        Rules(rules) if json => serde_json::to_string(&rules)? + "\n",
-        Alarms(alarms) if json => serde_json::to_string(&alarms)? + "\n",
-        Subscriber(one) if json => serde_json::to_string(&one)? + "\n",
-        Rules(rules) => table(
-            ["RULE", "MODE", "ACTION", "HITS"],
-            rules
-                .into_iter()
-                .map(|rule| [rule.name, rule.mode, rule.action, rule.hits.to_string()]),
-        ),
-        Alarms(alarms) => table(
-            ["ALARM", "SUBJECT", "SEVERITY", "SINCE", "CAUSE"],
-            alarms.into_iter().map(|one| {
-                [
-                    one.name,
-                    one.subject,
-                    format!("{:?}", one.severity).to_lowercase(),
-                    one.since,
-                    one.text,
-                ]
-            }),
-        ),
-        Subscriber(one) => table(
-            ["IMSI", "NODE", "PARTNER", "SINCE", "STATE"],
-            [[one.imsi, one.node, one.partner.unwrap_or_default(), one.since, one.state]]
-                .into_iter(),
-        ),
-    };
-    std::io::stdout().write_all(text.as_bytes())?;
-    Ok(ExitCode::SUCCESS)
+/// A file that is made only once there is something to write, so that a refusal costs no file.
+struct Lazy<'p>(&'p Path, Option<File>);
+
+impl Write for Lazy<'_> {
+    fn write(&mut self, octets: &[u8]) -> io::Result<usize> {
+        let create =
+            || File::options().write(true).create(true).truncate(true).mode(0o600).open(self.0);
+        let file = self.1.take().map_or_else(create, Ok).map_err(|cause| {
+            io::Error::new(cause.kind(), format!("{}: {cause}", self.0.display()))
+        })?;
+        self.1.insert(file).write(octets)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
-pub(crate) fn run(options: Options) -> anyhow::Result<ExitCode> {
-    let ask = |question| ask_firewall(&options.socket, &question, options.json);
-    let order = match options.command {
-        Command::Signalling(command) => command.order(),
-        Command::Numbers(command) => return numbers::run(&options.socket, command, options.json),
-        Command::Rules => return ask(Question::Rules),
-        Command::Alarms => return ask(Question::Alarms),
-        Command::Subscriber { imsi } => return ask(Question::Subscriber { imsi }),
+pub(crate) fn run(Options(matches): &Options) -> anyhow::Result<ExitCode> {
+    let path = |key| matches.get_one::<PathBuf>(key).map(PathBuf::as_path);
+    let place = match matches.get_one::<String>("url") {
+        Some(url) => Place::url(url, path("ca"))?,
+        None => Place::Socket(path("socket").unwrap_or("/run/sigrelay/ctl".as_ref()).into()),
     };
-    let reply: Reply =
-        sigrelay_management::ask(&options.socket, &order)?.map_err(anyhow::Error::msg)?;
-    let failed = matches!(&reply, Reply::Mrvt(test) if !test.failures.is_empty());
-    let text = match reply {
-        reply if !options.json => describe(reply),
-        Reply::Done => "{}\n".to_owned(),
-        Reply::Links(links) => serde_json::to_string(&links)? + "\n",
-        Reply::Routes(routes) => serde_json::to_string(&routes)? + "\n",
-        Reply::Subsystems(subsystems) => serde_json::to_string(&subsystems)? + "\n",
-        Reply::Mrvt(test) => serde_json::to_string(&test)? + "\n",
+    let client = Client {
+        token: std::env::var("SIGRELAY_TOKEN").ok().filter(|token| !token.is_empty()),
+        ..Client::new(place)
     };
-    std::io::stdout().write_all(text.as_bytes())?;
-    Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    let mut session = Session {
+        client,
+        user: matches.get_one("user").cloned(),
+        form: view::Form::of(matches).unwrap_or_default(),
+    };
+    session.log_in()?;
+    let result = match (matches.subcommand(), path("script")) {
+        (Some(_), Some(_)) => Err(anyhow::anyhow!("give a command or a script, and not both")),
+        (Some(_), None) => session.obey(matches),
+        (None, Some(script)) => shell::run_script(&session, &sigrelay_config::read_text(script)?),
+        (None, None) if io::stdin().is_terminal() => shell::converse(&mut session).map(|()| true),
+        (None, None) => shell::run_script(&session, &io::read_to_string(io::stdin())?),
+    };
+    // A session that cannot be ended times out.
+    let _ =
+        session.user.iter().try_for_each(|_| session.client.call("logout", &json!({})).map(drop));
+    Ok(if result? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

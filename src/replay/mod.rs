@@ -13,6 +13,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use serde::Serialize;
 use sigrelay_firewall::Decoded;
+use sigrelay_management::explain::describe;
 use sigrelay_pipeline::Outcome;
 use sigrelay_sctp::Time;
 use sigrelay_wire::mtp3::{Label, Msu};
@@ -60,13 +61,6 @@ struct Line<'a> {
     against: Option<&'a Verdict>,
     #[serde(skip_serializing_if = "Option::is_none")]
     fields: Option<&'a Decoded>,
-}
-
-pub(crate) fn describe(outcome: Outcome, linkset: Option<&str>, rule: Option<&str>) -> String {
-    let reason = outcome.reason().map(|reason| format!(": {}", reason.name()));
-    let (linkset, rule) =
-        (linkset.map(|name| format!(" to {name}")), rule.map(|name| format!(" (rule {name})")));
-    [Some(outcome.name().to_owned()), linkset, reason, rule].into_iter().flatten().collect()
 }
 
 struct Listing<'o, W> {

@@ -108,7 +108,7 @@ fn sighup_changes_the_tables_under_load_and_a_bad_file_changes_nothing() {
     let edits = [
         ("[[route]]\ndestination = 9\nvia = 'hlr'\n", "reloaded /"),
         ("[[screen]]\naction = 'discard'\n", "has no `name`"),
-        ("[sctp]\nstreams = 5\n", "restart for the rest"),
+        ("[sccp]\nconnections = 5\n", "set up at start"),
     ];
     for (more, logged) in edits {
         example.write(more);

@@ -1,13 +1,21 @@
 //! The binary as a user meets it, on loopback.
 
+mod accounting;
+mod api;
+mod backup;
+mod changes;
+mod console;
 mod firewall;
 mod gateway;
 mod isup;
+mod managed;
 mod manual;
+mod monitoring;
 mod numbers;
 mod pair;
 mod replay;
 mod sccp;
+mod shell;
 #[path = "../support/mod.rs"]
 mod support;
 mod tcp;

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use sigrelay_portability::{Order, Reply};
+use serde_json::{Value, json};
+use sigrelay_management::{Client, Failure, Place};
 
 use crate::support::*;
 use crate::{Example, complaint, json, sigrelay};
@@ -42,8 +43,10 @@ impl Example {
         self.here(&format!("ctl --socket ctl numbers {line}"))
     }
 
-    fn ask(&self, order: &Order) -> Option<Reply> {
-        Some(sigrelay_management::ask(&self.path("ctl"), order).ok()?.unwrap())
+    /// `None` if the gateway has gone before it has answered.
+    fn ask(&self, (name, arguments): (&str, Value)) -> Option<Value> {
+        let answer = Client::new(Place::Socket(self.path("ctl"))).call(name, &arguments);
+        answer.map_err(|error| assert!(!error.is::<Failure>(), "{error}")).ok()
     }
 }
 
@@ -169,12 +172,11 @@ fn a_hundred_kills_lose_no_acknowledged_change() {
                             }),
                 );
                 let order = match doubtful[..] {
-                    [] => Order::Fold,
-                    [only] => Order::Change {
-                        number: only.to_string(),
-                        range_end: None,
-                        routing_number: to(serial),
-                    },
+                    [] => ("numbers fold", json!({})),
+                    [only] => (
+                        "numbers set",
+                        json!({ "number": only.to_string(), "routing_number": to(serial) }),
+                    ),
                     _ => {
                         let row = |number| {
                             format!("{number},{}\n", to(serial).unwrap_or(",,remove".into()))
@@ -184,10 +186,10 @@ fn a_hundred_kills_lose_no_acknowledged_change() {
                             HEADER.to_owned() + &String::from_iter(doubtful.iter().map(row)),
                         )
                         .unwrap();
-                        Order::Apply { file: example.path("day.csv") }
+                        ("numbers apply", json!({ "file": example.path("day.csv") }))
                     }
                 };
-                if example.ask(&order).is_none() {
+                if example.ask(order).is_none() {
                     folds += u32::from(doubtful.is_empty());
                     break;
                 }

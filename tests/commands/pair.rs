@@ -229,7 +229,8 @@ fn conform_faces_the_simulated_node_or_a_real_one() {
     };
     let all = [(1, 20), (4, 7), (5, 22), (6, 5)]
         .into_iter()
-        .flat_map(|(test, steps)| (1..=steps).map(move |step| format!("{test}.{step} pass")));
+        .flat_map(|(test, steps)| (1..=steps).map(move |step| format!("{test}.{step} pass")))
+        .chain((7..=10).map(|test| format!("{test} pass")));
     assert_eq!(verdicts(&mut sigrelay("conform --suite tec-58121 --json")), Vec::from_iter(all));
 
     let site = Site::new();

@@ -9,7 +9,7 @@ use sigrelay_io::{Interface, Kind};
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Node, Seeds};
 use sigrelay_perf::{Generator, Sctp, Session};
-use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Segments, Sink};
+use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Segments, Sheet, Sink, Trace};
 use sigrelay_sctp::Time;
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{Choice, LinksetId};
@@ -38,10 +38,13 @@ fn workers_never_allocate(m2pa: bool) {
         }
         false => text,
     };
-    let config = Config::parse(&text, Path::new("test.toml")).unwrap();
+    let watched = "\n[management]\ndata = 'unused'\n[[account]]\nname = 'a'\npoint_codes = 1\nrecords = true\n";
+    let config = Config::parse(&(text + watched), Path::new("test.toml")).unwrap();
     let own = Interface { kind: Kind::Udp { port: free[1] }, ..config.interfaces[0].clone() };
     let ports = sigrelay_io::open(&config.interfaces, &config.flows(), 2).unwrap();
     let mut node = Node::new(config, ports, [1; 32], 0);
+    node.shared.traces.publish(vec![Trace { imsi: "00101".parse().ok(), ..Trace::default() }]);
+    node.shared.desks.iter().for_each(|desk| assert!(desk.empty.push(Sheet::new()).is_ok()));
 
     let (traffic, ports) = (traffic(), sigrelay_io::open(&[own], &[], 1).unwrap().remove(0));
     let ends = (loopback, (loopback, 2905).into());

@@ -16,6 +16,7 @@ mod neighbour;
 mod network;
 mod portability;
 mod relay;
+mod reshape;
 mod sccp;
 mod segments;
 mod servers;

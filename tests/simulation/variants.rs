@@ -31,7 +31,7 @@ fn the_suite_passes_in_each_variant_and_tshark_finds_no_fault_in_what_the_node_s
         let [node, parameters] =
             [NODE, PARAMETERS].map(|text| text.replace("\"itu\"", &format!("{name:?}")));
         let (parameters, mut packets) = (Parameters::parse(&parameters).unwrap(), Vec::new());
-        for test in (TEC_58121.tests)() {
+        for test in (TEC_58121.tests)().iter().filter(|test| !test.is_of_operations()) {
             let outcome = test.run(&parameters, Target::Simulated(&node)).unwrap();
             assert_eq!(
                 (name, test.id, outcome.verdict, outcome.reason),

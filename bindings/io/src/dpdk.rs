@@ -7,7 +7,7 @@ use sigrelay_dpdk::{Frame, Queue, Settings};
 
 use crate::burst::Entry;
 use crate::ethernet::{Framing, Host, Verdict};
-use crate::{Burst, Content, Dpdk, Envelope, Error, Flow, Interface, Kind, Losses, Port};
+use crate::{Burst, Content, Dpdk, Envelope, Error, Flow, Interface, Kind, Losses, Port, Steering};
 
 /// Frames that may wait for room in the device's ring.
 const BACKLOG: usize = 4096;
@@ -143,6 +143,7 @@ impl Port for DpdkPort {
             self.device.queue.adopt_thread();
         }
         burst.clear();
+        self.host.refresh();
         self.device.queue.receive(&mut burst.frames, Burst::PACKETS);
         let mut ignored = 0;
         let mut send = |bytes: &[u8]| self.device.send_copy(bytes);
@@ -169,6 +170,10 @@ impl Port for DpdkPort {
             self.host.resolve(now, &mut send);
         }
         self.device.losses.ignored += ignored;
+    }
+
+    fn steering(&self) -> Option<Steering> {
+        self.resolves.then(|| self.host.steering())
     }
 
     fn prepare(&mut self, to: &Envelope) -> (&mut [u8], bool) {

@@ -42,6 +42,8 @@ pub struct Losses {
     pub ignored: u64,
 }
 
+pub type Steering = Box<dyn Fn(&[Flow]) -> std::io::Result<()> + Send + Sync>;
+
 /// One worker's access to an interface.
 pub trait Port: Send {
     /// Whether packets from this local address leave here.
@@ -64,6 +66,11 @@ pub trait Port: Send {
 
     /// SCTP believes a [`Content::TooBig`], so larger packets to this peer need fragments.
     fn lower_mtu(&mut self, _to: &Envelope, _mtu: u16) {}
+
+    /// A way for another thread to tell it of other flows than it was opened for, if it minds them.
+    fn steering(&self) -> Option<Steering> {
+        None
+    }
 
     /// What to sleep on until a packet comes; `None` if the port can only be polled.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -108,3 +108,25 @@ fn fragments_are_joined_in_any_order_unless_they_overlap() {
         }
     }
 }
+
+#[test]
+fn a_new_peer_is_resolved_and_a_known_one_is_kept() {
+    let [(mut first, known), _] = pair(FAMILIES[0], [None; 2]);
+    let ((mut third, _), new) = (
+        host([198, 51, 100, 3].into(), known.local, None, 3),
+        Envelope { remote: [198, 51, 100, 3].into(), ..known },
+    );
+    let flows = [known, new].map(|to| Flow {
+        local: (to.local, 2905).into(),
+        remote: to.remote,
+        remote_port: None,
+        queue: 0,
+    });
+    first.steering()(&flows).unwrap();
+    first.refresh();
+    assert!(first.framing(&known).is_some() && first.framing(&new).is_none());
+    let mut asked = Vec::new();
+    first.resolve(NOW, &mut |frame| asked.push(frame.to_vec()));
+    answers(&mut first, &answers(&mut third, &asked));
+    assert_eq!(framed(&first, &new, &[7])[..6], [2, 0, 0, 0, 0, 3]);
+}

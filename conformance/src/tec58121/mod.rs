@@ -23,7 +23,8 @@ use crate::{Body, Test};
 macro_rules! tests {
     ($($id:literal $title:literal $run:path,)*) => {
         pub(crate) fn tests() -> Vec<Test> {
-            vec![$(Test { id: $id, title: $title.into(), body: Body::Mtp($run) },)*]
+            let own = [$(Test { id: $id, title: $title.into(), body: Body::Mtp($run) },)*];
+            own.into_iter().chain(crate::operations::tests()).collect()
         }
     };
 }

@@ -185,6 +185,11 @@ pub enum Command {
         linkset: LinksetId,
         place: u32,
     },
+    /// Ends one association for good.
+    Close {
+        link: LinkId,
+        aborts: bool,
+    },
     /// Shuts every association down in order, for good.
     ShutDown {
         worker: usize,
@@ -203,6 +208,7 @@ impl Command {
             | Self::Send { link }
             | Self::Deliver { link, .. }
             | Self::Beat { link }
+            | Self::Close { link, .. }
             | Self::Level2 { link, .. }
             | Self::Transmit { link, .. } => topology[link].worker,
             Self::Serve { linkset, .. }

@@ -27,14 +27,52 @@ pub enum Counter {
     NotPorted,
     Ported,
     EarlyAcms,
+    /// The time at which the thread last began a turn.
+    LastTurn,
     Returned(Reason),
     Dropped(Reason),
     Fault(Fault),
 }
 
-const PLAIN: usize = 13;
+const PLAIN: usize = 14;
 const REASONS: usize = Reason::ALL.len();
 const COUNT: usize = PLAIN + 2 * REASONS + Fault::ALL.len();
+
+/// Four for each doubling, from 256 ns to 16 s.
+const STEPS: usize = 104;
+
+/// How many MSUs have been received in turns of each length. A turn ends with its transmission.
+#[derive(Clone, Copy, Debug)]
+pub struct Transits([u64; STEPS]);
+
+impl Default for Transits {
+    fn default() -> Self {
+        Self([0; STEPS])
+    }
+}
+
+impl Transits {
+    #[inline]
+    fn step(nanoseconds: u64) -> usize {
+        let (length, power) = (nanoseconds.max(256), nanoseconds.max(256).ilog2() as usize);
+        (4 * (power - 8) + (length >> (power - 2)) as usize % 4).min(STEPS - 1)
+    }
+
+    pub(crate) fn of<'a>(threads: impl Iterator<Item = &'a Counters> + Clone) -> Self {
+        Self(std::array::from_fn(|at| threads.clone().map(|each| each.1[at].load(Relaxed)).sum()))
+    }
+
+    /// The time within which this share of the MSUs since `earlier` have passed, at most a quarter too long.
+    pub fn quantile(&self, earlier: &Self, share: f64) -> Option<std::time::Duration> {
+        let mut counts = self.0.iter().zip(earlier.0).map(|(now, then)| now - then);
+        let (all, mut so_far) = (counts.clone().sum::<u64>(), 0);
+        let step = counts.position(|count| {
+            so_far += count;
+            count > 0 && so_far as f64 >= share * all as f64
+        })?;
+        Some(std::time::Duration::from_nanos((5 + step as u64 % 4) << (step / 4 + 6)))
+    }
+}
 
 impl Counter {
     #[inline(always)]
@@ -53,6 +91,7 @@ impl Counter {
             Self::NotPorted => 10,
             Self::Ported => 11,
             Self::EarlyAcms => 12,
+            Self::LastTurn => 13,
             Self::Returned(reason) => PLAIN + reason as usize,
             Self::Dropped(reason) => PLAIN + REASONS + reason as usize,
             Self::Fault(fault) => PLAIN + 2 * REASONS + fault as usize,
@@ -61,11 +100,23 @@ impl Counter {
 }
 
 /// One thread writes these, and any reads them.
-pub struct Counters([AtomicU64; COUNT]);
+pub struct Counters([AtomicU64; COUNT], [AtomicU64; STEPS]);
 
 impl Counters {
     pub(crate) fn new() -> Self {
-        Self([const { AtomicU64::new(0) }; COUNT])
+        Self([const { AtomicU64::new(0) }; COUNT], [const { AtomicU64::new(0) }; STEPS])
+    }
+
+    #[inline(always)]
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter.index()].load(Relaxed)
+    }
+
+    /// This many MSUs have been received in a turn that took this long.
+    #[inline]
+    pub fn add_transits(&self, msus: u64, nanoseconds: u64) {
+        let cell = &self.1[Transits::step(nanoseconds)];
+        cell.store(cell.load(Relaxed) + msus, Relaxed);
     }
 
     pub(crate) fn dropped(&self) -> u64 {
@@ -73,6 +124,11 @@ impl Counters {
             .iter()
             .map(|&reason| self.0[Counter::Dropped(reason).index()].load(Relaxed))
             .sum()
+    }
+
+    #[inline(always)]
+    pub fn set(&self, counter: Counter, value: u64) {
+        self.0[counter.index()].store(value, Relaxed);
     }
 
     #[inline(always)]
@@ -85,6 +141,12 @@ impl Counters {
 /// The sum over a node's threads.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Totals([u64; COUNT]);
+
+impl Default for Totals {
+    fn default() -> Self {
+        Self([0; COUNT])
+    }
+}
 
 impl Totals {
     pub(crate) fn of<'a>(threads: impl Iterator<Item = &'a Counters> + Clone) -> Self {
@@ -115,5 +177,23 @@ impl Totals {
                 + self.returned()
                 + self.dropped()
                 + self.queued()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quantile_is_the_end_of_the_step_that_holds_it() {
+        let (counters, none) = (Counters::new(), Transits::default());
+        assert_eq!(none.quantile(&none, 0.5), None);
+        [(90, 1000), (9, 70_000), (1, u64::MAX)]
+            .iter()
+            .for_each(|&(msus, time)| counters.add_transits(msus, time));
+        let quantile = |share| {
+            Transits::of([&counters].into_iter()).quantile(&none, share).unwrap().as_nanos()
+        };
+        assert_eq!([0.5, 0.99, 1.0].map(quantile), [1024, 81_920, 1 << 34]);
     }
 }

@@ -7,22 +7,26 @@
 mod control;
 mod counters;
 mod gaps;
+mod meter;
 mod outcome;
 mod ports;
 pub mod ring;
 mod shared;
 mod stages;
+mod tap;
 mod witness;
 mod worker;
 
 pub use control::{CLOSED, Command, Notice, Punt, Request, Retrieval, Serving};
-pub use counters::{Counter, Totals};
+pub use counters::{Counter, Totals, Transits};
 pub use gaps::{Flow, Gaps};
+pub use meter::{Class, Desk, Gauge, Purpose, Sheet, Stream, Way};
 pub use outcome::{Fault, Outcome, Reason};
 pub use ports::{Ports, route_of};
-pub use shared::{Shared, Snapshot};
+pub use shared::{Lasting, Shared, Snapshot};
 pub use stages::{
     Act, Fate, Finding, Origin, Payload, Query, Released, Resolution, Segments, Sink, Stages,
 };
+pub use tap::{Tapped, Trace};
 pub use witness::{Record, Violation, Witness};
-pub use worker::{Channels, Wake, Worker, workers};
+pub use worker::{Channels, Growth, Wake, Worker, workers};

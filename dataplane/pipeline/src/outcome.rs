@@ -161,6 +161,10 @@ named! {
         Uncopied = "uncopied",
         /// A report or a captured MSU could not be written to its file.
         Unrecorded = "unrecorded",
+        /// An MSU is in no measurement or account, since its worker has had too many flows at once.
+        Unmeasured = "unmeasured",
+        /// An MSU has no signalling data record, since those come faster than they are stored.
+        UnrecordedMessage = "unrecorded_message",
         /// An IAM would be too long with its routing number, and has gone on without.
         Unported = "unported_call",
         /// A call has gone on without the early ACM timer, for want of room.

@@ -1,6 +1,7 @@
 //! What the threads of a node have in common.
 
 use std::collections::BTreeMap;
+use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -10,12 +11,13 @@ use sigrelay_sctp::Time;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::Tally;
 use sigrelay_tables::{
-    Availability, LinksetId, Memory, Routes, Screen, Subsystems, Topology, Translations,
+    Availability, LinksetId, MOST_IDENTIFIERS, Memory, Routes, Screen, Subsystems, Topology,
+    Translations,
 };
 
 use crate::counters::Counters;
 use crate::witness::Violations;
-use crate::{Gaps, Record, Stages, Totals, Witness, ring};
+use crate::{Desk, Gaps, Record, Stages, Tapped, Totals, Trace, Transits, Witness, ring};
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -31,16 +33,16 @@ pub struct Snapshot<T> {
 pub(crate) type Reader<T> = Cache<Arc<ArcSwap<T>>, Arc<T>>;
 
 impl<T> Snapshot<T> {
-    fn new(table: T) -> Self {
-        Self { current: Arc::new(ArcSwap::from_pointee(table)), retired: Mutex::default() }
+    fn new(table: impl Into<Arc<T>>) -> Self {
+        Self { current: Arc::new(ArcSwap::new(table.into())), retired: Mutex::default() }
     }
 
     pub fn get(&self) -> Arc<T> {
         self.current.load_full()
     }
 
-    pub fn publish(&self, table: T) {
-        let old = self.current.swap(Arc::new(table));
+    pub fn publish(&self, table: impl Into<Arc<T>>) {
+        let old = self.current.swap(table.into());
         lock(&self.retired).push(old);
         self.collect();
     }
@@ -55,8 +57,30 @@ impl<T> Snapshot<T> {
     }
 }
 
+/// A node, seen with one of the topologies that it has had.
 pub struct Shared {
-    pub topology: Topology,
+    pub topology: Arc<Topology>,
+    lasting: Arc<Lasting>,
+}
+
+impl Deref for Shared {
+    type Target = Lasting;
+
+    #[inline]
+    fn deref(&self) -> &Lasting {
+        &self.lasting
+    }
+}
+
+/// What stays when links come and go.
+pub struct Lasting {
+    /// It is published before the tables that name its linksets, and so must be read after them.
+    pub(crate) topologies: Snapshot<Topology>,
+    /// That of each linkset's queues.
+    pub(crate) queue_size: usize,
+    pub traces: Snapshot<Vec<Trace>>,
+    /// For each worker.
+    pub desks: Vec<Arc<Desk>>,
     pub availability: Availability,
     pub routes: Snapshot<Routes>,
     pub translations: Snapshot<Translations>,
@@ -66,12 +90,13 @@ pub struct Shared {
     pub numbers: Snapshot<Numbers>,
     pub memory: Memory,
     pub gaps: Arc<Gaps>,
-    /// No worker takes these two locks.
+    /// No worker takes these locks.
+    taps: Mutex<Vec<ring::Receiver<Tapped>>>,
     tally: Mutex<Tally>,
     records: Mutex<Vec<ring::Receiver<Record>>>,
     /// For each worker, and the slow path.
     violations: Vec<Violations>,
-    /// One for each worker, then the slow path's, the TCP bridge's and the recorder's.
+    /// One for each worker, then the slow path's, the TCP bridge's, the recorder's and accounting's.
     counters: Vec<Arc<CachePadded<Counters>>>,
 }
 
@@ -85,26 +110,70 @@ impl Shared {
     ) -> Self {
         let mut tally = Tally::default();
         tally.follow(screen.hits());
-        Self {
+        let topology = Arc::new(topology);
+        let lasting = Lasting {
+            topologies: Snapshot::new(topology.clone()),
+            queue_size: topology
+                .links
+                .iter()
+                .map(|link| link.sctp.tuning.send_buffer)
+                .max()
+                .unwrap_or(0),
+            traces: Snapshot::new(Vec::new()),
+            desks: (0..topology.workers).map(|_| Arc::default()).collect(),
+            taps: Mutex::default(),
             memory,
             tally: tally.into(),
             records: Mutex::default(),
             violations: (0..=topology.workers)
-                .map(|_| topology.linksets.iter().map(|_| Default::default()).collect())
+                .map(|_| (0..MOST_IDENTIFIERS).map(|_| Default::default()).collect())
                 .collect(),
-            availability: Availability::new(topology.linksets.len()),
+            availability: Availability::new(MOST_IDENTIFIERS),
             routes: Snapshot::new(routes),
             translations: Snapshot::new(translations),
             screen: Snapshot::new(screen),
             subsystems: Snapshot::new(Subsystems::default()),
             numbers: Snapshot::new(Numbers::default()),
             gaps: Arc::new(Gaps::new()),
-            counters: (0..topology.workers + 3).map(|_| Arc::new(Counters::new().into())).collect(),
-            topology,
-        }
+            counters: (0..topology.workers + 4).map(|_| Arc::new(Counters::new().into())).collect(),
+        };
+        Self { topology, lasting: lasting.into() }
     }
 
-    /// A worker's counters; after the last worker's come the slow path's, the bridge's and the recorder's.
+    #[must_use]
+    pub fn seeing(&self, topology: Arc<Topology>) -> Self {
+        Self { topology, lasting: self.lasting.clone() }
+    }
+
+    /// With the topology that the workers have now.
+    #[must_use]
+    pub fn latest(&self) -> Self {
+        self.seeing(self.topologies.get())
+    }
+
+    /// Gives the workers this one's topology.
+    pub fn publish_topology(&self) {
+        self.topologies.publish(self.topology.clone());
+    }
+}
+
+impl Lasting {
+    pub(crate) fn tap(&self) -> ring::Sender<Tapped> {
+        let (sender, receiver) = ring::ring(65_536, 8 << 20);
+        lock(&self.taps).push(receiver);
+        sender
+    }
+
+    /// The far ends of the workers' rings of single messages.
+    pub fn take_taps(&self) -> Vec<ring::Receiver<Tapped>> {
+        std::mem::take(&mut lock(&self.taps))
+    }
+
+    pub fn transits(&self) -> Transits {
+        Transits::of(self.counters.iter().map(|counters| &***counters))
+    }
+
+    /// A worker's counters; after the last worker's come the slow path's, the bridge's, the recorder's and accounting's.
     pub fn counters(&self, thread: usize) -> &Arc<CachePadded<Counters>> {
         &self.counters[thread]
     }
@@ -112,13 +181,13 @@ impl Shared {
     /// The stages as a worker has them now.
     pub fn with_stages<R>(&self, now: Time, work: impl FnOnce(&Stages<'_>) -> R) -> R {
         work(&Stages {
-            topology: &self.topology,
             availability: &self.availability,
             routes: &self.routes.get(),
             translations: &self.translations.get(),
             screen: &self.screen.get(),
             subsystems: &self.subsystems.get(),
             numbers: &self.numbers.get(),
+            topology: &self.topologies.get(),
             memory: &self.memory,
             now,
         })
@@ -155,6 +224,8 @@ impl Shared {
 
     /// Frees the replaced tables that every worker has let go of.
     pub fn collect(&self) {
+        self.topologies.collect();
+        self.traces.collect();
         self.routes.collect();
         self.translations.collect();
         self.screen.collect();

@@ -178,6 +178,14 @@ impl Association {
         self.state == State::Closed
     }
 
+    /// The smoothed round trip time of the path in use.
+    pub fn round_trip(&self) -> Option<std::time::Duration> {
+        self.paths[self.paths.best()]
+            .estimate
+            .filter(|_| self.is_established())
+            .map(|(smooth, _)| smooth)
+    }
+
     pub fn outbound_streams(&self) -> u16 {
         self.sender.streams()
     }

@@ -21,7 +21,7 @@ pub(crate) struct Path {
     pub(crate) errors: u32,
     pub(crate) rto: Duration,
     /// SRTT and RTTVAR.
-    estimate: Option<(Duration, Duration)>,
+    pub(crate) estimate: Option<(Duration, Duration)>,
     /// The chunk whose round trip is being measured, and when it left.
     pub(crate) timed: Option<(Tsn, Time)>,
     /// When new data last left.

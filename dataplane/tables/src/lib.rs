@@ -3,6 +3,7 @@
 //! A table is built once on the slow path and then only read, with no allocation and no lock. What
 //! changes with the network, such as whether a linkset is up, lives in atomics beside the tables.
 
+mod accounts;
 mod availability;
 pub mod isup;
 mod memory;
@@ -12,9 +13,11 @@ mod prefix;
 mod routes;
 pub mod screen;
 mod subsystems;
+mod succession;
 mod topology;
 mod translations;
 
+pub use accounts::{Account, Accounts};
 pub use availability::{Availability, Service, Standing};
 pub use memory::{
     Changes, Limits, Memory, Rate, Roaming, Sighting, Subscribers, Update, Updates, mix,
@@ -23,6 +26,7 @@ pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use routes::{Alias, Choice, Destination, Hop, Key, Particular, Route, Routes};
 pub use screen::Screen;
 pub use subsystems::{Host, Sccp, SccpTimers, Ssns, Subsystem, Subsystems, Trouble};
+pub use succession::MOST_IDENTIFIERS;
 pub use topology::{
     Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Tcp, Topology,
 };

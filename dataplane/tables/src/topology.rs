@@ -116,6 +116,18 @@ pub struct Link {
     /// T(beat).
     pub beat_interval: Option<Duration>,
     pub audit_interval: Duration,
+    /// Whether it has been taken out of the running node.
+    pub retired: bool,
+}
+
+impl Link {
+    pub fn protocol(&self) -> &'static str {
+        match (self.m2pa, self.is_sua) {
+            (Some(_), _) => "m2pa",
+            (None, true) => "sua",
+            (None, false) => "m3ua",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -143,6 +155,8 @@ pub struct Linkset {
     /// Whether no relayed SCCP message may be an LUDT, or longer than Q.703 allows.
     pub narrowband: bool,
     pub is_sua: bool,
+    /// Whether it is not in use. One that is may still have retired links in some of its places.
+    pub retired: bool,
 }
 
 impl Linkset {
@@ -163,7 +177,7 @@ pub struct Topology {
 }
 
 macro_rules! identifiers {
-    ($($name:ident indexes $field:ident of $item:ident, all by $all:ident;)*) => {$(
+    ($($name:ident indexes $field:ident of $item:ident, all by $all:ident if $is_in_use:expr;)*) => {$(
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
         pub struct $name(pub u16);
 
@@ -185,14 +199,15 @@ macro_rules! identifiers {
 
         impl Topology {
             pub fn $all(&self) -> impl Iterator<Item = ($name, &$item)> + Clone {
-                self.$field.iter().enumerate().map(|(at, item)| ($name(at as u16), item))
+                let in_use = self.$field.iter().enumerate().filter(|(_, item)| $is_in_use(*item));
+                in_use.map(|(at, item)| ($name(at as u16), item))
             }
         }
     )*};
 }
 
 identifiers! {
-    NetworkId indexes networks of Network, all by each_network;
-    LinksetId indexes linksets of Linkset, all by each_linkset;
-    LinkId indexes links of Link, all by each_link;
+    NetworkId indexes networks of Network, all by each_network if |_| true;
+    LinksetId indexes linksets of Linkset, all by each_linkset if |linkset: &Linkset| !linkset.retired;
+    LinkId indexes links of Link, all by each_link if |link: &Link| !link.retired;
 }

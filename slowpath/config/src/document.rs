@@ -15,11 +15,12 @@ use toml::de::{DeTable, DeValue};
 
 use crate::mistake::{MOST_MISTAKES, suggest};
 use crate::sheet::Flaw;
-use crate::{Mistake, Mistakes};
+use crate::{Mistake, Mistakes, Reading};
 
 pub(crate) struct Document<'a> {
     path: &'a Path,
     text: &'a str,
+    reading: &'a Reading<'a>,
     mistakes: RefCell<Vec<Mistake>>,
 }
 
@@ -27,10 +28,11 @@ impl Document<'_> {
     pub(crate) fn read<T>(
         text: &str,
         path: &Path,
+        reading: &Reading<'_>,
         read: impl FnOnce(&Table<'_>) -> T,
     ) -> Result<T, Mistakes> {
         let text = text.trim_start_matches('\u{feff}');
-        let document = Document { path, text, mistakes: RefCell::default() };
+        let document = Document { path, text, reading, mistakes: RefCell::default() };
         let (root, errors) = DeTable::parse_recoverable(text);
         for error in &errors {
             let mend = "mend the TOML syntax; text needs plain double quotes";
@@ -133,6 +135,14 @@ impl<'a> Field<'a> {
         Some(self.document.path.parent().unwrap_or(Path::new("")).join(self.text()?))
     }
 
+    /// The path of a table that is to be read now.
+    pub(crate) fn input(self) -> Option<PathBuf> {
+        self.document.reading.open(self.text()?.as_ref(), self.path()?).or_else(|| {
+            let mend = "name a .csv, .tsv, .txt or .toml file in the configuration's directory, or edit the file on the host";
+            self.refuse("a change from outside may not have this file read", mend)
+        })
+    }
+
     pub(crate) fn number<T>(self, range: RangeInclusive<T>) -> Option<T>
     where
         T: TryFrom<i64> + PartialOrd + Display,
@@ -231,6 +241,14 @@ impl<'a> Table<'a> {
     /// That of the file which it is in.
     pub(crate) fn path(&self) -> &'a Path {
         self.document.path
+    }
+
+    pub(crate) fn has_mistakes(&self) -> bool {
+        !self.document.mistakes.borrow().is_empty()
+    }
+
+    pub(crate) fn reading(&self) -> &'a Reading<'a> {
+        self.document.reading
     }
 
     pub(crate) fn get(&self, key: &'static str) -> Option<Field<'a>> {
@@ -361,6 +379,11 @@ impl Names {
         }
         self.all.push(name.clone());
         name
+    }
+
+    /// Gives each name the place that `new` has for its own.
+    pub(crate) fn renumber(&mut self, new: impl Fn(usize) -> usize) {
+        self.places.values_mut().for_each(|place| *place = new(*place));
     }
 
     pub(crate) fn place(&self, name: &str) -> Result<usize, Flaw> {

@@ -2,13 +2,16 @@
 //!
 //! It opens no interface and starts nothing. Every mistake is reported, with its line and its mend.
 
+mod accounts;
 mod aliases;
 mod document;
 mod interfaces;
 mod isup;
 mod links;
+mod management;
 mod mistake;
 mod portability;
+mod reading;
 mod routing;
 mod screening;
 mod sheet;
@@ -17,14 +20,16 @@ mod translation;
 mod tuning;
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use sigrelay_io::{Flow, Interface};
 use sigrelay_tables::{Routes, Screen, Topology, Translations};
 
 use document::{Document, Table};
+pub use management::{Guard, Management, Premises, Quantity, Severity, Threshold};
 pub use mistake::{Mistake, Mistakes};
 pub use portability::{NumberReader, NumberStore};
+pub use reading::Reading;
 pub use screening::{Keeping, POLICY, Rotation, SubscriberStore};
 pub use sheet::read_prefixes;
 pub use text::read as read_text;
@@ -41,8 +46,7 @@ pub struct Scheduling {
 
 pub struct Config {
     pub scheduling: Scheduling,
-    /// Where `sigrelay ctl` reaches the node.
-    pub socket: Option<PathBuf>,
+    pub management: Management,
     pub interfaces: Vec<Interface>,
     pub topology: Topology,
     pub routes: Routes,
@@ -62,7 +66,11 @@ impl Config {
 
     /// `path` names the text in mistakes, and other files are found beside it.
     pub fn parse(text: &str, path: &Path) -> Result<Self, Mistakes> {
-        Document::read(text, path, |root| {
+        Self::read(text, path, &Reading::default())
+    }
+
+    pub fn read(text: &str, path: &Path, reading: &Reading<'_>) -> Result<Self, Mistakes> {
+        Document::read(text, path, reading, |root| {
             let (scheduling, workers) = root.table("node").map_or((Scheduling::default(), 1), node);
             let interfaces = interfaces::read(root);
             let (topology, names) = links::read(root, &interfaces, workers);
@@ -81,6 +89,7 @@ impl Config {
             {
                 screen.settings.numbering = portability.numbering;
             }
+            screen.settings.accounts = accounts::read(root, &topology, &names, &screen);
             (screen.settings.isup, calls) = isup::read(root, names.profiles);
             Self {
                 routes,
@@ -89,7 +98,7 @@ impl Config {
                 keeping,
                 numbers,
                 calls,
-                socket: root.table("management").and_then(|table| table.get("socket")?.path()),
+                management: management::read(root),
                 scheduling,
                 interfaces,
                 topology,
@@ -97,10 +106,33 @@ impl Config {
         })
     }
 
+    /// What is set up at start, each part with its name.
+    pub fn fixed(&self) -> [(&'static str, String); 8] {
+        let topology = &self.topology;
+        let over_tcp = Vec::from_iter(topology.each_link().filter(|(_, link)| link.tcp.is_some()));
+        let parts: [(_, &dyn std::fmt::Debug); _] = [
+            ("[node]", &(&self.scheduling, topology.workers)),
+            ("[[interface]]", &self.interfaces),
+            ("[[network]]", &topology.networks),
+            ("[sccp] and [[subsystem]]", &topology.sccp),
+            ("a link over TCP", &over_tcp),
+            (
+                "the addresses, files and directories of [management] and [accounting]",
+                &self.management.premises,
+            ),
+            (
+                "the firewall's files, its Redis server, the sizes of its tables, or whether there is an [interconnect]",
+                &self.keeping,
+            ),
+            ("the table of ported numbers, or the way that its numbers are written", &self.numbers),
+        ];
+        parts.map(|(name, part)| (name, format!("{part:?}")))
+    }
+
     /// Every pair of addresses that an SCTP link may use.
     pub fn flows(&self) -> Vec<Flow> {
         let mut flows = Vec::new();
-        for link in self.topology.links.iter().filter(|link| link.tcp.is_none()) {
+        for link in self.topology.links.iter().filter(|link| link.tcp.is_none() && !link.retired) {
             let (sctp, queue) = (&link.sctp, link.worker);
             for &local in &sctp.local {
                 let (local, remote_port) =

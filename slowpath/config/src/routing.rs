@@ -29,7 +29,7 @@ fn destination<'a>(table: &Table<'a>, variant: Variant) -> Option<(Field<'a>, Af
 
 pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory) -> Routes {
     // A linkset's own route goes before any other, unless a [[route]] gives it a priority.
-    let direct = topology.each_linkset().map(|(via, linkset)| Route {
+    let direct = (0..).map(LinksetId).zip(&topology.linksets).map(|(via, linkset)| Route {
         network: linkset.network,
         destination: linkset.adjacent.into(),
         direct: true,
@@ -75,5 +75,7 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
             });
         }
     }
-    Routes::new(routes.iter().filter(|route| !topology[route.via].is_sua))
+    Routes::new(
+        routes.iter().filter(|route| !topology[route.via].is_sua && !topology[route.via].retired),
+    )
 }

@@ -1,61 +1,151 @@
 //! The alarms that stand. Each is logged as it is raised and as it is cleared.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// The most that stand at once, and the most turns that wait to be taken.
+const MOST: usize = 65_536;
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
+    Warning,
     Minor,
     Major,
+    Critical,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+impl Severity {
+    pub const ALL: [Self; 4] = [Self::Warning, Self::Minor, Self::Major, Self::Critical];
+
+    pub fn name(self) -> &'static str {
+        ["warning", "minor", "major", "critical"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Alarm {
     pub name: String,
-    /// The linkset, the file or the server that it is about.
+    /// The link, the linkset, the file or the server that it is about.
     pub subject: String,
     pub severity: Severity,
     pub since: String,
     /// Its latest cause.
     pub text: String,
+    /// Who has acknowledged it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub acknowledged: Option<String>,
+}
+
+/// An alarm that has been raised, has changed its severity, or has been cleared.
+#[derive(Clone, Debug)]
+pub struct Turn {
+    pub at: SystemTime,
+    pub alarm: Alarm,
+    pub is_cleared: bool,
 }
 
 #[derive(Default)]
-pub struct Alarms(Mutex<BTreeMap<(&'static str, String), Alarm>>);
+struct Board {
+    standing: BTreeMap<(String, String), Alarm>,
+    turns: VecDeque<Turn>,
+}
 
-pub(crate) fn timestamp(time: SystemTime) -> String {
+impl Board {
+    fn note(&mut self, alarm: Alarm, is_cleared: bool) {
+        if self.turns.len() == MOST {
+            self.turns.pop_front();
+        }
+        self.turns.push_back(Turn { at: SystemTime::now(), alarm, is_cleared });
+    }
+}
+
+#[derive(Default)]
+pub struct Alarms(Mutex<Board>);
+
+pub fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_micros(time.max(SystemTime::UNIX_EPOCH)).to_string()
 }
 
 impl Alarms {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<(&'static str, String), Alarm>> {
+    fn lock(&self) -> MutexGuard<'_, Board> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn raise(&self, name: &'static str, subject: &str, severity: Severity, text: String) {
-        let mut all = self.lock();
-        let old = all.get(&(name, subject.into()));
-        if old.is_none_or(|old| old.severity != severity) {
-            tracing::warn!("alarm {name} for {subject}: {text}");
-        }
-        let since = old.map_or_else(|| timestamp(SystemTime::now()), |old| old.since.clone());
-        all.insert(
-            (name, subject.into()),
-            Alarm { name: name.into(), subject: subject.into(), severity, since, text },
-        );
+    pub fn raise(&self, name: &str, subject: &str, severity: Severity, text: String) {
+        self.raise_since(SystemTime::now(), name, subject, severity, text);
     }
 
-    pub fn clear(&self, name: &'static str, subject: &str) {
-        if self.lock().remove(&(name, subject.into())).is_some() {
+    pub fn raise_since(
+        &self,
+        since: SystemTime,
+        name: &str,
+        subject: &str,
+        severity: Severity,
+        text: String,
+    ) {
+        let (mut board, key) = (self.lock(), (name.to_owned(), subject.to_owned()));
+        let is_full = board.standing.len() >= MOST;
+        let since = match board.standing.get_mut(&key) {
+            Some(old) if old.severity == severity => return old.text = text,
+            Some(old) => old.since.clone(),
+            None if is_full => return,
+            None => timestamp(since),
+        };
+        tracing::warn!("alarm {name} for {subject}: {text}");
+        let alarm = Alarm {
+            name: name.into(),
+            subject: subject.into(),
+            severity,
+            since,
+            text,
+            acknowledged: None,
+        };
+        board.note(alarm.clone(), false);
+        board.standing.insert(key, alarm);
+    }
+
+    pub fn clear(&self, name: &str, subject: &str) {
+        let mut board = self.lock();
+        if let Some(alarm) = board.standing.remove(&(name.into(), subject.into())) {
             tracing::info!("alarm {name} for {subject} is cleared");
+            board.note(alarm, true);
         }
+    }
+
+    /// Returns how many alarms it was true of.
+    pub fn acknowledge(&self, user: &str, which: impl Fn(&Alarm) -> bool) -> usize {
+        let mut board = self.lock();
+        board
+            .standing
+            .values_mut()
+            .filter(|alarm| which(alarm))
+            .map(|alarm| _ = alarm.acknowledged.get_or_insert_with(|| user.into()))
+            .count()
+    }
+
+    /// Those of the alarms that have this name.
+    pub fn subjects(&self, name: &str) -> Vec<String> {
+        let board = self.lock();
+        let own = board
+            .standing
+            .range((name.to_owned(), String::new())..)
+            .take_while(|((own, _), _)| own == name);
+        own.map(|((_, subject), _)| subject.clone()).collect()
     }
 
     pub fn standing(&self) -> Vec<Alarm> {
-        self.lock().values().cloned().collect()
+        self.lock().standing.values().cloned().collect()
+    }
+
+    /// Those since the last call.
+    pub fn take_turns(&self) -> VecDeque<Turn> {
+        std::mem::take(&mut self.lock().turns)
     }
 }

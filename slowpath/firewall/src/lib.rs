@@ -23,12 +23,12 @@ use sigrelay_config::Keeping;
 use sigrelay_pipeline::Shared;
 use sigrelay_sctp::Time;
 
-pub use alarms::{Alarm, Alarms, Severity};
+pub use alarms::{Alarm, Alarms, Severity, Turn, timestamp};
 pub use decoded::{Decoded, verdict};
 pub use journal::Journal;
 use mirror::Mirror;
-pub use questions::{Question, Reply, RuleRow, SubscriberRow};
-pub use recorder::Recorder;
+pub use questions::{RuleRow, SubscriberRow, rules, subscriber};
+pub use recorder::{Recorder, Violations, octets};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -45,7 +45,9 @@ pub enum Error {
 }
 
 /// The threads.
+#[derive(Default)]
 pub struct Keepers {
+    pub violations: Violations,
     stopping: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -67,7 +69,7 @@ impl Keepers {
             .map(|store| Journal::open(&store.file, shared.clone(), alarms.clone()))
             .transpose()?;
         let mut recorder = Recorder::open(shared.clone(), keeping, alarms.clone())?;
-        let mut keepers = Self { stopping: Arc::default(), threads: Vec::new() };
+        let mut keepers = Self { violations: recorder.violations(), ..Self::default() };
         keepers.repeat("recorder", 20, move |_| recorder.poll(now(), SystemTime::now()))?;
         if let Some(mut journal) = journal {
             keepers.repeat("journal", 200, move |is_last| journal.poll(now(), is_last))?;

@@ -2,23 +2,15 @@
 
 use std::time::{Duration, SystemTime};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_pipeline::Shared;
 use sigrelay_tables::screen::Mode;
 use sigrelay_wire::Digits;
 
 use crate::alarms::timestamp;
-use crate::{Alarm, Alarms};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Question {
-    Rules,
-    Alarms,
-    Subscriber { imsi: String },
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RuleRow {
     pub name: String,
     pub mode: String,
@@ -26,7 +18,7 @@ pub struct RuleRow {
     pub hits: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SubscriberRow {
     pub imsi: String,
     /// The number of the VLR or the SGSN.
@@ -36,15 +28,7 @@ pub struct SubscriberRow {
     pub state: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Reply {
-    Rules(Vec<RuleRow>),
-    Alarms(Vec<Alarm>),
-    Subscriber(SubscriberRow),
-}
-
-fn rules(shared: &Shared) -> Vec<RuleRow> {
+pub fn rules(shared: &Shared) -> Vec<RuleRow> {
     let (screen, hits) = (shared.screen.get(), shared.hits());
     let rows = (0..).zip(screen.deeds()).map(|(rule, deed)| RuleRow {
         name: screen.name(rule).into(),
@@ -60,7 +44,8 @@ fn rules(shared: &Shared) -> Vec<RuleRow> {
     rows.collect()
 }
 
-fn subscriber(shared: &Shared, text: &str) -> Result<SubscriberRow, String> {
+/// The error is a sentence for the operator.
+pub fn subscriber(shared: &Shared, text: &str) -> Result<SubscriberRow, String> {
     let screen = shared.screen.get();
     let (roaming, operators) = shared
         .memory
@@ -83,15 +68,4 @@ fn subscriber(shared: &Shared, text: &str) -> Result<SubscriberRow, String> {
         since: timestamp(SystemTime::UNIX_EPOCH + Duration::from_secs(last.seconds.into())),
         state: if last.has_left { "cancelled" } else { "registered" }.into(),
     })
-}
-
-impl Question {
-    /// The error is a sentence for the operator.
-    pub fn answer(&self, shared: &Shared, alarms: &Alarms) -> Result<Reply, String> {
-        match self {
-            Self::Rules => Ok(Reply::Rules(rules(shared))),
-            Self::Alarms => Ok(Reply::Alarms(alarms.standing())),
-            Self::Subscriber { imsi } => subscriber(shared, imsi).map(Reply::Subscriber),
-        }
-    }
 }

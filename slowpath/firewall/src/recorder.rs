@@ -1,8 +1,8 @@
 //! Writes the workers' violations as JSON lines, and their captures as pcap.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
@@ -21,6 +21,7 @@ const QUIET: Duration = Duration::from_secs(60);
 const LINKTYPE_MTP3: u32 = 141;
 /// Enough to empty a ring.
 const BATCHES: usize = 256;
+const REMEMBERED: usize = 200;
 
 #[derive(Serialize)]
 struct Line<'a> {
@@ -38,7 +39,25 @@ struct Line<'a> {
     message: String,
 }
 
+/// The last reports, as JSON.
+#[derive(Clone, Default)]
+pub struct Violations(Arc<Mutex<VecDeque<serde_json::Value>>>);
+
+impl Violations {
+    fn add(&self, line: &Line<'_>) {
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        all.truncate(REMEMBERED - 1);
+        all.push_front(serde_json::json!(line));
+    }
+
+    /// The newest first.
+    pub fn latest(&self) -> Vec<serde_json::Value> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
+    }
+}
+
 struct Outputs {
+    violations: Violations,
     reports: Option<Rotating>,
     capture: Option<Rotating>,
     alarms: Arc<Alarms>,
@@ -55,7 +74,7 @@ pub struct Recorder {
 }
 
 /// From the service information octet on.
-fn octets(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
+pub fn octets(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
     let variant = stages.topology[stages.topology[from].network].variant;
     [&variant.header(&msu.label).to_le_bytes()[..variant.header_length()], msu.data].concat()
 }
@@ -105,6 +124,7 @@ impl Outputs {
             line.summary
         );
         self.alarms.raise("violations", &linkset.name, severity, text);
+        self.violations.add(&line);
         if let (Some(file), Ok(json)) = (&mut self.reports, serde_json::to_vec(&line)) {
             file.push(&[&json, b"\n"]);
         }
@@ -155,10 +175,20 @@ impl Recorder {
         )?;
         Ok(Self {
             rings: shared.take_records(),
-            unreported: (vec![0; shared.topology.linksets.len()], Time::ZERO),
+            unreported: (Vec::new(), Time::ZERO),
             shared,
-            outputs: Outputs { reports, capture, alarms, latest: BTreeMap::new() },
+            outputs: Outputs {
+                violations: Violations::default(),
+                reports,
+                capture,
+                alarms,
+                latest: BTreeMap::new(),
+            },
         })
+    }
+
+    pub(crate) fn violations(&self) -> Violations {
+        self.outputs.violations.clone()
     }
 
     /// A violation keeps its linkset's alarm standing even if it is not reported.
@@ -168,7 +198,9 @@ impl Recorder {
             return;
         }
         *due = now + Duration::from_secs(1);
-        for (id, linkset) in self.shared.topology.each_linkset() {
+        let topology = self.shared.latest().topology;
+        counts.resize(topology.linksets.len(), 0);
+        for (id, linkset) in topology.each_linkset() {
             let [_, count] = self.shared.violations(id);
             if std::mem::replace(&mut counts[id.index()], count) < count {
                 let latest = outputs.latest.entry(id).or_insert_with(|| {
@@ -226,7 +258,7 @@ impl Recorder {
             }
         }
         for (id, _) in outputs.latest.extract_if(.., |_, (latest, _)| now - *latest >= QUIET) {
-            outputs.alarms.clear("violations", &shared.topology[id].name);
+            outputs.alarms.clear("violations", &shared.latest().topology[id].name);
         }
         rings.iter().any(|ring| !ring.is_empty())
     }

@@ -1,126 +1,190 @@
-//! The operator's way into a running node: a local socket that takes one order on each connection,
-//! as a line of JSON, and answers with another.
+//! The operation of a running node: its commands and their API, the console, live changes, alarms,
+//! history, accounting, access and backups.
 //!
-//! It runs on threads of its own, and a client that stalls delays no signalling.
+//! All of it runs on threads of its own, at a low priority. No worker waits for it, and the slow path
+//! only answers its orders.
 
-use std::fs;
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
+mod access;
+mod backup;
+mod client;
+mod collector;
+pub mod commands;
+mod database;
+mod editor;
+pub mod explain;
+mod failure;
+mod files;
+mod http;
+mod snmp;
+mod trace;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use sigrelay_firewall::Question;
-use sigrelay_node::Operator;
-use socket2::{Domain, SockAddr, Socket, Type};
+use std::fs::{DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
-const LONGEST_ORDER: u64 = 4096;
-const PATIENCE: Duration = Duration::from_secs(5);
-const MOST_CLIENTS: usize = 64;
+use anyhow::Context;
+use sigrelay_config::{Config, Premises, Reading, read_text};
+use sigrelay_firewall::Keepers;
+use sigrelay_node::{Gateway, Operator, Report, Subsystem};
+use sigrelay_wire::sccp::Ssn;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "cannot listen on {0}: {1}\n  help: check `socket` in [management], and that no other gateway has it"
-    )]
-    Listen(PathBuf, io::Error),
-    #[error(
-        "cannot reach a gateway at {0}: {1}\n  help: check that it runs, with this `socket` in [management]"
-    )]
-    Reach(PathBuf, io::Error),
+use access::Access;
+pub use backup::restore;
+pub use client::{Client, Place};
+use collector::Collector;
+use database::Database;
+use editor::Editor;
+pub use failure::Failure;
+use http::Server;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The socket's file is removed when this is dropped.
-pub struct Listener {
-    path: PathBuf,
-    socket: UnixListener,
+/// What the commands work on.
+struct Site {
+    operator: Operator,
+    premises: Premises,
+    /// Users, the command log, and the versions of the configuration.
+    state: Database,
+    access: Access,
+    editor: Editor,
+    /// `None` for a node with no directory for its data.
+    collector: Option<Collector>,
+    tracer: trace::Tracer,
+    backups: backup::Schedule,
+    /// When the slow path may next be asked for a long list.
+    next_listing: Mutex<Instant>,
 }
 
-impl Listener {
-    /// Only the gateway's own user may connect.
-    pub fn bind(path: &Path) -> Result<Self, Error> {
-        let bind = || {
-            // A gateway that was killed leaves its socket behind.
-            let is_socket =
-                fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
-            if is_socket
-                && UnixStream::connect(path)
-                    .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-            {
-                fs::remove_file(path)?;
-            }
-            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            socket.bind(&SockAddr::unix(path)?)?;
-            fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
-            socket.listen(MOST_CLIENTS as i32)?;
-            Ok(Self { path: path.to_owned(), socket: std::os::fd::OwnedFd::from(socket).into() })
-        };
-        bind().map_err(|cause| Error::Listen(path.to_owned(), cause))
+impl Site {
+    fn collector(&self) -> Result<&Collector, Failure> {
+        self.collector.as_ref().ok_or_else(|| Failure::conflict("the gateway measures and keeps nothing\n  help: add `data` or `listen` to [management]"))
     }
 
-    /// Takes orders until the process ends.
-    pub fn serve(&self, operator: Operator) -> io::Result<()> {
-        let (socket, operator) = (self.socket.try_clone()?, Arc::new(operator));
-        let accept = move || {
-            for client in socket.incoming() {
-                let (operator, crowded) =
-                    (operator.clone(), Arc::strong_count(&operator) > MOST_CLIENTS);
-                let served = client.and_then(|client| match crowded {
-                    true => send::<()>(&client, &Err("too many orders are under way".into())),
-                    false => std::thread::Builder::new()
-                        .spawn(move || answer(&client, &operator))
-                        .map(drop),
-                });
-                if let Err(error) = served {
-                    tracing::warn!("an operator's connection has failed: {error}");
-                    std::thread::sleep(Duration::from_millis(100));
-                }
-            }
-        };
-        std::thread::Builder::new().name("management".into()).spawn(accept).map(drop)
+    /// Keeps the calling thread out of the way of signalling.
+    fn step_aside(&self) {
+        // A thread that cannot is only less polite.
+        let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
+        if let Ok(mut cores) = rustix::thread::sched_getaffinity(None) {
+            self.operator
+                .cores()
+                .iter()
+                .filter(|&&core| core < rustix::thread::CpuSet::MAX_CPU)
+                .for_each(|&core| cores.unset(core));
+            let _ = rustix::thread::sched_setaffinity(None, &cores);
+        }
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        // The next gateway would remove it too.
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
-fn send<T: Serialize>(mut client: &UnixStream, answer: &Result<T, String>) -> io::Result<()> {
-    client.set_write_timeout(Some(PATIENCE))?;
-    client.write_all((serde_json::to_string(answer)? + "\n").as_bytes())
-}
-
-fn answer(client: &UnixStream, operator: &Operator) -> io::Result<()> {
-    client.set_read_timeout(Some(PATIENCE))?;
-    let mut line = Vec::new();
-    BufReader::new(client.take(LONGEST_ORDER)).read_until(b'\n', &mut line)?;
-    if let Ok(question) = serde_json::from_slice::<Question>(&line) {
-        return send(client, &operator.ask(&question));
-    }
-    if let Ok(order) = serde_json::from_slice(&line) {
-        return send(client, &operator.port(&order));
-    }
-    let order = serde_json::from_slice(&line).map_err(|why| format!("this is not an order: {why}"));
-    send(client, &order.and_then(|order| operator.operate(order)))
-}
-
-/// Gives the gateway at `path` an order or a question, and waits for its answer.
-pub fn ask<T: DeserializeOwned>(
-    path: &Path,
-    order: &impl Serialize,
-) -> Result<Result<T, String>, Error> {
-    let ask = || {
-        let mut socket = UnixStream::connect(path)?;
-        socket.write_all((serde_json::to_string(order)? + "\n").as_bytes())?;
-        let mut line = String::new();
-        BufReader::new(socket).read_line(&mut line)?;
-        Ok(serde_json::from_str(&line)?)
+/// Makes a directory of data, and keeps any other gateway out of it.
+fn claim(data: &Path) -> anyhow::Result<File> {
+    let open = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(data).and_then(|()| File::open(data))
     };
-    ask().map_err(|cause| Error::Reach(path.to_owned(), cause))
+    let directory = open()
+        .with_context(|| format!("cannot use {} for `data` in [management]", data.display()))?;
+    directory
+        .try_lock()
+        .ok()
+        .with_context(|| format!("a running gateway has {}", data.display()))?;
+    Ok(directory)
+}
+
+/// A gateway, with all that operates it.
+pub struct Service {
+    site: Arc<Site>,
+    gateway: Gateway,
+    keepers: Keepers,
+    server: Server,
+    _claim: Option<File>,
+}
+
+impl Service {
+    /// It listens when this returns.
+    pub fn start(file: &Path) -> anyhow::Result<Self> {
+        let (text, reading) =
+            (read_text(file).map_err(sigrelay_config::Mistakes::from)?, Reading::default());
+        let config = Config::read(&text, file, &reading)?;
+        let (management, premises) =
+            (config.management.clone(), config.management.premises.clone());
+        let data = premises.data.as_deref();
+        let _claim = data.map(claim).transpose()?;
+        let (state, history) = (
+            Database::open(data, &database::STATE)?,
+            data.map(|data| Database::open(Some(data), &database::HISTORY)).transpose()?,
+        );
+        let listeners = http::Listeners::bind(&premises)?;
+        let gateway = Gateway::start(config)?;
+        let operator = gateway.operator();
+        let site = Arc::new(Site {
+            access: Access::default(),
+            editor: Editor::new(file, text, reading.inputs.into_inner(), management),
+            collector: history.map(|history| Collector::new(&operator, history)),
+            tracer: trace::Tracer::default(),
+            backups: backup::Schedule::default(),
+            next_listing: Instant::now().into(),
+            operator,
+            premises,
+            state,
+        });
+        site.editor.archive_start(&site);
+        let mut keepers = Keepers::default();
+        let mut keep =
+            |name, milliseconds, mut turn: Box<dyn FnMut(&Site, bool) -> bool + Send>| {
+                let (site, once) = (site.clone(), std::sync::Once::new());
+                keepers.repeat(name, milliseconds, move |is_last| {
+                    once.call_once(|| site.step_aside());
+                    turn(&site, is_last)
+                })
+            };
+        if site.collector.is_some() {
+            let mut taps = site.operator.shared.take_taps();
+            keep("taps", 20, Box::new(move |site, _| trace::pump(site, &mut taps)))?;
+            keep("measure", 100, Box::new(|site, _| collector::measure(site)))?;
+            keep("backup", 500, Box::new(|site, is_last| !is_last && backup::keep_schedule(site)))?;
+            keep("store", 100, Box::new(|site, _| collector::store(site)))?;
+        }
+        if let Some(mut agent) = snmp::Agent::new(&site.premises) {
+            keep("snmp", 1000, Box::new(move |site, is_last| agent.turn(site, is_last)))?;
+        }
+        keep("editor", 200, Box::new(|site, is_last| !is_last && editor::keep_watch(site)))?;
+        Ok(Self { server: listeners.serve(site.clone())?, site, gateway, keepers, _claim })
+    }
+
+    pub fn report(&self) -> Report {
+        self.site.operator.report()
+    }
+
+    /// See [`Gateway::attach`].
+    pub fn attach(&self, network: &str, ssn: Ssn) -> Result<Subsystem, String> {
+        self.gateway.attach(network, ssn)
+    }
+
+    /// Where the API listens.
+    pub fn address(&self) -> Option<std::net::SocketAddr> {
+        self.server.address
+    }
+
+    /// Takes on the file as it is now, as the command `config reload` does.
+    pub fn reload(&self) -> Result<(), Failure> {
+        commands::run_as_host(&self.site, "SIGHUP", "config reload").map(drop)
+    }
+
+    /// A code with which the console can log in once, within ten minutes, with every right.
+    pub fn invite(&self) -> Result<String, Failure> {
+        self.site.access.invite()
+    }
+
+    /// Drains, shuts the associations down, stores what is left, and returns the final figures.
+    pub fn stop(mut self) -> Report {
+        self.site.editor.close();
+        let report = self.gateway.stop();
+        self.keepers.stop();
+        collector::finish(&self.site);
+        self.server.stop();
+        report
+    }
 }

@@ -6,7 +6,9 @@ mod bridge;
 mod endpoints;
 mod idle;
 mod keepers;
+mod operator;
 mod report;
+mod reshape;
 pub mod sim;
 mod slow_path;
 mod stream;
@@ -24,10 +26,12 @@ use sigrelay_tables::Memory;
 
 pub use endpoints::{Endpoints, Incoming};
 pub use idle::{Clock, Idler};
+pub use operator::{Operator, Successor};
 pub use report::Report;
+pub use reshape::Reshaping;
 pub use slow_path::SlowPath;
 pub use stream::MessageStream;
-pub use threads::{Error, Gateway, Operator, pin};
+pub use threads::{Error, Gateway, pin};
 pub use users::{Stopped, Subsystem};
 
 /// A node's parts, not yet running.
@@ -41,8 +45,10 @@ impl Node {
     /// `ports` has those of each worker. Every secret of the node comes from `seed`. Its clock
     /// begins `epoch` seconds after 1970.
     pub fn new(config: Config, ports: Vec<Vec<Box<dyn Port>>>, seed: [u8; 32], epoch: u32) -> Self {
-        let (mut seeds, Config { topology, routes, translations, screen, keeping, calls, .. }) =
-            (Seeds::new(seed), config);
+        let (
+            mut seeds,
+            Config { topology, routes, translations, screen, keeping, calls, management, .. },
+        ) = (Seeds::new(seed), config);
         let secret = Seeds::new(seed.map(|octet| !octet)).0.next_u64();
         let memory = Memory::new(
             keeping.limit_keys,
@@ -53,7 +59,11 @@ impl Node {
         .timing(calls);
         let shared = Arc::new(Shared::new(topology, routes, translations, screen, memory));
         let (workers, channels) =
-            sigrelay_pipeline::workers(&shared, ports, || seeds.fresh()).into_iter().unzip();
+            sigrelay_pipeline::workers(&shared, ports, management.premises.data.is_some(), || {
+                seeds.fresh()
+            })
+            .into_iter()
+            .unzip();
         let slow_path = SlowPath::new(shared.clone(), channels, seeds.0.next_u32());
         Self { slow_path, shared, workers }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_firewall::Alarm;
 use sigrelay_pipeline::{Counter, Fault, Reason, Shared};
@@ -10,7 +11,7 @@ use sigrelay_tables::Service;
 
 /// MSUs balance: received + originated = forwarded + consumed + returned + dropped + queued. The
 /// maps leave out what is zero.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Report {
     pub seconds: f64,
     /// Summed over the workers.
@@ -46,7 +47,7 @@ pub struct Report {
 
 impl Report {
     pub fn new(shared: &Shared, now: Time) -> Self {
-        let totals = shared.totals();
+        let (totals, shared) = (shared.totals(), shared.latest());
         let entry = |name: &str, counter| {
             Some((name.to_owned(), totals.get(counter))).filter(|(_, count)| *count > 0)
         };

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_channel::Sender;
 use sigrelay_pipeline::{Channels, Command, Counter, Shared};
 use sigrelay_sctp::Time;
-use sigrelay_signalling::{Answer, Order, Signalling};
+use sigrelay_signalling::{Answer, Change, Order, Signalling};
 use sigrelay_tables::{Routes, Screen, Translations};
 use sigrelay_wire::sccp::Ssn;
 
+use crate::Reshaping;
 use crate::users::{BATCH, MOST_REQUESTS, Subsystem, Users};
 
 /// Traffic has stopped when nothing has come for this long, and nothing is queued.
@@ -31,6 +33,8 @@ pub struct SlowPath {
     channels: Vec<Channels>,
     users: Users,
     phase: Phase,
+    reshaping: Option<Reshaping>,
+    watcher: Option<Sender<Change>>,
     now: Time,
     /// A bit for each worker that has been given a command.
     wake: u64,
@@ -45,6 +49,8 @@ impl SlowPath {
             channels,
             users: Users::default(),
             phase: Phase::Running,
+            reshaping: None,
+            watcher: None,
             now: Time::ZERO,
             wake: 0,
         }
@@ -53,7 +59,16 @@ impl SlowPath {
     /// One turn of the loop. Returns whether there was anything to do.
     pub fn poll(&mut self, now: Time) -> bool {
         self.now = now;
-        let mut worked = false;
+        self.reshaping.take_if(|steps| {
+            steps.advance(now, &mut self.signalling, &mut self.channels, &mut self.wake)
+        });
+        if self.is_held() {
+            return false;
+        }
+        let mut worked = self
+            .watcher
+            .as_ref()
+            .is_some_and(|to| self.signalling.offer_changes(|change| to.try_send(change).is_ok()));
         // While commands back up, punts wait, and the workers' own limits bound the rest.
         if self.signalling.commands().is_empty() {
             for channels in &mut self.channels {
@@ -67,8 +82,9 @@ impl SlowPath {
             self.continue_stopping(now);
         }
         self.users.hand_over(&mut self.signalling);
+        let shared = self.signalling.shared().clone();
         while let Some((command, bytes)) = self.signalling.commands().front() {
-            let worker = command.worker(&self.shared.topology);
+            let worker = command.worker(&shared.topology);
             if !self.channels[worker].commands.push(*command, bytes) {
                 break;
             }
@@ -83,7 +99,7 @@ impl SlowPath {
     }
 
     pub fn deadline(&mut self) -> Time {
-        if !self.signalling.commands().is_empty() {
+        if !self.signalling.commands().is_empty() || self.is_reshaping() {
             return self.now + Duration::from_millis(1);
         }
         self.signalling.deadline().min(match self.phase {
@@ -93,7 +109,9 @@ impl SlowPath {
     }
 
     pub(crate) fn has_mail(&self) -> bool {
-        self.users.have_mail() || self.channels.iter().any(|channels| !channels.punts.is_empty())
+        !self.is_held()
+            && (self.users.have_mail()
+                || self.channels.iter().any(|channels| !channels.punts.is_empty()))
     }
 
     pub(crate) fn take_wake(&mut self) -> u64 {
@@ -116,6 +134,28 @@ impl SlowPath {
 
     pub fn answers(&mut self) -> impl Iterator<Item = (u64, Answer)> {
         self.signalling.answers()
+    }
+
+    /// Has each state sent, and then each change to it.
+    pub fn watch(&mut self, watcher: Sender<Change>) {
+        self.signalling.watch();
+        self.watcher = Some(watcher);
+    }
+
+    /// Whether it may be given nothing to do for the moment.
+    pub fn is_held(&self) -> bool {
+        self.reshaping.as_ref().is_some_and(Reshaping::holds_slow_path)
+    }
+
+    pub fn is_reshaping(&self) -> bool {
+        self.reshaping.is_some()
+    }
+
+    /// Begins to take on other links. The tables that go with them must be given before its next turn.
+    pub fn reshape(&mut self, now: Time, steps: Reshaping) {
+        steps.wider.publish_topology();
+        self.signalling.adopt(now, steps.wider.clone());
+        self.reshaping = Some(steps);
     }
 
     pub fn replace_tables(
@@ -146,7 +186,9 @@ impl SlowPath {
     fn continue_stopping(&mut self, now: Time) {
         let workers = 0..self.channels.len();
         match self.phase {
-            Phase::Draining { next_look, until, received } if now >= next_look => {
+            Phase::Draining { next_look, until, received }
+                if now >= next_look && !self.is_reshaping() =>
+            {
                 let totals = self.shared.totals();
                 let latest = totals.get(Counter::Received);
                 if now < until && (latest != received || totals.queued() > 0) {

@@ -1,26 +1,22 @@
 //! A node on real threads: one for each worker, and one for the slow path.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::UNIX_EPOCH;
 
-use sigrelay_config::{Config, Keeping, NumberStore, Scheduling};
-use sigrelay_firewall::{Alarms, Keepers, Question};
-use sigrelay_io::Interface;
+use sigrelay_config::{Config, Scheduling};
+use sigrelay_firewall::Keepers;
 use sigrelay_pipeline::{Counter, Shared, Worker};
-use sigrelay_signalling::{Answer, Order};
-use sigrelay_tables::{Routes, Screen, Translations};
 use sigrelay_wire::sccp::Ssn;
 
 use crate::bridge::Bridge;
 use crate::idle::Doorbell;
 use crate::keepers::{Ported, watch_calls};
-use crate::{Clock, Idler, Node, Report, Seeds, SlowPath, Stopped, Subsystem};
+use crate::operator::{Request, Setup};
+use crate::{Clock, Idler, Node, Operator, Report, Seeds, SlowPath, Stopped, Subsystem, Successor};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,23 +25,15 @@ pub enum Error {
     #[error("core {core} is not one that this process may use\n  help: choose among {allowed:?}")]
     Core { core: usize, allowed: Vec<usize> },
     #[error(
-        "only routes, translations and screening can change while running; restart for the rest"
+        "this changes {0}, which is set up at start\n  help: edit the file on the host, and restart"
     )]
-    NeedsRestart,
+    NeedsRestart(&'static str),
+    #[error(transparent)]
+    Stopped(#[from] Stopped),
     #[error(
         "cannot listen on TCP {address}: {cause}\n  help: the address must be this host's, and the port free"
     )]
     Listen { address: std::net::SocketAddr, cause: std::io::Error },
-    #[error(
-        "the firewall's files, its Redis server and the sizes of its tables are set up at start; \
-         restart to change them, or to add or remove [interconnect]"
-    )]
-    KeepingChanged,
-    #[error(
-        "the table of ported numbers, the way that its numbers are written and the room for calls are set up at start; \
-         restart to change them, to add or remove [portability], or to add the first early ACM timer"
-    )]
-    TablesChanged,
     #[error(transparent)]
     Numbers(#[from] sigrelay_portability::Error),
     #[error(transparent)]
@@ -54,17 +42,10 @@ pub enum Error {
     System(#[from] std::io::Error),
 }
 
-enum Request {
-    Tables(Box<(Routes, Translations, Screen)>),
-    Operate(Order, mpsc::Sender<Answer>),
-    Attach(String, Ssn, mpsc::Sender<Result<Subsystem, String>>),
-    Stop,
-}
-
 /// What the threads use to wake each other, and to end together.
-struct Bells {
+pub(crate) struct Bells {
     workers: Vec<Arc<Doorbell>>,
-    slow_path: Arc<Doorbell>,
+    pub(crate) slow_path: Arc<Doorbell>,
     /// Whether each worker has closed its associations for good.
     finished: Vec<AtomicBool>,
     exit: AtomicBool,
@@ -72,7 +53,7 @@ struct Bells {
 
 impl Bells {
     #[inline]
-    fn ring_workers(&self, which: u64) {
+    pub(crate) fn ring_workers(&self, which: u64) {
         let chosen = self.workers.iter().enumerate().filter(|(worker, _)| which >> worker & 1 != 0);
         chosen.for_each(|(_, doorbell)| doorbell.ring());
     }
@@ -106,51 +87,9 @@ fn cores(scheduling: &Scheduling) -> Result<Vec<usize>, Error> {
     }
 }
 
-/// A way to a running node's slow path, for any thread.
-#[derive(Clone)]
-pub struct Operator {
-    requests: mpsc::Sender<Request>,
-    bells: Arc<Bells>,
-    shared: Arc<Shared>,
-    alarms: Arc<Alarms>,
-    ported: Option<Ported>,
-}
-
-impl Operator {
-    pub fn ask(&self, question: &Question) -> Result<sigrelay_firewall::Reply, String> {
-        question.answer(&self.shared, &self.alarms)
-    }
-
-    /// Waits until the order is carried out, after any other.
-    pub fn port(
-        &self,
-        order: &sigrelay_portability::Order,
-    ) -> Result<sigrelay_portability::Reply, String> {
-        self.ported.as_ref().ok_or("the gateway has no [portability]")?.obey(order)
-    }
-
-    fn request(&self, request: Request) {
-        // The slow path outlives every request but those that follow a stop.
-        let _ = self.requests.send(request);
-        self.bells.slow_path.ring();
-    }
-
-    /// Waits until the order is settled.
-    pub fn operate(&self, order: Order) -> Answer {
-        let (sender, answer) = mpsc::channel();
-        self.request(Request::Operate(order, sender));
-        answer.recv().unwrap_or_else(|_| Err(Stopped.to_string()))
-    }
-}
-
 /// A running node.
 pub struct Gateway {
-    shared: Arc<Shared>,
-    fixed: (Scheduling, Vec<Interface>, Option<PathBuf>),
-    keeping: Keeping,
-    numbers: Option<NumberStore>,
     keepers: Keepers,
-    clock: Clock,
     operator: Operator,
     threads: Vec<JoinHandle<()>>,
 }
@@ -159,9 +98,9 @@ impl Gateway {
     /// Opens the interfaces and starts the threads. It listens when this returns.
     pub fn start(config: Config) -> Result<Self, Error> {
         let (cores, busy_poll) = (cores(&config.scheduling)?, config.scheduling.busy_poll);
-        let fixed = (config.scheduling.clone(), config.interfaces.clone(), config.socket.clone());
-        let mut ports =
-            sigrelay_io::open(&config.interfaces, &config.flows(), config.topology.workers)?;
+        let (fixed, flows) = (config.fixed(), config.flows());
+        let mut ports = sigrelay_io::open(&config.interfaces, &flows, config.topology.workers)?;
+        let steerings = ports.iter().flatten().filter_map(|port| port.steering()).collect();
         let bridge = Bridge::open(&config.topology, &mut ports)?;
         let (keeping, numbers, alarms) =
             (config.keeping.clone(), config.numbers.clone(), Arc::default());
@@ -169,7 +108,7 @@ impl Gateway {
             (Clock::start(), UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32);
         let Node { shared, workers, slow_path } =
             Node::new(config, ports, Seeds::from_system()?.fresh(), epoch);
-        let ported = numbers.clone().map(|settings| Ported::open(settings, &shared)).transpose()?;
+        let ported = numbers.map(|settings| Ported::open(settings, &shared)).transpose()?;
         let mut keepers = Keepers::start(&shared, &keeping, &alarms, move || clock.now())?;
         ported.iter().try_for_each(|ported| ported.keep(&mut keepers, &shared, &alarms, clock))?;
         if shared.memory.calls.capacity() > 0 {
@@ -202,15 +141,28 @@ impl Gateway {
         let run =
             move || run_slow_path(slow_path, &slow_idler, clock, &inbox, &own_shared, &own_bells);
         threads.push(thread::Builder::new().name("slow-path".into()).spawn(run)?);
-        let operator = Operator { requests, bells, shared: shared.clone(), alarms, ported };
-        Ok(Self { shared, fixed, keeping, numbers, keepers, clock, operator, threads })
-    }
-
-    pub fn report(&self) -> Report {
-        Report {
-            alarms: self.operator.alarms.standing(),
-            ..Report::new(&self.shared, self.clock.now())
-        }
+        let setup = Arc::new(Setup {
+            fixed,
+            steerings,
+            flows: flows.into(),
+            cores,
+            subscribers: keeping.subscribers.map(|store| store.file),
+        });
+        let violations = keepers.violations.clone();
+        Ok(Self {
+            operator: Operator {
+                requests,
+                bells,
+                shared,
+                alarms,
+                violations,
+                ported,
+                setup,
+                clock,
+            },
+            keepers,
+            threads,
+        })
     }
 
     pub fn operator(&self) -> Operator {
@@ -225,29 +177,6 @@ impl Gateway {
         Ok(subsystem.ringing(self.operator.bells.slow_path.clone()))
     }
 
-    /// Takes on another configuration's tables, with no link disturbed.
-    pub fn reload(&self, config: Config) -> Result<(), Error> {
-        if config.topology != self.shared.topology
-            || (config.scheduling, config.interfaces, config.socket) != self.fixed
-        {
-            return Err(Error::NeedsRestart);
-        }
-        if config.keeping != self.keeping {
-            return Err(Error::KeepingChanged);
-        }
-        if config.numbers != self.numbers
-            || ![0, self.shared.memory.calls.capacity()].contains(&config.calls)
-        {
-            return Err(Error::TablesChanged);
-        }
-        self.operator.request(Request::Tables(Box::new((
-            config.routes,
-            config.translations,
-            config.screen,
-        ))));
-        Ok(())
-    }
-
     /// Drains, shuts the associations down, and returns the final figures.
     pub fn stop(mut self) -> Report {
         self.operator.request(Request::Stop);
@@ -257,7 +186,7 @@ impl Gateway {
             }
         }
         self.keepers.stop();
-        self.report()
+        self.operator.report()
     }
 }
 
@@ -271,6 +200,8 @@ fn run_worker(
 ) {
     let (counters, mut now) = (shared.counters(id), clock.now());
     loop {
+        counters.set(Counter::LastTurn, now.0);
+        let received = counters.get(Counter::Received);
         let worked = worker.poll(now);
         let wake = worker.take_wake();
         if wake.workers != 0 {
@@ -282,6 +213,7 @@ fn run_worker(
         let began = std::mem::replace(&mut now, clock.now());
         if worked {
             counters.add(Counter::BusyNanoseconds, now.0 - began.0);
+            counters.add_transits(counters.get(Counter::Received) - received, now.0 - began.0);
             idler.iter_mut().for_each(|idler| idler.worked(now));
         }
         if worker.has_finished() {
@@ -312,13 +244,21 @@ fn run_slow_path(
     bells: &Bells,
 ) {
     let finished = || bells.finished.iter().all(|finished| finished.load(SeqCst));
-    let (mut request, mut waiting, mut tickets) = (None, HashMap::new(), 0..);
+    let (mut request, mut waiting, mut tickets, mut changer) = (None, HashMap::new(), 0.., None);
     loop {
         let (now, last_turn) = (clock.now(), finished());
-        match request.take().or_else(|| requests.try_recv().ok()) {
-            Some(Request::Tables(tables)) => {
-                slow_path.replace_tables(now, tables.0, tables.1, tables.2)
+        shared.counters(shared.topology.workers).set(Counter::LastTurn, now.0);
+        let next = (!slow_path.is_held())
+            .then(|| request.take().or_else(|| requests.try_recv().ok()))
+            .flatten();
+        match next {
+            Some(Request::Change(successor, asker)) => {
+                let Successor { reshaping, routes, translations, screen, .. } = *successor;
+                reshaping.into_iter().for_each(|steps| slow_path.reshape(now, steps));
+                slow_path.replace_tables(now, routes, translations, screen);
+                changer = Some(asker);
             }
+            Some(Request::Watch(watcher)) => slow_path.watch(watcher),
             Some(Request::Operate(order, asker)) => {
                 let ticket = tickets.next().unwrap_or_default();
                 waiting.insert(ticket, asker);
@@ -336,6 +276,7 @@ fn run_slow_path(
             // One who has stopped waiting needs no answer.
             waiting.remove(&ticket).map(|asker| asker.send(answer));
         }
+        changer.take_if(|_| !slow_path.is_reshaping()).map(|asker| asker.send(()));
         if last_turn {
             bells.exit.store(true, SeqCst);
             return bells.ring_workers(u64::MAX);
@@ -343,8 +284,8 @@ fn run_slow_path(
         if !worked {
             shared.collect();
             idler.rest(now, slow_path.deadline(), &[], || {
-                request = requests.try_recv().ok();
-                request.is_some() || slow_path.has_mail() || finished()
+                request = request.take().or_else(|| requests.try_recv().ok());
+                request.is_some() && !slow_path.is_held() || slow_path.has_mail() || finished()
             });
         }
     }

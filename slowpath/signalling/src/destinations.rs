@@ -58,7 +58,7 @@ impl Destinations {
         Self {
             via: index(&routes, linksets),
             routes,
-            availability: Availability::new(linksets),
+            availability: Availability::new(sigrelay_tables::MOST_IDENTIFIERS),
             announced: BTreeMap::new(),
             changed: BTreeSet::new(),
             next_announcement: Time::ZERO,
@@ -171,7 +171,10 @@ impl Signalling {
     pub(crate) fn note_change(&mut self, place: Place) {
         let Destinations { routes, changed, .. } = &mut self.destinations;
         let aliases = routes.aliases(place.0, place.1).iter().map(|alias| alias.known_as);
-        changed.extend(aliases.map(|(network, code)| (network, code.into())).chain([place]));
+        for place in aliases.map(|(network, code)| (network, code.into())).chain([place]) {
+            changed.insert(place);
+            self.changes.mark(crate::changes::Subject::Destination(place));
+        }
         self.wake_at(self.destinations.next_announcement);
     }
 

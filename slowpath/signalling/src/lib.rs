@@ -5,12 +5,14 @@
 //! I/O but its log, and reads no clock.
 
 mod calls;
+mod changes;
 mod destinations;
 mod exceptions;
 mod m3ua;
 mod mtp;
 mod omap;
 mod operator;
+mod reshape;
 mod sccp;
 mod sua;
 mod timers;
@@ -24,6 +26,7 @@ use sigrelay_tables::{LinkId, LinksetId};
 use sigrelay_wire::m3ua::Builder;
 use sigrelay_wire::mtp3::Msu;
 
+pub use changes::Change;
 use destinations::Destinations;
 pub use m3ua::asp::{Asp, Membership, Standing};
 use m3ua::congestion::Congestion;
@@ -53,6 +56,7 @@ pub struct Signalling {
     applications: BTreeMap<LinksetId, sua::Application>,
     omap: Omap,
     witness: Witness,
+    changes: changes::Changes,
     answers: Vec<(u64, Answer)>,
     commands: VecDeque<(Command, Vec<u8>)>,
     /// Whether the node is on its way out.
@@ -79,6 +83,7 @@ impl Signalling {
             applications: sua::applications(topology, random),
             omap: Omap::default(),
             witness: shared.witness(topology.workers),
+            changes: changes::Changes::default(),
             answers: Vec::new(),
             commands: VecDeque::new(),
             draining: false,
@@ -94,6 +99,12 @@ impl Signalling {
         self.now = now;
         let shared = self.shared.clone();
         let (name, is_m2pa) = (&shared.topology[link].name, shared.topology[link].m2pa.is_some());
+        if matches!(
+            notice,
+            Notice::Up { .. } | Notice::Down(_) | Notice::Message { .. } | Notice::Level2 { .. }
+        ) {
+            self.changes.mark(changes::Subject::Link(link));
+        }
         match notice {
             Notice::Up { incarnation } => self.on_association_up(link, incarnation),
             Notice::Down(ending) => self.on_association_down(link, ending),

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_pipeline::Fault;
 use sigrelay_sctp::RateLimit;
@@ -27,7 +28,7 @@ const MOST_REPORTS: usize = 1024;
 const MOST_POINTS: u8 = 32;
 
 /// The end of one route.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Trace {
     /// `success`, or what is wrong.
     pub result: String,
@@ -35,7 +36,7 @@ pub struct Trace {
     pub point_codes: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Verification {
     /// `success`, `partial-success` or `failure`.
     pub result: String,
@@ -265,7 +266,10 @@ impl Signalling {
         };
         // An application server has no MTP of its own: its gateway answers for it.
         if linkset.mtp.is_none()
-            && linkset.links.iter().all(|&link| topology[link].role == Role::Gateway)
+            && linkset
+                .links
+                .iter()
+                .all(|&link| topology[link].role == Role::Gateway || topology[link].retired)
             && point == run.test.destination
         {
             return self.report(run, None, [path, &[point]].concat());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_m2pa::Condition;
 use sigrelay_sctp::Time;
@@ -13,7 +14,7 @@ use crate::destinations::in_use;
 use crate::{Signalling, Verification};
 
 /// What can be done to an M2PA link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {
     Activate,
@@ -54,7 +55,7 @@ pub enum Order {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct LinkRow {
     pub name: String,
     pub protocol: String,
@@ -62,7 +63,7 @@ pub struct LinkRow {
     pub state: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RouteRow {
     pub network: String,
     pub destination: String,
@@ -72,7 +73,7 @@ pub struct RouteRow {
     pub in_use: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SubsystemRow {
     pub network: String,
     pub point_code: String,
@@ -119,6 +120,9 @@ impl Signalling {
             }
             Order::Link { name, action } => {
                 match topology.each_link().find(|(_, link)| link.name == *name) {
+                    Some((id, _)) if self.peers[id.index()].is_closing => {
+                        Err(format!("link {name} is being taken out"))
+                    }
                     Some((id, link)) if link.m2pa.is_some() => {
                         tracing::info!("link {name}: an operator orders {action:?}");
                         return self.act_on_link(ticket, id, *action);
@@ -151,7 +155,7 @@ impl Signalling {
         self.answers.push((ticket, answer));
     }
 
-    fn link_row(&self, id: LinkId) -> LinkRow {
+    pub(crate) fn link_state(&self, id: LinkId) -> &'static str {
         let (topology, peer, own) =
             (&self.shared.topology, &self.peers[id.index()], &self.mtp.links[id.index()]);
         let link = &topology[id];
@@ -159,7 +163,7 @@ impl Signalling {
             .linksets
             .iter()
             .any(|&(linkset, member)| self.servers[linkset.index()].active.contains(member));
-        let state = match own.condition {
+        match own.condition {
             _ if own.deactivated => "deactivated",
             _ if !peer.connected => "down",
             _ if link.m2pa.is_none() => {
@@ -171,23 +175,20 @@ impl Signalling {
             Condition::InService if !own.tested => "testing",
             Condition::InService if !own.is_available() => "inhibited",
             Condition::InService => "available",
-        };
+        }
+    }
+
+    fn link_row(&self, id: LinkId) -> LinkRow {
+        let (topology, link) = (&self.shared.topology, &self.shared.topology[id]);
         LinkRow {
             name: link.name.clone(),
-            protocol: if link.m2pa.is_some() {
-                "m2pa"
-            } else if link.is_sua {
-                "sua"
-            } else {
-                "m3ua"
-            }
-            .into(),
+            protocol: link.protocol().into(),
             linksets: link
                 .linksets
                 .iter()
                 .map(|&(linkset, _)| topology[linkset].name.clone())
                 .collect(),
-            state: state.into(),
+            state: self.link_state(id).into(),
         }
     }
 

@@ -99,6 +99,15 @@ impl Timers {
         }
     }
 
+    /// Those that would otherwise go on for a link that has gone.
+    pub(crate) fn stop_for(&mut self, link: LinkId) {
+        for timer in
+            [Timer::LinkTest, Timer::Rescue, Timer::LocalInhibitTest, Timer::RemoteInhibitTest]
+        {
+            self.stop(timer(link));
+        }
+    }
+
     pub(crate) fn has(&self, timer: Timer) -> bool {
         self.by_name.contains_key(&timer)
     }

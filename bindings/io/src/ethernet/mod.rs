@@ -8,15 +8,16 @@ mod neighbours;
 
 use std::net::IpAddr;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use arc_swap::{ArcSwap, Cache};
 pub(crate) use control::{IcmpHeader, icmp_content};
 pub use fragment::Reassembly;
 pub use ip::Datagram;
 use neighbours::Neighbours;
 
-use crate::{Address, Content, Envelope, Flow, Interface, LARGEST_MTU, SCTP};
+use crate::{Address, Content, Envelope, Flow, Interface, LARGEST_MTU, SCTP, Steering};
 
 pub type Mac = [u8; 6];
 
@@ -64,6 +65,8 @@ pub struct Host {
     mtu: usize,
     dscp: u8,
     neighbours: Arc<Neighbours>,
+    latest: Cache<Arc<ArcSwap<Neighbours>>, Arc<Neighbours>>,
+    published: Arc<ArcSwap<Neighbours>>,
     reassembly: Reassembly,
     /// Where frames of the host's own are built.
     scratch: Vec<u8>,
@@ -77,18 +80,45 @@ pub struct Host {
 
 impl Host {
     pub fn new(interface: &Interface, mac: Mac, flows: &[Flow]) -> Self {
+        let published =
+            Arc::new(ArcSwap::from_pointee(Neighbours::new(&interface.addresses, flows)));
         Self {
             mac,
             addresses: interface.addresses.clone(),
             mtu: interface.mtu,
             dscp: interface.dscp,
-            neighbours: Arc::new(Neighbours::new(&interface.addresses, flows)),
+            neighbours: published.load_full(),
+            latest: Cache::new(published.clone()),
+            published,
             reassembly: Reassembly::default(),
             scratch: vec![0; LARGEST_MTU + 64],
             now: Duration::ZERO,
             next_round: (Duration::ZERO, 0),
             next_report: Duration::ZERO,
             answers: (0, 0),
+        }
+    }
+
+    /// It serves every queue, and frees what they have let go of.
+    pub fn steering(&self) -> Steering {
+        let (published, addresses, retired) =
+            (self.published.clone(), self.addresses.clone(), Mutex::new(Vec::new()));
+        Box::new(move |flows| {
+            let old = published.swap(published.load().succeeded(&addresses, flows).into());
+            if let Ok(mut retired) = retired.lock() {
+                retired.retain(|older| Arc::strong_count(older) > 1);
+                retired.push(old);
+            }
+            Ok(())
+        })
+    }
+
+    /// Takes on what its steering has been told.
+    #[inline]
+    pub fn refresh(&mut self) {
+        let latest = self.latest.load();
+        if !Arc::ptr_eq(latest, &self.neighbours) {
+            (self.neighbours, self.next_round) = (latest.clone(), (Duration::ZERO, 0));
         }
     }
 

@@ -1,5 +1,5 @@
-//! The next hops of the configured peers. The set is fixed, so no packet can make it grow, and the
-//! queues share it without a lock.
+//! The next hops of the configured peers. Only the configuration changes the set, so no packet can make
+//! it grow, and the queues share it without a lock.
 
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -62,6 +62,20 @@ impl Neighbours {
             peers.insert((flow.local.ip(), flow.remote), Peer { neighbour, mtu: 0.into() });
         }
         Self { all, by_address, peers, identifier: fastrand::u32(..).into() }
+    }
+
+    /// Those of other flows, with what is known of them here.
+    pub(super) fn succeeded(&self, addresses: &[Address], flows: &[Flow]) -> Self {
+        let next = Self::new(addresses, flows);
+        for (old, mac) in self.all.iter().filter_map(|old| Some((old, old.mac()?))) {
+            next.learn(old.address, old.own.vlan, mac, true);
+        }
+        for (new, old) in
+            next.peers.iter().filter_map(|(ends, new)| Some((new, self.peers.get(ends)?)))
+        {
+            new.mtu.store(old.mtu.load(Relaxed), Relaxed);
+        }
+        next
     }
 
     /// The next hop's MAC address, its VLAN, and the path MTU.

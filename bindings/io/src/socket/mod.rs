@@ -7,18 +7,21 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 
 use crate::burst::Entry;
 use crate::ethernet::icmp_content;
-use crate::{Burst, Content, Envelope, Error, Flow, Interface, Kind, Losses, Port, SCTP};
+use crate::{Burst, Content, Envelope, Error, Flow, Interface, Kind, Losses, Port, SCTP, Steering};
 
 const SOCKET_BUFFER: usize = 8 << 20;
 
 struct SocketPort {
-    socket: Socket,
+    socket: Arc<Socket>,
+    /// The queue that a raw socket's filter keeps the packets of.
+    filtered: Option<usize>,
     local: IpAddr,
     /// A raw IPv4 socket, and only that, gives us the IP header too.
     has_ip_header: bool,
@@ -66,7 +69,8 @@ pub(crate) fn open(
         socket.set_nonblocking(true)?;
         system::tune(&socket, local.is_ipv4(), interface.dscp, SOCKET_BUFFER)?;
         Ok(Box::new(SocketPort {
-            socket,
+            socket: socket.into(),
+            filtered: raw.then_some(queue),
             local,
             has_ip_header: raw && local.is_ipv4(),
             outgoing: vec![0; system::SEND_BATCH * interface.mtu].into(),
@@ -164,6 +168,15 @@ impl Port for SocketPort {
 
     fn take_losses(&mut self) -> Losses {
         std::mem::take(&mut self.losses)
+    }
+
+    fn steering(&self) -> Option<Steering> {
+        let (socket, local, queue) = (Arc::downgrade(&self.socket), self.local, self.filtered?);
+        Some(Box::new(move |flows| {
+            socket.upgrade().map_or(Ok(()), |socket| {
+                socket.attach_filter(&steering::filter(local, flows, queue))
+            })
+        }))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

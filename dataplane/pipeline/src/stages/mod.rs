@@ -31,11 +31,18 @@ pub use translate::{Origin, Query, Resolution};
 
 /// The octets after a routing label, which can write themselves where they are going.
 pub trait Payload: Copy {
+    /// One of the first two, where a message has its type; zero if it lacks that.
+    fn octet(self, at: usize) -> u8;
     fn length(self) -> usize;
     fn write(self, out: &mut [u8]);
 }
 
 impl Payload for &[u8] {
+    #[inline(always)]
+    fn octet(self, at: usize) -> u8 {
+        self.get(at).copied().unwrap_or(0)
+    }
+
     #[inline(always)]
     fn length(self) -> usize {
         self.len()
@@ -50,6 +57,11 @@ impl Payload for &[u8] {
 /// A message and its encoded length.
 impl Payload for (&Unitdata<'_>, usize) {
     #[inline(always)]
+    fn octet(self, _: usize) -> u8 {
+        self.0.code()
+    }
+
+    #[inline(always)]
     fn length(self) -> usize {
         self.1
     }
@@ -62,6 +74,11 @@ impl Payload for (&Unitdata<'_>, usize) {
 
 /// A translated message, and the original whose layout it still has.
 impl Payload for (&Unitdata<'_>, &[u8]) {
+    #[inline(always)]
+    fn octet(self, _: usize) -> u8 {
+        self.0.code()
+    }
+
     #[inline(always)]
     fn length(self) -> usize {
         self.1.len()

@@ -1,15 +1,18 @@
-//! Builds a node's workers and the rings between them. All that a worker needs is allocated here.
+//! Builds a node's workers and the rings between them. All that a worker needs is allocated here, or
+//! comes to it as a [`Growth`].
 
 use std::sync::Arc;
 
 use sigrelay_io::{Burst, Port};
 use sigrelay_sctp::{MAX_MESSAGE, RateLimit, Time};
+use sigrelay_tables::MOST_IDENTIFIERS;
 
 use super::ingress::{BATCH_CAPACITY, Directory};
 use super::link::Link;
 use super::linkset::Linkset;
+use super::observe::Observer;
 use super::queue::Queue;
-use super::{Core, Inbox, Outbox, Wake, Worker};
+use super::{Core, Growth, Inbox, Outbox, Wake, Worker};
 use crate::ring::{self, ring};
 use crate::{Command, Ports, Punt, Segments, Shared};
 
@@ -17,12 +20,15 @@ use crate::{Command, Ports, Punt, Segments, Shared};
 pub struct Channels {
     pub punts: ring::Receiver<Punt>,
     pub commands: ring::Sender<Command>,
+    pub growths: rtrb::Producer<Box<Growth>>,
+    pub grown: rtrb::Consumer<Box<Growth>>,
 }
 
 /// `ports` has the ports of each worker, and `seed` gives a fresh secret for each link.
 pub fn workers(
     shared: &Arc<Shared>,
     ports: Vec<Vec<Box<dyn Port>>>,
+    measures: bool,
     mut seed: impl FnMut() -> [u8; 32],
 ) -> Vec<(Worker, Channels)> {
     let (topology, count) = (&shared.topology, ports.len());
@@ -40,8 +46,7 @@ pub fn workers(
     };
     let outboxes: Vec<Vec<_>> =
         (0..count).map(|from| (0..count).map(|to| outbox(from, to)).collect()).collect();
-    let queue_size = topology.links.iter().map(|link| link.sctp.tuning.send_buffer).max();
-    let new_queue = || Queue::new(queue_size.unwrap_or(0));
+    let new_queue = || Queue::new(shared.queue_size);
 
     let build = |(id, ((ports, outboxes), inboxes))| {
         let own = topology.each_link().filter(|(_, link)| link.worker == id);
@@ -51,17 +56,24 @@ pub fn workers(
         });
         let (punts, punts_in) = ring(32_768, 2 << 20);
         let (commands_out, commands) = ring(8192, 1 << 20);
+        let [(growths_out, growths), (grown, grown_in)] =
+            [(); 2].map(|()| rtrb::RingBuffer::new(1));
+        let mut deadlines = Vec::with_capacity(MOST_IDENTIFIERS);
+        deadlines.extend(links.iter().map(|link| link.association.deadline()));
         let core = Core {
             now: Time::ZERO,
             counters: shared.counters(id).clone(),
             ports: Ports::new(ports),
-            deadlines: links.iter().map(|link| link.association.deadline()).collect(),
+            deadlines,
             earliest: Time::ZERO,
-            dirty: Vec::with_capacity(2 * links.len()),
-            unreported: Vec::with_capacity(links.len()),
+            dirty: Vec::with_capacity(2 * MOST_IDENTIFIERS),
+            unreported: Vec::with_capacity(MOST_IDENTIFIERS),
             links,
-            linksets: linksets.collect(),
-            switching: Vec::with_capacity(topology.linksets.len()),
+            linksets: linksets
+                .chain(std::iter::repeat_with(|| None))
+                .take(MOST_IDENTIFIERS)
+                .collect(),
+            switching: Vec::with_capacity(MOST_IDENTIFIERS),
             diverted_due: Time::NEVER,
             held_up_since: Time::NEVER,
             congested: false,
@@ -75,7 +87,8 @@ pub fn workers(
             reference: (id as u32) << 17,
             gaps: shared.gaps.clone(),
             witness: shared.witness(id),
-            segments: Some(Segments::new(topology.linksets.len()).into()),
+            observer: Observer::new(shared, id, measures),
+            segments: Some(Segments::new(MOST_IDENTIFIERS).into()),
             stopping: false,
         };
         let worker = Worker {
@@ -86,13 +99,24 @@ pub fn workers(
             screen: shared.screen.reader(),
             subsystems: shared.subsystems.reader(),
             numbers: shared.numbers.reader(),
+            topology: shared.topologies.reader(),
+            growths,
+            grown,
             burst: Burst::new(),
             batch: Vec::with_capacity(BATCH_CAPACITY),
             inboxes,
             commands,
             wake: Wake::default(),
         };
-        (worker, Channels { punts: punts_in, commands: commands_out })
+        (
+            worker,
+            Channels {
+                punts: punts_in,
+                commands: commands_out,
+                growths: growths_out,
+                grown: grown_in,
+            },
+        )
     };
     ports.into_iter().zip(outboxes).zip(inboxes).enumerate().map(build).collect()
 }

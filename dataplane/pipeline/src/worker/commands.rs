@@ -13,7 +13,7 @@ use super::{Core, Routed};
 use crate::{Command, Counter, Fault, Flow, Notice, Reason, Stages};
 
 impl Core {
-    fn slot(&self, link: LinkId) -> u16 {
+    pub(super) fn slot(&self, link: LinkId) -> u16 {
         self.directory.by_link[link.index()].slot
     }
 
@@ -64,11 +64,15 @@ impl Core {
     /// The early ACM goes as if the called exchange had sent it, and so keeps its place among that one's.
     fn expire_call(&mut self, stages: &Stages<'_>, from: LinksetId, place: u32) {
         let mut acm = Buffer::new();
+        let Some(slot) =
+            self.linksets[from.index()].as_ref().and_then(|own| Some(own.members.first()?.slot))
+        else {
+            return;
+        };
         let Some(label) = stages.expire_call(from, place, &mut acm) else { return };
         [Counter::Originated, Counter::EarlyAcms]
             .into_iter()
             .for_each(|counter| self.count(counter));
-        let slot = self.slot(stages.topology[from].links[0]);
         let arrival = &Arrival { slot, from, msu: Msu { label, data: &acm } };
         let outcome =
             stages.send_early(from, &arrival.msu, &mut Onward { core: self, stages, arrival });
@@ -110,7 +114,10 @@ impl Core {
                 }
             }
             Command::Level2 { link, request } => self.request(self.slot(link), request),
-            Command::Transmit { link, label } => self.transmit_own(self.slot(link), &label, bytes),
+            Command::Transmit { link, label } => {
+                self.transmit_own(stages, self.slot(link), &label, bytes)
+            }
+            Command::Close { link, aborts } => self.close(stages, self.slot(link), aborts),
             Command::Originate { linkset, share, label } => {
                 self.originate(stages, Routed { linkset, share, held: false, label }, bytes)
             }
@@ -124,15 +131,7 @@ impl Core {
                 self.expire_segments(stages, Time::NEVER);
                 self.stop_level2(stages);
                 for slot in 0..self.links.len() as u16 {
-                    let association = &mut self.links[usize::from(slot)].association;
-                    if matches!(command, Command::Abort { .. }) {
-                        association.abort(self.now, &mut self.ports);
-                    } else {
-                        association.shut_down(self.now, &mut self.ports);
-                    }
-                    self.touch(slot);
-                    self.take_news(stages, slot);
-                    self.replan_all(stages, slot, |_| {});
+                    self.close(stages, slot, matches!(command, Command::Abort { .. }));
                 }
             }
         }

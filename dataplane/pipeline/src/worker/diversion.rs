@@ -69,6 +69,7 @@ impl Core {
     #[cold]
     pub(super) fn end_diversions(&mut self, stages: &Stages<'_>) {
         self.diverted_due = Time::NEVER;
-        stages.topology.each_linkset().for_each(|(id, _)| self.release_diverted(stages, id));
+        (0..stages.topology.linksets.len() as u16)
+            .for_each(|id| self.release_diverted(stages, LinksetId(id)));
     }
 }

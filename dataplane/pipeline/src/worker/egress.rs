@@ -8,7 +8,7 @@ use sigrelay_wire::mtp3::{Label, Msu, Si};
 use super::link::Urgency;
 use super::linkset::Member;
 use super::{Core, Routed};
-use crate::{Counter, Notice, Payload, Reason, Stages};
+use crate::{Counter, Notice, Payload, Reason, Stages, Way};
 
 impl Core {
     #[inline(always)]
@@ -79,7 +79,10 @@ impl Core {
             Err(SendError::Full)
         };
         match result {
-            Ok(()) => self.touch(slot),
+            Ok(()) => {
+                self.touch(slot);
+                self.observe_departure(stages, (linkset, slot), Way::Sent, label, payload);
+            }
             Err(SendError::Full) => self.discard(stages, (linkset, slot), *label, payload),
             Err(SendError::Invalid) => self.count(Counter::Dropped(Reason::TooLong)),
             Err(SendError::NotEstablished) => return false,
@@ -97,6 +100,7 @@ impl Core {
         payload: impl Payload,
     ) {
         self.count(Counter::Dropped(Reason::Congestion));
+        self.observe_departure(stages, (linkset, slot), Way::Discarded, &label, payload);
         let linkset = &stages.topology[linkset];
         if label.si == Si::SCCP && label.opc == linkset.local {
             let (adaptation, network) =

@@ -75,7 +75,7 @@ impl Directory {
             let place = Place { worker: link.worker as u16, slot: slots[link.worker] };
             slots[link.worker] += 1;
             let (sctp, remote_port) = (&link.sctp, link.sctp.remote_port.unwrap_or(0));
-            for &local in &sctp.local {
+            for &local in sctp.local.iter().filter(|_| !link.retired) {
                 listening.insert((local, sctp.local_port));
                 for &remote in &sctp.remote {
                     by_ends.insert(key(local, remote, sctp.local_port, remote_port), place);
@@ -84,9 +84,8 @@ impl Directory {
             place
         });
         let port_pairs = topology
-            .links
-            .iter()
-            .map(|link| (link.sctp.local_port, link.sctp.remote_port.unwrap_or(0)));
+            .each_link()
+            .map(|(_, link)| (link.sctp.local_port, link.sctp.remote_port.unwrap_or(0)));
         Self { by_link: by_link.collect(), by_ends, listening, port_pairs: port_pairs.collect() }
     }
 
@@ -302,7 +301,7 @@ impl Core {
                     &mut facts,
                     onward,
                 ) {
-                    Some(outcome) => self.settle(stages, arrival, outcome),
+                    Some(outcome) => self.conclude(stages, arrival, prepared, outcome),
                     None => sigrelay_cpu::accelerated(
                         #[inline(always)]
                         || self.run_long_way(stages, arrival, prepared),
@@ -328,7 +327,25 @@ impl Core {
             prepared,
             &mut Onward { core: self, stages, arrival },
         );
+        self.conclude(stages, arrival, prepared, outcome);
+    }
+
+    #[inline(always)]
+    fn conclude<'t>(
+        &mut self,
+        stages: &Stages<'t>,
+        arrival: &Arrival<'_>,
+        prepared: &Prepared<'_, 't>,
+        outcome: Outcome,
+    ) {
         self.settle(stages, arrival, outcome);
+        self.observe_arrival(
+            stages,
+            arrival,
+            outcome,
+            #[inline(always)]
+            || stages.purpose_prepared(arrival.from, &arrival.msu, prepared),
+        );
     }
 
     #[inline(always)]

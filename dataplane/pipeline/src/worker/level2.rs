@@ -11,7 +11,7 @@ use sigrelay_wire::mtp3::{self, Label, Msu, Variant};
 use super::Core;
 use super::retained::Retained;
 use crate::counters::Counters;
-use crate::{Counter, Fault, Notice, Payload, Reason, Request, Retrieval, Stages};
+use crate::{Counter, Fault, Notice, Payload, Reason, Request, Retrieval, Stages, Way};
 
 /// SCTP is given no more than this ahead of what it has sent. Link status messages and
 /// acknowledgements wait behind it, and T7 runs for it.
@@ -205,14 +205,26 @@ impl Core {
 
     /// Sends one of the slow path's messages on a link of its choice.
     #[cold]
-    pub(super) fn transmit_own(&mut self, slot: u16, label: &Label, data: &[u8]) {
+    pub(super) fn transmit_own(
+        &mut self,
+        stages: &Stages<'_>,
+        slot: u16,
+        label: &Label,
+        data: &[u8],
+    ) {
         self.count(Counter::Originated);
         let level2 = self.links[usize::from(slot)].level2.as_mut();
         let aligned = |level2: &&mut Box<Level2>| {
             matches!(level2.control.condition(), Condition::InService | Condition::Blocked)
         };
-        match level2.filter(aligned).map(|level2| level2.queue(label, data)) {
-            Some(Ok(())) => self.touch(slot),
+        match level2
+            .filter(aligned)
+            .map(|level2| level2.queue(label, data).map(|()| level2.linkset))
+        {
+            Some(Ok(linkset)) => {
+                self.touch(slot);
+                self.observe_departure(stages, (linkset, slot), Way::Sent, label, data);
+            }
             Some(Err(_)) => self.count(Counter::Dropped(Reason::Congestion)),
             None => self.count(Counter::Dropped(Reason::Obsolete)),
         }
@@ -240,7 +252,7 @@ impl Core {
         self.release(stages, id);
     }
 
-    fn retrieve_from(&mut self, stages: &Stages<'_>, slot: u16, retrieval: Retrieval) {
+    pub(super) fn retrieve_from(&mut self, stages: &Stages<'_>, slot: u16, retrieval: Retrieval) {
         let Some(level2) = &mut self.links[usize::from(slot)].level2 else { return };
         if let Retrieval::After(last) = retrieval {
             level2.control.update(last);
@@ -254,7 +266,11 @@ impl Core {
         let settings = &stages.topology[linkset];
         buffer.drain(retrieval != Retrieval::Unsent, |data, sent| {
             self.count(Counter::Dequeued);
-            match m2pa::read_msu(variant, data) {
+            let msu = m2pa::read_msu(variant, data);
+            msu.iter()
+                .filter(|_| !sent)
+                .for_each(|msu| self.observe_retrieval(stages, (linkset, slot), msu));
+            match msu {
                 // The slow path repeats what is still wanted.
                 Ok(msu)
                     if msu.label.si.is_mtp()

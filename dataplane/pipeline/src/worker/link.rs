@@ -157,16 +157,16 @@ impl Link {
     pub(super) fn new(shared: &Shared, id: LinkId, seed: [u8; 32]) -> Self {
         let (topology, link) = (&shared.topology, &shared.topology[id]);
         let memberships =
-            link.linksets.iter().filter(|_| link.m2pa.is_none()).map(|&(linkset, member)| {
-                Membership {
+            link.linksets.iter().filter(|_| link.m2pa.is_none() && !link.retired).map(
+                |&(linkset, member)| Membership {
                     linkset,
                     member,
                     accepts: false,
                     was_carrying: false,
                     routing_context: topology[linkset].routing_context,
                     appearance: topology[linkset].appearance,
-                }
-            });
+                },
+            );
         Self {
             association: Association::new(link.sctp.clone(), seed),
             adaptation: Adaptation {
@@ -321,6 +321,9 @@ impl Core {
                 Some((membership.linkset, membership.was_carrying, data.msu))
             });
             let overtaken = link.association.progress().settled() <= link.overtaken;
+            found.iter().for_each(|(linkset, _, msu)| {
+                self.observe_retrieval(stages, (*linkset, slot), msu)
+            });
             match found {
                 _ if stream == 0 => {}
                 None => self.count(Counter::Dropped(Reason::InDoubt)),

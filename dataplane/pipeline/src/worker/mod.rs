@@ -5,11 +5,13 @@ mod commands;
 mod congestion;
 mod diversion;
 mod egress;
+mod grow;
 mod ingress;
 mod lanes;
 mod level2;
 mod link;
 mod linkset;
+mod observe;
 mod onward;
 mod queue;
 mod reader;
@@ -23,13 +25,15 @@ use crossbeam_utils::CachePadded;
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_sctp::{RateLimit, Time};
 use sigrelay_tables::portability::Numbers;
-use sigrelay_tables::{LinksetId, Routes, Screen, Subsystems, Translations};
+use sigrelay_tables::{LinksetId, Routes, Screen, Subsystems, Topology, Translations};
 use sigrelay_wire::mtp3::Label;
 
 pub use assemble::{Channels, workers};
+pub use grow::Growth;
 use ingress::{Arrival, Directory};
 use link::Link;
 use linkset::Linkset;
+use observe::Observer;
 use queue::Queue;
 
 use crate::counters::Counters;
@@ -90,7 +94,7 @@ struct Core {
     dirty: Vec<u16>,
     /// The slots whose coming up or going down the slow path has yet to hear of.
     unreported: Vec<u16>,
-    /// Every linkset of the node; `None` for other workers'.
+    /// For every identifier; `None` for other workers' linksets.
     linksets: Vec<Option<Box<Linkset>>>,
     /// The linksets that are moving traffic from one link to another.
     switching: Vec<LinksetId>,
@@ -113,6 +117,7 @@ struct Core {
     reference: u32,
     gaps: Arc<Gaps>,
     witness: Witness,
+    observer: Observer,
     /// It is lent out while a segment is handled.
     segments: Option<Box<Segments>>,
     stopping: bool,
@@ -126,6 +131,9 @@ pub struct Worker {
     screen: Reader<Screen>,
     subsystems: Reader<Subsystems>,
     numbers: Reader<Numbers>,
+    topology: Reader<Topology>,
+    growths: rtrb::Consumer<Box<Growth>>,
+    grown: rtrb::Producer<Box<Growth>>,
     burst: Burst,
     /// Empty between turns; kept for its allocation.
     batch: Vec<Arrival<'static>>,
@@ -137,19 +145,25 @@ pub struct Worker {
 impl Worker {
     /// One turn of the loop. Returns whether there was anything to do.
     pub fn poll(&mut self, now: Time) -> bool {
+        if !self.growths.is_empty() && self.commands.is_empty() {
+            self.grow();
+        }
         let stages = &Stages {
-            topology: &self.shared.topology,
             availability: &self.shared.availability,
             routes: self.routes.load(),
             translations: self.translations.load(),
             screen: self.screen.load(),
             subsystems: self.subsystems.load(),
             numbers: self.numbers.load(),
+            topology: self.topology.load(),
             memory: &self.shared.memory,
             now,
         };
         let core = &mut self.core;
         core.now = now;
+        if core.observer.is_on() {
+            core.begin_observing(stages);
+        }
         let mut worked = now >= core.diverted_due;
         if worked {
             core.end_diversions(stages);
@@ -191,6 +205,15 @@ impl Worker {
         worked
     }
 
+    #[cold]
+    fn grow(&mut self) {
+        if let Ok(mut growth) = self.growths.pop() {
+            self.core.grow(&mut growth);
+            // There is only ever one on its way.
+            self.wake.slow_path |= self.grown.push(growth).is_ok();
+        }
+    }
+
     /// When a timer is next due.
     pub fn deadline(&self) -> Time {
         let core = &self.core;
@@ -202,7 +225,10 @@ impl Worker {
     /// Whether another thread has left it something to do.
     pub fn has_mail(&self) -> bool {
         let has_mail = |inbox: &Inbox| !inbox.msus.is_empty() || !inbox.packets.is_empty();
-        !self.commands.is_empty() || self.inboxes.iter().any(has_mail)
+        !self.commands.is_empty()
+            || !self.growths.is_empty()
+            || self.core.observer.has_mail()
+            || self.inboxes.iter().any(has_mail)
     }
 
     pub fn take_wake(&mut self) -> Wake {
@@ -245,6 +271,7 @@ impl Core {
             }
         }
         self.witness.flush();
+        self.observer.flush();
         wake.slow_path |= self.punts.flush();
     }
 }

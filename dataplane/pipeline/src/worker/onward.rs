@@ -74,7 +74,8 @@ impl Sink for Onward<'_, '_> {
 
     #[inline(always)]
     fn screened(&mut self, from: LinksetId, msu: &Msu<'_>, finding: &Finding) {
-        let Core { witness, links, .. } = self.core;
+        let Core { witness, links, observer, .. } = self.core;
+        observer.note(self.stages, finding);
         let link = || Some(links[usize::from(self.arrival.slot)].adaptation.link);
         witness.screened(self.stages, link, from, msu, finding);
     }

@@ -40,8 +40,13 @@ impl Core {
             self.count(Counter::Dequeued);
             let arrival =
                 &Arrival { slot: released.tag as u16, from: released.from, msu: released.msu };
+            let whole = released.whole().filter(|_| self.observer.is_on());
+            let (class, invokes) =
+                whole.map(|whole| stages.purpose(released.from, &whole)).unwrap_or_default();
+            let purpose = (class, invokes && !released.follows());
             let outcome = released.process(stages, &mut Onward { core: self, stages, arrival });
             self.settle(stages, arrival, outcome);
+            self.observe_arrival(stages, arrival, outcome, || purpose);
         });
         self.segments = Some(segments);
     }

@@ -25,7 +25,7 @@ pub use rule::{Action, Condition, Extras, Mode, Per, Rule, Values};
 use tree::Tree;
 
 use crate::isup::Profiles;
-use crate::{LinksetId, Rate, Ssns};
+use crate::{Accounts, LinksetId, Rate, Ssns};
 
 /// How one linkset is screened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +77,7 @@ pub struct Settings {
     pub report_rates: [Option<Rate>; 3],
     pub suppressions: Vec<Suppression>,
     pub isup: Profiles,
+    pub accounts: Accounts,
 }
 
 impl Default for Settings {
@@ -92,6 +93,7 @@ impl Default for Settings {
             report_rates: [10, 50, 200].map(Rate::per_second),
             suppressions: Vec::new(),
             isup: Profiles::default(),
+            accounts: Accounts::default(),
         }
     }
 }
@@ -105,6 +107,13 @@ pub struct Deed {
     pub extras: Extras,
     /// Stands for its name, in any screen.
     pub identity: u64,
+}
+
+impl Deed {
+    /// Stands for its name in a worker's counts. It has 24 bits, and is never zero.
+    pub fn tag(&self) -> u32 {
+        (self.identity >> 40).max(1) as u32
+    }
 }
 
 /// A set of small numbers.
@@ -166,6 +175,11 @@ fn named_dpcs<'r>(rules: impl Iterator<Item = &'r Rule>) -> Option<Bits> {
 impl Screen {
     /// The name under which the linksets' default action is counted.
     pub const DEFAULT: &str = "(default)";
+
+    /// Whether some rule, or the default action, may keep a linkset's messages from their way.
+    pub fn enforces(&self, linkset: LinksetId) -> bool {
+        self.gate(linkset).mode == Mode::On && !self.gate(linkset).wants.is_empty()
+    }
 
     /// There is a gate for each linkset, and hits are counted by as many `threads`.
     pub fn new(

@@ -136,21 +136,23 @@ pub enum Action {
     Redirect(PointCode),
     /// Discards what is over the rate, and leaves the rest to later rules.
     Limit(Per, Rate),
-    /// These two leave the message to later rules.
+    /// These leave the message to later rules.
     Copy,
     Report,
+    /// Has it accounted under the rule's name.
+    Count,
 }
 
 impl Action {
     /// Whether no later rule is asked.
     #[inline(always)]
     pub fn decides(self) -> bool {
-        !matches!(self, Self::Limit(..) | Self::Copy | Self::Report)
+        !matches!(self, Self::Limit(..) | Self::Copy | Self::Report | Self::Count)
     }
 
     /// Whether it never keeps a message from its way.
     pub fn only_watches(self) -> bool {
-        matches!(self, Self::Copy | Self::Report)
+        matches!(self, Self::Copy | Self::Report | Self::Count)
     }
 
     pub fn name(self) -> &'static str {
@@ -162,6 +164,7 @@ impl Action {
             Self::Limit(..) => "limit",
             Self::Copy => "copy",
             Self::Report => "report",
+            Self::Count => "count",
         }
     }
 }

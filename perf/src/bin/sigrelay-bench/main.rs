@@ -1,5 +1,6 @@
 //! Runs the benchmark's workloads side by side. `scripts/bench` builds and starts it.
 
+mod console;
 mod frames;
 mod ported;
 mod process;

@@ -91,6 +91,8 @@ impl Table {
         let among_ours = [
             ("m2pa_vs_m3ua", Trial::M2pa, Trial::Relay),
             ("many_vs_few_rules", Trial::ManyRules, Trial::FewRules),
+            ("relay_managed_vs_plain", Trial::RelayManaged, Trial::Relay),
+            ("firewall_managed_vs_plain", Trial::FirewallManaged, Trial::Firewall),
             ("ported_vs_firewall", Trial::Ported, Trial::Firewall),
             ("violations_vs_firewall", Trial::Violations, Trial::Firewall),
         ];
@@ -123,12 +125,12 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "workload      a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
+            "workload            a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
         )?;
         for (name, row) in self.rows() {
             write!(
                 f,
-                "{name:<10}{:>12.0}{:>12.0}{:>12.0}",
+                "{name:<16}{:>12.0}{:>12.0}{:>12.0}",
                 row.median.rate, row.lowest, row.highest
             )?;
             if let Some(limit) = row.limit {
@@ -162,7 +164,7 @@ impl fmt::Display for Table {
         }
         writeln!(f)?;
         for (name, ratio) in self.ratios() {
-            writeln!(f, "{name:<24}{ratio:>8.2}")?;
+            writeln!(f, "{name:<26}{ratio:>8.2}")?;
         }
         write!(
             f,

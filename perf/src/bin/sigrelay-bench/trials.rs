@@ -11,6 +11,7 @@ use sigrelay_firewall::Journal;
 use sigrelay_node::Report;
 use sigrelay_perf::Summary;
 
+use crate::console::{self, Console};
 use crate::ported::{self, Compilation};
 use crate::process::Process;
 use crate::workloads::{self, NODE, PAIRS, PEERS};
@@ -23,9 +24,13 @@ pub(crate) enum Trial {
     /// OsmoSTP with one association in and one out
     OsmoPair,
     Relay,
+    /// The same with accounting, history and an open console
+    RelayManaged,
     /// The relay workload over M2PA
     M2pa,
     Firewall,
+    /// The same with accounting, history and an open console
+    FirewallManaged,
     /// The firewall workload with 100 rules
     FewRules,
     /// The same with 100,000
@@ -45,8 +50,10 @@ impl Trial {
             "osmo",
             "osmo-pair",
             "relay",
+            "relay-managed",
             "m2pa",
             "firewall",
+            "firewall-managed",
             "few-rules",
             "many-rules",
             "violations",
@@ -60,11 +67,18 @@ impl Trial {
     /// Whether a quick run has time for it.
     pub(crate) fn is_basic(self) -> bool {
         !matches!(self, Self::FewRules | Self::ManyRules | Self::Violations | Self::Ported)
+            && !self.is_managed()
+    }
+
+    fn is_managed(self) -> bool {
+        matches!(self, Self::RelayManaged | Self::FirewallManaged)
     }
 
     fn rules(self) -> Option<usize> {
         match self {
-            Self::Firewall | Self::Violations | Self::Ported => Some(workloads::RULES),
+            Self::Firewall | Self::FirewallManaged | Self::Violations | Self::Ported => {
+                Some(workloads::RULES)
+            }
             Self::FewRules => Some(100),
             Self::ManyRules => Some(100_000),
             _ => None,
@@ -141,8 +155,9 @@ impl Bench {
     }
 
     pub(crate) fn run(&mut self, trial: Trial) -> anyhow::Result<Run> {
-        // A forwarder that was killed leaves its socket behind.
+        // A forwarder that was killed leaves its socket behind, and a gateway its data.
         let _ = fs::remove_file(self.directory.path().join("memif"));
+        let _ = fs::remove_dir_all(self.directory.path().join(console::DATA));
         match trial {
             Trial::Osmo => self.osmo(PAIRS),
             Trial::OsmoPair => self.osmo(1),
@@ -205,6 +220,9 @@ impl Bench {
             _ => "--mix isup --window 4096",
         };
         let path = self.directory.path().join("gateway.toml");
+        if trial.is_managed() {
+            config += &console::settings();
+        }
         fs::write(&path, config)?;
         if trial == Trial::Ported && self.compilation.is_none() {
             self.compilation = Some(ported::prepare(&self.sigrelay, &path)?);
@@ -213,14 +231,18 @@ impl Bench {
         let mut gateway = Process::start(Command::new(&self.sigrelay).arg("run").arg(path))?;
         gateway.line("ready")?;
         let start_seconds = began.elapsed().as_secs_f64();
+        let console =
+            trial.is_managed().then(|| Console::open(self.directory.path())).transpose()?;
         let summary =
             self.load(&format!("--transport {transport} {traffic} {}", workloads::peers(PAIRS)))?;
+        let is_accounted = console.map_or(Ok(true), |console| console.close(&summary))?;
         gateway.terminate()?;
         let mut report: Report = gateway.json()?;
         if trial == Trial::Relay {
             self.frame_length = ETHERNET_AND_IP + summary.packet_octets / summary.packets.max(1);
         }
         let mut run = Run { start_seconds, ..Run::new(&summary, report.busy_seconds) };
+        run.clean &= is_accounted;
         run.clean &= trial != Trial::Ported || report.ported == summary.sent;
         // As the generator's links leave one by one, the node tells the others.
         report.dropped.remove("obsolete");

@@ -32,11 +32,11 @@ const FORBIDDEN: [&str; 6] = [
 ];
 
 /// Each peer's number is its point code, its port and its routing context.
-fn sender(pair: u32) -> u32 {
+pub(crate) fn sender(pair: u32) -> u32 {
     3000 + pair
 }
 
-fn receiver(pair: u32) -> u32 {
+pub(crate) fn receiver(pair: u32) -> u32 {
     4000 + pair
 }
 

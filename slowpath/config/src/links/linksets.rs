@@ -106,6 +106,7 @@ fn linkset(
         network: network.unwrap_or_default(),
         adjacent: adjacent.unwrap_or(if is_sua { own } else { PointCode(0) }),
         local: own,
+        retired: false,
         is_sua,
         narrowband: table.flag("narrowband").unwrap_or(false),
         mtp: m2pa::adjacency(
@@ -175,17 +176,31 @@ pub(super) fn read(
     assign_workers(tables, topology);
 }
 
-/// Linksets that share a link share a worker. Each such group goes where it asks, or to the
-/// worker with the fewest links.
+/// Linksets that share a link share a worker. Each such group goes where it asks, or where it runs
+/// already, or to the worker with the fewest links.
 fn assign_workers(tables: &[Table<'_>], topology: &mut Topology) {
     let (mut load, mut placed) = (vec![0; topology.workers], vec![false; tables.len()]);
     let wishes: Vec<_> =
         tables.iter().map(|table| table.number("worker", 0..=topology.workers - 1)).collect();
     let mut order: Vec<usize> = (0..tables.len()).collect();
-    order.sort_by_key(|&at| wishes[at].is_none());
+    let running = tables
+        .first()
+        .and_then(|table| table.reading().running)
+        .into_iter()
+        .flat_map(Topology::each_linkset);
+    let running =
+        HashMap::<_, _>::from_iter(running.map(|(_, linkset)| (&linkset.name, linkset.worker)));
+    let homes = Vec::from_iter(
+        topology
+            .linksets
+            .iter()
+            .map(|new| running.get(&new.name).copied().filter(|&worker| worker < load.len())),
+    );
+    order.sort_by_key(|&at| (wishes[at].is_none(), homes[at].is_none()));
     for first in order {
         let idlest = (0..load.len()).min_by_key(|&worker| load[worker]);
-        let (worker, mut group) = (wishes[first].or(idlest).unwrap_or(0), vec![first]);
+        let (worker, mut group) =
+            (wishes[first].or(homes[first]).or(idlest).unwrap_or(0), vec![first]);
         while let Some(at) = group.pop() {
             if std::mem::replace(&mut placed[at], true) {
                 continue;

@@ -12,7 +12,9 @@ use sigrelay_io::{Interface, LARGEST_MTU};
 use sigrelay_sctp::Tuning;
 use sigrelay_tables::isup::Profiles;
 use sigrelay_tables::screen::Gate;
-use sigrelay_tables::{Level2, Link, NetworkId, Role, Tcp, Topology};
+use sigrelay_tables::{
+    Host, Level2, Link, LinksetId, MOST_IDENTIFIERS, NetworkId, Role, Tcp, Topology,
+};
 use sigrelay_wire::mtp3::Variant;
 
 use crate::document::{Field, Names, Table};
@@ -144,6 +146,7 @@ pub(crate) fn read(
             role,
             tcp,
             worker: 0,
+            retired: false,
             linksets: Vec::new(),
             asp_identifier: table.number("asp_identifier", 0..=u32::MAX),
             registration,
@@ -169,16 +172,54 @@ pub(crate) fn read(
             "add it to a linkset's `links`",
         );
     }
-    topology.links.iter_mut().zip(1..=u16::MAX).for_each(|(link, port)| turn_inwards(link, port));
+    let over_tcp = topology.links.iter_mut().filter(|link| link.tcp.is_some());
+    over_tcp.zip(1..=u16::MAX).for_each(|(link, port)| turn_inwards(link, port));
+    if let Some(running) =
+        root.reading().running.filter(|old| old.networks.len() == topology.networks.len())
+    {
+        renumber(root, running, &mut topology, &mut directory);
+    }
     (topology, directory)
+}
+
+/// Gives the links and the linksets the identifiers that they have in a running node.
+fn renumber(
+    root: &Table<'_>,
+    running: &Topology,
+    topology: &mut Topology,
+    directory: &mut Directory,
+) {
+    if root.has_mistakes() {
+        return;
+    }
+    let Some((mut next, ids)) = topology.after(running) else {
+        return root.mistake(
+            format!("a node can have had at most {MOST_IDENTIFIERS} links since its start"),
+            "restart it with this file",
+        );
+    };
+    for one in &mut next.sccp.subsystems {
+        if let Host::Server(linkset) = &mut one.host {
+            *linkset = ids[linkset.index()];
+        }
+    }
+    // A linkset that is leaving has lost its rules, so it fails closed if it had any.
+    let closed =
+        |id| Gate { discards: root.reading().screened.contains(&LinksetId(id)), ..Gate::default() };
+    let mut gates = Vec::from_iter((0..next.linksets.len() as u16).map(closed));
+    let mut profiles = vec![None; gates.len()];
+    for (at, id) in ids.iter().enumerate() {
+        (gates[id.index()], profiles[id.index()]) =
+            (directory.gates[at], directory.profiles.of_linksets[at]);
+    }
+    directory.linksets.renumber(|at| ids[at].index());
+    (*topology, directory.gates, directory.profiles.of_linksets) = (next, gates, profiles);
 }
 
 /// Aims a TCP link's association at the bridge, with addresses that no interface can have.
 fn turn_inwards(link: &mut Link, port: u16) {
-    if link.tcp.is_some() {
-        let sctp = &mut link.sctp;
-        let [worker, bridge] = [1, 2].map(|end| vec![[0, 0, end, link.worker as u8].into()]);
-        (sctp.local, sctp.remote, sctp.connect) = (worker, bridge, false);
-        (sctp.local_port, sctp.remote_port, sctp.mtu) = (port, Some(port), LARGEST_MTU);
-    }
+    let sctp = &mut link.sctp;
+    let [worker, bridge] = [1, 2].map(|end| vec![[0, 0, end, link.worker as u8].into()]);
+    (sctp.local, sctp.remote, sctp.connect) = (worker, bridge, false);
+    (sctp.local_port, sctp.remote_port, sctp.mtu) = (port, Some(port), LARGEST_MTU);
 }

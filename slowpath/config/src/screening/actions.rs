@@ -50,7 +50,7 @@ pub(super) fn read(
     topology: &Topology,
     discarded: Extras,
 ) -> (Action, Extras) {
-    let names = ["allow", "discard", "return", "redirect", "copy", "limit", "report"]
+    let names = ["allow", "discard", "return", "redirect", "copy", "limit", "report", "count"]
         .map(|name| (name, name));
     let name = table.need("action", "\"discard\"").and_then(|field| field.choice(&names));
     for (key, owner) in [("cause", "return"), ("redirect_to", "redirect"), ("limit", "limit")] {
@@ -76,6 +76,7 @@ pub(super) fn read(
             .and_then(Field::table)
             .and_then(limit),
         Some("report") => Some(Action::Report),
+        Some("count") => Some(Action::Count),
         _ => None,
     };
     let action = action.unwrap_or(Action::Discard);

@@ -27,7 +27,7 @@ fn matrix(field: Field<'_>, scope: Scope<'_>) -> Option<(Fact, Values)> {
         }
     };
     let mut cells = Vec::new();
-    let read = sheet::read(&file?.path()?, [row.name(), column.name()], 2, |[one, other]| {
+    let read = sheet::read(&file?.input()?, [row.name(), column.name()], 2, |[one, other]| {
         let ([top, bottom], [left, right]) =
             (scope.numbers(row, one.text)?, scope.numbers(column, other.text)?);
         if cells.len() + (bottom - top + 1) as usize * (right - left + 1) as usize > MOST_CELLS {

@@ -118,7 +118,7 @@ pub(super) fn read(table: &Table<'_>, linksets: &Names, gates: &mut [Gate]) -> O
         table.list(key, |field| field.noted(register.claim(kind, field.text()?, Operators::OWN)));
     }
     if let Some((field, path)) =
-        table.need("partners", "\"partners.csv\"").and_then(|field| Some((field, field.path()?)))
+        table.need("partners", "\"partners.csv\"").and_then(|field| Some((field, field.input()?)))
     {
         register.read_file(&path).unwrap_or_else(|mistakes| field.adopt(mistakes));
     }

@@ -93,14 +93,18 @@ impl Reader<'_> {
     /// Its rules are for the interconnect's linksets alone.
     fn policy(&mut self, table: &Table<'_>) -> Option<Vec<Rule>> {
         let field = table.get("policy");
-        let read = match field.map(|field| field.path()) {
-            Some(path) => {
-                let path = &path?;
-                text::read(path)
-                    .map_err(Into::into)
-                    .and_then(|text| Document::read(&text, path, |root| self.rules(root)))
+        let read = match field.map(|field| field.input().zip(field.path())) {
+            Some(paths) => {
+                let (file, path) = &paths?;
+                text::read(file).map_err(Into::into).and_then(|text| {
+                    Document::read(&text, path, table.reading(), |root| self.rules(root))
+                })
             }
-            None => Document::read(POLICY, Path::new("the ready policy"), |root| self.rules(root)),
+            None => {
+                Document::read(POLICY, Path::new("the ready policy"), table.reading(), |root| {
+                    self.rules(root)
+                })
+            }
         };
         let mut rules = read
             .map_err(|mistakes| field.or(table.get("linksets")).map(|field| field.adopt(mistakes)))
@@ -124,7 +128,7 @@ pub(crate) fn read(
 ) -> (Screen, Keeping) {
     let scope = Scope {
         linksets: &directory.linksets,
-        variant: common(topology.linksets.iter(), topology),
+        variant: common(topology.each_linkset().map(|(_, linkset)| linkset), topology),
     };
     let ((mut settings, keeping), mut gates) =
         (settings::read(root, scope, topology), directory.gates.clone());

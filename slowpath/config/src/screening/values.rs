@@ -143,7 +143,7 @@ impl Lists {
             self.names.define(&table);
             let list = List {
                 values: table.list("values", Field::scalar),
-                file: table.get("file").and_then(Field::path),
+                file: table.get("file").and_then(Field::input),
             };
             if table.get("values").or(table.get("file")).is_none() {
                 table.mistake("this list has no values", "add `values`, or a CSV `file`");

@@ -241,7 +241,7 @@ pub(crate) fn read(
             None => entry.read_inline(&table, directory, &mut builder),
             Some(file) => {
                 if let Some(Err(mistakes)) = file
-                    .path()
+                    .input()
                     .filter(|_| is_sound)
                     .map(|path| entry.read_file(&path, &mut builder))
                 {

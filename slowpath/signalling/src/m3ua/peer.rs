@@ -15,6 +15,8 @@ pub(crate) struct Peer {
     /// Our own requests, as an ASP or an IPSP.
     pub(crate) asp: Option<Asp>,
     pub(crate) connected: bool,
+    /// Whether it is being taken out of the node.
+    pub(crate) is_closing: bool,
     /// Whether the peer's ASP is past ASP-DOWN.
     pub(crate) up: bool,
     pub(crate) identifier: Option<u32>,
@@ -43,6 +45,7 @@ impl Peer {
             responds: link.role != Role::Asp,
             asp: (link.role != Role::Gateway).then(asp),
             connected: false,
+            is_closing: false,
             up: false,
             identifier: None,
             has_data_stream: true,

@@ -76,6 +76,7 @@ impl Server {
 impl Signalling {
     /// Brings a server's state up to date, and tells its ASPs and its worker.
     pub(crate) fn review_server(&mut self, id: LinksetId, cause: Option<Cause>) {
+        self.mark_linkset(id);
         let shared = self.shared.clone();
         let (linkset, server) = (&shared.topology[id], &mut self.servers[id.index()]);
         let (before, was_available, active) =
@@ -103,7 +104,9 @@ impl Signalling {
             contexts: server.contexts,
             // An ASP's links all lead to one gateway, which wants each message once.
             broadcast: mode == Some(TrafficMode::Broadcast)
-                && linkset.links.iter().all(|link| self.peers[link.index()].responds),
+                && linkset.links.iter().all(|&link| {
+                    self.peers[link.index()].responds || shared.topology[link].retired
+                }),
             queueing: available && !linkset.recovery.is_zero(),
         };
         let served = std::mem::replace(&mut server.serving, serving);

@@ -62,6 +62,14 @@ impl Level3 {
         matches!(self.condition, Condition::InService | Condition::Blocked)
     }
 
+    pub(crate) fn is_changing_over(&self) -> bool {
+        self.changeover.is_under_way()
+    }
+
+    pub(crate) fn forget_inhibition(&mut self) {
+        (self.inhibition.local, self.inhibition.remote) = (false, false);
+    }
+
     /// Q.704 3.2.1.
     pub(crate) fn is_available(&self) -> bool {
         self.is_in_service() && self.tested && !self.inhibition.local && !self.inhibition.remote
@@ -191,6 +199,13 @@ impl Signalling {
     fn pass_test(&mut self, link: LinkId) {
         if !std::mem::replace(&mut self.mtp.links[link.index()].tested, true) {
             tracing::info!("link {}: in service", self.shared.topology[link].name);
+            self.review_link(link);
+        }
+    }
+
+    pub(crate) fn deactivate(&mut self, link: LinkId) {
+        if !std::mem::replace(&mut self.mtp.links[link.index()].deactivated, true) {
+            self.request(link, Request::Stop);
             self.review_link(link);
         }
     }

@@ -64,18 +64,26 @@ pub(crate) struct Mtp {
 
 impl Mtp {
     pub(crate) fn new(topology: &Topology) -> Self {
-        let linksets = topology.each_linkset().filter(|(_, linkset)| linkset.mtp.is_some());
-        Self {
-            links: topology.links.iter().map(|_| Level3::default()).collect(),
-            neighbours: linksets.clone().map(|(id, _)| (id, Neighbour::default())).collect(),
-            by_ends: linksets
-                .map(|(id, one)| ((one.network, one.adjacent, one.local), id))
-                .collect(),
+        let mut new = Self {
+            links: Vec::new(),
+            neighbours: BTreeMap::new(),
+            by_ends: BTreeMap::new(),
             restarting: BTreeSet::new(),
             degraded: BTreeSet::new(),
             controlled: BTreeMap::new(),
             probing: BTreeSet::new(),
             withdrawn: Reach::Allowed,
+        };
+        new.adopt(topology);
+        new
+    }
+
+    pub(crate) fn adopt(&mut self, topology: &Topology) {
+        self.links.resize_with(topology.links.len(), Level3::default);
+        self.by_ends.clear();
+        for (id, one) in topology.each_linkset().filter(|(_, linkset)| linkset.mtp.is_some()) {
+            self.neighbour(id);
+            self.by_ends.insert((one.network, one.adjacent, one.local), id);
         }
     }
 

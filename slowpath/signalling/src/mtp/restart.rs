@@ -38,6 +38,7 @@ impl Signalling {
         retrieve: Option<(LinkId, Retrieval)>,
     ) {
         let network = self.shared.topology[id].network;
+        self.mark_linkset(id);
         self.review_timed_changeovers(id);
         self.rescue(id);
         while let Some(next) = self.next_phase(id) {

@@ -10,6 +10,7 @@ use sigrelay_wire::sccp::{Management, Ssn, Status};
 
 use super::{Indication, PointStatus};
 use crate::Signalling;
+use crate::changes::Subject;
 use crate::destinations::Place;
 use crate::mtp::UNEQUIPPED;
 use crate::timers::Timer;
@@ -79,7 +80,7 @@ impl States {
 }
 
 impl Signalling {
-    fn trouble(&self, network: NetworkId, point: PointCode) -> Trouble {
+    pub(crate) fn trouble(&self, network: NetworkId, point: PointCode) -> Trouble {
         self.sccp.states.troubles.trouble(network, point).copied().unwrap_or_default()
     }
 
@@ -101,6 +102,14 @@ impl Signalling {
         change(&mut after);
         states.prohibited =
             states.prohibited + after.prohibited.iter().count() - before.prohibited.iter().count();
+        for ssn in before
+            .prohibited
+            .iter()
+            .chain(after.prohibited.iter())
+            .filter(|&ssn| before.prohibited.contains(ssn) != after.prohibited.contains(ssn))
+        {
+            self.changes.mark(Subject::Subsystem(network, point, ssn));
+        }
         states.unpublished |= after != before;
         if after == Trouble::default() {
             states.troubles.0.remove(&(network, point));

@@ -15,7 +15,7 @@ use sigrelay_wire::sccp::{self, GlobalTitle, RouteOn, Ssn, UsualAddress, UsualUn
 use super::contents::Transaction;
 use super::reading::{set_label, set_transaction};
 use super::{Fate, Finding, Stages};
-use crate::{Act, Outcome, Payload, Reason, Sink};
+use crate::{Act, Outcome, Payload, Purpose, Reason, Sink};
 
 /// What is found out about an MSU ahead of its turn.
 #[derive(Clone, Copy, Default)]
@@ -46,6 +46,11 @@ impl<'t> Prepared<'_, 't> {
 struct Rerouted<'m>(&'m [u8], Option<(RouteOn, Ssn)>, Option<&'m Title>);
 
 impl Payload for Rerouted<'_> {
+    #[inline(always)]
+    fn octet(self, at: usize) -> u8 {
+        self.0.octet(at)
+    }
+
     #[inline(always)]
     fn length(self) -> usize {
         match self.2 {
@@ -165,6 +170,21 @@ impl<'t> Stages<'t> {
         };
         out.lookup = self.translations.look_up(self.topology[from].network, nature, digits);
         out.lookup.iter().for_each(|lookup| lookup.queue_filter(fetches));
+    }
+
+    /// As [`Stages::purpose`], with no more read than has to be.
+    #[inline(always)]
+    pub(crate) fn purpose_prepared(
+        &self,
+        from: LinksetId,
+        msu: &Msu<'_>,
+        prepared: &Prepared<'_, 't>,
+    ) -> Purpose {
+        let ssns = [prepared.message.called.ssn(), prepared.message.calling.ssn()];
+        match prepared.is_usual && prepared.is_opened {
+            true => self.purpose_of(&prepared.transaction, ssns),
+            false => self.purpose(from, msu),
+        }
     }
 
     #[inline(never)]

@@ -210,7 +210,7 @@ impl Hearing<'_> {
             _ if action.only_watches() && is_guess => return None,
             _ if !is_asked => return (action.decides() || is_guess).then_some(Fate::Pass),
             _ if is_guess => Fate::Drop(Reason::Unreadable),
-            Action::Allow | Action::Copy | Action::Report => Fate::Pass,
+            Action::Allow | Action::Copy | Action::Report | Action::Count => Fate::Pass,
             Action::Discard => Fate::Drop(Reason::Screened),
             Action::Return(cause) => Fate::Return(cause),
             Action::Redirect(destination) => Fate::Redirect(destination),
@@ -235,7 +235,10 @@ impl Hearing<'_> {
             self.remember(known, rule, piece);
             let is_violation = match (fate, action) {
                 (Fate::Return(_) | Fate::Drop(_), _) | (_, Action::Report) => true,
-                (_, action) => is_test && action != Action::Allow || extras.reports == Some(true),
+                (_, action) => {
+                    is_test && !matches!(action, Action::Allow | Action::Count)
+                        || extras.reports == Some(true)
+                }
             };
             let reports = is_violation.then_some(extras.reports != Some(false));
             sink.screened(case.from, case.msu, &Finding { rule, action, fate, is_test, reports });

@@ -6,6 +6,7 @@ mod express;
 mod foresight;
 mod hearing;
 mod learn;
+mod purpose;
 mod reading;
 mod segments;
 
@@ -313,17 +314,32 @@ impl<'t> Stages<'t> {
         }
     }
 
-    /// Every field of an MSU, for each of its components.
-    pub fn facts(&self, from: LinksetId, msu: &Msu<'_>) -> Vec<Facts> {
+    /// Whether `holds` for every field of an MSU, with one of its components.
+    pub(crate) fn has_facts(
+        &self,
+        from: LinksetId,
+        msu: &Msu<'_>,
+        mut holds: impl FnMut(&Facts) -> bool,
+    ) -> bool {
         let (opened, gate) = (
             self.reopened(Fields::ALL, from, msu),
             Gate { wants: Fields::ALL, ..*self.screen.gate(from) },
         );
-        let (case, mut all) =
-            (Case { gate: &gate, reads_all: true, ..self.case(from, msu, &opened) }, Vec::new());
+        let (case, mut found) =
+            (Case { gate: &gate, reads_all: true, ..self.case(from, msu, &opened) }, false);
         self.read(&case, Some(&self.foresee(&case)), |facts, _| {
+            found |= holds(facts);
+            !found
+        });
+        found
+    }
+
+    /// Every field of an MSU, for each of its components.
+    pub fn facts(&self, from: LinksetId, msu: &Msu<'_>) -> Vec<Facts> {
+        let mut all = Vec::new();
+        self.has_facts(from, msu, |facts| {
             all.push(*facts);
-            true
+            false
         });
         all
     }

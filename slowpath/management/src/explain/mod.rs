@@ -1,36 +1,43 @@
-//! `sigrelay explain`: one message through the real stages, with each step that they take.
+//! One message through the real stages, with each step that they take.
 
 mod message;
+mod offline;
 mod steps;
 
-use std::io::Write;
-use std::path::PathBuf;
-use std::process::ExitCode;
-
+use anyhow::anyhow;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use sigrelay_pipeline::{Origin, Outcome, Query, Reason, Stages};
-use sigrelay_sctp::Time;
-use sigrelay_tables::{LinksetId, Service, Standing};
+use sigrelay_tables::{Availability, LinksetId, Service, Standing, Topology};
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::{self, Connection, RouteOn};
 
-use crate::offline::Offline;
+pub use offline::Offline;
 use steps::Steps;
+pub use steps::{Explanation, describe};
 
-#[derive(clap::Args)]
-pub(crate) struct Options {
-    /// The configuration
-    file: PathBuf,
+#[derive(clap::Args, Deserialize, JsonSchema)]
+pub struct Question {
     /// The linkset that the message arrives on [default: the first]
     #[arg(long, value_name = "LINKSET")]
     from: Option<String>,
-    /// Take these linksets to be down; all others are up
+    /// Take these linksets to be down
     #[arg(long, value_name = "LINKSET", value_delimiter = ',')]
+    #[serde(default)]
     down: Vec<String>,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
+    #[serde(flatten)]
     message: message::Flags,
+}
+
+/// The linkset that a flag names, or else the first.
+fn linkset(topology: &Topology, flag: &str, name: Option<&str>) -> anyhow::Result<LinksetId> {
+    let found =
+        topology.each_linkset().find(|(_, linkset)| name.is_none_or(|name| name == linkset.name));
+    found.map(|(id, _)| id).ok_or_else(|| {
+        let names = Vec::from_iter(topology.each_linkset().map(|(_, linkset)| &*linkset.name));
+        anyhow!("{flag} names no linkset\n  help: use one of: {}", names.join(", "))
+    })
 }
 
 /// The slow path routes a connection request, through the same stages.
@@ -89,25 +96,29 @@ fn follow(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>, steps: &mut Steps
         .unwrap_or(outcome)
 }
 
-pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    let offline = Offline::load(&options.file)?;
-    let (stages, from) =
-        (offline.stages(Time::ZERO), offline.linkset("--from", options.from.as_deref())?);
-    for name in &options.down {
-        stages.availability.set(
-            offline.linkset("--down", Some(name))?,
-            Standing { service: Service::Down, congestion: 0 },
+impl Question {
+    /// The message may teach the stages' memory, and take tokens from it.
+    pub fn answer(&self, stages: &Stages<'_>) -> anyhow::Result<Explanation> {
+        let topology = stages.topology;
+        let (from, availability) = (
+            linkset(topology, "--from", self.from.as_deref())?,
+            &Availability::new(topology.linksets.len()),
         );
+        topology
+            .each_linkset()
+            .for_each(|(id, _)| availability.set(id, stages.availability.get(id)));
+        for name in &self.down {
+            availability.set(
+                linkset(topology, "--down", Some(name))?,
+                Standing { service: Service::Down, congestion: 0 },
+            );
+        }
+        let (stages, linkset) = (&Stages { availability, ..*stages }, &topology[from]);
+        let (label, data) = &self.message.message(&topology[linkset.network], linkset)?;
+        let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(stages));
+        steps.message("received", from, &msu);
+        steps.fields(from, &msu);
+        let outcome = follow(stages, from, &msu, &mut steps);
+        Ok(steps.finish(outcome))
     }
-    let linkset = &stages.topology[from];
-    let (label, data) = &options.message.message(&stages.topology[linkset.network], linkset)?;
-    let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(&stages));
-    steps.message("received", from, &msu);
-    steps.fields(from, &msu);
-    let outcome = follow(&stages, from, &msu, &mut steps);
-    let explanation = steps.finish(outcome);
-    let text =
-        if options.json { serde_json::to_string(&explanation)? } else { explanation.to_string() };
-    writeln!(std::io::stdout(), "{text}")?;
-    Ok(ExitCode::SUCCESS)
 }

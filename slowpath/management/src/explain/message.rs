@@ -1,13 +1,15 @@
 //! The message to be explained, made from flags or read from hexadecimal.
 
 use anyhow::{Context, anyhow, ensure};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use sigrelay_tables::{Linkset, Network};
 use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::{Label, Si, Sls, Variant};
 use sigrelay_wire::sccp::{Form, Nature, Party, RouteOn, Service, Ssn, Title, Unitdata};
 use sigrelay_wire::{ber, m3ua, tcap};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Deserialize, JsonSchema)]
 pub(super) struct Flags {
     /// A whole message in hexadecimal: M3UA DATA, or an MSU from its service information octet
     #[arg(long, value_name = "HEX", conflicts_with_all = ["opc", "dpc", "si", "sls", "data", "Addresses"])]
@@ -19,19 +21,21 @@ pub(super) struct Flags {
     #[arg(long, value_name = "POINT CODE")]
     dpc: Option<String>,
     /// The user part, by name or number [default: sccp with an address or data, else isup]
-    #[arg(long, value_parser = service, conflicts_with = "Addresses")]
-    si: Option<Si>,
+    #[arg(long, value_parser = |text: &str| service(text).map(|_| text.to_owned()), conflicts_with = "Addresses")]
+    si: Option<String>,
     /// The signalling link selection
     #[arg(long, default_value_t = 0)]
+    #[serde(default)]
     sls: u8,
     /// What follows the routing label, in hexadecimal
     #[arg(long, value_name = "HEX", conflicts_with = "Addresses")]
     data: Option<String>,
     #[command(flatten)]
+    #[serde(flatten)]
     addresses: Addresses,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Deserialize, JsonSchema)]
 #[command(next_help_heading = "A UDT")]
 struct Addresses {
     /// The called global title; without one, the message is routed on its SSN
@@ -59,8 +63,8 @@ struct Addresses {
     #[arg(long, value_parser = clap::value_parser!(u8).range(0..128))]
     nai: Option<u8>,
     /// The MAP operation that it invokes, by name or number [default: none]
-    #[arg(long, value_parser = operation)]
-    operation: Option<Operation>,
+    #[arg(long, value_parser = |text: &str| operation(text).map(|_| text.to_owned()))]
+    operation: Option<String>,
 }
 
 fn service(text: &str) -> Result<Si, String> {
@@ -123,9 +127,15 @@ impl Addresses {
             np: self.np.unwrap_or(usual.np),
             nai: self.nai.unwrap_or(usual.nai),
         };
+        ensure!(
+            (1..=4).contains(&nature.gti) && nature.np < 16 && nature.nai < 128,
+            "the GTI is 1 to 4, the NP below 16, and the NAI below 128"
+        );
         let called = party(self.called.as_deref(), nature, self.called_ssn)?;
         let calling = party(self.calling.as_deref(), usual, self.calling_ssn.or(Some(8)))?;
-        let invoke = self.operation.map(|Operation(code)| {
+        let operation =
+            self.operation.as_deref().map(operation).transpose().map_err(anyhow::Error::msg)?;
+        let invoke = operation.map(|Operation(code)| {
             let code = ber::encode(2, &[&[0][..usize::from(code > 127)], &[code]]);
             ber::encode(tcap::COMPONENTS, &[&ber::encode(tcap::INVOKE, &[&[2, 1, 1], &code])])
         });
@@ -187,7 +197,13 @@ impl Flags {
         let label = Label {
             opc: code("--opc", &self.opc, from.adjacent)?,
             dpc: code("--dpc", &self.dpc, from.local)?,
-            si: self.si.unwrap_or(if data.is_some() { Si::SCCP } else { Si::ISUP }),
+            si: self
+                .si
+                .as_deref()
+                .map(service)
+                .transpose()
+                .map_err(anyhow::Error::msg)?
+                .unwrap_or(if data.is_some() { Si::SCCP } else { Si::ISUP }),
             ni: network.indicator,
             priority: 0,
             sls: Sls(self.sls),

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 use sigrelay_firewall::Decoded;
 use sigrelay_pipeline::{Act, Fate, Fault, Finding, Outcome, Payload, Reason, Sink, Stages};
@@ -12,14 +13,14 @@ use sigrelay_wire::isup::parameter;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 use sigrelay_wire::sccp::{self, Nature, Party, RouteOn, Ssn, Unitdata};
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Step {
     stage: &'static str,
     text: String,
 }
 
-#[derive(Serialize)]
-pub(super) struct Explanation {
+#[derive(Serialize, JsonSchema)]
+pub struct Explanation {
     steps: Vec<Step>,
     outcome: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -39,6 +40,13 @@ impl fmt::Display for Explanation {
         });
         f.write_str(&Vec::from_iter(lines).join("\n"))
     }
+}
+
+pub fn describe(outcome: Outcome, linkset: Option<&str>, rule: Option<&str>) -> String {
+    let reason = outcome.reason().map(|reason| format!(": {}", reason.name()));
+    let (linkset, rule) =
+        (linkset.map(|name| format!(" to {name}")), rule.map(|name| format!(" (rule {name})")));
+    [Some(outcome.name().to_owned()), linkset, reason, rule].into_iter().flatten().collect()
 }
 
 pub(super) struct Steps<'t> {
@@ -121,8 +129,7 @@ impl<'t> Steps<'t> {
         let meaning = outcome.reason().map(|reason| format!("\n{}", reason.meaning()));
         self.add(
             "outcome",
-            crate::replay::describe(outcome, linkset.as_deref(), rule.as_deref())
-                + &meaning.unwrap_or_default(),
+            describe(outcome, linkset.as_deref(), rule.as_deref()) + &meaning.unwrap_or_default(),
         );
         let (reason, to_dpc) =
             (outcome.reason().map(Reason::name), self.onward.map(|(_, dpc)| dpc.0));
@@ -215,6 +222,7 @@ impl Sink for Steps<'_> {
             (Fate::Redirect(_), _) => "redirects it".into(),
             (Fate::Pass, Action::Allow) => "allows it".into(),
             (Fate::Pass, Action::Copy) => "copies it".into(),
+            (Fate::Pass, Action::Count) => "counts it".into(),
             (Fate::Pass, _) => "reports it".into(),
         };
         let test = if finding.is_test { ", in test only" } else { "" };

@@ -3,7 +3,6 @@
 
 use std::path::Path;
 
-use anyhow::anyhow;
 use sigrelay_config::Config;
 use sigrelay_pipeline::Stages;
 use sigrelay_sctp::Time;
@@ -13,7 +12,7 @@ use sigrelay_tables::{Availability, LinksetId, Memory, Service, Standing, Subsys
 /// More than a capture is likely to teach.
 const MOST_SUBSCRIBERS: usize = 1_000_000;
 
-pub(crate) struct Offline {
+pub struct Offline {
     config: Config,
     availability: Availability,
     subsystems: Subsystems,
@@ -22,7 +21,7 @@ pub(crate) struct Offline {
 }
 
 impl Offline {
-    pub(crate) fn load(file: &Path) -> anyhow::Result<Self> {
+    pub fn load(file: &Path) -> anyhow::Result<Self> {
         let config = Config::load(file)?;
         let availability = Availability::new(config.topology.linksets.len());
         for (id, _) in config.topology.each_linkset() {
@@ -37,18 +36,11 @@ impl Offline {
     }
 
     /// The linkset that a flag names, or else the first.
-    pub(crate) fn linkset(&self, flag: &str, name: Option<&str>) -> anyhow::Result<LinksetId> {
-        let topology = &self.config.topology;
-        let found = topology
-            .each_linkset()
-            .find(|(_, linkset)| name.is_none_or(|name| name == linkset.name));
-        found.map(|(id, _)| id).ok_or_else(|| {
-            let names: Vec<&str> = topology.linksets.iter().map(|linkset| &*linkset.name).collect();
-            anyhow!("{flag} names no linkset\n  help: use one of: {}", names.join(", "))
-        })
+    pub fn linkset(&self, flag: &str, name: Option<&str>) -> anyhow::Result<LinksetId> {
+        super::linkset(&self.config.topology, flag, name)
     }
 
-    pub(crate) fn stages(&self, now: Time) -> Stages<'_> {
+    pub fn stages(&self, now: Time) -> Stages<'_> {
         let Self {
             config: Config { topology, routes, translations, screen, .. },
             availability,

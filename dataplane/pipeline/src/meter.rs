@@ -1,0 +1,279 @@
+//! A worker's count of MSUs and octets by flow, from which measurements and accounting both derive.
+//!
+//! A worker counts on one [`Sheet`], and hands it over when it is given an empty one. Nothing is shared
+//! while it counts, and each MSU is on exactly one sheet.
+
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_wire::mtp3::{Label, PointCode, Si};
+
+use crate::{Outcome, Reason};
+
+/// Most flows find their place among these few cells, which lie on few pages.
+const NEAR: usize = 1 << 12;
+const FAR: usize = 1 << 16;
+/// Beyond this many flows, new ones lose their point codes. The rest of the sheet is for those.
+const DETAILED: usize = 40_000;
+const MOST: usize = 60_000;
+const CODE: u64 = (1 << 24) - 1;
+
+/// What an SCCP message serves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Class {
+    #[default]
+    Other,
+    Map,
+    Roaming,
+    Sms,
+    /// INAP and CAP.
+    Intelligent,
+}
+
+/// A class, and whether the message invokes an operation.
+pub type Purpose = (Class, bool);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Received(Outcome),
+    Sent,
+    /// It found the outgoing link too full.
+    Discarded,
+}
+
+impl Way {
+    /// Never zero.
+    #[inline(always)]
+    fn code(self) -> u8 {
+        match self {
+            Self::Sent => 1,
+            Self::Discarded => 2,
+            Self::Received(Outcome::Forwarded) => 3,
+            Self::Received(Outcome::Consumed) => 4,
+            Self::Received(Outcome::Returned(reason)) => 6 + 2 * reason as u8,
+            Self::Received(Outcome::Dropped(reason)) => 7 + 2 * reason as u8,
+        }
+    }
+
+    fn of(code: u8) -> Self {
+        let reason = || Reason::ALL[usize::from(code / 2 - 3)];
+        match code {
+            ..=1 => Self::Sent,
+            2 => Self::Discarded,
+            3 => Self::Received(Outcome::Forwarded),
+            4 | 5 => Self::Received(Outcome::Consumed),
+            _ if code.is_multiple_of(2) => Self::Received(Outcome::Returned(reason())),
+            _ => Self::Received(Outcome::Dropped(reason())),
+        }
+    }
+}
+
+/// MSUs that are counted together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stream {
+    /// The link's place among those of its worker.
+    pub slot: u16,
+    pub linkset: LinksetId,
+    pub way: Way,
+    pub opc: PointCode,
+    pub dpc: PointCode,
+    pub si: Si,
+    /// SCCP's message type, or the heading of one of MTP's own.
+    pub kind: u8,
+    pub purpose: Purpose,
+    /// The [tag](sigrelay_tables::screen::Deed::tag) of the rule that counted it, or zero.
+    pub rule: u32,
+}
+
+impl Stream {
+    /// Stands for the point codes that found no room.
+    pub const OTHER: PointCode = PointCode(CODE as u32);
+
+    #[inline(always)]
+    pub(crate) fn new(slot: u16, linkset: LinksetId, way: Way, label: &Label, kind: u8) -> Self {
+        let Label { opc, dpc, si, .. } = *label;
+        Self { slot, linkset, way, opc, dpc, si, kind, purpose: Purpose::default(), rule: 0 }
+    }
+
+    #[inline(always)]
+    fn key(&self) -> [u64; 2] {
+        let purpose = self.purpose.0 as u8 | u8::from(self.purpose.1) << 3;
+        let codes = u64::from(self.opc.0) & CODE | (u64::from(self.dpc.0) & CODE) << 24;
+        let place = u64::from(self.slot) | u64::from(self.linkset.0) << 16;
+        [
+            codes | u64::from(self.si.0 & 15 | purpose << 4) << 48 | u64::from(self.kind) << 56,
+            place | u64::from(self.way.code()) << 32 | u64::from(self.rule) << 40,
+        ]
+    }
+
+    fn of([what, place]: [u64; 2]) -> Self {
+        let classes = [Class::Other, Class::Map, Class::Roaming, Class::Sms, Class::Intelligent];
+        Self {
+            slot: place as u16,
+            linkset: LinksetId((place >> 16) as u16),
+            way: Way::of((place >> 32) as u8),
+            opc: PointCode((what & CODE) as u32),
+            dpc: PointCode((what >> 24 & CODE) as u32),
+            si: Si((what >> 48) as u8 & 15),
+            kind: (what >> 56) as u8,
+            purpose: (classes[(what >> 52) as usize & 7], what >> 55 & 1 != 0),
+            rule: (place >> 40) as u32,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct Cell {
+    key: [u64; 2],
+    counts: [i64; 2],
+}
+
+/// A link's transport, as it is when the sheet is handed over.
+#[derive(Clone, Copy, Debug)]
+pub struct Gauge {
+    pub link: LinkId,
+    pub round_trip: Option<Duration>,
+    /// Since the link was made.
+    pub retransmissions: u64,
+}
+
+pub struct Sheet {
+    cells: Box<[Cell; NEAR + FAR]>,
+    used: Vec<u32>,
+    /// By slot, as far as its capacity goes.
+    pub gauges: Vec<Gauge>,
+}
+
+#[inline(always)]
+fn hash([what, place]: [u64; 2]) -> usize {
+    let product =
+        u128::from(what ^ 0x9e37_79b9_7f4a_7c15) * u128::from(place ^ 0xbf58_476d_1ce4_e5b9);
+    ((product as u64 ^ (product >> 64) as u64) >> 32) as usize
+}
+
+impl Sheet {
+    pub fn new() -> Box<Self> {
+        let cells = vec![Cell::default(); NEAR + FAR].into_boxed_slice().try_into();
+        let cells = cells.unwrap_or_else(|_| unreachable!("it has this length"));
+        let gauges = Vec::with_capacity(sigrelay_tables::MOST_IDENTIFIERS);
+        Box::new(Self { cells, used: Vec::with_capacity(MOST), gauges })
+    }
+
+    /// Adds MSUs and their octets after the label; or takes them back, if they are negative. `coarse`
+    /// gives the flow to count them in where there is no room for theirs. Returns whether they were counted.
+    #[inline(always)]
+    pub(crate) fn add(
+        &mut self,
+        stream: Stream,
+        counts: [i64; 2],
+        coarse: impl FnOnce(Stream) -> Stream,
+    ) -> bool {
+        let key = stream.key();
+        let cell = &mut self.cells[hash(key) % NEAR];
+        if cell.key[0] == key[0] && cell.key[1] == key[1] {
+            cell.counts = [cell.counts[0] + counts[0], cell.counts[1] + counts[1]];
+            return true;
+        }
+        self.add_elsewhere(key, counts, coarse)
+    }
+
+    #[inline(never)]
+    fn add_elsewhere(
+        &mut self,
+        key: [u64; 2],
+        counts: [i64; 2],
+        coarse: impl FnOnce(Stream) -> Stream,
+    ) -> bool {
+        self.add_within(DETAILED, key, counts)
+            || self.add_within(MOST, coarse(Stream::of(key)).key(), counts)
+    }
+
+    fn add_within(&mut self, most: usize, key: [u64; 2], counts: [i64; 2]) -> bool {
+        let (hash, is_full) = (hash(key), self.used.len() >= most);
+        let mut places = [hash % NEAR].into_iter().chain((hash / NEAR..).map(|at| NEAR + at % FAR));
+        let fits = |&at: &usize| self.cells[at].key == key || self.cells[at].key == [0; 2];
+        let Some(at) = places.find(fits).filter(|&at| !is_full || self.cells[at].key == key) else {
+            return false;
+        };
+        let cell = &mut self.cells[at];
+        if std::mem::replace(&mut cell.key, key) != key {
+            self.used.push(at as u32);
+        }
+        cell.counts = [cell.counts[0] + counts[0], cell.counts[1] + counts[1]];
+        true
+    }
+
+    /// Empties it, and gives each flow with its MSUs and their octets after the label.
+    pub fn drain(&mut self) -> impl Iterator<Item = (Stream, [i64; 2])> {
+        let cells = self.used.drain(..).map(|at| std::mem::take(&mut self.cells[at as usize]));
+        cells.map(|cell| (Stream::of(cell.key), cell.counts))
+    }
+}
+
+/// Where a worker and its reader trade sheets.
+pub struct Desk {
+    pub empty: ArrayQueue<Box<Sheet>>,
+    pub full: ArrayQueue<Box<Sheet>>,
+}
+
+impl Default for Desk {
+    fn default() -> Self {
+        // The worker's last sheet may follow one that has not been read.
+        Self { empty: ArrayQueue::new(1), full: ArrayQueue::new(2) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stream(number: u32) -> Stream {
+        let reason = Reason::ALL[number as usize % Reason::ALL.len()];
+        let outcomes = [
+            Outcome::Forwarded,
+            Outcome::Consumed,
+            Outcome::Returned(reason),
+            Outcome::Dropped(reason),
+        ];
+        let ways = [outcomes.map(Way::Received).as_slice(), &[Way::Sent, Way::Discarded]].concat();
+        let label = Label {
+            opc: PointCode(number),
+            dpc: PointCode(!number >> 8),
+            si: Si(number as u8 % 16),
+            ..Label::default()
+        };
+        Stream {
+            purpose: (
+                [Class::Other, Class::Sms, Class::Intelligent][number as usize % 3],
+                number.is_multiple_of(2),
+            ),
+            rule: number * 97,
+            ..Stream::new(
+                !number as u16,
+                LinksetId(number as u16),
+                ways[number as usize % 7 % 6],
+                &label,
+                number as u8,
+            )
+        }
+    }
+
+    #[test]
+    fn every_msu_is_counted_once_and_in_its_own_flow_while_there_is_room() {
+        let (mut sheet, rest) = (Sheet::new(), Stream { opc: Stream::OTHER, ..stream(0) });
+        for _ in 0..2 {
+            for number in (0..50_000).chain(0..50_000) {
+                assert!(sheet.add(stream(number), [1, number.into()], |_| rest));
+            }
+            let mut expected = Vec::from_iter(
+                (0..DETAILED as u32).map(|number| (stream(number), [2, 2 * i64::from(number)])),
+            );
+            expected.push((rest, [20_000, 2 * (40_000..50_000).sum::<i64>()]));
+            assert!(Vec::from_iter(sheet.drain()) == expected);
+        }
+        let counted = (0..70_000).filter(|&number| sheet.add(stream(number), [1, 1], |same| same));
+        assert_eq!(counted.count(), MOST);
+    }
+}

@@ -1,0 +1,146 @@
+// The parts that pages are made of. All text goes into text nodes, and none is ever parsed as markup.
+
+/** @typedef {import("./api.js").Row} Row */
+/** @typedef {Node | string | null | false} Child */
+/** @typedef {{ nodes: Node[], tick?: (count: number) => Promise<void> }} Page `tick` is called each second. */
+/** @typedef {[string, string | ((row: Row) => Child | Child[])]} Column A heading, and a field or a way to show the row. */
+
+const MOST_ROWS = 500;
+
+/**
+ * @template {Element} E
+ * @param {E} element
+ * @param {Record<string, string | number>} attributes
+ * @param {Child[]} children
+ */
+function filled(element, attributes, children) {
+  Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, String(value)));
+  children.forEach((child) => child && element.append(child));
+  return element;
+}
+
+/** @type {<T extends keyof HTMLElementTagNameMap>(tag: T, attributes?: Record<string, string | number>, ...children: Child[]) => HTMLElementTagNameMap[T]} */
+export const h = (tag, attributes = {}, ...children) => filled(document.createElement(tag), attributes, children);
+
+/** @type {(tag: string, attributes: Record<string, string | number>, ...children: Child[]) => SVGElement} */
+export const svg = (tag, attributes, ...children) =>
+  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+/** @type {(title: string, width: number, ...children: Child[]) => HTMLElement} */
+export const panel = (title, width, ...children) => h("section", { class: `w${width}` }, h("h2", {}, title), ...children);
+
+/** @type {(width: number, ...children: Child[]) => HTMLElement} */
+export const column = (width, ...children) => h("div", { class: `column w${width}` }, ...children);
+
+/** @param {number} number */
+export const compact = (number) => number.toLocaleString("en", /** @type {Row} */ ({ notation: "compact", maximumSignificantDigits: 3 }));
+
+/** @type {(field: string) => (row: Row) => Child} */
+export const when = (field) => (row) => row[field] && h("time", {}, row[field].slice(0, 19).replace("T", " "));
+
+/** @param {string} state */
+export function tone(state) {
+  if (["warning", "minor", "major", "critical"].includes(state)) return state;
+  if (["up", "active", "available", "allowed", "allow", "on", "ok", "forwarded", "success"].includes(state)) return "good";
+  if (["down", "out-of-service", "prohibited", "inaccessible", "discard", "dropped", "locked", "failure"].includes(state)) return "critical";
+  return ["inactive", "off", "deactivated", "count", "copy"].includes(state) ? "idle" : "minor";
+}
+
+/** @param {string} state */
+export const badge = (state) => h("span", { class: `badge ${tone(state)}` }, state);
+
+/**
+ * Shows why some work has failed.
+ * @type {(place: Element, work: () => Promise<unknown>) => Promise<void>}
+ */
+async function attempt(place, work) {
+  const section = place.closest("section") || place;
+  section.querySelectorAll("[role=alert]").forEach((old) => old.remove());
+  try {
+    await work();
+  } catch (error) {
+    section.insertBefore(h("pre", { role: "alert" }, error instanceof Error ? error.message : String(error)), section.children[1]);
+  }
+}
+
+/** @type {(text: string, work: () => Promise<unknown>) => HTMLElement} */
+export function button(text, work) {
+  const own = h("button", { type: "button" }, text);
+  own.addEventListener("click", (event) => {
+    event.stopPropagation();
+    attempt(own, work);
+  });
+  return own;
+}
+
+/** @type {(label: string, name: string, attributes?: Record<string, string | number>) => HTMLElement} */
+export const field = (label, name, attributes = {}) => h("label", {}, label, h("input", { name, size: 14, ...attributes }));
+
+/** @type {(label: string, name: string, values: string[]) => HTMLElement} */
+export const choice = (label, name, values) =>
+  h("label", {}, label, h("select", { name }, ...values.map((value) => h("option", { value }, value))));
+
+/** @type {(own: HTMLFormElement) => Row} */
+export function values(own) {
+  /** @type {Row} */
+  const all = {};
+  new FormData(own).forEach((value, name) => (all[name] = value));
+  return all;
+}
+
+/** @type {(text: string, work: (given: Row) => Promise<unknown>, ...fields: Child[]) => HTMLFormElement} */
+export function form(text, work, ...fields) {
+  const own = h("form", {}, ...fields, h("button", { type: "submit" }, text));
+  own.addEventListener("submit", (event) => {
+    event.preventDefault();
+    attempt(own, () => work(values(own)));
+  });
+  return own;
+}
+
+/** @type {(value: unknown) => string} */
+function text(value) {
+  if (typeof value === "number") return value.toLocaleString("en");
+  if (Array.isArray(value)) return value.join(", ");
+  return value === true ? "yes" : String(value || "");
+}
+
+/**
+ * A table that is drawn again only when its rows change.
+ * @param {Column[]} columns
+ * @param {string} none What it says when it has no rows.
+ * @param {(row: Row) => void} [pick]
+ */
+export function table(columns, none, pick) {
+  const node = h("div", { class: "scroll" });
+  let drawn = "";
+  /** @type {(row: Row, how: Column[1]) => Record<string, string>} */
+  const side = (row, how) => ({ class: typeof how === "string" && typeof row[how] === "number" ? "number" : "" });
+  /** @param {Row} row */
+  const line = (row) => {
+    const cells = columns.map(([, how]) => h("td", side(row, how), ...[typeof how === "string" ? text(row[how]) : how(row)].flat()));
+    const own = h("tr", pick ? { tabindex: 0 } : {}, ...cells);
+    if (pick) own.addEventListener("click", () => pick(row));
+    if (pick) own.addEventListener("keydown", (event) => event.key === "Enter" && event.target === own && pick(row));
+    return own;
+  };
+  /** @param {Row[]} rows */
+  const show = (rows) => {
+    const shown = rows.slice(0, MOST_ROWS);
+    const before = drawn;
+    drawn = JSON.stringify([shown, rows.length]);
+    if (drawn === before) return;
+    if (!rows.length) return node.replaceChildren(h("p", { class: "dim" }, none));
+    const head = h("tr", {}, ...columns.map(([heading, how]) => h("th", side(rows[0], how), heading)));
+    const more = rows.length > MOST_ROWS ? `The first ${MOST_ROWS} of ${text(rows.length)}` : "";
+    node.replaceChildren(h("table", {}, h("thead", {}, head), h("tbody", {}, ...shown.map(line))), h("div", { class: "dim" }, more));
+  };
+  return { node, show };
+}
+
+/**
+ * The rows that have some text in any field.
+ * @type {(rows: Row[], wanted: string) => Row[]}
+ */
+export const matching = (rows, wanted) =>
+  rows.filter((row) => Object.values(row).join(" ").toLowerCase().includes(wanted.toLowerCase()));

@@ -1,0 +1,114 @@
+// The wall: figures, the map of linksets, and the charts of the last ten minutes.
+
+import { call, may, poll } from "./api.js";
+import { TONES, draw } from "./chart.js";
+import { badge, button, column, compact, h, panel, svg, table, tone } from "./dom.js";
+
+/** @typedef {import("./api.js").Row} Row */
+
+/** With more linksets than this, the map is one of tiles. */
+const MOST_DRAWN = 24;
+const [BOX, ROW] = [210, 82];
+
+/** @type {(linkset: Row, side: string) => number} */
+const rate = (linkset, side) => linkset.links.reduce((/** @type {number} */ sum, /** @type {Row} */ link) => sum + link[side], 0);
+
+/** @type {(text: string, most: number) => string} */
+const cut = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+
+/** @type {(view: Row, width: number) => Element} */
+function map({ name, linksets }, width) {
+  if (linksets.length > MOST_DRAWN) {
+    const tile = (/** @type {Row} */ one) => h("span", { class: `badge ${tone(one.state)}`, title: `${one.adjacent}: ${one.state}` }, one.name);
+    return h("div", { class: "tiles scroll" }, ...linksets.map(tile));
+  }
+  const height = Math.max(Math.ceil(linksets.length / 2) * ROW, 300);
+  const [middle, level] = [width / 2, height / 2];
+  const parts = linksets.flatMap((/** @type {Row} */ one, /** @type {number} */ at) => {
+    const side = at % 2 ? 1 : -1;
+    const centre = ((Math.floor(at / 2) + 0.5) * height) / Math.floor((linksets.length + 1 - (at % 2)) / 2);
+    const [left, edge] = side < 0 ? [1, BOX + 1] : [width - BOX - 1, width - BOX - 1];
+    const wires = one.links.map((/** @type {Row} */ link, /** @type {number} */ place) => {
+      const shift = (place - (one.links.length - 1) / 2) * Math.min(9, 54 / one.links.length);
+      const [near, bend] = [level + (centre - level) / 5 + shift / 2, (edge + middle + side * 48) / 2];
+      const ends = [`${edge} ${centre + shift}`, `${bend} ${centre + shift}`, `${bend} ${near}`, `${middle + side * 48} ${near}`];
+      // It flows the way that most of its traffic goes.
+      const [start, ...rest] = link.sent > link.received ? ends.reverse() : ends;
+      const flows = link.sent + link.received > 0 ? "flowing" : "";
+      return svg("path", { class: `wire ${tone(link.state)} ${flows}`, d: `M${start}C${rest.join(" ")}` }, svg("title", {}, `${link.name}: ${link.state}`));
+    });
+    return [
+      ...wires,
+      svg("rect", { class: `box ${tone(one.state)}`, x: left, y: centre - 33, width: BOX, height: 66, rx: 8 }),
+      svg("text", { x: left + 12, y: centre - 12, "font-weight": 700 }, cut(one.name, 22)),
+      svg("text", { class: "dim", x: left + 12, y: centre + 6 }, `${one.adjacent} · ${one.state}`),
+      svg("text", { x: left + 12, y: centre + 24 }, `in ${compact(rate(one, "received"))}/s · out ${compact(rate(one, "sent"))}/s`),
+    ];
+  });
+  const tall = Math.max(48, height / 10 + 8);
+  return svg(
+    "svg",
+    { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "The linksets" },
+    ...parts,
+    svg("rect", { class: "box info", x: middle - 48, y: level - tall, width: 96, height: 2 * tall, rx: 10 }),
+    svg("text", { x: middle, y: level - 3, "text-anchor": "middle", "font-weight": 700 }, cut(name, 10)),
+    svg("text", { class: "dim", x: middle, y: level + 16, "text-anchor": "middle" }, linksets[0].local),
+  );
+}
+
+/** @param {Row} link */
+function actions(link) {
+  const offered = { available: ["inhibit", "deactivate"], inhibited: ["uninhibit", "deactivate"], deactivated: ["activate"] };
+  const own = /** @type {Record<string, string[]>} */ (offered)[link.state] || ["deactivate"];
+  const act = async (/** @type {string} */ action) =>
+    confirm(`${action} ${link.name}?`) && call("POST", `links/${encodeURIComponent(link.name)}/${action}`);
+  return own.filter((action) => link.protocol === "m2pa" && may(action)).map((action) => button(action, () => act(action)));
+}
+
+/** @returns {import("./dom.js").Page} */
+export function overview() {
+  const titles = ["Received", "Forwarded", "Dropped", "Transit, 99%", "Busiest worker", "Linksets up"];
+  const figures = titles.map(() => h("div", { class: "figure" }, "–"));
+  const [drawing, rates, transits, loads] = [h("div"), h("div"), h("div"), h("div")];
+  const links = table(
+    [["Link", "name"], ["Linkset", "linkset"], ["Protocol", "protocol"], ["State", (link) => badge(link.state)],
+      ["In/s", "received"], ["Out/s", "sent"], ["Round trip, ms", "round_trip_ms"], ["", actions]],
+    "There are no links.",
+  );
+  /** @type {Row[]} */
+  let seconds = [];
+  const tick = async () => {
+    const newest = seconds[seconds.length - 1];
+    const view = await poll("overview", { after: newest && Date.now() - newest.seen < 10000 ? newest.serial : 0 });
+    const fresh = view.seconds.map((/** @type {Row} */ second) => ({ ...second, seen: Date.now() }));
+    seconds = [...seconds.filter((second) => !fresh.length || second.serial < fresh[0].serial), ...fresh].slice(-600);
+    const now = seconds[seconds.length - 1];
+    if (!now) return;
+    const up = view.linksets.filter((/** @type {Row} */ one) => ["up", "congested"].includes(one.state)).length;
+    const busiest = Math.max(...now.occupancy);
+    [
+      [`${compact(now.received)}/s`, "good"],
+      [`${compact(now.forwarded)}/s`, "info"],
+      [`${compact(now.dropped)}/s`, now.dropped ? "major" : "idle"],
+      [now.transit_us[1] === null ? "–" : `${compact(now.transit_us[1])} µs`, "minor"],
+      [`${Math.round(busiest)}%`, busiest > 90 ? "major" : "good"],
+      [`${up} of ${view.linksets.length}`, up < view.linksets.length ? "critical" : "good"],
+    ].forEach(([textContent, own], at) => Object.assign(figures[at], { textContent, className: `figure ${own}` }));
+    drawing.replaceChildren(map(view, Math.max(drawing.clientWidth, 640)));
+    const times = seconds.map((second) => second.time);
+    /** @type {(name: string, own: string, value: (second: Row) => number | null) => import("./chart.js").Series} */
+    const series = (name, own, value) => ({ name, tone: own, values: seconds.map(value) });
+    const counts = [["received", "good"], ["forwarded", "info"], ["dropped", "major"]];
+    draw(rates, 150, times, counts.map(([name, own]) => series(name, own, (second) => second[name])));
+    draw(transits, 130, times, [series("99%", "minor", (second) => second.transit_us[1]), series("median", "info", (second) => second.transit_us[0])]);
+    const worker = (/** @type {number} */ _, /** @type {number} */ at) => series(`worker ${at}`, TONES[at % TONES.length], (second) => second.occupancy[at]);
+    draw(loads, 110, times, now.occupancy.map(worker), 100);
+    links.show(view.linksets.flatMap((/** @type {Row} */ one) => one.links.map((/** @type {Row} */ link) => ({ ...link, linkset: one.name }))));
+  };
+  const nodes = [
+    ...titles.map((title, at) => panel(title, 2, figures[at])),
+    column(7, panel("Linksets", 12, drawing), panel("Links", 12, links.node)),
+    column(5, panel("MSUs a second", 12, rates), panel("Transit time, µs", 12, transits), panel("Occupancy, %", 12, loads)),
+  ];
+  return { nodes, tick };
+}

@@ -1,0 +1,290 @@
+//! A backup: one tar file with the configuration, its tables, and all that the gateway has stored.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::{Context, bail, ensure};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use sigrelay_config::{Config, Reading};
+use sigrelay_firewall::Severity;
+
+use crate::collector::accounting;
+use crate::database::{self, HISTORY, STATE};
+use crate::files::{Digesting, Draft, digest, directory_of, hex, listed, name_time, today};
+use crate::{Failure, Site, claim, lock};
+
+pub(crate) const FILES: (&str, &[&str]) = ("sigrelay-", &[".tar"]);
+const VERSION: u32 = 1;
+/// The first entry has the version alone, and the last has the manifest.
+const FIRST: &str = "sigrelay-backup";
+const MANIFEST: &str = "manifest.json";
+const CONFIGURATION: &str = "configuration.toml";
+
+#[derive(Default, Serialize, Deserialize)]
+struct Manifest {
+    /// The SHA-256 of each entry.
+    digests: BTreeMap<String, String>,
+    /// For each entry that is one of the configuration's tables, its name there.
+    tables: BTreeMap<String, String>,
+}
+
+/// Held while one is made. It has the last period that one was due in.
+#[derive(Default)]
+pub(crate) struct Schedule(Mutex<Option<(std::time::Duration, i64)>>);
+
+struct Packer<W: Write> {
+    tar: tar::Builder<W>,
+    manifest: Manifest,
+}
+
+impl<W: Write> Packer<W> {
+    fn add(&mut self, name: &str, length: u64, contents: impl Read) -> io::Result<()> {
+        let (mut header, mut contents) =
+            (tar::Header::new_gnu(), Digesting(contents.take(length), Sha256::new()));
+        header.set_size(length);
+        header.set_mode(0o600);
+        header.set_mtime(today() as u64);
+        self.tar.append_data(&mut header, name, &mut contents)?;
+        self.manifest.digests.insert(name.into(), hex(&contents.1.finalize()));
+        if contents.0.limit() == 0 {
+            Ok(())
+        } else {
+            Err(io::Error::other(format!("{name} has shrunk while it was read")))
+        }
+    }
+
+    fn add_octets(&mut self, name: &str, octets: &[u8]) -> io::Result<()> {
+        self.add(name, octets.len() as u64, octets)
+    }
+
+    /// As far as it goes now.
+    fn add_file(&mut self, name: &str, file: File) -> io::Result<()> {
+        self.add(name, file.metadata()?.len(), file)
+    }
+}
+
+fn pack(site: &Site, out: &mut File) -> anyhow::Result<()> {
+    let mut packer =
+        Packer { tar: tar::Builder::new(io::BufWriter::new(out)), manifest: Manifest::default() };
+    let (collector, scratch) = (
+        site.collector()?,
+        tempfile::Builder::new().prefix(".draft-").tempdir_in(&site.premises.backups)?,
+    );
+    packer.add_octets(FIRST, format!("{VERSION}\n").as_bytes())?;
+    let (text, tables) = site.editor.holding(|running| {
+        let tables = running.inputs.iter().map(|path| {
+            anyhow::Ok((
+                site.editor.name_of(path),
+                File::open(path).with_context(|| path.display().to_string())?,
+            ))
+        });
+        site.state.copy_to(&scratch.path().join(STATE.file))?;
+        anyhow::Ok((running.text.clone(), tables.collect::<Result<Vec<_>, _>>()?))
+    })?;
+    packer.add_octets(CONFIGURATION, text.as_bytes())?;
+    for (at, (name, file)) in tables.into_iter().enumerate() {
+        packer.add_file(&format!("table-{at}"), file)?;
+        packer.manifest.tables.insert(format!("table-{at}"), name);
+    }
+    collector.bring_up_to_date(site);
+    collector.history.copy_to(&scratch.path().join(HISTORY.file))?;
+    for name in [STATE.file, HISTORY.file] {
+        packer.add_file(name, File::open(scratch.path().join(name))?)?;
+    }
+    if let Some(both) = site.operator.with_numbers(|path| {
+        Ok::<_, io::Error>((File::open(path)?, fs::read(path.with_added_extension("changes"))?))
+    }) {
+        let (table, changes) = both?;
+        packer.add_file("numbers", table)?;
+        packer.add_octets("numbers.changes", &changes)?;
+    }
+    if let Some(path) = site.operator.subscribers() {
+        packer.add_file("subscribers", File::open(path)?)?;
+    }
+    for (name, _) in listed(&site.premises.exports, accounting::FILES.0, accounting::FILES.1) {
+        // The billing system may just have taken it.
+        File::open(site.premises.exports.join(&name))
+            .into_iter()
+            .try_for_each(|file| packer.add_file(&name, file))?;
+    }
+    let manifest = serde_json::to_vec(&packer.manifest)?;
+    packer.add_octets(MANIFEST, &manifest)?;
+    Ok(packer.tar.into_inner()?.flush()?)
+}
+
+fn make_now(site: &Site) -> Result<(String, u64), Failure> {
+    let (directory, subject) =
+        (&site.premises.backups, &site.premises.backups.display().to_string());
+    let make = || {
+        fs::create_dir_all(directory)?;
+        let names =
+            (0..).map(|count| format!("{}{}-{count}{}", FILES.0, name_time(today()), FILES.1[0]));
+        let name =
+            names.into_iter().find(|name| !directory.join(name).exists()).unwrap_or_default();
+        Draft::new(&directory.join(&name), |file| {
+            pack(site, file).map_err(|error| io::Error::other(format!("{error:#}")))
+        })?
+        .install()?;
+        let mut older = listed(directory, FILES.0, FILES.1);
+        older.retain(|(own, _)| *own != name);
+        older
+            .iter()
+            .rev()
+            .skip(site.editor.management().backups_kept - 1)
+            .try_for_each(|(old, _)| fs::remove_file(directory.join(old)))?;
+        directory.join(&name).metadata().map(|about| (name, about.len()))
+    };
+    make()
+        .map_err(|cause| {
+            Failure::unavailable(format!("no backup has been made in {subject}: {cause}"))
+        })
+        .inspect(|_| site.operator.alarms.clear("backup", subject))
+        .inspect_err(|failure| {
+            site.operator.alarms.raise("backup", subject, Severity::Major, failure.to_string())
+        })
+}
+
+/// Returns its name and its length.
+pub(crate) fn make(site: &Site) -> Result<(String, u64), Failure> {
+    site.collector()?;
+    let _turn = lock(&site.backups.0);
+    make_now(site)
+}
+
+/// Makes one whenever the time passes one at which it is due.
+pub(crate) fn keep_schedule(site: &Site) -> bool {
+    let mut last = lock(&site.backups.0);
+    let now = site.editor.management().backup.map(|(at, every)| {
+        (at + every, (today() - at.as_secs() as i64).div_euclid(every.as_secs() as i64))
+    });
+    if std::mem::replace(&mut *last, now)
+        .zip(now)
+        .is_some_and(|(then, now)| then.0 == now.0 && then.1 < now.1)
+        && let Ok((name, _)) = make_now(site)
+    {
+        tracing::info!("made the backup {name}");
+    }
+    false
+}
+
+/// Returns the manifest, once each entry is in `scratch` and has been checked against it.
+fn unpack(backup: &Path, scratch: &Path) -> anyhow::Result<Manifest> {
+    let mut archive = tar::Archive::new(io::BufReader::new(File::open(backup)?));
+    let (mut digests, mut manifest) = (BTreeMap::new(), None);
+    for (at, entry) in archive.entries()?.enumerate() {
+        let mut entry =
+            entry.context(if at == 0 { "it is not a backup" } else { "it is damaged" })?;
+        let name = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
+        ensure!(at > 0 || name == FIRST, "it is not a backup");
+        ensure!(
+            !name.starts_with('.')
+                && name
+                    .chars()
+                    .all(|symbol| symbol.is_ascii_alphanumeric() || ".-".contains(symbol)),
+            "it has an entry {name:?}"
+        );
+        let mut file = File::create_new(scratch.join(&name))
+            .with_context(|| format!("it has {name} twice"))?;
+        io::copy(&mut entry, &mut file)?;
+        file.rewind()?;
+        match &*name {
+            FIRST => {
+                let version = io::read_to_string(file.take(20))
+                    .ok()
+                    .and_then(|text| text.trim().parse::<u32>().ok())
+                    .context("it is damaged")?;
+                ensure!(
+                    version == VERSION,
+                    "it is of version {version}, and this gateway reads version {VERSION}\n  help: use a later gateway"
+                );
+            }
+            MANIFEST => {
+                manifest = serde_json::from_reader::<_, Manifest>(io::BufReader::new(file)).ok()
+            }
+            _ => _ = digests.insert(name, digest(file)?),
+        }
+    }
+    let mut manifest = manifest.context("it is cut short, or damaged")?;
+    manifest.digests.remove(FIRST);
+    ensure!(
+        manifest.digests == digests
+            && manifest.tables.keys().all(|entry| digests.contains_key(entry)),
+        "it is damaged"
+    );
+    Ok(manifest)
+}
+
+/// Puts back all that a backup holds, with the configuration as `file`. What is replaced is kept beside
+/// it. Returns the files that have been written.
+pub fn restore(backup: &Path, file: &Path) -> anyhow::Result<Vec<PathBuf>> {
+    fs::create_dir_all(directory_of(file))?;
+    let scratch = tempfile::Builder::new().prefix(".restore-").tempdir_in(directory_of(file))?;
+    let (scratch, beside) = (scratch.path(), file.parent().unwrap_or("".as_ref()));
+    let manifest =
+        unpack(backup, scratch).with_context(|| format!("cannot restore {}", backup.display()))?;
+    let stand_ins = manifest
+        .tables
+        .iter()
+        .map(|(entry, name)| (beside.join(name), scratch.join(entry)))
+        .collect();
+    let reading = Reading { stand_ins, ..Reading::default() };
+    let config = Config::read(&fs::read_to_string(scratch.join(CONFIGURATION))?, file, &reading)?;
+    let premises = config.management.premises;
+    let Some(data) = &premises.data else {
+        bail!("its configuration has no `data` in [management]")
+    };
+    let _claim = claim(data)?;
+
+    // Only what the configuration itself names is written.
+    let mut places = Vec::from_iter(
+        reading
+            .stand_ins
+            .iter()
+            .filter(|(path, _)| reading.inputs.borrow().contains(*path))
+            .map(|(path, entry)| (entry.clone(), path.clone())),
+    );
+    for name in [STATE.file, HISTORY.file] {
+        database::check(&scratch.join(name), &backup.join(name))?;
+        places.push((scratch.join(name), data.join(name)));
+    }
+    for table in config.numbers.iter().map(|store| &store.file) {
+        places.extend([
+            (scratch.join("numbers"), table.clone()),
+            (scratch.join("numbers.changes"), table.with_added_extension("changes")),
+        ]);
+    }
+    places
+        .extend(config.keeping.subscribers.map(|store| (scratch.join("subscribers"), store.file)));
+    // Among its own, since the billing system may have had them.
+    let exports = listed(scratch, accounting::FILES.0, accounting::FILES.1).into_iter();
+    places.extend(
+        exports
+            .map(|(name, _)| (scratch.join(&name), premises.exports.join("restored").join(name))),
+    );
+    places.push((scratch.join(CONFIGURATION), file.into()));
+
+    let draft = |(entry, target): &(PathBuf, PathBuf)| {
+        let copy = |out: &mut File| io::copy(&mut File::open(entry)?, out).map(drop);
+        fs::create_dir_all(directory_of(target))
+            .and_then(|()| Draft::new(target, copy))
+            .with_context(|| format!("cannot write {}", target.display()))
+    };
+    let drafts = places.iter().map(draft).collect::<Result<Vec<_>, _>>()?;
+    for (draft, (_, target)) in drafts.into_iter().zip(&places) {
+        let (target, aside) = (
+            fs::canonicalize(target).unwrap_or(target.clone()),
+            format!(".before-{}", name_time(today())),
+        );
+        // SQLite finds its journal by the database's name.
+        for end in ["", "-wal", "-shm"] {
+            let named = |middle: &str| PathBuf::from(format!("{}{middle}{end}", target.display()));
+            named("").exists().then(|| fs::rename(named(""), named(&aside))).transpose()?;
+        }
+        draft.install()?;
+    }
+    Ok(places.into_iter().map(|(_, target)| target).collect())
+}

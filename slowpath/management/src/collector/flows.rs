@@ -1,0 +1,259 @@
+//! Reads a worker's sheet into the figures of links, of traffic, of SCCP and of accounts.
+
+use std::time::Duration;
+
+use hashbrown::{HashMap, HashSet};
+use sigrelay_pipeline::{Class, Outcome, Reason, Sheet, Stages, Stream, Way};
+use sigrelay_tables::screen::Action;
+use sigrelay_tables::{LinkId, Network};
+use sigrelay_wire::mtp3::{self, Label, PointCode, Si};
+use sigrelay_wire::{Names, sccp};
+
+use super::accounting::Entry;
+use super::history::Flow;
+use super::{Pending, add_each};
+use crate::files::today;
+
+/// How many pairs of point codes are told apart in five minutes.
+const MOST_PAIRS: usize = 20_000;
+const OTHER: &str = "other";
+
+/// A link, since it was made. Each pair is what it has received, and sent.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub(super) msus: [i64; 2],
+    octets: [i64; 2],
+    /// The most that those two have been, since what is retrieved is taken back and a counter must not fall.
+    pub(crate) highest: [[i64; 2]; 2],
+    pub(crate) retransmissions: u64,
+    pub(crate) round_trip: Option<Duration>,
+    /// MSUs a second, lately.
+    pub(crate) rates: [f64; 2],
+    /// The MSUs when those were last worked out.
+    pub(super) rated: [i64; 2],
+}
+
+#[derive(Default)]
+pub(super) struct Flows {
+    /// By identifier.
+    pub(super) links: Vec<Tally>,
+    /// The names of the rules that count, or have counted.
+    rules: HashMap<u32, String>,
+    /// The five minutes in hand, and their pairs.
+    pairs: (i64, HashSet<[PointCode; 2]>),
+}
+
+pub(super) fn class_name(si: Si, class: Class) -> &'static str {
+    match (si, class) {
+        (Si(0), _) => "management",
+        (Si(1 | 2), _) => "test",
+        (Si::ISUP, _) => "isup",
+        (Si::SCCP, Class::Other) => "sccp",
+        (Si::SCCP, Class::Map) => "map",
+        (Si::SCCP, Class::Roaming) => "roaming",
+        (Si::SCCP, Class::Sms) => "sms",
+        (Si::SCCP, Class::Intelligent) => "inap",
+        _ => OTHER,
+    }
+}
+
+fn named(names: Names, code: u8) -> &'static str {
+    names.iter().find(|&&(own, _)| own == code).map_or(OTHER, |&(_, name)| name)
+}
+
+/// Its link's figures, and SCCP's.
+fn measure(
+    network: &Network,
+    [link, linkset]: [&str; 2],
+    stream: &Stream,
+    [msus, octets]: [f64; 2],
+    pending: &mut Pending,
+) {
+    let direction = match stream.way {
+        Way::Discarded => {
+            return [("link", link), ("linkset", linkset)].iter().for_each(|(object, name)| {
+                pending.add(object, name, "discarded_congestion", msus)
+            });
+        }
+        Way::Sent => "sent",
+        Way::Received(_) => "received",
+    };
+    let failure = if let Way::Received(outcome) = stream.way {
+        outcome.reason().map(|reason| format!("{}_{}", outcome.name(), reason.name()))
+    } else {
+        None
+    };
+    for (object, name) in [("link", link), ("linkset", linkset)] {
+        pending.add(object, name, &format!("msus_{direction}"), msus);
+        pending.add(object, name, &format!("octets_{direction}"), octets);
+        failure.iter().for_each(|failure| pending.add(object, name, failure, msus));
+    }
+    let (opc_is_own, dpc_is_own) = (network.is_own(stream.opc), network.is_own(stream.dpc));
+    match stream.si {
+        _ if !if stream.way == Way::Sent { opc_is_own } else { dpc_is_own } => {}
+        Si(0) => pending.add(
+            "linkset",
+            linkset,
+            &format!("{}_{direction}", named(mtp3::HEADINGS, stream.kind)),
+            msus,
+        ),
+        Si::SCCP => {
+            pending.add(
+                "sccp",
+                &network.name,
+                &format!("{}_{direction}", named(sccp::TYPES, stream.kind)),
+                msus,
+            );
+            let fate = match stream.way {
+                Way::Received(Outcome::Forwarded) => Some("relayed"),
+                Way::Received(Outcome::Consumed) => Some("local"),
+                _ => failure.as_deref(),
+            };
+            fate.iter().for_each(|fate| pending.add("sccp", &network.name, fate, msus));
+        }
+        _ => {}
+    }
+}
+
+impl Flows {
+    /// The point codes as they are written, unless there are too many pairs.
+    fn pair(&mut self, network: &Network, stream: &Stream) -> [String; 2] {
+        let (slot, pair) = (today() / 300, [stream.opc, stream.dpc]);
+        if std::mem::replace(&mut self.pairs.0, slot) != slot {
+            self.pairs.1.clear();
+        }
+        if self.pairs.1.len() < MOST_PAIRS {
+            self.pairs.1.insert(pair);
+        }
+        let is_shown = |code| {
+            self.pairs.1.contains(&pair) && code != Stream::OTHER && network.variant.holds(code)
+        };
+        pair.map(
+            |code| {
+                if is_shown(code) { network.variant.show(code).to_string() } else { OTHER.into() }
+            },
+        )
+    }
+
+    fn rule(&mut self, stages: &Stages<'_>, tag: u32) -> String {
+        if tag != 0 && !self.rules.contains_key(&tag) {
+            let counting =
+                (0..).zip(stages.screen.deeds()).filter(|(_, deed)| deed.action == Action::Count);
+            self.rules.extend(
+                counting.map(|(rule, deed)| (deed.tag(), stages.screen.name(rule).to_owned())),
+            );
+        }
+        self.rules.get(&tag).cloned().unwrap_or_default()
+    }
+
+    fn account(
+        &mut self,
+        stages: &Stages<'_>,
+        link: LinkId,
+        stream: &Stream,
+        flow: &Flow,
+        [msus, octets]: [i64; 2],
+        pending: &mut Pending,
+    ) {
+        let label = Label { opc: stream.opc, dpc: stream.dpc, si: stream.si, ..Label::default() };
+        let [mtp, sccp] = match (stream.way, stages.accounts(stream.linkset, &label)) {
+            (Way::Received(Outcome::Forwarded | Outcome::Consumed), both) => both,
+            (Way::Sent, [mtp, _]) => [mtp, None],
+            _ => return,
+        };
+        for (account, layer) in [(mtp, "mtp"), (sccp, "sccp")]
+            .into_iter()
+            .filter_map(|(account, layer)| Some((account?, layer)))
+        {
+            let mut entry = Entry {
+                account: account.name.clone(),
+                layer,
+                direction: flow.direction,
+                link: stages.topology[link].name.clone(),
+                codes: flow.codes.clone(),
+                si: flow.si,
+                class: class_name(stream.si, stream.purpose.0),
+                rule: self.rule(stages, stream.rule),
+            };
+            // Only a disk that stays full leads to this many.
+            if pending.accounts.len() > 25 * MOST_PAIRS && !pending.accounts.contains_key(&entry) {
+                entry.codes = [OTHER.into(), OTHER.into()];
+            }
+            add_each(
+                pending.accounts.entry(entry).or_default(),
+                [msus, octets, if stream.purpose.1 { msus } else { 0 }],
+            );
+        }
+    }
+
+    pub(super) fn take(
+        &mut self,
+        stages: &Stages<'_>,
+        worker: usize,
+        sheet: &mut Sheet,
+        pending: &mut Pending,
+    ) {
+        let topology = stages.topology;
+        self.links.resize(topology.links.len(), Tally::default());
+        for gauge in sheet.gauges.drain(..).filter(|gauge| !topology[gauge.link].retired) {
+            let own = &mut self.links[gauge.link.index()];
+            pending.add(
+                "link",
+                &topology[gauge.link].name,
+                "retransmissions",
+                gauge.retransmissions.saturating_sub(own.retransmissions) as f64,
+            );
+            (own.retransmissions, own.round_trip) = (gauge.retransmissions, gauge.round_trip);
+        }
+        let slots = Vec::from_iter(
+            (0..)
+                .map(LinkId)
+                .zip(&topology.links)
+                .filter(|(_, link)| link.worker == worker)
+                .map(|(id, _)| id),
+        );
+        for (stream, [msus, data]) in sheet.drain() {
+            let (link, linkset) = (slots[usize::from(stream.slot)], &topology[stream.linkset]);
+            let network = &topology[linkset.network];
+            let counts = [msus, data + msus * network.variant.header_length() as i64];
+            measure(
+                network,
+                [&topology[link].name, &linkset.name],
+                &stream,
+                counts.map(|count| count as f64),
+                pending,
+            );
+            if matches!(stream.way, Way::Discarded) {
+                continue;
+            }
+            let (own, side) = (&mut self.links[link.index()], usize::from(stream.way == Way::Sent));
+            (own.msus[side], own.octets[side]) =
+                (own.msus[side] + counts[0], own.octets[side] + counts[1]);
+            let mut flow = Flow {
+                network: network.name.clone(),
+                direction: ["received", "sent"][side],
+                codes: self.pair(network, &stream),
+                si: stream.si.0,
+            };
+            self.account(stages, link, &stream, &flow, counts, pending);
+            let is_foreign = matches!(
+                stream.way,
+                Way::Received(Outcome::Dropped(Reason::InvalidLabel | Reason::WrongNetwork))
+            );
+            if is_foreign
+                || pending.traffic.len() > 25 * MOST_PAIRS && !pending.traffic.contains_key(&flow)
+            {
+                flow.codes = [OTHER.into(), OTHER.into()];
+            }
+            add_each(pending.traffic.entry(flow).or_default(), counts);
+        }
+        for link in slots {
+            let Tally { msus, octets, highest, .. } = &mut self.links[link.index()];
+            highest
+                .iter_mut()
+                .flatten()
+                .zip(msus.iter().chain(&*octets))
+                .for_each(|(most, &now)| *most = now.max(*most));
+        }
+    }
+}

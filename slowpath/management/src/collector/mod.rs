@@ -1,0 +1,324 @@
+//! From the workers' sheets and the slow path's changes to rates, alarms, history and accounts.
+//!
+//! One thread measures, each second, and adds to what is [pending](Pending). Another stores that, so
+//! that a slow or full disk holds up no alarm.
+
+pub(crate) mod accounting;
+mod flows;
+mod history;
+pub(crate) mod live;
+pub(crate) mod records;
+mod states;
+mod thresholds;
+
+use std::collections::VecDeque;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use sigrelay_firewall::{Severity, Turn};
+use sigrelay_node::Operator;
+use sigrelay_pipeline::Sheet;
+use sigrelay_signalling::Change;
+
+use crate::database::Database;
+use crate::files::today;
+use crate::{Site, lock};
+pub(crate) use history::{SPANS, start_of};
+
+/// What a crash can lose of accounting, at most.
+const ACCOUNTS_STORED: Duration = Duration::from_secs(5);
+/// How long a worker has to hand its sheet over.
+const HANDOVER: Duration = Duration::from_millis(200);
+/// Of alarms' turns that wait for the disk, and for SNMP.
+const MOST_TURNS: usize = 100_000;
+/// Below this many free octets, the disk is about to be full.
+const RESERVE: u64 = 64 << 20;
+
+/// An object, a subject, and the measurement's name.
+type Figure = (&'static str, String, String);
+
+/// What has been counted, and is not yet on disk.
+#[derive(Default)]
+struct Pending {
+    figures: HashMap<Figure, f64>,
+    traffic: HashMap<history::Flow, [i64; 2]>,
+    accounts: HashMap<accounting::Entry, [i64; 3]>,
+    records: Vec<records::Record>,
+    turns: Vec<Turn>,
+}
+
+impl Pending {
+    fn add(&mut self, object: &'static str, subject: &str, name: &str, amount: f64) {
+        if amount != 0.0 {
+            *self.figures.entry((object, subject.into(), name.into())).or_default() += amount;
+        }
+    }
+}
+
+fn add_each<const N: usize>(sums: &mut [i64; N], more: [i64; N]) {
+    sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
+}
+
+/// What the measuring thread keeps. Any other may take a turn at it.
+struct Meter {
+    /// For each worker, unless that has both of its sheets.
+    spare: Vec<Option<Box<Sheet>>>,
+    changes: crossbeam_channel::Receiver<Change>,
+    states: states::States,
+    flows: flows::Flows,
+    live: live::Live,
+    thresholds: thresholds::Watch,
+    next_second: Instant,
+}
+
+/// When the storing thread last wrote each thing.
+struct Storing {
+    /// The times of day at which what is pending began.
+    figures_since: i64,
+    accounts_since: i64,
+    accounts_at: Instant,
+    figures_at: Instant,
+    pruned_at: Option<Instant>,
+    /// Whether the alarms of the last run have been closed.
+    has_begun: bool,
+    exports: accounting::Exports,
+}
+
+pub(crate) struct Collector {
+    pub(crate) history: Database,
+    meter: Mutex<Meter>,
+    pending: Mutex<Pending>,
+    storing: Mutex<Storing>,
+    /// For SNMP.
+    pub(crate) traps: Mutex<VecDeque<Turn>>,
+}
+
+impl Collector {
+    pub(crate) fn new(operator: &Operator, history: Database) -> Self {
+        let (now, time) = (Instant::now(), today());
+        let meter = Meter {
+            spare: operator.shared.desks.iter().map(|_| Some(Sheet::new())).collect(),
+            changes: operator.watch(),
+            states: states::States::default(),
+            flows: flows::Flows::default(),
+            live: live::Live::new(operator),
+            thresholds: thresholds::Watch::default(),
+            next_second: now,
+        };
+        let exports = accounting::Exports::default();
+        let storing = Storing {
+            figures_since: time,
+            accounts_since: time,
+            accounts_at: now,
+            figures_at: now,
+            pruned_at: None,
+            has_begun: false,
+            exports,
+        };
+        Self {
+            history,
+            meter: meter.into(),
+            pending: Mutex::default(),
+            storing: storing.into(),
+            traps: Mutex::default(),
+        }
+    }
+
+    /// Takes all that the workers have counted so far.
+    pub(crate) fn collect(&self, site: &Site) {
+        self.take_sheets(site, &mut lock(&self.meter), HANDOVER);
+    }
+
+    fn take_sheets(&self, site: &Site, meter: &mut Meter, patience: Duration) {
+        let (desks, began) = (&site.operator.shared.desks, Instant::now());
+        for (desk, spare) in desks.iter().zip(&mut meter.spare) {
+            *spare = spare.take().and_then(|sheet| desk.empty.push(sheet).err());
+        }
+        site.operator.wake_workers();
+        while desks.iter().any(|desk| desk.full.is_empty()) && began.elapsed() < patience {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        for (worker, desk) in desks.iter().enumerate() {
+            while let Some(mut sheet) = desk.full.pop() {
+                let mut pending = lock(&self.pending);
+                site.operator.shared.with_stages(site.operator.clock.now(), |stages| {
+                    meter.flows.take(stages, worker, &mut sheet, &mut pending)
+                });
+                meter.spare[worker] = Some(sheet);
+            }
+        }
+    }
+
+    fn take_turns(&self, site: &Site) {
+        let (turns, mut pending, mut traps) =
+            (site.operator.alarms.take_turns(), lock(&self.pending), lock(&self.traps));
+        let room = [
+            MOST_TURNS - pending.turns.len().min(MOST_TURNS),
+            if site.premises.agentx.is_some() { MOST_TURNS - traps.len() } else { 0 },
+        ];
+        traps.extend(turns.iter().take(room[1]).cloned());
+        pending.turns.extend(turns.into_iter().take(room[0]));
+    }
+
+    /// Brings the times and the node's own counters into what is pending.
+    fn settle(&self, site: &Site, patience: Duration) {
+        let meter = &mut *lock(&self.meter);
+        self.take_sheets(site, meter, patience);
+        let pending = &mut *lock(&self.pending);
+        meter.changes.try_iter().for_each(|change| meter.states.take(site, change, pending));
+        meter.states.settle(site.operator.clock.now(), pending);
+        meter.live.settle(site, pending);
+    }
+
+    /// Stores all that has been counted so far, for a report.
+    pub(crate) fn bring_up_to_date(&self, site: &Site) {
+        let mut storing = lock(&self.storing);
+        // Reports must not keep the disk busy.
+        std::thread::sleep(Duration::from_millis(100).saturating_sub(storing.figures_at.elapsed()));
+        self.settle(site, HANDOVER);
+        self.take_turns(site);
+        self.write(site, &mut storing, true);
+    }
+
+    /// What cannot be written stays pending.
+    fn write(&self, site: &Site, storing: &mut Storing, with_figures: bool) -> bool {
+        let (time, mut pending) = (today(), lock(&self.pending));
+        let mut taken = std::mem::take(&mut *pending);
+        if !with_figures {
+            (pending.figures, pending.traffic) =
+                (std::mem::take(&mut taken.figures), std::mem::take(&mut taken.traffic));
+        }
+        drop(pending);
+        let written = self.history.write(|history| {
+            history::write_alarms(history, &taken.turns, !storing.has_begun)?;
+            history::write_figures(history, storing.figures_since, &taken)?;
+            accounting::write(history, storing.accounts_since, &taken)
+        });
+        storing.accounts_at = Instant::now();
+        storing.figures_at = if with_figures { storing.accounts_at } else { storing.figures_at };
+        if written.is_ok() {
+            (storing.accounts_since, storing.has_begun) = (time, true);
+            storing.figures_since = if with_figures { time } else { storing.figures_since };
+        } else {
+            let mut pending = lock(&self.pending);
+            let newer = std::mem::replace(&mut *pending, taken);
+            newer
+                .figures
+                .into_iter()
+                .for_each(|(key, value)| *pending.figures.entry(key).or_default() += value);
+            newer
+                .traffic
+                .into_iter()
+                .for_each(|(key, more)| add_each(pending.traffic.entry(key).or_default(), more));
+            newer
+                .accounts
+                .into_iter()
+                .for_each(|(key, more)| add_each(pending.accounts.entry(key).or_default(), more));
+            pending.records.extend(newer.records);
+            pending.turns.extend(newer.turns);
+        }
+        site.watch_storage(self);
+        written.is_ok()
+    }
+}
+
+impl Site {
+    fn watch_storage(&self, collector: &Collector) {
+        let alarms = &self.operator.alarms;
+        for database in [&self.state, &collector.history] {
+            match database.trouble() {
+                Some(why) => alarms.raise("storage", &database.name(), Severity::Critical, why),
+                None => alarms.clear("storage", &database.name()),
+            }
+        }
+        for (data, disk) in
+            self.premises.data.iter().filter_map(|data| {
+                Some((data.display().to_string(), rustix::fs::statvfs(data).ok()?))
+            })
+        {
+            match disk.f_bavail.saturating_mul(disk.f_frsize) {
+                free @ ..RESERVE => alarms.raise(
+                    "disk",
+                    &data,
+                    Severity::Major,
+                    format!("{} MB are free", free >> 20),
+                ),
+                _ => alarms.clear("disk", &data),
+            }
+        }
+    }
+}
+
+/// A turn of the measuring thread.
+pub(crate) fn measure(site: &Site) -> bool {
+    let Some(collector) = &site.collector else { return false };
+    let meter = &mut *lock(&collector.meter);
+    let is_due = Instant::now() >= meter.next_second;
+    if is_due {
+        meter.next_second = Instant::now() + Duration::from_millis(950);
+        collector.take_sheets(site, meter, HANDOVER);
+    }
+    let mut pending = lock(&collector.pending);
+    meter.changes.try_iter().for_each(|change| meter.states.take(site, change, &mut pending));
+    meter.states.sample_congestion(site, &mut pending);
+    drop(pending);
+    meter.states.raise_alarms(site);
+    if is_due {
+        meter.live.add_second(site, &mut meter.flows);
+        meter.thresholds.review(site, &meter.live, &meter.flows);
+        site.review_lockouts();
+    }
+    collector.take_turns(site);
+    false
+}
+
+/// A turn of the storing thread.
+pub(crate) fn store(site: &Site) -> bool {
+    let Some(collector) = &site.collector else { return false };
+    let (storing, time, management) =
+        (&mut *lock(&collector.storing), today(), site.editor.management());
+    // After a failure, the next attempt waits.
+    let may_hurry = collector.history.trouble().is_none();
+    let ends_period = storing.exports.is_due(time, management.accounting[0]);
+    let ends_minute = time / 60 != storing.figures_since / 60;
+    let has_many_records = lock(&collector.pending).records.len() > records::MOST / 4;
+    // A second's sheets, and a turn of this thread, may be on their way.
+    if storing.accounts_at.elapsed() < ACCOUNTS_STORED - Duration::from_secs(1)
+        && !(may_hurry && (ends_period || ends_minute || has_many_records))
+    {
+        return false;
+    }
+    if ends_minute {
+        collector.settle(site, HANDOVER)
+    } else {
+        collector.collect(site)
+    }
+    site.store_log();
+    if collector.write(site, storing, ends_minute) && ends_period {
+        storing.exports.close_period(site, &collector.history, time, management.accounting[0]);
+    }
+    if storing.pruned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(600)) {
+        storing.pruned_at = Some(Instant::now());
+        // Its failure raises an alarm.
+        let _ =
+            collector.history.write(|history| history::prune(history, time, management.retention));
+        accounting::prune(&site.premises.exports, management.accounting[1]);
+    }
+    false
+}
+
+/// Stores what is left, once the workers have ended.
+pub(crate) fn finish(site: &Site) {
+    if let Some(collector) = &site.collector {
+        collector.settle(site, Duration::ZERO);
+        collector.take_turns(site);
+        site.store_log();
+        if !collector.write(site, &mut lock(&collector.storing), true) {
+            tracing::error!(
+                "the last measurements and accounts are lost, since {} cannot be written",
+                collector.history.name()
+            );
+        }
+    }
+}

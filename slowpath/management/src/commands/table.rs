@@ -1,0 +1,105 @@
+//! An answer as a table for a terminal, and as CSV. Text from the wire or from a user stays text in both.
+
+use serde_json::Value;
+
+/// Without what a terminal would act on, but for the ends of lines.
+pub fn printable(text: &str) -> String {
+    let acts = |symbol: char| {
+        symbol.is_control() && !matches!(symbol, '\n' | '\t')
+            || ('\u{202a}'..='\u{202e}').contains(&symbol)
+    };
+    text.chars()
+        .map(
+            |symbol| if acts(symbol) { symbol.escape_default().to_string() } else { symbol.into() },
+        )
+        .collect()
+}
+
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null | Value::Bool(false) => String::new(),
+        Value::Bool(true) => "yes".into(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => Vec::from_iter(items.iter().map(cell)).join(","),
+        Value::Number(number) => number
+            .as_f64()
+            .filter(|_| number.is_f64())
+            .map_or_else(|| number.to_string(), |real| real.to_string()),
+        Value::Object(_) => value.to_string(),
+    }
+}
+
+/// An object is one row.
+fn rows(answer: &Value) -> &[Value] {
+    answer.as_array().map_or(std::slice::from_ref(answer), Vec::as_slice)
+}
+
+pub fn aligned(columns: &[(String, &str)], answer: &Value) -> String {
+    let row = |row: &Value| {
+        Vec::from_iter(
+            columns
+                .iter()
+                .map(|(_, field)| printable(&cell(&row[field])).replace(['\n', '\t'], " ")),
+        )
+    };
+    let all = Vec::from_iter(
+        [columns.iter().map(|(heading, _)| heading.clone()).collect()]
+            .into_iter()
+            .chain(rows(answer).iter().map(row)),
+    );
+    let widths = Vec::from_iter(
+        (0..columns.len())
+            .map(|at| all.iter().map(|row| row[at].chars().count()).max().unwrap_or(0).min(200)),
+    );
+    let line = |row: &Vec<String>| {
+        let cells: String =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    all.iter().map(line).collect()
+}
+
+/// Text that a spreadsheet would take for a formula gets an apostrophe before it.
+pub(crate) fn csv_line(values: impl IntoIterator<Item = Value>) -> String {
+    let field = |value: Value| {
+        let (text, is_text) = (cell(&value), !value.is_number());
+        let text = if is_text && text.trim_start().starts_with(['=', '+', '-', '@']) {
+            format!("'{text}")
+        } else {
+            text
+        };
+        if text.contains([',', ';', '"', '\r', '\n', '\t']) {
+            format!("\"{}\"", text.replace('"', "\"\""))
+        } else {
+            text
+        }
+    };
+    Vec::from_iter(values.into_iter().map(field)).join(",") + "\r\n"
+}
+
+pub fn csv(columns: &[(String, &str)], answer: &Value) -> String {
+    let lines = rows(answer)
+        .iter()
+        .map(|row| csv_line(columns.iter().map(|(_, field)| row[field].clone())));
+    [csv_line(columns.iter().map(|&(_, field)| field.into()))].into_iter().chain(lines).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn text_stays_text() {
+        let (columns, answer) = (
+            [("A".into(), "a"), ("B".into(), "b")],
+            json!([{ "a": "=1+1", "b": -2 }, { "a": "x\u{1b}[2J\n\"y\"", "b": 1.0 }]),
+        );
+        assert_eq!(csv(&columns, &answer), "a,b\r\n'=1+1,-2\r\n\"x\u{1b}[2J\n\"\"y\"\"\",1\r\n");
+        assert_eq!(
+            aligned(&columns, &answer),
+            "A               B\n=1+1            -2\nx\\u{1b}[2J \"y\"  1\n"
+        );
+    }
+}

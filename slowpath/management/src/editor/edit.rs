@@ -1,0 +1,148 @@
+//! One change to the configuration's text, which keeps its comments and its layout.
+
+use toml_edit::{ArrayOfTables, DocumentMut, Item, Key, Table, TableLike, Value};
+
+use crate::Failure;
+
+pub(crate) enum Edit {
+    Set(String),
+    /// An entry, as an inline table.
+    Add(String),
+    Remove,
+}
+
+/// The place of the entry that has this name, or this number from 1.
+fn find(entries: &ArrayOfTables, key: &str) -> Result<usize, Failure> {
+    let named =
+        entries.iter().position(|entry| entry.get("name").and_then(Item::as_str) == Some(key));
+    let numbered = || key.parse::<usize>().ok()?.checked_sub(1).filter(|&at| at < entries.len());
+    named
+        .or_else(numbered)
+        .ok_or_else(|| Failure::unknown(format!("no entry is called {key:?}, or has that place")))
+}
+
+fn entry(text: &str) -> Result<Table, Failure> {
+    let Ok(Value::InlineTable(inline)) = text.trim().parse() else {
+        return Err(Failure::invalid(
+            "this is not an entry\n  help: write one as in TOML: '{ destination = \"1-2-3\", via = \"a\" }'",
+        ));
+    };
+    Ok(inline.into_table())
+}
+
+/// What is not a TOML value is text.
+fn value(text: &str) -> Item {
+    toml_edit::value(text.trim().parse().unwrap_or_else(|_| Value::from(text)))
+}
+
+impl Edit {
+    fn on_entry(&self, entries: &mut ArrayOfTables, at: usize) -> Result<(), Failure> {
+        let mut all = Vec::from_iter(entries.iter().cloned());
+        // It is written where its neighbour is.
+        let placed = |text: &str, other: &Table| {
+            entry(text).map(|mut new| {
+                new.set_position(other.position());
+                new
+            })
+        };
+        match self {
+            Self::Remove => _ = all.remove(at),
+            Self::Set(text) => all[at] = placed(text, &all[at])?,
+            Self::Add(text) => all.insert(at, placed(text, &all[at])?),
+        }
+        *entries = all.into_iter().collect();
+        Ok(())
+    }
+
+    fn within(&self, table: &mut dyn TableLike, keys: &[Key]) -> Result<(), Failure> {
+        let [key, rest @ ..] = keys else { return Ok(()) };
+        let missing = || Failure::unknown(format!("there is no {:?}", key.get()));
+        match (table.get_mut(key), rest, self) {
+            (Some(Item::ArrayOfTables(entries)), [one, rest @ ..], _) => {
+                let at = find(entries, one)?;
+                match entries.get_mut(at).filter(|_| !rest.is_empty()) {
+                    Some(entry) => return self.within(entry, rest),
+                    None => return self.on_entry(entries, at),
+                }
+            }
+            (Some(Item::ArrayOfTables(entries)), [], Self::Add(text)) => entries.push(entry(text)?),
+            (Some(Item::Value(Value::Array(items))), [], Self::Add(text)) => {
+                value(text).into_value().into_iter().for_each(|item| items.push(item))
+            }
+            (None, [], Self::Add(text)) => {
+                _ = table.insert(key, Item::ArrayOfTables([entry(text)?].into_iter().collect()))
+            }
+            (Some(_), [], Self::Add(_)) => {
+                return Err(Failure::invalid(format!("{:?} is not a list", key.get())));
+            }
+            (_, [], Self::Set(text)) => _ = table.insert(key, value(text)),
+            (Some(_), [], Self::Remove) => _ = table.remove(key),
+            (None, _, Self::Remove) => return Err(missing()),
+            (_, [_, ..], _) => {
+                let mut new = Table::new();
+                new.set_implicit(true);
+                return self.within(
+                    table
+                        .entry(key)
+                        .or_insert(Item::Table(new))
+                        .as_table_like_mut()
+                        .ok_or_else(missing)?,
+                    rest,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn apply(&self, text: &str, key: &str) -> Result<String, Failure> {
+        let keys = Key::parse(key).map_err(|_| {
+            Failure::invalid(
+                "this is not a key\n  help: write one as in TOML, such as linkset.hlr.screening",
+            )
+        })?;
+        let mut document: DocumentMut = text.parse().map_err(Failure::invalid)?;
+        self.within(document.as_table_mut(), &keys)?;
+        Ok(document.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_changes_only_what_it_names() {
+        let (first, second) = (
+            "# Rules.\n[[screen]]\nname = 'a'\n",
+            "\n[[screen]]\nname = 'b' # Last.\nfrom = ['x']\n",
+        );
+        let new = "\n[[screen]]\nname = 'c'\n";
+        let cases = [
+            (
+                "screen.a.mode",
+                Edit::Set("test".into()),
+                [first, "mode = \"test\"\n", second].concat(),
+            ),
+            ("screen.2", Edit::Add("{ name = 'c' }".into()), [first, new, second].concat()),
+            ("screen", Edit::Add("{ name = 'c' }".into()), [first, second, new].concat()),
+            ("screen.b", Edit::Set("{ name = 'c' }".into()), [first, new].concat()),
+            (
+                "screen.b.from",
+                Edit::Add("y".into()),
+                [first, &second.replace("'x'", "'x', \"y\"")].concat(),
+            ),
+            ("screen.b", Edit::Remove, first.into()),
+            (
+                "management.backup.files",
+                Edit::Set("3".into()),
+                [first, second, "\n[management.backup]\nfiles = 3\n"].concat(),
+            ),
+        ];
+        for (key, edit, expected) in cases {
+            assert_eq!(edit.apply(&[first, second].concat(), key).unwrap(), expected, "{key}");
+        }
+        for key in ["screen.c", "screen.0", "route", "screen.a.name.x", "", "a b"] {
+            assert!(Edit::Remove.apply(first, key).is_err(), "{key}");
+        }
+    }
+}

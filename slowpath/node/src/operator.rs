@@ -1,0 +1,161 @@
+//! The way to a running node, for any thread.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+
+use sigrelay_config::Config;
+use sigrelay_firewall::{Alarms, Violations};
+use sigrelay_io::{Flow, Steering};
+use sigrelay_pipeline::{Counter, Shared};
+use sigrelay_signalling::{Answer, Change, Order};
+use sigrelay_tables::{Routes, Screen, Translations};
+use sigrelay_wire::sccp::Ssn;
+
+use crate::keepers::Ported;
+use crate::threads::Bells;
+use crate::{Clock, Error, Report, Reshaping, Seeds, Stopped, Subsystem};
+
+pub(crate) enum Request {
+    Change(Box<Successor>, mpsc::Sender<()>),
+    Operate(Order, mpsc::Sender<Answer>),
+    Attach(String, Ssn, mpsc::Sender<Result<Subsystem, String>>),
+    Watch(crossbeam_channel::Sender<Change>),
+    Stop,
+}
+
+/// How the node was set up.
+pub(crate) struct Setup {
+    pub(crate) fixed: [(&'static str, String); 8],
+    pub(crate) steerings: Vec<Steering>,
+    /// Those of the links that it has now.
+    pub(crate) flows: Mutex<Vec<Flow>>,
+    /// Those that workers may be pinned to, in their order.
+    pub(crate) cores: Vec<usize>,
+    pub(crate) subscribers: Option<PathBuf>,
+}
+
+/// A configuration that the node can take on as it is now.
+pub struct Successor {
+    pub(crate) reshaping: Option<Reshaping>,
+    pub(crate) routes: Routes,
+    pub(crate) translations: Translations,
+    pub(crate) screen: Screen,
+    flows: Vec<Flow>,
+}
+
+#[derive(Clone)]
+pub struct Operator {
+    pub shared: Arc<Shared>,
+    pub alarms: Arc<Alarms>,
+    pub violations: Violations,
+    pub clock: Clock,
+    pub(crate) requests: mpsc::Sender<Request>,
+    pub(crate) bells: Arc<Bells>,
+    pub(crate) ported: Option<Ported>,
+    pub(crate) setup: Arc<Setup>,
+}
+
+impl Operator {
+    pub fn report(&self) -> Report {
+        Report { alarms: self.alarms.standing(), ..Report::new(&self.shared, self.clock.now()) }
+    }
+
+    /// Waits until the order is carried out, after any other.
+    pub fn port(
+        &self,
+        order: &sigrelay_portability::Order,
+    ) -> Result<sigrelay_portability::Reply, String> {
+        self.ported.as_ref().ok_or("the gateway has no [portability]")?.obey(order)
+    }
+
+    /// Gives `look` the table of ported numbers, if there is one, while nothing changes its files.
+    pub fn with_numbers<R>(&self, look: impl FnOnce(&Path) -> R) -> Option<R> {
+        self.ported.as_ref().map(|ported| look(ported.lock().path()))
+    }
+
+    pub(crate) fn request(&self, request: Request) {
+        // The slow path outlives every request but those that follow a stop.
+        let _ = self.requests.send(request);
+        self.bells.slow_path.ring();
+    }
+
+    /// Waits until the order is settled.
+    pub fn operate(&self, order: Order) -> Answer {
+        let (sender, answer) = mpsc::channel();
+        self.request(Request::Operate(order, sender));
+        answer.recv().unwrap_or_else(|_| Err(Stopped.to_string()))
+    }
+
+    /// Every state, and then each change to it. There is one watcher.
+    pub fn watch(&self) -> crossbeam_channel::Receiver<Change> {
+        let (sender, changes) = crossbeam_channel::bounded(16_384);
+        self.request(Request::Watch(sender));
+        changes
+    }
+
+    /// Whether each worker, and the slow path, has begun a turn within the last three seconds.
+    pub fn is_alive(&self) -> bool {
+        let oldest = (0..=self.shared.topology.workers)
+            .map(|thread| self.shared.counters(thread).get(Counter::LastTurn))
+            .min();
+        self.clock.now().0.saturating_sub(oldest.unwrap_or(0)) < 3_000_000_000
+    }
+
+    /// The file of the subscribers' locations.
+    pub fn subscribers(&self) -> Option<&Path> {
+        self.setup.subscribers.as_deref()
+    }
+
+    pub fn wake_workers(&self) {
+        self.bells.ring_workers(u64::MAX);
+    }
+
+    /// The cores that the workers are pinned to.
+    pub fn cores(&self) -> &[usize] {
+        &self.setup.cores[..self.setup.cores.len().min(self.shared.topology.workers)]
+    }
+
+    /// `config` has been read with the node's present topology as the running one.
+    pub fn check(&self, config: &Config) -> Result<(), Error> {
+        let changed =
+            config.fixed().into_iter().zip(&self.setup.fixed).find(|(new, old)| new != *old);
+        let has_room = [0, self.shared.memory.calls.capacity()].contains(&config.calls);
+        match changed
+            .map(|((name, _), _)| name)
+            .or((!has_room).then_some("the room for the early ACM's calls"))
+        {
+            Some(name) => Err(Error::NeedsRestart(name)),
+            None => Ok(()),
+        }
+    }
+
+    /// Does all that can fail, and changes nothing that traffic would notice.
+    pub fn prepare(&self, config: Config) -> Result<Successor, Error> {
+        self.check(&config)?;
+        let (flows, old) =
+            (config.flows(), self.setup.flows.lock().unwrap_or_else(PoisonError::into_inner));
+        if flows != *old {
+            // The links that leave need theirs until they have gone.
+            let both = [&old[..], &flows].concat();
+            self.setup.steerings.iter().try_for_each(|steer| steer(&both))?;
+        }
+        let Config { topology, routes, translations, screen, .. } = config;
+        let reshaping = Reshaping::plan(&self.shared, topology, &mut Seeds::from_system()?);
+        Ok(Successor { reshaping, routes, translations, screen, flows })
+    }
+
+    /// Waits until the change is complete. One is prepared and made at a time.
+    pub fn change(&self, mut successor: Successor) -> Result<(), Stopped> {
+        let ((sender, done), flows) = (mpsc::channel(), std::mem::take(&mut successor.flows));
+        self.request(Request::Change(successor.into(), sender));
+        done.recv().map_err(|_| Stopped)?;
+        let mut old = self.setup.flows.lock().unwrap_or_else(PoisonError::into_inner);
+        if flows != *old
+            && let Err(error) = self.setup.steerings.iter().try_for_each(|steer| steer(&flows))
+        {
+            tracing::warn!("packets for links that have gone are still received: {error}");
+        }
+        *old = flows;
+        Ok(())
+    }
+}

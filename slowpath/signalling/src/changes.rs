@@ -1,0 +1,128 @@
+//! The states of links, linksets, destinations and subsystems, told as they change.
+//!
+//! Changes that have not been taken yet stand for each other, so they need no more room than their subjects.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use sigrelay_sctp::Time;
+use sigrelay_tables::{LinkId, LinksetId, NetworkId, Service};
+use sigrelay_wire::mtp3::{PointCode, Reach};
+use sigrelay_wire::sccp::Ssn;
+
+use crate::Signalling;
+use crate::destinations::Place;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Subject {
+    Link(LinkId),
+    Linkset(LinksetId),
+    Destination(Place),
+    Subsystem(NetworkId, PointCode, Ssn),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub at: Time,
+    /// `link`, `linkset`, `destination` or `subsystem`.
+    pub object: &'static str,
+    pub name: String,
+    /// `None` once it is gone.
+    pub state: Option<&'static str>,
+}
+
+#[derive(Default)]
+pub(crate) struct Changes {
+    is_watched: bool,
+    marked: BTreeSet<Subject>,
+    told: BTreeMap<Subject, &'static str>,
+}
+
+impl Changes {
+    pub(crate) fn mark(&mut self, subject: Subject) {
+        self.marked.extend(self.is_watched.then_some(subject));
+    }
+}
+
+impl Signalling {
+    /// Notes that a linkset or its links may have changed.
+    pub(crate) fn mark_linkset(&mut self, id: LinksetId) {
+        let links = self.shared.topology[id].links.iter().map(|&link| Subject::Link(link));
+        links.chain([Subject::Linkset(id)]).for_each(|subject| self.changes.mark(subject));
+    }
+
+    /// From now on, every state is offered, and then each change.
+    pub fn watch(&mut self) {
+        self.changes.is_watched = true;
+        self.shared.clone().topology.each_linkset().for_each(|(id, _)| self.mark_linkset(id));
+        let places = self
+            .destinations
+            .routes
+            .destinations()
+            .iter()
+            .map(|to| Subject::Destination((to.network, to.codes)));
+        let prohibited = self
+            .sccp
+            .states
+            .prohibited()
+            .map(|(network, point, ssn)| Subject::Subsystem(network, point, ssn));
+        self.changes.marked.extend(places.chain(prohibited));
+    }
+
+    fn state_of(&self, subject: Subject) -> Option<&'static str> {
+        let topology = &self.shared.topology;
+        match subject {
+            Subject::Link(id) => (!topology[id].retired).then(|| self.link_state(id)),
+            Subject::Linkset(id) => (!topology[id].retired).then(|| match self.service(id) {
+                Service::Up => "up",
+                Service::Pending => "pending",
+                Service::Down => "down",
+            }),
+            Subject::Destination(place @ (network, codes)) => {
+                self.destinations.routes.covering(network, codes).filter(|to| to.codes == codes)?;
+                Some(match self.reach(place) {
+                    Reach::Allowed => "accessible",
+                    Reach::Restricted => "restricted",
+                    Reach::Prohibited => "inaccessible",
+                })
+            }
+            Subject::Subsystem(network, point, ssn) => {
+                self.trouble(network, point).prohibited.contains(ssn).then_some("prohibited")
+            }
+        }
+    }
+
+    fn name_of(&self, subject: Subject) -> (&'static str, String) {
+        let topology = &self.shared.topology;
+        let point = |(network, codes): Place| {
+            format!("{} {}", topology[network].name, topology[network].variant.show(codes))
+        };
+        match subject {
+            Subject::Link(id) => ("link", topology[id].name.clone()),
+            Subject::Linkset(id) => ("linkset", topology[id].name.clone()),
+            Subject::Destination(place) => ("destination", point(place)),
+            Subject::Subsystem(network, code, ssn) => {
+                ("subsystem", format!("{} SSN {}", point((network, code.into())), ssn.0))
+            }
+        }
+    }
+
+    /// Offers some of the changes, until one is not taken. Returns whether more could be taken at once.
+    pub fn offer_changes(&mut self, mut take: impl FnMut(Change) -> bool) -> bool {
+        for _ in 0..256 {
+            let Some(&subject) = self.changes.marked.first() else { return false };
+            let state = self.state_of(subject);
+            if state != self.changes.told.get(&subject).copied() {
+                let (object, name) = self.name_of(subject);
+                if !take(Change { at: self.now, object, name, state }) {
+                    return false;
+                }
+                match state {
+                    Some(state) => self.changes.told.insert(subject, state),
+                    None => self.changes.told.remove(&subject),
+                };
+            }
+            self.changes.marked.pop_first();
+        }
+        true
+    }
+}

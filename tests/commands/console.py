@@ -1,0 +1,174 @@
+"""Uses each page of the console in headless Chromium. The argument is the demo's one-time link."""
+
+import base64
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+LINK = sys.argv[1]
+SITE = LINK.split("#")[0]
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+class Browser:
+    """Chromium, through the DevTools protocol on its descriptors 3 and 4."""
+
+    def __init__(self, profile):
+        flags = ["--headless", "--no-sandbox", "--disable-gpu", "--remote-debugging-pipe", "--no-proxy-server",
+                 "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+                 f"--user-data-dir={profile}"]
+        self.process = subprocess.Popen(["sh", "-c", 'exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "-", *flags],
+                                        stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+        self.unread, self.serial, self.session, self.complaints = b"", 0, {}, []
+        target = self.call("Target.createTarget", url="about:blank")
+        self.session = self.call("Target.attachToTarget", flatten=True, **target)
+        for domain in ["Page", "Runtime", "Log", "Network"]:
+            self.call(f"{domain}.enable")
+        self.call("Emulation.setDeviceMetricsOverride", width=1500, height=860, deviceScaleFactor=1, mobile=False)
+
+    def call(self, method, **params):
+        self.serial += 1
+        message = {"id": self.serial, "method": method, "params": params, **self.session}
+        self.process.stdin.write(json.dumps(message).encode() + b"\0")
+        while True:
+            while b"\0" not in self.unread:
+                more = self.process.stdout.read(1 << 20)
+                assert more, "the browser has gone"
+                self.unread += more
+            text, self.unread = self.unread.split(b"\0", 1)
+            message = json.loads(text)
+            if message.get("id") == self.serial:
+                return message["result"]
+            self.note(message.get("method"), message.get("params"))
+
+    def note(self, event, about):
+        is_outside = event == "Network.requestWillBeSent" and not about["request"]["url"].startswith(SITE)
+        is_blocked = event == "Log.entryAdded" and about["entry"]["source"] == "security"
+        if is_outside or is_blocked or event == "Runtime.exceptionThrown":
+            self.complaints.append(about)
+
+    def run(self, script):
+        result = self.call("Runtime.evaluate", expression=script, returnByValue=True, userGesture=True)
+        assert "exceptionDetails" not in result, (script, result)
+        return result["result"].get("value")
+
+    def until(self, condition):
+        deadline = time.monotonic() + 60
+        while not self.run(f"Boolean(document.body && ({condition}))"):
+            assert time.monotonic() < deadline, (condition, self.run("document.body.innerText"), self.complaints)
+            time.sleep(0.1)
+
+    def shows(self, *texts):
+        for text in texts:
+            self.until(f"document.body.textContent.includes({json.dumps(text)})")
+
+    def press(self, caption):
+        found = f"[...document.querySelectorAll('button, a')].find((one) => one.textContent === {json.dumps(caption)})"
+        self.until(found)
+        self.run(f"{found}.click()")
+
+    def fill(self, **fields):
+        for name, value in fields.items():
+            self.run(f"document.querySelector('[name={name}]').value = {json.dumps(value)}")
+
+    def picture(self, name):
+        assert self.run("document.documentElement.scrollWidth <= innerWidth"), name
+        if "SIGRELAY_PICTURES" in os.environ:
+            with open(f"{os.environ['SIGRELAY_PICTURES']}/{name}.png", "wb") as file:
+                file.write(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
+
+
+def visit(page):
+    page.call("Page.addScriptToEvaluateOnNewDocument", source="""
+        confirm = () => true; beeps = 0;
+        const start = OscillatorNode.prototype.start;
+        OscillatorNode.prototype.start = function () { beeps += 1; start.call(this); };""")
+    page.call("Page.navigate", url=LINK)
+    page.shows("3 of 3", "hlr-2", "no alarms")
+    page.until("document.querySelectorAll('.wire.flowing').length === 4 && document.querySelector('.series.good')")
+    time.sleep(float(os.environ.get("SIGRELAY_SECONDS", 0)))
+    page.picture("overview")
+
+    page.press("Routes")
+    page.shows("0-0-4", "allowed")
+    page.fill(destination="99")
+    page.press("Verify")
+    page.shows("unknown-destination")
+    page.picture("routes")
+
+    page.press("Firewall")
+    page.until("document.querySelector('tr[tabindex]')")
+    page.run("document.querySelector('tr[tabindex]').click()")
+    page.shows("no-location-queries", "sccp_type")
+    page.picture("firewall")
+    page.press("Explain it")
+    page.shows("rule no-location-queries discards it")
+    page.fill(hex="", called="99931234", operation="updateLocation")
+    page.run("document.querySelector('form').requestSubmit()")
+    page.shows("forwarded to hlr")
+    page.picture("explain")
+
+    page.press("History")
+    page.shows("msus_received", "availability")
+    page.picture("history")
+    page.press("traffic")
+    page.shows("0-0-1", "octets")
+    page.press("accounting")
+    page.shows("roaming", "sms")
+
+    page.press("Configuration")
+    page.shows("Version 1, which runs now")
+    added = f"[[threshold]]\nname = '{MARKUP}'\nmeasurement = 'sent'\nof = 'hlr-1'\nabove = 1\nfor = '0s'\nseverity = 'x'\n"
+    page.run(f"document.querySelector('textarea').value += {json.dumps(added)}")
+    page.press("Check")
+    page.shows("is not a value of `severity`")
+    page.run("""editor = document.querySelector('textarea'); editor.value = editor.value.replace("'x'", "'critical'")""")
+    page.fill(comment=MARKUP, confirm_within="10m")
+    page.press("Apply")
+    page.shows("Version 2 runs now", "undoes itself in", "+above = 1", "1 critical")
+    page.picture("configuration")
+    page.press("Confirm")
+
+    page.press("Alarms")
+    page.shows(f"{MARKUP} hlr-1", "unconfirmed")
+    page.until("beeps > 0 && !document.querySelector('main img')")
+    page.picture("alarms")
+    page.press("Acknowledge all")
+    page.until("!document.querySelector('.ringing')")
+    page.press("Configuration")
+    page.until("document.querySelectorAll('tbody tr').length === 2")
+    page.run("document.querySelector('tbody tr:last-child button:last-child').click()")
+    page.shows("Version 3 runs now", "-above = 1")
+
+    page.press("Users")
+    page.shows("Command log", "config rollback")
+    page.fill(name="wall", new_password="a wall's password")
+    page.press("Add")
+    page.shows('name="wall"')
+    page.picture("users")
+    page.press("Log out (guest)")
+    page.shows("Log in")
+    page.call("Page.navigate", url="about:blank")
+    page.call("Page.navigate", url=LINK)
+    page.shows("this link has been used")
+    page.picture("login")
+    page.fill(user="wall", password="a wall's password")
+    page.press("Log in")
+    page.shows("3 of 3")
+    pages = page.run("[...document.querySelectorAll('nav a')].map((one) => one.textContent).join(' ')")
+    assert pages == "Overview Alarms Routes Firewall History Users", pages
+    page.call("Network.emulateNetworkConditions", offline=True, latency=0, downloadThroughput=-1, uploadThroughput=-1)
+    page.shows("This is out of date")
+    assert not page.complaints, page.complaints
+
+
+with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as directory:
+    browser = Browser(directory)
+    try:
+        visit(browser)
+    finally:
+        browser.process.terminate()
+        browser.process.wait()
