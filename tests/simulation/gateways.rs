@@ -51,12 +51,14 @@ pub fn gateway(code: u32, neighbours: &[(u32, u8)], routes: &[(u32, u32, u8)]) -
 pub struct Gateways {
     pub sim: Simulation,
     pub actors: (Vec<Node>, Vec<Generator<Sctp>>),
+    /// The pace of the loads that follow.
+    pub rate: Option<f64>,
 }
 
 impl Gateways {
     /// With every link in service.
     pub fn new(seed: u64, texts: &[String]) -> Self {
-        let mut net = Self { sim: Simulation::new(seed), actors: (Vec::new(), Vec::new()) };
+        let mut net = Self { sim: Simulation::new(seed), actors: (Vec::new(), Vec::new()), rate: None };
         texts.iter().for_each(|text| net.add(text));
         net.run(ms(4000));
         net
@@ -111,7 +113,7 @@ impl Gateways {
             ports,
             &mut self.sim.seeds,
         );
-        let plan = Plan { rate: None, count: u64::MAX, duration, window, patience: ms(10_000) };
+        let plan = Plan { rate: self.rate, count: u64::MAX, duration, window, patience: ms(10_000) };
         self.actors.1.push(Generator::new(sctp, traffic, plan).unwrap());
         self.run(ms(500));
     }

@@ -5,7 +5,8 @@ use std::path::Path;
 use sigrelay_config::{Config, Reading};
 use sigrelay_io::memory::Weather;
 use sigrelay_node::{Reshaping, Seeds};
-use sigrelay_signalling::{Order, Reply};
+use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_signalling::{Action, Order, Reply};
 
 use crate::gateways::{Gateways, address, gateway};
 use crate::network::ms;
@@ -128,4 +129,61 @@ fn a_server_loses_nothing_when_one_of_its_links_is_taken_out_and_put_back() {
         assert!(change(&mut net, 1, &two).is_empty());
     }
     assert!(net.finish().is_clean());
+}
+
+#[test]
+fn a_linkset_keeps_its_rules_until_it_has_gone() {
+    let own = |action| format!("[[screen]]\nname = 'own'\nfrom = '2'\naction = '{action}'\n");
+    let everyone = "[[screen]]\nname = 'all'\naction = 'allow'\n";
+    for (action, rest) in [("discard", everyone), ("count", "")] {
+        let with_it = gateway(1, &[(2, 1)], &[(22, 2, 1)])
+            + &own(action).replace("action", "match.opc = 22\naction")
+            + rest;
+        let mut net = Gateways::new(1, &[with_it, gateway(2, &[(1, 1)], &[(11, 1, 1)])]);
+        net.sim.network.set_weather(Weather { delay: ms(5), ..Weather::CLEAR });
+        net.rate = Some(1000.0);
+        net.load(2, 1, ms(3000), 4096);
+        let counts = |net: &mut Gateways| {
+            let shared = &net.node(1).shared;
+            [shared.hits()["own"], shared.totals().get(Counter::Dropped(Reason::Screened))]
+        };
+        let before = counts(&mut net);
+        assert_eq!(change(&mut net, 1, &(gateway(1, &[], &[]) + rest)), ["2-0"]);
+        let [hits, dropped] = counts(&mut net);
+        assert!(hits > before[0], "{action}");
+        assert_eq!(dropped, if action == "count" { 0 } else { hits });
+    }
+}
+
+#[test]
+fn a_change_does_not_shift_the_codes_of_the_links_that_stay() {
+    let three = gateway(1, &[(2, 3)], &[]);
+    let running = Config::parse(&three, Path::new("test.toml")).ok().unwrap().topology;
+    let reading = Reading { running: Some(&running), ..Reading::default() };
+    let shuffled = three.replace(r#"["2-0", "2-1", "2-2"]"#, r#"["2-0", "2-2", "2-1"]"#);
+    let mistakes = Config::read(&shuffled, Path::new("test.toml"), &reading).err().unwrap();
+    assert!(mistakes.to_string().contains("add slc = 2 to keep the code"), "{mistakes}");
+}
+
+#[test]
+fn a_links_failures_and_changeovers_are_told_with_its_states() {
+    let mut net = Gateways::new(1, &[gateway(1, &[(2, 2)], &[]), gateway(2, &[(1, 2)], &[])]);
+    let (watcher, changes) = crossbeam_channel::unbounded();
+    net.node(1).slow_path.watch(watcher);
+    for action in [Action::Deactivate, Action::Activate] {
+        assert!(net.ask(2, Order::Link { name: "1-0".into(), action }).is_ok());
+        net.run(ms(300 + 5000 * u64::from(action == Action::Activate)));
+    }
+    let events = changes.try_iter().flat_map(|change| {
+        change
+            .events
+            .into_iter()
+            .map(move |(event, times)| format!("{} {event} {times}", change.name))
+    });
+    let mut events = Vec::from_iter(events);
+    events.sort();
+    assert_eq!(
+        events,
+        ["2-0 changeovers 1", "2-0 failures 1", "2-0 failures_remote 1", "2-1 changebacks 1"]
+    );
 }

@@ -40,6 +40,8 @@ pub enum Way {
     Sent,
     /// It found the outgoing link too full.
     Discarded,
+    /// It had no link yet, and found its linkset's queue full.
+    Overflowed,
 }
 
 impl Way {
@@ -51,6 +53,7 @@ impl Way {
             Self::Discarded => 2,
             Self::Received(Outcome::Forwarded) => 3,
             Self::Received(Outcome::Consumed) => 4,
+            Self::Overflowed => 5,
             Self::Received(Outcome::Returned(reason)) => 6 + 2 * reason as u8,
             Self::Received(Outcome::Dropped(reason)) => 7 + 2 * reason as u8,
         }
@@ -62,7 +65,8 @@ impl Way {
             ..=1 => Self::Sent,
             2 => Self::Discarded,
             3 => Self::Received(Outcome::Forwarded),
-            4 | 5 => Self::Received(Outcome::Consumed),
+            4 => Self::Received(Outcome::Consumed),
+            5 => Self::Overflowed,
             _ if code.is_multiple_of(2) => Self::Received(Outcome::Returned(reason())),
             _ => Self::Received(Outcome::Dropped(reason())),
         }
@@ -137,6 +141,8 @@ pub struct Gauge {
     pub round_trip: Option<Duration>,
     /// Since the link was made.
     pub retransmissions: u64,
+    /// Messages that are in no flow, with their octets, received and sent since the last sheet: SUA's, and DATA that was refused.
+    pub unlabelled: [[i64; 2]; 2],
 }
 
 pub struct Sheet {
@@ -237,7 +243,9 @@ mod tests {
             Outcome::Returned(reason),
             Outcome::Dropped(reason),
         ];
-        let ways = [outcomes.map(Way::Received).as_slice(), &[Way::Sent, Way::Discarded]].concat();
+        let ways =
+            [outcomes.map(Way::Received).as_slice(), &[Way::Sent, Way::Discarded, Way::Overflowed]]
+                .concat();
         let label = Label {
             opc: PointCode(number),
             dpc: PointCode(!number >> 8),
@@ -253,7 +261,7 @@ mod tests {
             ..Stream::new(
                 !number as u16,
                 LinksetId(number as u16),
-                ways[number as usize % 7 % 6],
+                ways[number as usize % 7],
                 &label,
                 number as u8,
             )

@@ -26,12 +26,11 @@ pub(crate) fn read(
     let (mut accounts, mut names) = (Accounts::default(), Names::new("account"));
     for (at, table) in root.tables("account").enumerate() {
         table.list("linksets", |field| {
-            claim(
-                &mut accounts.by_linkset,
-                field,
-                LinksetId(directory.linksets.find(field)? as u16),
-                at,
-            )
+            let id = directory.linksets.find(field)?;
+            if topology.linksets.get(id).is_some_and(|linkset| linkset.is_sua) {
+                return field.refuse("SUA carries no MSUs to account", "remove this linkset");
+            }
+            claim(&mut accounts.by_linkset, field, LinksetId(id as u16), at)
         });
         if table.get("point_codes").is_some() {
             let network = directory.network(&table, topology);

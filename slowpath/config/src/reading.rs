@@ -4,14 +4,12 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path, PathBuf};
 
-use sigrelay_tables::{LinksetId, Topology};
+use sigrelay_tables::Topology;
 
 #[derive(Default)]
 pub struct Reading<'a> {
     /// That of the node which is to take it on, and whose numbering it keeps.
     pub running: Option<&'a Topology>,
-    /// Those of its linksets that rules or a default action apply to.
-    pub screened: BTreeSet<LinksetId>,
     /// Files to be read in the place of others.
     pub stand_ins: BTreeMap<PathBuf, PathBuf>,
     /// If it comes from a user who may not read the host's files: those that it may name besides the

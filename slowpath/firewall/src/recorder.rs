@@ -222,9 +222,11 @@ impl Recorder {
         self.watch_unreported(now);
         let Self { shared, rings, outputs, .. } = self;
         for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
-            shared.with_stages(now, |stages| {
-                for _ in 0..BATCHES {
-                    for (record, bytes) in ring.batch() {
+            for _ in 0..BATCHES {
+                // The tables come second, so that they know every link that a record names.
+                let batch = ring.batch();
+                shared.with_stages(now, |stages| {
+                    for (record, bytes) in batch {
                         let time = wall + (record.at - now) - (now - record.at);
                         match record.violation {
                             Some(violation) => {
@@ -233,11 +235,11 @@ impl Recorder {
                             None => outputs.capture(stages, record, bytes, time),
                         }
                     }
-                    if ring.is_empty() {
-                        break;
-                    }
+                });
+                if ring.is_empty() {
+                    break;
                 }
-            });
+            }
         }
         for file in [&mut outputs.reports, &mut outputs.capture].into_iter().flatten() {
             let Some(result) = file.flush() else { continue };

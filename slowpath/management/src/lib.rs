@@ -146,6 +146,7 @@ impl Service {
             keep("measure", 100, Box::new(|site, _| collector::measure(site)))?;
             keep("backup", 500, Box::new(|site, is_last| !is_last && backup::keep_schedule(site)))?;
             keep("store", 100, Box::new(|site, _| collector::store(site)))?;
+            keep("export", 100, Box::new(|site, _| collector::export(site)))?;
         }
         if let Some(mut agent) = snmp::Agent::new(&site.premises) {
             keep("snmp", 1000, Box::new(move |site, is_last| agent.turn(site, is_last)))?;

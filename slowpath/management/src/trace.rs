@@ -260,6 +260,11 @@ pub(crate) fn begin(Call { site, .. }: &Call<'_>, filter: Filter) -> Result<Down
 
 /// Takes what the workers have copied. Returns whether more is waiting.
 pub(crate) fn pump(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
+    // This is more than a ring holds, so that the last turn leaves nothing.
+    (0..512).all(|_| pump_batch(site, rings))
+}
+
+fn pump_batch(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
     let (now, wall) = (site.operator.clock.now(), SystemTime::now());
     for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
         let mut batch = Vec::from_iter(ring.batch());
@@ -272,7 +277,9 @@ pub(crate) fn pump(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
                     wall + (tapped.at - now) - (now - tapped.at),
                 );
                 let Some(id) = tapped.trace else {
-                    records::add(site, stages, &tapped, data, time);
+                    stages.as_for(tapped.linkset, |stages| {
+                        records::add(site, stages, &tapped, data, time)
+                    });
                     continue;
                 };
                 let (_, running) = &*lock(&site.tracer.0);
@@ -286,7 +293,7 @@ pub(crate) fn pump(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
                         str::from_utf8(rule).ok().filter(|rule| !rule.is_empty()),
                     ),
                     Way::Sent => "sent".into(),
-                    Way::Discarded => "dropped: congestion".into(),
+                    Way::Discarded | Way::Overflowed => "dropped: congestion".into(),
                 };
                 let (link, is_sent) = (
                     stages.topology[tapped.link].name.clone(),

@@ -9,7 +9,7 @@ use std::time::Duration;
 use sigrelay_pipeline::{Channels, Growth, Shared};
 use sigrelay_sctp::Time;
 use sigrelay_signalling::Signalling;
-use sigrelay_tables::{LinkId, Topology};
+use sigrelay_tables::{LinkId, Screen, Topology};
 
 use crate::Seeds;
 
@@ -30,6 +30,8 @@ pub struct Reshaping {
     pub(crate) wider: Arc<Shared>,
     next: Arc<Shared>,
     leaving: Vec<LinkId>,
+    /// For the linksets that leave.
+    former_screen: Option<Arc<Screen>>,
     growths: Vec<Box<Growth>>,
     step: Option<Step>,
 }
@@ -45,8 +47,15 @@ impl Reshaping {
             );
             let (leaving, growths) =
                 (old.leaving(&next.topology), Growth::plan(&old, &next, || seeds.fresh()));
-            Self { wider, next, leaving, growths, step: None }
+            Self { wider, next, leaving, former_screen: None, growths, step: None }
         })
+    }
+
+    /// Has the linksets that leave screened as they were, until they have gone.
+    pub(crate) fn hand_down(&mut self, screen: &mut Screen) {
+        let linksets = self.wider.topology.each_linkset().map(|(id, _)| id);
+        let leaving = linksets.filter(|&id| self.next.topology[id].retired).collect();
+        screen.succeed(self.former_screen.insert(self.next.screen.get()), leaving);
     }
 
     /// The slow path waits while its workers differ in their links.

@@ -163,8 +163,9 @@ impl SlowPath {
         now: Time,
         routes: Routes,
         mut translations: Translations,
-        screen: Screen,
+        mut screen: Screen,
     ) {
+        self.reshaping.iter_mut().for_each(|steps| steps.hand_down(&mut screen));
         // The screen goes first, so that no message takes a new route under the old rules.
         self.shared.replace_screen(screen);
         self.signalling.replace_routes(now, routes);

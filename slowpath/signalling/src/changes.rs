@@ -28,16 +28,28 @@ pub struct Change {
     pub name: String,
     /// `None` once it is gone.
     pub state: Option<&'static str>,
+    /// How often each thing has happened to it since the last change. The state may then be as it was.
+    pub events: Events,
 }
+
+pub type Events = BTreeMap<&'static str, u32>;
 
 #[derive(Default)]
 pub(crate) struct Changes {
     is_watched: bool,
     marked: BTreeSet<Subject>,
     told: BTreeMap<Subject, &'static str>,
+    events: BTreeMap<Subject, Events>,
 }
 
 impl Changes {
+    pub(crate) fn count(&mut self, link: LinkId, event: &'static str) {
+        if self.is_watched {
+            self.mark(Subject::Link(link));
+            *self.events.entry(Subject::Link(link)).or_default().entry(event).or_default() += 1;
+        }
+    }
+
     pub(crate) fn mark(&mut self, subject: Subject) {
         self.marked.extend(self.is_watched.then_some(subject));
     }
@@ -111,11 +123,13 @@ impl Signalling {
         for _ in 0..256 {
             let Some(&subject) = self.changes.marked.first() else { return false };
             let state = self.state_of(subject);
-            if state != self.changes.told.get(&subject).copied() {
+            let events = self.changes.events.get(&subject).cloned().unwrap_or_default();
+            if state != self.changes.told.get(&subject).copied() || !events.is_empty() {
                 let (object, name) = self.name_of(subject);
-                if !take(Change { at: self.now, object, name, state }) {
+                if !take(Change { at: self.now, object, name, state, events }) {
                     return false;
                 }
+                self.changes.events.remove(&subject);
                 match state {
                     Some(state) => self.changes.told.insert(subject, state),
                     None => self.changes.told.remove(&subject),

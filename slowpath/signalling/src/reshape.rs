@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use sigrelay_m2pa::Condition;
 use sigrelay_pipeline::{Command, Shared};
-use sigrelay_sctp::Time;
+use sigrelay_sctp::{Ending, Time};
 use sigrelay_tables::LinkId;
 
 use crate::Signalling;
@@ -20,9 +20,13 @@ impl Signalling {
 
     /// Goes on with a topology that has all the identifiers of the last. The workers have it already.
     pub fn adopt(&mut self, now: Time, shared: Arc<Shared>) {
+        self.now = now;
+        // A worker's last notice of such a link may have found no room.
+        for link in self.shared.topology.leaving(&shared.topology) {
+            self.on_association_down(link, Ending::Shutdown);
+        }
         let old = std::mem::replace(&mut self.shared, shared.clone());
         let (old, topology) = (&old.topology, &shared.topology);
-        self.now = now;
         self.peers
             .extend(topology.links[old.links.len()..].iter().map(|link| Peer::new(topology, link)));
         self.servers.resize_with(topology.linksets.len(), Server::default);
@@ -67,7 +71,10 @@ impl Signalling {
     /// Ends what is left of such a link.
     pub fn cut_off(&mut self, now: Time, link: LinkId) {
         self.now = now;
-        self.mtp.links[link.index()].forget_inhibition();
+        if self.mtp.links[link.index()].is_changing_over() {
+            self.abandon_changeover(link);
+        }
+        self.mtp.links[link.index()].retire();
         self.timers.stop_for(link);
         self.command(Command::Close { link, aborts: true });
     }

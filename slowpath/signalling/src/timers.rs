@@ -101,9 +101,13 @@ impl Timers {
 
     /// Those that would otherwise go on for a link that has gone.
     pub(crate) fn stop_for(&mut self, link: LinkId) {
-        for timer in
-            [Timer::LinkTest, Timer::Rescue, Timer::LocalInhibitTest, Timer::RemoteInhibitTest]
-        {
+        for timer in [
+            Timer::LinkTest,
+            Timer::Changeover,
+            Timer::Rescue,
+            Timer::LocalInhibitTest,
+            Timer::RemoteInhibitTest,
+        ] {
             self.stop(timer(link));
         }
     }

@@ -193,6 +193,12 @@ struct Begun<'b, 't> {
 }
 
 impl<'t> Stages<'t> {
+    /// Does `work` with the stages for a linkset's messages. One that is leaving keeps its old rules.
+    pub fn as_for<R>(&self, from: LinksetId, work: impl FnOnce(&Stages<'_>) -> R) -> R {
+        let former = self.screen.former_for(from);
+        work(&Stages { screen: former.as_deref().unwrap_or(self.screen), ..*self })
+    }
+
     /// A segment is judged by itself here. See [`Segments`].
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
         let mut prepared = Prepared::default();

@@ -31,7 +31,10 @@ impl Core {
                 link.association.send(stream, sua::PPID, message)
             }
         }) {
-            Some(Ok(())) => return self.touch(slot),
+            Some(Ok(())) => {
+                link.adaptation.count_unlabelled(true, message);
+                return self.touch(slot);
+            }
             Some(Err(SendError::Full)) => Reason::Congestion,
             _ => Reason::Unavailable,
         };

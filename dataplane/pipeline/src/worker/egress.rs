@@ -171,8 +171,13 @@ impl Core {
     fn hold(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
         let Some(own) = &mut self.linksets[header.linkset.index()] else { return };
         let pushed = own.queue.push(header, payload);
+        let first = own.members.first().map(|member| member.slot);
         if own.queue.congestion.review(own.queue.filled()) {
             self.publish(stages, header.linkset);
+        }
+        if let (false, Some(slot)) = (pushed, first) {
+            let place = (header.linkset, slot);
+            self.observe_departure(stages, place, Way::Overflowed, &header.label, payload);
         }
         self.count(if pushed { Counter::Enqueued } else { Counter::Dropped(Reason::Congestion) });
     }

@@ -148,7 +148,12 @@ impl Core {
     ) {
         let mut batch = recycle(std::mem::take(spare));
         for (Misdirected { slot, envelope, content }, bytes) in packets {
-            self.take_packet(stages, slot, &envelope, content, bytes, &mut batch);
+            // The other worker may have taken on a new link before this one.
+            if usize::from(slot) < self.links.len() {
+                self.take_packet(stages, slot, &envelope, content, bytes, &mut batch);
+            } else {
+                self.count(Counter::Fault(Fault::UnknownPeer));
+            }
         }
         self.run_batch(stages, &mut batch);
         *spare = recycle(batch);
@@ -262,7 +267,18 @@ impl Core {
         batch.clear();
     }
 
+    #[inline(always)]
     fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        if !stages.screen.has_leavers() {
+            return self.run_alike(stages, batch);
+        }
+        for arrivals in batch.chunk_by(|one, next| one.from == next.from) {
+            stages.as_for(arrivals[0].from, |stages| self.run_alike(stages, arrivals));
+        }
+    }
+
+    #[inline(never)]
+    fn run_alike(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         sigrelay_cpu::accelerated(
             #[inline(always)]
             || self.run_stages(stages, batch),

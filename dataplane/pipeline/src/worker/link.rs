@@ -47,6 +47,8 @@ pub(super) struct Adaptation {
     takes_any_context: bool,
     /// How many T(beat) have begun since the last message.
     pub(super) silence: u8,
+    /// See [`Gauge`](crate::Gauge).
+    pub(super) unlabelled: [[i64; 2]; 2],
     limits: [RateLimit; 5],
     pub(super) gaps: Arc<Gaps>,
     /// Its association's coming up or going down, and its M2PA's condition, while the punt ring
@@ -112,6 +114,11 @@ impl Adaptation {
                 Urgency::Traffic => punts.is_nearly_empty(),
             }
             && punts.push_with(Punt { link: self.link, notice }, length, |out| payload.write(out))
+    }
+
+    pub(super) fn count_unlabelled(&mut self, is_sent: bool, message: &[u8]) {
+        let [messages, octets] = &mut self.unlabelled[usize::from(is_sent)];
+        (*messages, *octets) = (*messages + 1, *octets + message.len() as i64);
     }
 
     pub(super) fn ppid(&self) -> u32 {
@@ -188,6 +195,7 @@ impl Link {
                 gaps: shared.gaps.clone(),
                 takes_any_context: link.role == Role::Asp,
                 silence: 0,
+                unlabelled: [[0; 2]; 2],
                 unreported: [None; 2],
                 changes: RateLimit::new(1000, 1000),
                 incarnation: 0,

@@ -19,7 +19,7 @@ pub(super) struct Observer {
     /// Whether single messages are wanted in this turn.
     taps: bool,
     /// What the rules have made of the MSU in hand: the tag of the first that counted it, and the one that decided.
-    counted_by: u32,
+    pub(super) counted_by: u32,
     decided_by: Option<u32>,
     desk: Arc<Desk>,
     traces: Reader<Vec<Trace>>,
@@ -114,10 +114,11 @@ impl Core {
             return;
         };
         full.gauges.clear();
-        full.gauges.extend(self.links.iter().map(|link| Gauge {
+        full.gauges.extend(self.links.iter_mut().map(|link| Gauge {
             link: link.adaptation.link,
             round_trip: link.association.round_trip(),
             retransmissions: link.association.progress().retransmissions,
+            unlabelled: std::mem::take(&mut link.adaptation.unlabelled),
         }));
         // The reader gives no empty sheet until it has taken the last full one.
         let _ = self.observer.desk.full.push(full);

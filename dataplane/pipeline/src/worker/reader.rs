@@ -73,6 +73,7 @@ impl Reader<'_> {
         if !taken && let Some((reference, _)) = sua::destination_reference(message) {
             self.adaptation.gaps.mark(Flow::FromAsp(self.adaptation.link, reference));
         }
+        self.adaptation.count_unlabelled(false, message);
         self.counters.add(Counter::Received, 1);
         self.counters
             .add(if taken { Counter::Consumed } else { Counter::Dropped(Reason::SlowPathBusy) }, 1);
@@ -98,6 +99,7 @@ impl Reader<'_> {
 
     #[cold]
     fn refuse(&mut self, message: &[u8], reason: Reason, code: ErrorCode) {
+        self.adaptation.count_unlabelled(false, message);
         self.counters.add(Counter::Received, 1);
         self.counters.add(Counter::Dropped(reason), 1);
         let context = m3ua::Data::parse(message).map(|data| data.context).unwrap_or_default();

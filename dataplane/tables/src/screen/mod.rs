@@ -11,7 +11,7 @@ mod tree;
 mod trie;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use sigrelay_wire::map::Operation;
@@ -146,6 +146,8 @@ pub struct Screen {
     /// For each key of an operation, what the rules that can match it ask about.
     by_operation: Vec<Fields>,
     hits: Arc<Hits>,
+    /// The linksets that this screen no longer knows, in order, and the one that does, while they leave.
+    former: (Vec<LinksetId>, Weak<Self>),
     pub settings: Settings,
 }
 
@@ -176,9 +178,20 @@ impl Screen {
     /// The name under which the linksets' default action is counted.
     pub const DEFAULT: &str = "(default)";
 
-    /// Whether some rule, or the default action, may keep a linkset's messages from their way.
-    pub fn enforces(&self, linkset: LinksetId) -> bool {
-        self.gate(linkset).mode == Mode::On && !self.gate(linkset).wants.is_empty()
+    /// Leaves the messages of these linksets to `former`, for as long as the caller keeps that.
+    pub fn succeed(&mut self, former: &Arc<Self>, leaving: Vec<LinksetId>) {
+        if !leaving.is_empty() {
+            self.former = (leaving, Arc::downgrade(former));
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_leavers(&self) -> bool {
+        self.former.1.strong_count() > 0
+    }
+
+    pub fn former_for(&self, from: LinksetId) -> Option<Arc<Self>> {
+        self.former.0.binary_search(&from).ok().and_then(|_| self.former.1.upgrade())
     }
 
     /// There is a gate for each linkset, and hits are counted by as many `threads`.
@@ -243,6 +256,7 @@ impl Screen {
             named_dpcs: named_dpcs(in_use.clone()),
             by_operation: wanted_by(in_use, Field::MapOperation, 257),
             hits: Hits::new(rules.into_iter().map(|rule| rule.name).collect(), threads).into(),
+            former: Default::default(),
             settings,
         }
     }

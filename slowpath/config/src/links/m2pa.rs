@@ -82,7 +82,22 @@ pub(super) fn join(
             );
         }
         let Some(level2) = &mut link.m2pa else { continue };
-        level2.slc = its_table.number("slc", 0..=15).unwrap_or(place);
+        let given = its_table.number("slc", 0..=15);
+        level2.slc = given.unwrap_or(place);
+        let mut running = table.reading().running.into_iter().flat_map(Topology::each_link);
+        if given.is_none()
+            && let Some(was) =
+                running.find(|(_, was)| was.name == link.name).and_then(|(_, was)| was.m2pa)
+            && was.slc != place
+        {
+            its_table.mistake(
+                format!(
+                    "link {:?} runs with the code {}, and its new place would make that {place}",
+                    link.name, was.slc
+                ),
+                format!("add slc = {} to keep the code, or slc = {place} to change it", was.slc),
+            );
+        }
         if !link.linksets.is_empty() {
             table.mistake(
                 format!("M2PA link {:?} is in another linkset too", link.name),

@@ -12,9 +12,7 @@ use sigrelay_io::{Interface, LARGEST_MTU};
 use sigrelay_sctp::Tuning;
 use sigrelay_tables::isup::Profiles;
 use sigrelay_tables::screen::Gate;
-use sigrelay_tables::{
-    Host, Level2, Link, LinksetId, MOST_IDENTIFIERS, NetworkId, Role, Tcp, Topology,
-};
+use sigrelay_tables::{Host, Level2, Link, MOST_IDENTIFIERS, NetworkId, Role, Tcp, Topology};
 use sigrelay_wire::mtp3::Variant;
 
 use crate::document::{Field, Names, Table};
@@ -203,10 +201,7 @@ fn renumber(
             *linkset = ids[linkset.index()];
         }
     }
-    // A linkset that is leaving has lost its rules, so it fails closed if it had any.
-    let closed =
-        |id| Gate { discards: root.reading().screened.contains(&LinksetId(id)), ..Gate::default() };
-    let mut gates = Vec::from_iter((0..next.linksets.len() as u16).map(closed));
+    let mut gates = vec![Gate::default(); next.linksets.len()];
     let mut profiles = vec![None; gates.len()];
     for (at, id) in ids.iter().enumerate() {
         (gates[id.index()], profiles[id.index()]) =

@@ -182,39 +182,41 @@ impl Exports {
         self.0 != Some(time / interval.as_secs() as i64)
     }
 
-    /// Closes the open period if its time is over, and writes the files of each that is closed.
+    /// Closes the open period if its time is over. Returns whether the disk has taken that.
     pub(super) fn close_period(
         &mut self,
         site: &Site,
         history: &Database,
         time: i64,
         interval: Duration,
-    ) {
-        let (length, directory) = (interval.as_secs() as i64, &site.premises.exports);
-        self.0 = Some(time / length);
+    ) -> bool {
+        let length = interval.as_secs() as i64;
         let has_accounts = !site.operator.shared.screen.get().settings.accounts.all.is_empty();
         let closed = history.write(|history| {
             history.execute(
                 "UPDATE periods SET end = ?1 WHERE end IS NULL AND start / ?2 != ?1 / ?2",
                 [time, length],
             )?;
-            has_accounts.then(|| open_period(history, time)).transpose()?;
-            history
-                .prepare("SELECT * FROM periods WHERE end IS NOT NULL ORDER BY 1")?
-                .query_map([], |row| row.try_into())?
-                .collect::<Result<Vec<Period>, _>>()
+            has_accounts.then(|| open_period(history, time)).transpose()
         });
-        let subject = &directory.display().to_string();
-        match closed.and_then(|closed| {
-            closed.into_iter().try_for_each(|period| export(history, directory, period))
-        }) {
-            Ok(()) => site.operator.alarms.clear("accounting", subject),
-            Err(failure) => site.operator.alarms.raise(
-                "accounting",
-                subject,
-                Severity::Major,
-                format!("files wait for the next period: {failure}"),
-            ),
+        closed.inspect(|_| self.0 = Some(time / length)).is_ok()
+    }
+}
+
+/// Writes the files of each period that is closed.
+pub(super) fn export_closed(site: &Site, history: &Database) {
+    let (directory, alarms) = (&site.premises.exports, &site.operator.alarms);
+    let subject = &directory.display().to_string();
+    let closed =
+        history.rows("SELECT * FROM periods WHERE end IS NOT NULL ORDER BY 1", [], |row| {
+            row.try_into()
+        });
+    match closed.and_then(|all| all.into_iter().try_for_each(|one| export(history, directory, one)))
+    {
+        Ok(()) => alarms.clear("accounting", subject),
+        Err(failure) => {
+            let cause = format!("files wait for the next period: {failure}");
+            alarms.raise("accounting", subject, Severity::Major, cause);
         }
     }
 }

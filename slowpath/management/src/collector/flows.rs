@@ -3,20 +3,21 @@
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
-use sigrelay_pipeline::{Class, Outcome, Reason, Sheet, Stages, Stream, Way};
+use sigrelay_pipeline::{Class, Gauge, Outcome, Reason, Sheet, Stages, Stream, Way};
 use sigrelay_tables::screen::Action;
-use sigrelay_tables::{LinkId, Network};
+use sigrelay_tables::{LinkId, Network, Topology};
 use sigrelay_wire::mtp3::{self, Label, PointCode, Si};
 use sigrelay_wire::{Names, sccp};
 
+use super::Pending;
 use super::accounting::Entry;
 use super::history::Flow;
-use super::{Pending, add_each};
 use crate::files::today;
 
 /// How many pairs of point codes are told apart in five minutes.
 const MOST_PAIRS: usize = 20_000;
-const OTHER: &str = "other";
+pub(super) const OTHER: &str = "other";
+const SIDES: [&str; 2] = ["received", "sent"];
 
 /// A link, since it was made. Each pair is what it has received, and sent.
 #[derive(Clone, Copy, Default)]
@@ -33,14 +34,25 @@ pub(crate) struct Tally {
     pub(super) rated: [i64; 2],
 }
 
+impl Tally {
+    fn add(&mut self, side: usize, [msus, octets]: [i64; 2]) {
+        self.msus[side] += msus;
+        self.octets[side] += octets;
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Flows {
     /// By identifier.
     pub(super) links: Vec<Tally>,
     /// The names of the rules that count, or have counted.
     rules: HashMap<u32, String>,
-    /// The five minutes in hand, and their pairs.
-    pairs: (i64, HashSet<[PointCode; 2]>),
+    /// Each linkset's account, which outlasts it: its last traffic is read after it has gone.
+    accounts: Vec<Option<String>>,
+    /// The five minutes in hand.
+    slot: i64,
+    /// Their pairs: of all traffic, and of what is accounted, which the rest must not crowd out.
+    pairs: [HashSet<[PointCode; 2]>; 2],
 }
 
 pub(super) fn class_name(si: Si, class: Class) -> &'static str {
@@ -70,6 +82,7 @@ fn measure(
     pending: &mut Pending,
 ) {
     let direction = match stream.way {
+        Way::Overflowed => return pending.add("linkset", linkset, "discarded_congestion", msus),
         Way::Discarded => {
             return [("link", link), ("linkset", linkset)].iter().for_each(|(object, name)| {
                 pending.add(object, name, "discarded_congestion", msus)
@@ -117,17 +130,13 @@ fn measure(
 
 impl Flows {
     /// The point codes as they are written, unless there are too many pairs.
-    fn pair(&mut self, network: &Network, stream: &Stream) -> [String; 2] {
-        let (slot, pair) = (today() / 300, [stream.opc, stream.dpc]);
-        if std::mem::replace(&mut self.pairs.0, slot) != slot {
-            self.pairs.1.clear();
+    fn pair(&mut self, network: &Network, stream: &Stream, is_accounted: bool) -> [String; 2] {
+        let (pairs, pair) = (&mut self.pairs[usize::from(is_accounted)], [stream.opc, stream.dpc]);
+        if pairs.len() < MOST_PAIRS {
+            pairs.insert(pair);
         }
-        if self.pairs.1.len() < MOST_PAIRS {
-            self.pairs.1.insert(pair);
-        }
-        let is_shown = |code| {
-            self.pairs.1.contains(&pair) && code != Stream::OTHER && network.variant.holds(code)
-        };
+        let is_shown =
+            |code| pairs.contains(&pair) && code != Stream::OTHER && network.variant.holds(code);
         pair.map(
             |code| {
                 if is_shown(code) { network.variant.show(code).to_string() } else { OTHER.into() }
@@ -156,33 +165,59 @@ impl Flows {
         pending: &mut Pending,
     ) {
         let label = Label { opc: stream.opc, dpc: stream.dpc, si: stream.si, ..Label::default() };
-        let [mtp, sccp] = match (stream.way, stages.accounts(stream.linkset, &label)) {
-            (Way::Received(Outcome::Forwarded | Outcome::Consumed), both) => both,
-            (Way::Sent, [mtp, _]) => [mtp, None],
+        let mtp = self.accounts[stream.linkset.index()].clone();
+        let sccp = match stream.way {
+            Way::Received(Outcome::Forwarded | Outcome::Consumed) => {
+                stages.accounts(stream.linkset, &label)[1].map(|account| account.name.clone())
+            }
+            Way::Sent => None,
             _ => return,
         };
+        let network = &stages.topology[stages.topology[stream.linkset].network];
         for (account, layer) in [(mtp, "mtp"), (sccp, "sccp")]
             .into_iter()
             .filter_map(|(account, layer)| Some((account?, layer)))
         {
-            let mut entry = Entry {
-                account: account.name.clone(),
+            let entry = Entry {
+                account,
                 layer,
                 direction: flow.direction,
                 link: stages.topology[link].name.clone(),
-                codes: flow.codes.clone(),
+                codes: self.pair(network, stream, true),
                 si: flow.si,
                 class: class_name(stream.si, stream.purpose.0),
                 rule: self.rule(stages, stream.rule),
             };
-            // Only a disk that stays full leads to this many.
-            if pending.accounts.len() > 25 * MOST_PAIRS && !pending.accounts.contains_key(&entry) {
-                entry.codes = [OTHER.into(), OTHER.into()];
+            pending.add_account(entry, [msus, octets, if stream.purpose.1 { msus } else { 0 }]);
+        }
+    }
+
+    fn follow_accounts(&mut self, stages: &Stages<'_>) {
+        self.accounts.resize(stages.topology.linksets.len(), None);
+        for (id, _) in stages.topology.each_linkset() {
+            stages.as_for(id, |stages| {
+                let name = stages.screen.settings.accounts.of_linkset(id).map(|own| &own.name);
+                if self.accounts[id.index()].as_ref() != name {
+                    self.accounts[id.index()] = name.cloned();
+                }
+            });
+        }
+    }
+
+    fn take_gauge(&mut self, topology: &Topology, gauge: Gauge, pending: &mut Pending) {
+        let (own, link) = (&mut self.links[gauge.link.index()], &topology[gauge.link]);
+        let retransmissions = gauge.retransmissions.saturating_sub(own.retransmissions);
+        pending.add("link", &link.name, "retransmissions", retransmissions as f64);
+        (own.retransmissions, own.round_trip) = (gauge.retransmissions, gauge.round_trip);
+        for (side, [msus, octets]) in gauge.unlabelled.into_iter().enumerate() {
+            if msus != 0 {
+                own.add(side, [msus, octets]);
+                let first = link.linksets.first().map(|&(id, _)| ("linkset", &topology[id].name));
+                for (object, name) in [("link", &link.name)].into_iter().chain(first) {
+                    pending.add(object, name, &format!("msus_{}", SIDES[side]), msus as f64);
+                    pending.add(object, name, &format!("octets_{}", SIDES[side]), octets as f64);
+                }
             }
-            add_each(
-                pending.accounts.entry(entry).or_default(),
-                [msus, octets, if stream.purpose.1 { msus } else { 0 }],
-            );
         }
     }
 
@@ -195,15 +230,12 @@ impl Flows {
     ) {
         let topology = stages.topology;
         self.links.resize(topology.links.len(), Tally::default());
+        self.follow_accounts(stages);
+        if std::mem::replace(&mut self.slot, today() / 300) != self.slot {
+            self.pairs.iter_mut().for_each(HashSet::clear);
+        }
         for gauge in sheet.gauges.drain(..).filter(|gauge| !topology[gauge.link].retired) {
-            let own = &mut self.links[gauge.link.index()];
-            pending.add(
-                "link",
-                &topology[gauge.link].name,
-                "retransmissions",
-                gauge.retransmissions.saturating_sub(own.retransmissions) as f64,
-            );
-            (own.retransmissions, own.round_trip) = (gauge.retransmissions, gauge.round_trip);
+            self.take_gauge(topology, gauge, pending);
         }
         let slots = Vec::from_iter(
             (0..)
@@ -223,16 +255,15 @@ impl Flows {
                 counts.map(|count| count as f64),
                 pending,
             );
-            if matches!(stream.way, Way::Discarded) {
+            if matches!(stream.way, Way::Discarded | Way::Overflowed) {
                 continue;
             }
-            let (own, side) = (&mut self.links[link.index()], usize::from(stream.way == Way::Sent));
-            (own.msus[side], own.octets[side]) =
-                (own.msus[side] + counts[0], own.octets[side] + counts[1]);
+            let side = usize::from(stream.way == Way::Sent);
+            self.links[link.index()].add(side, counts);
             let mut flow = Flow {
                 network: network.name.clone(),
-                direction: ["received", "sent"][side],
-                codes: self.pair(network, &stream),
+                direction: SIDES[side],
+                codes: self.pair(network, &stream, false),
                 si: stream.si.0,
             };
             self.account(stages, link, &stream, &flow, counts, pending);
@@ -240,12 +271,10 @@ impl Flows {
                 stream.way,
                 Way::Received(Outcome::Dropped(Reason::InvalidLabel | Reason::WrongNetwork))
             );
-            if is_foreign
-                || pending.traffic.len() > 25 * MOST_PAIRS && !pending.traffic.contains_key(&flow)
-            {
+            if is_foreign {
                 flow.codes = [OTHER.into(), OTHER.into()];
             }
-            add_each(pending.traffic.entry(flow).or_default(), counts);
+            pending.add_traffic(flow, counts);
         }
         for link in slots {
             let Tally { msus, octets, highest, .. } = &mut self.links[link.index()];

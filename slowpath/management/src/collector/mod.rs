@@ -1,64 +1,40 @@
 //! From the workers' sheets and the slow path's changes to rates, alarms, history and accounts.
 //!
 //! One thread measures, each second, and adds to what is [pending](Pending). Another stores that, so
-//! that a slow or full disk holds up no alarm.
+//! that a slow or full disk holds up no alarm. A third writes the accounts' files and prunes.
 
 pub(crate) mod accounting;
 mod flows;
 mod history;
 pub(crate) mod live;
+mod pending;
 pub(crate) mod records;
 mod states;
 mod thresholds;
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
 use sigrelay_firewall::{Severity, Turn};
 use sigrelay_node::Operator;
-use sigrelay_pipeline::Sheet;
+use sigrelay_pipeline::{Counter, Fault, Sheet};
 use sigrelay_signalling::Change;
 
 use crate::database::Database;
 use crate::files::today;
 use crate::{Site, lock};
 pub(crate) use history::{SPANS, start_of};
+use pending::{MOST_TURNS, Pending};
 
-/// What a crash can lose of accounting, at most.
+/// What a crash can lose of accounting, if the disk takes under a second to commit.
 const ACCOUNTS_STORED: Duration = Duration::from_secs(5);
 /// How long a worker has to hand its sheet over.
 const HANDOVER: Duration = Duration::from_millis(200);
-/// Of alarms' turns that wait for the disk, and for SNMP.
-const MOST_TURNS: usize = 100_000;
 /// Below this many free octets, the disk is about to be full.
 const RESERVE: u64 = 64 << 20;
-
-/// An object, a subject, and the measurement's name.
-type Figure = (&'static str, String, String);
-
-/// What has been counted, and is not yet on disk.
-#[derive(Default)]
-struct Pending {
-    figures: HashMap<Figure, f64>,
-    traffic: HashMap<history::Flow, [i64; 2]>,
-    accounts: HashMap<accounting::Entry, [i64; 3]>,
-    records: Vec<records::Record>,
-    turns: Vec<Turn>,
-}
-
-impl Pending {
-    fn add(&mut self, object: &'static str, subject: &str, name: &str, amount: f64) {
-        if amount != 0.0 {
-            *self.figures.entry((object, subject.into(), name.into())).or_default() += amount;
-        }
-    }
-}
-
-fn add_each<const N: usize>(sums: &mut [i64; N], more: [i64; N]) {
-    sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
-}
 
 /// What the measuring thread keeps. Any other may take a turn at it.
 struct Meter {
@@ -79,7 +55,6 @@ struct Storing {
     accounts_since: i64,
     accounts_at: Instant,
     figures_at: Instant,
-    pruned_at: Option<Instant>,
     /// Whether the alarms of the last run have been closed.
     has_begun: bool,
     exports: accounting::Exports,
@@ -90,6 +65,9 @@ pub(crate) struct Collector {
     meter: Mutex<Meter>,
     pending: Mutex<Pending>,
     storing: Mutex<Storing>,
+    /// Whether a period has been closed since the files were last written.
+    has_closed: AtomicBool,
+    pruned_at: Mutex<Option<Instant>>,
     /// For SNMP.
     pub(crate) traps: Mutex<VecDeque<Turn>>,
 }
@@ -112,7 +90,6 @@ impl Collector {
             accounts_since: time,
             accounts_at: now,
             figures_at: now,
-            pruned_at: None,
             has_begun: false,
             exports,
         };
@@ -121,6 +98,8 @@ impl Collector {
             meter: meter.into(),
             pending: Mutex::default(),
             storing: storing.into(),
+            has_closed: false.into(),
+            pruned_at: Mutex::default(),
             traps: Mutex::default(),
         }
     }
@@ -182,48 +161,54 @@ impl Collector {
     }
 
     /// What cannot be written stays pending.
-    fn write(&self, site: &Site, storing: &mut Storing, with_figures: bool) -> bool {
-        let (time, mut pending) = (today(), lock(&self.pending));
-        let mut taken = std::mem::take(&mut *pending);
-        if !with_figures {
-            (pending.figures, pending.traffic) =
-                (std::mem::take(&mut taken.figures), std::mem::take(&mut taken.traffic));
+    fn write_part(
+        &self,
+        site: &Site,
+        take: fn(&mut Pending) -> Pending,
+        write: impl FnOnce(&rusqlite::Transaction<'_>, &Pending) -> rusqlite::Result<()>,
+    ) -> bool {
+        let taken = take(&mut lock(&self.pending));
+        let is_written = self.history.write(|history| write(history, &taken)).is_ok();
+        if !is_written {
+            let lost = lock(&self.pending).put_back(taken);
+            site.count_unrecorded(lost);
         }
-        drop(pending);
-        let written = self.history.write(|history| {
-            history::write_alarms(history, &taken.turns, !storing.has_begun)?;
-            history::write_figures(history, storing.figures_since, &taken)?;
-            accounting::write(history, storing.accounts_since, &taken)
-        });
+        is_written
+    }
+
+    /// The accounts go first and by themselves, so that they never wait for the figures.
+    fn write(&self, site: &Site, storing: &mut Storing, with_figures: bool) -> bool {
+        let time = today();
         storing.accounts_at = Instant::now();
-        storing.figures_at = if with_figures { storing.accounts_at } else { storing.figures_at };
-        if written.is_ok() {
+        let mut is_written = self.write_part(site, Pending::take_urgent, |history, taken| {
+            history::write_alarms(history, &taken.turns, !storing.has_begun)?;
+            accounting::write(history, storing.accounts_since, taken)
+        });
+        if is_written {
             (storing.accounts_since, storing.has_begun) = (time, true);
-            storing.figures_since = if with_figures { time } else { storing.figures_since };
-        } else {
-            let mut pending = lock(&self.pending);
-            let newer = std::mem::replace(&mut *pending, taken);
-            newer
-                .figures
-                .into_iter()
-                .for_each(|(key, value)| *pending.figures.entry(key).or_default() += value);
-            newer
-                .traffic
-                .into_iter()
-                .for_each(|(key, more)| add_each(pending.traffic.entry(key).or_default(), more));
-            newer
-                .accounts
-                .into_iter()
-                .for_each(|(key, more)| add_each(pending.accounts.entry(key).or_default(), more));
-            pending.records.extend(newer.records);
-            pending.turns.extend(newer.turns);
+        }
+        if with_figures {
+            is_written = is_written
+                && self.write_part(site, Pending::take_figures, |history, taken| {
+                    history::write_figures(history, storing.figures_since, taken)
+                });
+            storing.figures_at = Instant::now();
+            storing.figures_since = if is_written { time } else { storing.figures_since };
         }
         site.watch_storage(self);
-        written.is_ok()
+        is_written
     }
 }
 
 impl Site {
+    fn count_unrecorded(&self, messages: usize) {
+        let shared = &self.operator.shared;
+        // Two threads come here, and a counter has one writer.
+        let _turn = self.collector.as_ref().map(|collector| lock(&collector.pending));
+        let counters = shared.counters(shared.topology.workers + 3);
+        counters.add(Counter::Fault(Fault::UnrecordedMessage), messages as u64);
+    }
+
     fn watch_storage(&self, collector: &Collector) {
         let alarms = &self.operator.alarms;
         for database in [&self.state, &collector.history] {
@@ -296,13 +281,27 @@ pub(crate) fn store(site: &Site) -> bool {
     }
     site.store_log();
     if collector.write(site, storing, ends_minute) && ends_period {
-        storing.exports.close_period(site, &collector.history, time, management.accounting[0]);
+        let has_closed =
+            storing.exports.close_period(site, &collector.history, time, management.accounting[0]);
+        collector.has_closed.fetch_or(has_closed, SeqCst);
     }
-    if storing.pruned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(600)) {
-        storing.pruned_at = Some(Instant::now());
+    false
+}
+
+/// A turn of the thread that writes the accounts' files, and prunes.
+pub(crate) fn export(site: &Site) -> bool {
+    let Some(collector) = &site.collector else { return false };
+    if collector.has_closed.swap(false, SeqCst) {
+        accounting::export_closed(site, &collector.history);
+    }
+    let mut pruned_at = lock(&collector.pruned_at);
+    if pruned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(600)) {
+        *pruned_at = Some(Instant::now());
+        let management = site.editor.management();
         // Its failure raises an alarm.
-        let _ =
-            collector.history.write(|history| history::prune(history, time, management.retention));
+        let _ = collector
+            .history
+            .write(|history| history::prune(history, today(), management.retention));
         accounting::prune(&site.premises.exports, management.accounting[1]);
     }
     false

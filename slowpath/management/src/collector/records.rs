@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use sigrelay_firewall::timestamp;
-use sigrelay_pipeline::{Counter, Fault, Stages, Tapped};
+use sigrelay_pipeline::{Stages, Tapped};
 use sigrelay_wire::mtp3::{self, Msu, Si};
 use sigrelay_wire::sccp;
 use yasna::Tag;
@@ -94,10 +94,6 @@ pub(crate) fn add(
         .filter(|pending| pending.records.len() < MOST)
     {
         Some(mut pending) => pending.records.push(record),
-        None => site
-            .operator
-            .shared
-            .counters(stages.topology.workers + 3)
-            .add(Counter::Fault(Fault::UnrecordedMessage), 1),
+        None => site.count_unrecorded(1),
     }
 }

@@ -73,10 +73,16 @@ impl States {
     pub(super) fn take(
         &mut self,
         site: &Site,
-        Change { at, object, name, state }: Change,
+        Change { at, object, name, state, events }: Change,
         pending: &mut Pending,
     ) {
+        events
+            .into_iter()
+            .for_each(|(event, times)| pending.add(object, &name, event, times.into()));
         let subject = (object, name);
+        if state == self.all.get(&subject).map(|old| old.name) {
+            return;
+        }
         let mut old = self.all.remove(&subject);
         old.iter_mut().for_each(|old| old.count(&subject, at, pending));
         let (is_faulty, alarms) =

@@ -312,15 +312,8 @@ impl Editor {
             Draft::of(&path, contents).map(|draft| (path, draft))
         };
         let mut drafts = tables.iter().map(draft).collect::<Result<Vec<_>, _>>()?;
-        let screen = shared.screen.get();
         let reading = Reading {
             running: Some(&shared.topology),
-            screened: shared
-                .topology
-                .each_linkset()
-                .map(|(id, _)| id)
-                .filter(|&id| screen.enforces(id))
-                .collect(),
             stand_ins: drafts
                 .iter()
                 .map(|(path, draft)| (path.clone(), draft.path().into()))
@@ -328,7 +321,6 @@ impl Editor {
             confined_to: is_confined.then_some(&running.inputs),
             ..Reading::default()
         };
-        drop(screen);
         let config = Config::read(&text, &self.file, &reading).map_err(|mut mistakes| {
             for mistake in &mut mistakes.0 {
                 let own = reading.stand_ins.iter().find(|(_, draft)| **draft == mistake.file);

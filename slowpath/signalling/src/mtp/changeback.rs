@@ -207,6 +207,7 @@ impl Signalling {
 
     fn complete_changeback(&mut self, from: LinkId) {
         let (linkset, member) = self.place_of(from);
+        self.changes.count(from, "changebacks");
         self.mtp.neighbour(linkset).lanes.vacate(member);
         self.review_linkset(linkset);
     }

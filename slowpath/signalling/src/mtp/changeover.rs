@@ -200,8 +200,15 @@ impl Signalling {
         self.complete_changeover(link, state, retrieval);
     }
 
+    pub(crate) fn abandon_changeover(&mut self, link: LinkId) {
+        self.complete_changeover(link, Changeover::Idle, Retrieval::Flush);
+    }
+
     fn complete_changeover(&mut self, link: LinkId, state: Changeover, retrieval: Retrieval) {
         let (linkset, member) = self.place_of(link);
+        if self.has_lanes(link) {
+            self.changes.count(link, "changeovers");
+        }
         *self.changeover(link) = state;
         self.timers.stop(Timer::Changeover(link));
         self.mtp.neighbour(linkset).lanes.vacate(member);

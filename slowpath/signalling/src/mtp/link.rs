@@ -66,13 +66,28 @@ impl Level3 {
         self.changeover.is_under_way()
     }
 
-    pub(crate) fn forget_inhibition(&mut self) {
+    /// Nothing more is to be said of it, since its code may be another link's.
+    pub(crate) fn retire(&mut self) {
+        self.changeover = Changeover::Idle;
         (self.inhibition.local, self.inhibition.remote) = (false, false);
     }
 
     /// Q.704 3.2.1.
     pub(crate) fn is_available(&self) -> bool {
         self.is_in_service() && self.tested && !self.inhibition.local && !self.inhibition.remote
+    }
+}
+
+/// What table 1 of Q.752 counts a failure as.
+fn measurements(failure: Failure, was_aligned: bool) -> &'static [&'static str] {
+    match failure {
+        Failure::Stopped => &[],
+        _ if !was_aligned => &["alignment_failures"],
+        Failure::Association => &["failures", "failures_association"],
+        Failure::PeerStopped | Failure::PeerRealigns => &["failures", "failures_remote"],
+        Failure::BusyTooLong => &["failures", "failures_congestion"],
+        Failure::NotAcknowledged => &["failures", "failures_acknowledgement"],
+        _ => &["failures"],
     }
 }
 
@@ -132,6 +147,9 @@ impl Signalling {
         match condition {
             Condition::OutOfService(_) if was_out => {}
             Condition::OutOfService(failure) => {
+                for name in measurements(failure, was_aligned) {
+                    self.changes.count(link, name);
+                }
                 if own.last_failure.replace(failure) != Some(failure) {
                     tracing::warn!("link {name}: out of service: {failure}");
                 }

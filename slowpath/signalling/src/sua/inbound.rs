@@ -79,7 +79,8 @@ impl Signalling {
         };
         self.route_sccp(network, |stages, outbox| {
             outbox.link = Some(link);
-            stages.admit(id, &Msu { label, data: &octets.unwrap_or_default() }, judged, outbox)
+            let msu = Msu { label, data: &octets.unwrap_or_default() };
+            stages.as_for(id, |stages| stages.admit(id, &msu, judged, outbox))
         })
     }
 
