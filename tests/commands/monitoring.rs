@@ -1,6 +1,8 @@
 //! Prometheus, SNMP, traces and the log, each judged by its own reader.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Command;
 
 use serde_json::json;
@@ -124,6 +126,62 @@ fn snmpwalk_reads_the_mib_and_an_alarm_becomes_a_trap() {
     assert!(
         text(&ask("snmpset", "srVersion.0 s x").output().unwrap().stderr).contains("notWritable")
     );
+}
+
+/// A master agent's end of a session.
+struct Master(UnixStream);
+
+impl Master {
+    /// The next message's packet id and payload. It must be of this type.
+    fn receive(&mut self, kind: u8) -> (u32, Vec<u8>) {
+        let mut header = [0; 20];
+        self.0.read_exact(&mut header).unwrap();
+        let word = |at: usize| u32::from_be_bytes(header[at..at + 4].try_into().unwrap());
+        let mut payload = vec![0; word(16) as usize];
+        self.0.read_exact(&mut payload).unwrap();
+        assert_eq!(header[1], kind);
+        (word(12), payload)
+    }
+
+    fn send(&mut self, kind: u8, packet: u32, payload: &[u32]) {
+        let header = [u32::from_be_bytes([1, kind, 16, 0]), 7, 0, packet, 4 * payload.len() as u32];
+        let octets = header.iter().chain(payload).flat_map(|word| word.to_be_bytes());
+        self.0.write_all(&Vec::from_iter(octets)).unwrap();
+    }
+
+    fn respond(&mut self, packet: u32, error: u32) {
+        self.send(18, packet, &[0, error << 16]);
+    }
+
+    fn accept(listener: &UnixListener) -> Self {
+        let mut master = Self(listener.accept().unwrap().0);
+        master.0.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        for kind in [1, 3] {
+            let (packet, _) = master.receive(kind);
+            master.respond(packet, 0);
+        }
+        master
+    }
+}
+
+#[test]
+fn a_trap_is_kept_until_the_master_agent_has_answered_it() {
+    let managed = Managed::new("agentx = 'agentx'\nlockout_after = 1\n");
+    let listener = UnixListener::bind(managed.path("agentx")).unwrap();
+    let (_gateway, mut master) = (managed.example.start(), Master::accept(&listener));
+    refusal(&managed.user("viewer"), "users", json!({}));
+    let (packet, trap) = master.receive(12);
+    master.respond(packet + 1, 0);
+    // notOpen, and then processingError.
+    master.respond(packet, 257);
+    let mut master = Master::accept(&listener);
+    let (packet, again) = master.receive(12);
+    assert_eq!(again, trap);
+    master.respond(packet, 268);
+    let (packet, next) = master.receive(12);
+    assert!(next != trap && managed.ask("alarms", json!({})).to_string().contains("error 268"));
+    master.respond(packet, 0);
+    eventually("the alarm's end", || !managed.has_alarm("snmp"));
 }
 
 #[test]

@@ -13,6 +13,8 @@ use crate::collector::live::Picture;
 
 /// The most bindings in an answer to GetBulk.
 const MOST_BINDINGS: usize = 1000;
+/// Each table, and its last column.
+const TABLES: [(u32, u32); 4] = [(2, 2), (3, 4), (4, 8), (5, 6)];
 const TRAP_OID: [u32; 11] = [1, 3, 6, 1, 6, 3, 1, 1, 4, 1, 0];
 
 pub(super) fn root(enterprise: u32) -> Oid {
@@ -59,7 +61,11 @@ pub(super) fn notification(root: &[u32], turn: &Turn) -> Vec<(Oid, Value)> {
 
 /// Every object at one moment.
 #[derive(Default)]
-pub(super) struct View(BTreeMap<Oid, Value>);
+pub(super) struct View {
+    instances: BTreeMap<Oid, Value>,
+    /// The scalars and the columns, whether or not a table has rows.
+    objects: Vec<Oid>,
+}
 
 impl View {
     pub(super) fn of(site: &Site, root: &[u32]) -> Self {
@@ -77,6 +83,13 @@ impl View {
             Count(totals.dropped()),
             Gauge(alarms.len() as u32),
         ];
+        let columns = TABLES.into_iter().flat_map(|(table, last)| {
+            (2..=last).map(move |column| [root, &[1, table, 1, column]].concat())
+        });
+        let objects = (1..=scalars.len() as u32)
+            .map(|at| [root, &[1, 1, at]].concat())
+            .chain(columns)
+            .collect();
         let mut all = BTreeMap::from_iter(
             (1..).zip(scalars).map(|(at, value)| ([root, &[1, 1, at, 0]].concat(), value)),
         );
@@ -110,13 +123,12 @@ impl View {
         all.extend(
             alarms.iter().flat_map(|alarm| cells(root, 5, alarm_index(alarm), alarm_row(alarm))),
         );
-        Self(all)
+        Self { instances: all, objects }
     }
 
     pub(super) fn get(&self, (name, ..): Range) -> (Oid, Value) {
-        // Every object here has an index of one part.
-        let is_known = self.0.keys().any(|own| name.starts_with(&own[..own.len() - 1]));
-        let value = self.0.get(&name).cloned().unwrap_or(if is_known {
+        let is_known = self.objects.iter().any(|object| name.starts_with(object));
+        let value = self.instances.get(&name).cloned().unwrap_or(if is_known {
             Value::NoSuchInstance
         } else {
             Value::NoSuchObject
@@ -126,7 +138,7 @@ impl View {
 
     pub(super) fn next(&self, (start, include, end): &Range) -> (Oid, Value) {
         let first = self
-            .0
+            .instances
             .range::<Oid, _>((
                 if *include { Bound::Included(start) } else { Bound::Excluded(start) },
                 Bound::Unbounded,
@@ -170,13 +182,16 @@ mod tests {
 
     #[test]
     fn a_search_keeps_to_its_range() {
-        let view = View([1, 2, 3].map(|at| (vec![9, at, 0], Value::Gauge(at))).into());
+        let view = View {
+            instances: [1, 2, 3].map(|at| (vec![9, at, 0], Value::Gauge(at))).into(),
+            objects: [1, 2, 3, 5].map(|at| vec![9, at]).into(),
+        };
         let (found, end) =
             (|at| (vec![9, at, 0], Value::Gauge(at)), |at| (vec![9, at, 0], Value::EndOfView));
         let get = |name: &[u32]| view.get((name.into(), false, vec![])).1;
         assert_eq!(
-            [get(&[9, 2, 0]), get(&[9, 2, 1]), get(&[9, 4, 0])],
-            [Value::Gauge(2), Value::NoSuchInstance, Value::NoSuchObject]
+            [get(&[9, 2, 0]), get(&[9, 2, 1]), get(&[9, 4, 0]), get(&[9, 5, 1])],
+            [Value::Gauge(2), Value::NoSuchInstance, Value::NoSuchObject, Value::NoSuchInstance]
         );
         let ranges = vec![
             (vec![9], false, vec![]),

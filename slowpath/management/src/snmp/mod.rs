@@ -20,6 +20,7 @@ const LONGEST: usize = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// RFC 2741 6.2.16, and RFC 1905's one.
 const NOT_WRITABLE: u16 = 17;
+const NOT_OPEN: u16 = 257;
 const UNSUPPORTED_CONTEXT: u16 = 262;
 const PARSE_ERROR: u16 = 266;
 const PROCESSING_ERROR: u16 = 268;
@@ -29,7 +30,7 @@ struct Session {
     id: u32,
     last_packet: u32,
     unread: Vec<u8>,
-    /// The notification that the master has yet to answer, and when it was sent.
+    /// When the last packet was sent, if it is a notification that the master has yet to answer.
     notified: Option<Instant>,
 }
 
@@ -46,6 +47,12 @@ fn refused(what: impl ToString) -> io::Error {
 }
 
 impl Session {
+    /// The error in the answer to the last packet, if this is that answer.
+    fn verdict(&self, Message { kind, ids, mut payload, .. }: Message<'_>) -> Option<u16> {
+        (kind == agentx::RESPONSE && ids[2] == self.last_packet)
+            .then(|| payload.word().and(payload.short()).unwrap_or(PARSE_ERROR))
+    }
+
     fn send(&mut self, kind: u8, payload: Writer) -> io::Result<()> {
         self.last_packet = self.last_packet.wrapping_add(1);
         self.stream.write_all(&payload.finish(kind, [self.id, 0, self.last_packet]))
@@ -84,20 +91,22 @@ impl Session {
         let began = self.send(kind, payload).map(|()| Instant::now())?;
         while began.elapsed() < PATIENCE {
             let whole = self.receive()?.unwrap_or_default();
-            if let Some(Message { kind: agentx::RESPONSE, ids, mut payload, .. }) =
-                Message::parse(&whole)
-            {
-                self.id = ids[0];
-                return match payload.word().and(payload.short()) {
-                    Some(0) => Ok(()),
-                    Some(263) => Err(refused(
+            let Some(message) = Message::parse(&whole) else { continue };
+            let id = message.ids[0];
+            match self.verdict(message) {
+                None => {}
+                Some(0) => {
+                    self.id = id;
+                    return Ok(());
+                }
+                Some(263) => {
+                    return Err(refused(
                         "another gateway has registered these objects; give each its own master agent or `enterprise`",
-                    )),
-                    error => Err(refused(format!(
-                        "the master agent refuses, with error {}",
-                        error.unwrap_or(PARSE_ERROR)
-                    ))),
-                };
+                    ));
+                }
+                Some(error) => {
+                    return Err(refused(format!("the master agent refuses, with error {error}")));
+                }
             }
         }
         Err(io::ErrorKind::TimedOut.into())
@@ -168,7 +177,7 @@ impl Agent {
             .finish(agentx::RESPONSE, ids)
     }
 
-    /// A trap leaves its queue only when the master has it.
+    /// A trap leaves its queue only when the master has it, or has refused it for what it is.
     fn converse(&mut self, site: &Site, session: &mut Session) -> io::Result<()> {
         let traps = &site.collector().map_err(refused)?.traps;
         let next: Option<Turn> =
@@ -187,8 +196,16 @@ impl Agent {
             Some(Message { kind: agentx::CLOSE, .. }) => {
                 return Err(refused("the master agent has closed the session"));
             }
-            Some(Message { kind: agentx::RESPONSE, .. }) => {
-                _ = session.notified.take().map(|_| lock(traps).pop_front())
+            Some(message @ Message { kind: agentx::RESPONSE, .. }) => {
+                match session.verdict(message).filter(|_| session.notified.is_some()) {
+                    None => {}
+                    Some(NOT_OPEN) => return Err(refused("the master agent has lost the session")),
+                    Some(error) => {
+                        (session.notified, _) = (None, lock(traps).pop_front());
+                        let text = format!("the master agent refuses a trap, with error {error}");
+                        self.report(site, (error != 0).then_some(text));
+                    }
+                }
             }
             Some(Message { kind: agentx::CLEANUP_SET, .. }) | None => {}
             Some(message) => session.stream.write_all(&self.answer(site, message))?,
@@ -200,9 +217,16 @@ impl Agent {
         }
     }
 
+    fn report(&self, site: &Site, trouble: Option<String>) {
+        let (subject, alarms) = (self.socket.display().to_string(), &site.operator.alarms);
+        match trouble {
+            Some(text) => alarms.raise("snmp", &subject, Severity::Minor, text),
+            None => alarms.clear("snmp", &subject),
+        }
+    }
+
     /// Returns whether it has a session.
     pub(crate) fn turn(&mut self, site: &Site, is_last: bool) -> bool {
-        let (subject, alarms) = (self.socket.display().to_string(), &site.operator.alarms);
         if is_last {
             // The master also notices the end of the connection.
             let _ = self.session.take().map(|mut session| {
@@ -210,13 +234,17 @@ impl Agent {
             });
             return false;
         }
-        let session = self
-            .session
-            .take()
-            .map_or_else(|| Session::open(self).inspect(|_| alarms.clear("snmp", &subject)), Ok);
+        let known = self.session.take();
+        // With a trap waiting, all is well only once the master has taken that.
+        let opened = |_: &Session| {
+            if site.collector().is_ok_and(|collector| lock(&collector.traps).is_empty()) {
+                self.report(site, None);
+            }
+        };
+        let session = known.map_or_else(|| Session::open(self).inspect(opened), Ok);
         match session.and_then(|mut session| self.converse(site, &mut session).map(|()| session)) {
             Ok(session) => self.session = Some(session),
-            Err(error) => alarms.raise("snmp", &subject, Severity::Minor, error.to_string()),
+            Err(error) => self.report(site, Some(error.to_string())),
         }
         self.session.is_some()
     }
