@@ -1,9 +1,12 @@
 //! The gateway's commands as command lines.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 use serde_json::{Map, Value};
+use sigrelay_management::Place;
 use sigrelay_management::commands::{self, Command};
 
 /// The first words of those that have two.
@@ -30,7 +33,9 @@ pub(super) fn with_connection(ctl: clap::Command) -> clap::Command {
     let about = "With no command, it is a shell; or it reads a script from standard input. A token is taken from SIGRELAY_TOKEN.";
     ctl.after_help(about).args([
         path("socket", "PATH", "Its `[management] socket` [default: /run/sigrelay/ctl]").short('s'),
-        option("url", "URL", "Its API, in the place of the socket").conflicts_with("socket"),
+        option("url", "URL", "Its API, in the place of the socket")
+            .conflicts_with("socket")
+            .value_parser(|url: &str| Place::parts(url).map(|_| url.to_owned())),
         path("ca", "FILE", "The certificates to trust [default: the system's]"),
         option("user", "NAME", "Log in as this user; the password is asked for").short('u'),
         path("script", "FILE", "Give the commands in this file, up to the first that fails")
@@ -45,6 +50,12 @@ fn keys(command: &Command) -> impl Iterator<Item = &String> {
         key.contains("password") || key == "text" && command.arguments.contains_key("file")
     };
     command.arguments.keys().filter(move |key| !is_implied(key))
+}
+
+/// Of an integer with this schema.
+fn range(schema: &Value) -> RangeInclusive<u64> {
+    let widest = if schema["format"] == "uint32" { u32::MAX.into() } else { u64::MAX };
+    schema["minimum"].as_u64().unwrap_or(0)..=schema["maximum"].as_u64().unwrap_or(widest)
 }
 
 fn argument(command: &Command, key: &String) -> Arg {
@@ -64,7 +75,9 @@ fn argument(command: &Command, key: &String) -> Arg {
     };
     match command.type_of(key) {
         "boolean" => argument.action(ArgAction::SetTrue),
-        "integer" => argument.value_parser(value_parser!(u64)),
+        "integer" => {
+            argument.value_parser(value_parser!(u64).range(range(&command.arguments[key])))
+        }
         "array" | "object" => argument.action(ArgAction::Append),
         _ => argument,
     }
@@ -114,6 +127,20 @@ pub(super) fn chosen(line: &ArgMatches) -> Option<(&'static Command, &ArgMatches
             (format!("{first} {second}"), matches)
         });
     Some((commands::named(&name).ok()?, matches))
+}
+
+/// Refuses what the grammar cannot.
+pub(super) fn check(line: &ArgMatches) -> Result<(), clap::Error> {
+    let refusal = match chosen(line) {
+        Some(_) if line.try_contains_id("script").unwrap_or(false) => {
+            "give a command or a script, and not both"
+        }
+        Some((command, own)) if own.get_flag("csv") && command.columns.is_empty() => {
+            "--csv is for a command whose answer is a list"
+        }
+        _ => return Ok(()),
+    };
+    Err(clap::Error::raw(ErrorKind::ArgumentConflict, refusal))
 }
 
 pub(super) fn arguments(command: &Command, matches: &ArgMatches) -> Map<String, Value> {

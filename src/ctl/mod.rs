@@ -31,12 +31,12 @@ impl clap::Args for Options {
 
 impl clap::FromArgMatches for Options {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        grammar::check(matches)?;
         Ok(Self(matches.clone()))
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        self.0 = matches.clone();
-        Ok(())
+        Self::from_arg_matches(matches).map(|new| *self = new)
     }
 }
 
@@ -180,8 +180,7 @@ pub(crate) fn run(Options(matches): &Options) -> anyhow::Result<ExitCode> {
     };
     session.log_in()?;
     let result = match (matches.subcommand(), path("script")) {
-        (Some(_), Some(_)) => Err(anyhow::anyhow!("give a command or a script, and not both")),
-        (Some(_), None) => session.obey(matches),
+        (Some(_), _) => session.obey(matches),
         (None, Some(script)) => shell::run_script(&session, &sigrelay_config::read_text(script)?),
         (None, None) if io::stdin().is_terminal() => shell::converse(&mut session).map(|()| true),
         (None, None) => shell::run_script(&session, &io::read_to_string(io::stdin())?),

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use anyhow::{Context, anyhow};
 use clap::ArgMatches;
 use rustyline::error::ReadlineError;
-use rustyline::history::DefaultHistory;
+use rustyline::history::{DefaultHistory, History};
 use serde_json::json;
 use sigrelay_management::commands::table::cell;
 use sigrelay_management::{Client, Failure};
@@ -27,7 +27,11 @@ fn lines() -> clap::Command {
 /// `None` for a line with no command.
 fn parse(line: &str) -> anyhow::Result<Option<ArgMatches>> {
     let words = shlex::split(line).context("a quotation mark is not closed")?;
-    Ok((!words.is_empty()).then(|| lines().try_get_matches_from(words)).transpose()?)
+    let checked = |line: ArgMatches| {
+        grammar::check(&line).map(|()| line).map_err(|usage| usage.format(&mut lines()))
+    };
+    let parse = |words| lines().try_get_matches_from(words).and_then(checked);
+    Ok((!words.is_empty()).then(|| parse(words)).transpose()?)
 }
 
 /// The whole script is checked before its first command is given. Returns whether all went well.
@@ -101,6 +105,19 @@ impl rustyline::highlight::Highlighter for Helper {}
 impl rustyline::validate::Validator for Helper {}
 impl rustyline::Helper for Helper {}
 
+/// An editor takes SIGINT for itself as long as it lives, so none lives while a command runs.
+fn read_line(
+    client: &Client,
+    config: &rustyline::Config,
+    history: &mut DefaultHistory,
+) -> rustyline::Result<String> {
+    let mut editor = rustyline::Editor::with_history(config.clone(), std::mem::take(history))?;
+    editor.set_helper(Some(Helper(client.clone())));
+    let line = editor.readline("sigrelay> ");
+    std::mem::swap(history, editor.history_mut());
+    line
+}
+
 /// Ctrl-C gives up a line or a command, and Ctrl-D leaves.
 pub(super) fn converse(session: &mut Session) -> anyhow::Result<()> {
     session.client.call("whoami", &json!({}))?;
@@ -111,19 +128,17 @@ pub(super) fn converse(session: &mut Session) -> anyhow::Result<()> {
         .auto_add_history(true)
         .completion_type(rustyline::CompletionType::List)
         .build();
-    let mut editor = rustyline::Editor::<Helper, DefaultHistory>::with_config(config)?;
-    let history =
-        std::env::var_os("HOME").map(|home| PathBuf::from(home).join(".sigrelay_history"));
+    let mut history = DefaultHistory::with_config(&config);
+    let file = std::env::var_os("HOME").map(|home| PathBuf::from(home).join(".sigrelay_history"));
     // A history that cannot be read or kept stops no one.
-    let _ = history.iter().try_for_each(|file| editor.load_history(file));
+    let _ = file.iter().try_for_each(|file| history.load(file));
     loop {
-        editor.set_helper(Some(Helper(session.client.clone())));
-        let line = match editor.readline("sigrelay> ") {
+        let line = match read_line(&session.client, &config, &mut history) {
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => return Ok(()),
             line => line?,
         };
-        let _ = history.iter().try_for_each(|file| editor.append_history(file));
+        let _ = file.iter().try_for_each(|file| history.append(file));
         interrupted.store(false, Relaxed);
         let result = match parse(&line) {
             _ if matches!(line.trim(), "exit" | "quit") => return Ok(()),

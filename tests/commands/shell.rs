@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::managed::*;
 use crate::support::*;
-use crate::{complaint, json};
+use crate::{complaint, json, sigrelay};
 
 #[test]
 fn a_script_is_checked_whole_and_ends_at_its_first_failure() {
@@ -37,6 +37,22 @@ fn a_script_is_checked_whole_and_ends_at_its_first_failure() {
         json!({ "name": "partner", "protocol": "m3ua", "linksets": ["partner"], "state": "down" })
     );
     assert!(routes.ends_with("\r\nintl,0-1-1,hlr,1,down,\r\n"), "{routes}");
+}
+
+#[test]
+fn a_wrong_command_line_exits_with_2() {
+    for line in [
+        "-s none mrvt 4 --threshold 300",
+        "-s none mrvt 4 --threshold 0",
+        "-s none config rollback 4294967296",
+        "-s none token add a --days 65536",
+        "-s none -f script links",
+        "-s none config confirm --csv",
+        "--url nonsense links",
+    ] {
+        let result = sigrelay(&format!("ctl {line}")).output().unwrap();
+        assert_eq!(result.status.code(), Some(2), "{line}: {}", text(&result.stderr));
+    }
 }
 
 #[test]

@@ -33,8 +33,8 @@ pub enum Place {
 }
 
 impl Place {
-    /// `roots` has the certificates to trust, in the place of the system's.
-    pub fn url(text: &str, roots: Option<&Path>) -> anyhow::Result<Self> {
+    /// The host and the port in the API's URL, and whether it has TLS.
+    pub fn parts(text: &str) -> anyhow::Result<(String, u16, bool)> {
         let uri = text
             .parse::<Uri>()
             .ok()
@@ -52,6 +52,12 @@ impl Place {
                 || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback()),
             "beyond loopback, the API needs https"
         );
+        Ok((host.into(), uri.port_u16().unwrap_or(if is_secure { 443 } else { 80 }), is_secure))
+    }
+
+    /// `roots` has the certificates to trust, in the place of the system's.
+    pub fn url(text: &str, roots: Option<&Path>) -> anyhow::Result<Self> {
+        let (host, port, is_secure) = Self::parts(text)?;
         let connector = || {
             let (file, mut store) =
                 (roots.unwrap_or(SYSTEM_ROOTS.as_ref()), RootCertStore::empty());
@@ -70,11 +76,7 @@ impl Place {
                 .into(),
             )
         };
-        Ok(Self::Network {
-            host: host.into(),
-            port: uri.port_u16().unwrap_or(if is_secure { 443 } else { 80 }),
-            tls: is_secure.then(connector).transpose()?,
-        })
+        Ok(Self::Network { host, port, tls: is_secure.then(connector).transpose()? })
     }
 }
 

@@ -29,6 +29,7 @@ struct Mrvt {
     /// The network, if there are several
     network: Option<String>,
     /// The most transfer points on a route [default: 6]
+    #[schemars(range(min = 1, max = 32))]
     threshold: Option<u8>,
     /// Also require that each route lead back the same way
     #[serde(default)]
