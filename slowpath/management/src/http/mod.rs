@@ -4,6 +4,7 @@ mod console;
 pub(crate) mod metrics;
 pub(crate) mod openapi;
 mod request;
+mod turns;
 
 use std::fs;
 use std::io;

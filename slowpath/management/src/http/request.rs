@@ -20,14 +20,15 @@ use sigrelay_sctp::RateLimit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::console;
+use super::turns::{Turn, Turns};
 use crate::commands::{self, Answer, Command, Download, table};
 use crate::{Failure, Site, lock};
 
 /// Of a body that may hold a configuration or a table, and of any other.
 const LONGEST: [usize; 2] = [64 << 20, 64 << 10];
 const BODY_TIME: Duration = Duration::from_secs(60);
-/// At once.
-const MOST_COMMANDS: usize = 32;
+/// In a body. Parsed, each takes many times the room of its text.
+const MOST_VALUES: usize = 10_000;
 const MOST_ADDRESSES: usize = 4096;
 const CONNECTIONS_EACH: usize = 64;
 
@@ -57,9 +58,7 @@ struct Visitor {
 /// One way in.
 pub(super) struct Door {
     site: Arc<Site>,
-    commands: Arc<Semaphore>,
-    /// Those that need no login have few turns, and cannot take the others'.
-    open_commands: Arc<Semaphore>,
+    turns: Turns,
     visitors: Mutex<HashMap<IpAddr, Visitor>>,
 }
 
@@ -90,10 +89,10 @@ fn json_response(status: StatusCode, value: &Value) -> Reply {
 }
 
 /// A client that goes away ends the download.
-fn stream(Download(media, mut source): Download, turn: OwnedSemaphorePermit) -> Reply {
+fn stream(Download(media, mut source): Download, turns: [Turn; 2]) -> Reply {
     let (sender, chunks) = mpsc::channel(4);
     tokio::task::spawn_blocking(move || {
-        let (mut buffer, _turn) = (vec![0; 64 << 10], turn);
+        let (mut buffer, _turns) = (vec![0; 64 << 10], turns);
         while !sender.is_closed() {
             let chunk = match source.read(&mut buffer) {
                 Ok(0) => return,
@@ -139,33 +138,58 @@ fn route(parts: &Parts) -> Result<(&'static Command, Map<String, Value>), Failur
     }
 }
 
-async fn body(command: &Command, incoming: Incoming) -> Result<Bytes, Failure> {
+/// A large one comes with its turn.
+async fn body(
+    command: &Command,
+    incoming: Incoming,
+    turns: &Turns,
+) -> Result<(Bytes, Turn), Failure> {
     let longest = LONGEST[usize::from(!command.has_argument("text"))];
     let too_large =
         || Failure::too_large(format!("this request has at most {} KiB", longest >> 10));
     if incoming.size_hint().lower() > longest as u64 {
         return Err(too_large());
     }
-    let patience = if longest == LONGEST[0] { BODY_TIME } else { super::PATIENCE };
+    let is_large = longest == LONGEST[0]
+        && incoming.size_hint().upper().is_none_or(|length| length > LONGEST[1] as u64);
+    let (turn, patience) =
+        if is_large { (turns.of_large_body()?, BODY_TIME) } else { (None, super::PATIENCE) };
     match tokio::time::timeout(patience, Limited::new(incoming, longest).collect()).await {
-        Ok(Ok(whole)) => Ok(whole.to_bytes()),
+        Ok(Ok(whole)) => Ok((whole.to_bytes(), turn)),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
         _ => Err(Failure::too_slow("the request has not come whole")),
     }
+}
+
+/// No fewer than the values within the outermost one, found without making any.
+fn count_values(json: &[u8]) -> usize {
+    let (mut octets, mut is_text, mut count) = (json.iter(), false, 0);
+    while let Some(octet) = octets.next() {
+        match octet {
+            b'"' => is_text = !is_text,
+            b'\\' => _ = octets.next(),
+            b'[' | b'{' | b',' if !is_text => count += 1,
+            _ => {}
+        }
+    }
+    count
 }
 
 /// Those of the body, the query and the path. With them comes whether CSV is asked for.
 fn arguments(
     command: &Command,
     parts: &Parts,
-    body: &[u8],
+    body: Bytes,
     of_path: Map<String, Value>,
 ) -> Result<(Value, bool), Failure> {
+    if count_values(&body) > MOST_VALUES {
+        return Err(Failure::too_large(format!("a request has at most {MOST_VALUES} values")));
+    }
     // Its error would quote the body.
     let mut all = if body.is_empty() {
         Ok(Map::new())
     } else {
-        serde_json::from_slice::<Map<String, Value>>(body)
+        serde_json::from_slice::<Map<String, Value>>(&body)
     }
     .map_err(|error| {
         Failure::invalid(format!(
@@ -213,9 +237,7 @@ async fn aside<R: Send + 'static>(
 
 impl Door {
     pub(super) fn new(site: Arc<Site>) -> Self {
-        let [commands, open_commands] =
-            [MOST_COMMANDS, 8].map(|turns| Arc::new(Semaphore::new(turns)));
-        Self { site, commands, open_commands, visitors: Mutex::default() }
+        Self { site, turns: Turns::new(), visitors: Mutex::default() }
     }
 
     /// A place for one more connection from this address, if it has room for one.
@@ -249,7 +271,11 @@ impl Door {
         peer: Option<IpAddr>,
     ) -> Result<Reply, Failure> {
         let (parts, incoming) = request.into_parts();
-        self.check_rate(peer, false)?;
+        // A supervisor must not take another's flood, even from its own address, for a failure.
+        let is_health = commands::named("health")?.path == parts.uri.path();
+        if !is_health {
+            self.check_rate(peer, false)?;
+        }
         if peer.is_some() && self.site.premises.tls.is_none() {
             check_host(&parts)?;
         }
@@ -268,24 +294,24 @@ impl Door {
             .filter(|_| !is_open)
             .map(|value| value.split_once(' ').map_or("", |(_, secret)| secret.trim()).to_owned());
         let (site, is_by_hand) = (self.site.clone(), text("sigrelay-background").is_none());
-        let take_turn = |turns: &Arc<Semaphore>| {
-            turns
-                .clone()
-                .try_acquire_owned()
-                .map_err(|_| Failure::busy("too many commands are under way"))
-        };
-        let mut turn = (!is_open).then(|| take_turn(&self.commands)).transpose()?;
         // No body is read for one who may not give the command.
         let caller = aside(move || {
             site.identify(secret.as_deref(), peer, is_by_hand)
                 .and_then(|caller| command.admit(&site, &caller).map(|()| caller))
         })
         .await?;
-        turn.take_if(|_| caller.credential == crate::access::Credential::None);
-        let (body, site) = (body(command, incoming).await?, self.site.clone());
-        let turn = turn.map_or_else(|| take_turn(&self.open_commands), Ok)?;
+        // A body that stalls holds only a turn of its own user's.
+        let own = if is_open { None } else { self.turns.of_user(&caller)? };
+        let ((body, large), site) =
+            (body(command, incoming, &self.turns).await?, self.site.clone());
+        let shared = match is_open {
+            _ if is_health => None,
+            true => self.turns.of_login()?,
+            false => self.turns.of_command()?,
+        };
         let run = move || {
-            let (arguments, is_csv) = arguments(command, &parts, &body, of_path)?;
+            let (turn, _large) = ([own, shared], large);
+            let (arguments, is_csv) = arguments(command, &parts, body, of_path)?;
             Ok(match command.run(&site, &caller, arguments)? {
                 Answer::Json(value) if is_csv => stream(
                     Download(
