@@ -20,7 +20,8 @@ class Browser:
         flags = ["--headless", "--no-sandbox", "--disable-gpu", "--remote-debugging-pipe", "--no-proxy-server",
                  "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
                  f"--user-data-dir={profile}"]
-        self.process = subprocess.Popen(["sh", "-c", 'exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "-", *flags],
+        script = 'exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1'
+        self.process = subprocess.Popen(["sh", "-c", script, "-", *flags],
                                         stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
         self.unread, self.serial, self.session, self.complaints = b"", 0, {}, []
         target = self.call("Target.createTarget", url="about:blank")
@@ -87,9 +88,10 @@ def visit(page):
         const start = OscillatorNode.prototype.start;
         OscillatorNode.prototype.start = function () { beeps += 1; start.call(this); };""")
     page.call("Page.navigate", url=LINK)
-    page.shows("3 of 3", "hlr-2", "no alarms")
+    page.shows("3 of 3", "hlr-2", "1 major", "rule no-location-queries")
     page.until("document.querySelectorAll('.wire.flowing').length === 4 && document.querySelector('.series.good')")
     time.sleep(float(os.environ.get("SIGRELAY_SECONDS", 0)))
+    page.until("document.body.innerText.includes('Transit time, µs')")
     page.picture("overview")
 
     page.press("Routes")
@@ -121,11 +123,12 @@ def visit(page):
 
     page.press("Configuration")
     page.shows("Version 1, which runs now")
-    added = f"[[threshold]]\nname = '{MARKUP}'\nmeasurement = 'sent'\nof = 'hlr-1'\nabove = 1\nfor = '0s'\nseverity = 'x'\n"
+    added = (f"[[threshold]]\nname = '{MARKUP}'\nmeasurement = 'sent'\nof = 'hlr-1'\n"
+             "above = 1\nfor = '0s'\nseverity = 'x'\n")
     page.run(f"document.querySelector('textarea').value += {json.dumps(added)}")
     page.press("Check")
     page.shows("is not a value of `severity`")
-    page.run("""editor = document.querySelector('textarea'); editor.value = editor.value.replace("'x'", "'critical'")""")
+    page.run("""area = document.querySelector('textarea'); area.value = area.value.replace("'x'", "'critical'")""")
     page.fill(comment=MARKUP, confirm_within="10m")
     page.press("Apply")
     page.shows("Version 2 runs now", "undoes itself in", "+above = 1", "1 critical")

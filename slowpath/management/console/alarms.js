@@ -11,6 +11,9 @@ let audio;
 let isMuted = localStorage.getItem("muted") === "yes";
 ["click", "keydown"].forEach((kind) => addEventListener(kind, () => (audio = audio || new AudioContext())));
 
+/** @type {(all: Row[]) => Row[]} */
+export const bySeverity = (all) => all.sort((a, b) => SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity));
+
 /** @param {number} pitch */
 function beep(pitch) {
   if (!audio) return;
@@ -59,7 +62,7 @@ export function alarms() {
   const tick = async () => {
     /** @type {Row[]} */
     const all = await poll("alarms");
-    standing.show(all.sort((a, b) => SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity)));
+    standing.show(bySeverity(all));
     const before = known;
     known = JSON.stringify(all.map(({ name, subject, severity }) => [name, subject, severity]));
     if (known !== before && may("alarm-history")) past.show(await poll("alarms/history"));

@@ -1,4 +1,4 @@
-// A chart of lines over time.
+// Charts: lines over time, and bars for a single period.
 
 import { compact, h, svg } from "./dom.js";
 
@@ -13,6 +13,24 @@ export const TONES = ["good", "info", "minor", "warning", "major", "critical"];
 function ceiling(value) {
   const power = 10 ** Math.floor(Math.log10(value));
   return power * ([1, 2, 4, 6, 8].find((step) => step * power >= value) || 10);
+}
+
+/**
+ * One value of each series, as a bar.
+ * @type {(place: HTMLElement, all: Series[]) => void}
+ */
+export function drawBars(place, all) {
+  const [width, left, row] = [place.clientWidth || 600, 280, 28];
+  const most = Math.max(1, ...all.map(({ values }) => values[0] || 0));
+  const bars = all.flatMap(({ name, tone, values: [value] }, at) => {
+    const length = ((value || 0) / most) * Math.max(width - left - 70, 0);
+    return [
+      svg("text", { x: left - 10, y: at * row + 18, "text-anchor": "end" }, name),
+      svg("rect", { class: `bar ${tone}`, x: left, y: at * row + 4, width: length, height: row - 8, rx: 3 }),
+      svg("text", { class: "dim", x: left + length + 8, y: at * row + 18 }, compact(value || 0)),
+    ];
+  });
+  place.replaceChildren(svg("svg", { viewBox: `0 0 ${width} ${Math.max(all.length * row, 1)}`, role: "img", "aria-label": all.map(({ name }) => name).join(", ") }, ...bars));
 }
 
 /**

@@ -38,6 +38,12 @@ export const compact = (number) => number.toLocaleString("en", /** @type {Row} *
 /** @type {(field: string) => (row: Row) => Child} */
 export const when = (field) => (row) => row[field] && h("time", {}, row[field].slice(0, 19).replace("T", " "));
 
+/** @type {(field: string) => (row: Row) => Child} A name, which is not broken at its hyphens. */
+export const whole = (field) => (row) => h("span", { class: "whole" }, row[field]);
+
+/** @type {(field: string) => (row: Row) => Child} As much of a text as the other columns leave room for. */
+export const line = (field) => (row) => h("span", { class: "line", title: row[field] }, row[field]);
+
 /** @param {string} state */
 export function tone(state) {
   if (["warning", "minor", "major", "critical"].includes(state)) return state;
@@ -117,7 +123,7 @@ export function table(columns, none, pick) {
   /** @type {(row: Row, how: Column[1]) => Record<string, string>} */
   const side = (row, how) => ({ class: typeof how === "string" && typeof row[how] === "number" ? "number" : "" });
   /** @param {Row} row */
-  const line = (row) => {
+  const drawRow = (row) => {
     const cells = columns.map(([, how]) => h("td", side(row, how), ...[typeof how === "string" ? text(row[how]) : how(row)].flat()));
     const own = h("tr", pick ? { tabindex: 0 } : {}, ...cells);
     if (pick) own.addEventListener("click", () => pick(row));
@@ -133,7 +139,7 @@ export function table(columns, none, pick) {
     if (!rows.length) return node.replaceChildren(h("p", { class: "dim" }, none));
     const head = h("tr", {}, ...columns.map(([heading, how]) => h("th", side(rows[0], how), heading)));
     const more = rows.length > MOST_ROWS ? `The first ${MOST_ROWS} of ${text(rows.length)}` : "";
-    node.replaceChildren(h("table", {}, h("thead", {}, head), h("tbody", {}, ...shown.map(line))), h("div", { class: "dim" }, more));
+    node.replaceChildren(h("table", {}, h("thead", {}, head), h("tbody", {}, ...shown.map(drawRow))), h("div", { class: "dim" }, more));
   };
   return { node, show };
 }

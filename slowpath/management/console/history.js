@@ -1,7 +1,7 @@
 // Reports from the history: measurements, traffic and accounts.
 
 import { call, may, save } from "./api.js";
-import { TONES, draw } from "./chart.js";
+import { TONES, draw, drawBars } from "./chart.js";
 import { button, choice, field, form, h, panel, table, values, when } from "./dom.js";
 
 /** @typedef {import("./api.js").Row} Row */
@@ -33,9 +33,12 @@ const REPORTS = {
 
 /**
  * The largest lines of a report.
- * @type {(place: HTMLElement, rows: Row[], line: string[], value: string) => void}
+ * @type {(place: HTMLElement, all: Row[], line: string[], value: string) => void}
  */
-function plot(place, rows, line, value) {
+function plot(place, all, line, value) {
+  // On the scale of counts, a percentage would look like nothing.
+  const counts = all.filter((row) => !["availability", "occupancy"].includes(row.name));
+  const rows = counts.length ? counts : all;
   const starts = [...new Set(rows.map((row) => row.start))];
   /** @type {Map<string, number[]>} */
   const lines = new Map();
@@ -46,7 +49,9 @@ function plot(place, rows, line, value) {
     lines.set(name, sums);
   }
   const largest = [...lines].sort(([, a], [, b]) => Math.max(...b) - Math.max(...a)).slice(0, TONES.length);
-  draw(place, 200, starts.map(Date.parse), largest.map(([name, values], at) => ({ name, values, tone: TONES[at] })));
+  const series = largest.map(([name, values], at) => ({ name, values, tone: TONES[at] }));
+  if (starts.length > 1) draw(place, 200, starts.map(Date.parse), series);
+  else drawBars(place, series);
 }
 
 /** @type {(given: URLSearchParams) => import("./dom.js").Page} */

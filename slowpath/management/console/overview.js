@@ -1,13 +1,16 @@
 // The wall: figures, the map of linksets, and the charts of the last ten minutes.
 
+import { bySeverity } from "./alarms.js";
 import { call, may, poll } from "./api.js";
 import { TONES, draw } from "./chart.js";
-import { badge, button, column, compact, h, panel, svg, table, tone } from "./dom.js";
+import { badge, button, column, compact, h, line, panel, svg, table, tone, when, whole } from "./dom.js";
 
 /** @typedef {import("./api.js").Row} Row */
 
 /** With more linksets than this, the map is one of tiles. */
 const MOST_DRAWN = 24;
+/** Of the standing alarms, the gravest. */
+const MOST_ALARMS = 4;
 const [BOX, ROW] = [210, 82];
 
 /** @type {(linkset: Row, side: string) => number} */
@@ -22,7 +25,7 @@ function map({ name, linksets }, width) {
     const tile = (/** @type {Row} */ one) => h("span", { class: `badge ${tone(one.state)}`, title: `${one.adjacent}: ${one.state}` }, one.name);
     return h("div", { class: "tiles scroll" }, ...linksets.map(tile));
   }
-  const height = Math.max(Math.ceil(linksets.length / 2) * ROW, 300);
+  const height = Math.max(Math.ceil(linksets.length / 2) * ROW, 230);
   const [middle, level] = [width / 2, height / 2];
   const parts = linksets.flatMap((/** @type {Row} */ one, /** @type {number} */ at) => {
     const side = at % 2 ? 1 : -1;
@@ -75,6 +78,10 @@ export function overview() {
       ["In/s", "received"], ["Out/s", "sent"], ["Round trip, ms", "round_trip_ms"], ["", actions]],
     "There are no links.",
   );
+  const standing = table(
+    [["Severity", (alarm) => badge(alarm.severity)], ["Alarm", whole("name")], ["Subject", whole("subject")], ["Since", when("since")], ["Cause", line("text")]],
+    "No alarm stands.",
+  );
   /** @type {Row[]} */
   let seconds = [];
   const tick = async () => {
@@ -90,7 +97,7 @@ export function overview() {
       [`${compact(now.received)}/s`, "good"],
       [`${compact(now.forwarded)}/s`, "info"],
       [`${compact(now.dropped)}/s`, now.dropped ? "major" : "idle"],
-      [now.transit_us[1] === null ? "–" : `${compact(now.transit_us[1])} µs`, "minor"],
+      [now.transit_us[1] === null ? "–" : `${compact(now.transit_us[1])} µs`, "info"],
       [`${Math.round(busiest)}%`, busiest > 90 ? "major" : "good"],
       [`${up} of ${view.linksets.length}`, up < view.linksets.length ? "critical" : "good"],
     ].forEach(([textContent, own], at) => Object.assign(figures[at], { textContent, className: `figure ${own}` }));
@@ -99,15 +106,16 @@ export function overview() {
     /** @type {(name: string, own: string, value: (second: Row) => number | null) => import("./chart.js").Series} */
     const series = (name, own, value) => ({ name, tone: own, values: seconds.map(value) });
     const counts = [["received", "good"], ["forwarded", "info"], ["dropped", "major"]];
-    draw(rates, 150, times, counts.map(([name, own]) => series(name, own, (second) => second[name])));
-    draw(transits, 130, times, [series("99%", "minor", (second) => second.transit_us[1]), series("median", "info", (second) => second.transit_us[0])]);
+    draw(rates, 170, times, counts.map(([name, own]) => series(name, own, (second) => second[name])));
+    draw(transits, 125, times, [series("99%", "minor", (second) => second.transit_us[1]), series("median", "info", (second) => second.transit_us[0])]);
     const worker = (/** @type {number} */ _, /** @type {number} */ at) => series(`worker ${at}`, TONES[at % TONES.length], (second) => second.occupancy[at]);
-    draw(loads, 110, times, now.occupancy.map(worker), 100);
+    draw(loads, 118, times, now.occupancy.map(worker), 100);
     links.show(view.linksets.flatMap((/** @type {Row} */ one) => one.links.map((/** @type {Row} */ link) => ({ ...link, linkset: one.name }))));
+    if (may("alarms")) standing.show(bySeverity(await poll("alarms")).slice(0, MOST_ALARMS));
   };
   const nodes = [
     ...titles.map((title, at) => panel(title, 2, figures[at])),
-    column(7, panel("Linksets", 12, drawing), panel("Links", 12, links.node)),
+    column(7, panel("Linksets", 12, drawing), may("alarms") && panel("The gravest alarms", 12, standing.node), panel("Links", 12, links.node)),
     column(5, panel("MSUs a second", 12, rates), panel("Transit time, µs", 12, transits), panel("Occupancy, %", 12, loads)),
   ];
   return { nodes, tick };

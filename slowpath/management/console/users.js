@@ -57,9 +57,11 @@ export function users() {
     (given) => call("PUT", "password", given).then(() => (password.reset(), changed.append("It has been changed."))),
     field("Current", "current_password", { ...NEW_PASSWORD, autocomplete: "current-password" }), field("New", "new_password", NEW_PASSWORD),
   );
+  // The guest of a one-time link is no user.
+  const hasPassword = !session.user.startsWith("(");
   const nodes = [
     column(6, may("users") && panel("Users", 12, may("user add") && add, lists.users.node), may("groups") && panel("Groups", 12, may("group set") && group, lists.groups.node)),
-    column(6, panel(`The password of ${session.user}`, 12, password, changed), panel("API tokens", 12, token, secret, lists.tokens.node), may("sessions") && panel("Sessions", 12, lists.sessions.node)),
+    column(6, hasPassword && panel(`The password of ${session.user}`, 12, password, changed), panel("API tokens", 12, token, secret, lists.tokens.node), may("sessions") && panel("Sessions", 12, lists.sessions.node)),
   ];
   return { nodes: may("log") ? [...nodes, panel("Command log", 12, lists.log.node)] : nodes, tick };
 }
