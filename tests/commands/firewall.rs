@@ -218,7 +218,7 @@ fn an_edited_policy_takes_over_at_a_reload_and_a_new_store_does_not() {
         .unwrap();
     let edited = fs::read_to_string(&file).unwrap() + "policy = 'own.toml'\n";
     for (text, logged) in
-        [(edited.replace("100_000", "200_000"), "are set up at start"), (edited, "INFO reloaded")]
+        [(edited.replace("100_000", "200_000"), "is set up at start"), (edited, "INFO reloaded")]
     {
         fs::write(&file, text).unwrap();
         gateway.process.signal("HUP");

@@ -22,6 +22,8 @@ pub(super) fn test(centre: &Centre) -> Step {
         fault["raised"].is_string() && fault["cleared"].is_string(),
         "the report lacks the time of the fault, or of its end",
     )?;
+    // The HLR has left with the generator, but stays accessible until T(r) of RFC 4666 has run out.
+    nms.until("alarms", json!({ "name": "destination", "subject": "test 0-0-3" }), true)?;
 
     for span in ["5m", "15m", "30m", "day", "week", "month"] {
         let rows = &nms.rows("measurements", json!({ "span": span }))?;
