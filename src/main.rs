@@ -59,6 +59,9 @@ enum Command {
         backup: PathBuf,
         /// Where its configuration is to be. Its other files go where that names them
         file: PathBuf,
+        /// Also write the files that it names outside FILE's directory
+        #[arg(long)]
+        anywhere: bool,
     },
 }
 
@@ -83,8 +86,12 @@ fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn restore(backup: &std::path::Path, file: &std::path::Path) -> anyhow::Result<ExitCode> {
-    for path in sigrelay_management::restore(backup, file)? {
+fn restore(
+    backup: &std::path::Path,
+    file: &std::path::Path,
+    anywhere: bool,
+) -> anyhow::Result<ExitCode> {
+    for path in sigrelay_management::restore(backup, file, anywhere)? {
         writeln!(std::io::stdout(), "restored {}", path.display())?;
     }
     Ok(ExitCode::SUCCESS)
@@ -108,7 +115,7 @@ fn main() -> ExitCode {
         Command::Run(options) => run::run(&options),
         Command::Conform(options) => conform::run(&options),
         Command::Ctl(options) => ctl::run(&options),
-        Command::Restore { backup, file } => restore(&backup, &file),
+        Command::Restore { backup, file, anywhere } => restore(&backup, &file, anywhere),
         Command::Numbers(command) => numbers::run(command),
         Command::Check { file } => check(&file),
         Command::Explain(options) => explain::run(&options),

@@ -77,6 +77,7 @@ fn change(outcome: &Value) -> String {
         .map(|(what, names)| format!("links {what}: {names}\n"));
     let (difference, version) = (cell(&outcome["difference"]), &outcome["version"]);
     let end = match outcome["applied"].as_bool() {
+        Some(true) if version == 0 => "it runs now, and is archived once the disk has room".into(),
         Some(true) => format!("version {version} runs now"),
         _ if difference.is_empty() => format!("nothing differs from version {version}"),
         _ => format!("not applied; version {version} still runs"),

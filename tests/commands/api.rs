@@ -1,6 +1,8 @@
 //! The API's doors: who is let in, and what a wrong request gets.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 use std::process::Command;
 
 use serde_json::{Value, json};
@@ -159,7 +161,7 @@ fn a_wrong_request_gets_a_clear_error_and_changes_nothing() {
         ("POST /api/v1/numbers/apply", r#"{"file":"relay.toml"}"#, 400, "own socket"),
         (
             "POST /api/v1/config/set",
-            r#"{"key":"firewall.subscribers.redis","value":"redis://u:hidden@localhost"}"#,
+            r#"{"key":"firewall.subscribers.redis","value":"redis://u:hunter1@localhost"}"#,
             400,
             "mistake",
         ),
@@ -168,6 +170,43 @@ fn a_wrong_request_gets_a_clear_error_and_changes_nothing() {
             r#"{"key":"node.workers","value":"2"}"#,
             409,
             "[node], which is set up at start",
+        ),
+        (
+            "POST /api/v1/config/set",
+            r#"{"key":"firewall.subscribers.redis","value":"r.sock?password=hunter2"}"#,
+            400,
+            "mistake",
+        ),
+        (
+            "POST /api/v1/config/reload",
+            r#"{"comment":"unix:///r.sock?pass=hunter3@x","base":9}"#,
+            409,
+            "version 9",
+        ),
+        ("GET /api/v1/measurements?from=18446744073709551615s+1000ms", "", 400, "is not a time"),
+        (
+            "POST /api/v1/config/reload",
+            r#"{"confirm_within":"18446744073709551615s 1000ms"}"#,
+            400,
+            "from 1s to 24h",
+        ),
+        (
+            "POST /api/v1/config/set",
+            r#"{"key":"management.lockout_for","value":"18446744073709551615s 1000ms"}"#,
+            400,
+            "not a time",
+        ),
+        (
+            "PUT /api/v1/config",
+            &format!(r#"{{"text":[{}0]}}"#, "[],".repeat(100_000)),
+            413,
+            "10000 values",
+        ),
+        (
+            "PUT /api/v1/config",
+            &format!(r##"{{"base":1,"text":"#\"{}"}}"##, "[,".repeat(4 << 20)),
+            400,
+            "8 MiB of TOML",
         ),
         ("POST /api/v1/config/confirm", "", 409, "no change waits"),
         ("POST /api/v1/mrvt", &" ".repeat(70_000), 413, "64 KiB"),
@@ -194,8 +233,8 @@ fn a_wrong_request_gets_a_clear_error_and_changes_nothing() {
     assert_eq!(managed.rows("users", json!({})).len(), 1);
     let log = managed.ask("log", json!({})).to_string();
     assert!(
-        log.contains("redis://...@localhost")
-            && ["hidden", "12345678901", "long enough"].iter().all(|secret| !log.contains(secret)),
+        log.contains("value=(hidden)")
+            && ["hunter", "12345678901", "long enough"].iter().all(|secret| !log.contains(secret)),
         "{log}"
     );
 
@@ -274,6 +313,91 @@ fn tokens_and_users_outlast_a_restart_and_the_log_cannot_be_changed() {
         let all = text(&sqlite(".dump").stdout);
         assert!(all.contains("token remove") && !all.contains(&lasting) && !all.contains(PASSWORD));
     }
+}
+
+#[test]
+fn wrong_passwords_stop_logins_whatever_a_session_does_and_leave_it_alive() {
+    let managed = Managed::new("lockout_after = 3\n");
+    let _gateway = managed.example.start();
+    let login = |user, password| json!({ "user": user, "password": password });
+    let guess = json!({ "current_password": "wrong", "new_password": PASSWORD });
+    for (user, command, arguments, status) in
+        [("viewer", "login", login("viewer", "wrong"), 401), ("operator", "password", guess, 403)]
+    {
+        let session = managed.user(user);
+        for _ in 0..3 {
+            assert_refused(&session, command, arguments.clone(), (status, "password is wrong"));
+            session.call("links", &json!({})).unwrap();
+        }
+        assert_refused(&session, command, arguments, (403, "locked out"));
+        assert_refused(&session, "login", login(user, PASSWORD), (403, "locked out"));
+        session.call("links", &json!({})).unwrap();
+    }
+    let mut engineer = managed.user("engineer");
+    managed.ask("user set", json!({ "name": "engineer", "from": ["192.0.2.0/24"] }));
+    for _ in 0..4 {
+        assert_refused(&engineer, "login", login("engineer", "wrong"), (401, "wrong"));
+    }
+    managed.ask("user set", json!({ "name": "engineer", "from": [] }));
+    engineer.log_in("engineer", PASSWORD).unwrap();
+}
+
+#[test]
+fn repeated_questions_and_refusals_do_not_fill_the_log() {
+    let managed = Managed::new("");
+    let mut gateway = managed.example.start();
+    let viewer = managed.user("viewer");
+    for round in 0..25 {
+        viewer.call("overview", &json!({ "after": round })).unwrap();
+        refusal(&viewer, "measurements", json!({ "span": round.to_string() }));
+        refusal(&viewer, "login", json!({ "code": round.to_string() }));
+    }
+    gateway.stop();
+    let _gateway = managed.example.start();
+    let log = managed.rows("log", json!({}));
+    let count = |command: &str| log.iter().filter(|entry| entry["command"] == command).count();
+    assert_eq!(["overview", "measurements", "login"].map(count), [1, 11, 12]);
+    assert_eq!(json!(log).to_string().matches("the last of 15 more refusals").count(), 2);
+}
+
+#[test]
+fn stalled_requests_and_floods_keep_no_one_else_waiting() {
+    let managed = Managed::new("");
+    let _gateway = managed.example.start();
+    let [viewer, engineer] = ["viewer", "engineer"].map(|name| managed.user(name).token.unwrap());
+    let stall = |route: &str, token: &str, length: usize| {
+        let mut stream = TcpStream::connect(("127.0.0.1", managed.port)).unwrap();
+        let head = format!(
+            "{route} HTTP/1.1\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}\r\n\r\n"
+        );
+        stream.write_all(head.as_bytes()).unwrap();
+        stream
+    };
+    let status = |route: &str, token: &str| managed.request(route, Some(token), "").0;
+    let stalled = Vec::from_iter((0..40).map(|_| stall("GET /api/v1/links", &viewer, 10)));
+    eventually("the viewer's turns", || status("GET /api/v1/links", &viewer) == 429);
+    assert_eq!(status("GET /api/v1/links", &engineer), 200);
+    drop(stalled);
+
+    let large = [0, 1].map(|_| stall("PUT /api/v1/config", &engineer, 1 << 20));
+    eventually("the refusal of one", || {
+        large.iter().any(|stream| {
+            let mut start = [0; 12];
+            stream.set_nonblocking(true).unwrap();
+            stream.peek(&mut start).is_ok() && start.ends_with(b"429")
+        })
+    });
+    assert_eq!(status("PUT /api/v1/config", &engineer), 400);
+
+    let guess = json!({ "user": "no one", "password": "wrong" }).to_string();
+    std::thread::scope(|scope| {
+        let logins = Vec::from_iter(
+            (0..25).map(|_| scope.spawn(|| managed.request("POST /api/v1/login", None, &guess))),
+        );
+        while !logins.iter().all(|login| login.is_finished()) {
+            assert_eq!(managed.request("GET /healthz", None, "").0, 200);
+        }
+    });
 }
 
 #[test]

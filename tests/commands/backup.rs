@@ -1,6 +1,7 @@
 //! Backups, and the versions of what is stored.
 
 use std::fs;
+use std::os::unix::fs::{MetadataExt, chown};
 use std::process::Command;
 
 use serde_json::json;
@@ -27,14 +28,15 @@ fn a_backup_brings_all_back_and_a_damaged_or_later_one_changes_nothing() {
         .call("numbers apply", &json!({ "text": "number,routing_number\n99935550002,d002\n" }))
         .unwrap();
     output(&mut managed.example.load("--count 1000"));
-    engineer
+    let admin = managed.user("administrator");
+    admin
         .call(
             "config set",
             &json!({ "key": "management.backup", "value": "{ every = '1s', files = 2 }" }),
         )
         .unwrap();
     eventually("three backups", || gateway.log().matches("made the backup").count() >= 3);
-    engineer.call("config remove", &json!({ "key": "management.backup.every" })).unwrap();
+    admin.call("config remove", &json!({ "key": "management.backup.every" })).unwrap();
     let (name, backup) = (
         managed.ask("backup make", json!({}))["name"].as_str().unwrap().to_owned(),
         elsewhere.path().join("backup.tar"),
@@ -93,5 +95,53 @@ fn a_backup_brings_all_back_and_a_damaged_or_later_one_changes_nothing() {
                 complaint(sigrelay("run").arg(&file)).contains(&format!("{name} is of version 2"))
             );
         }
+    }
+}
+
+#[test]
+fn a_restore_keeps_to_its_directory_and_to_its_owner() {
+    let outside = tempfile::tempdir().unwrap();
+    let table = outside.path().join("titles.csv");
+    fs::write(&table, "prefix,point_code\n9997,3\n").unwrap();
+    let managed = Managed::new(&format!("[[translation]]\nfile = {table:?}\n"));
+    let mut gateway = managed.example.start();
+    let name = managed.ask("backup make", json!({}))["name"].as_str().unwrap().to_owned();
+    managed.ask("group set", json!({ "name": "keeper", "classes": ["backup"] }));
+    assert_refused(
+        &managed.user("keeper"),
+        "backup fetch",
+        json!({ "name": name }),
+        (403, "may change users"),
+    );
+    gateway.stop();
+
+    let home = managed.path("home");
+    fs::create_dir(&home).unwrap();
+    fs::write(&table, "another's").unwrap();
+    let restore = |flags: &str| {
+        let mut command =
+            sigrelay(&format!("restore {flags} relay.data/backups/{name} home/new/relay.toml"));
+        command.current_dir(managed.path(""));
+        command
+    };
+    let is_root = is_root();
+    if is_root {
+        chown(&home, Some(4001), Some(4001)).unwrap();
+        chown(&table, Some(4002), Some(4002)).unwrap();
+    }
+    let said = complaint(&mut restore(""));
+    assert!(said.contains("titles.csv") && said.contains("--anywhere"), "{said}");
+    assert_eq!(fs::read_dir(home.join("new")).unwrap().count(), 0);
+    assert_eq!(fs::read_to_string(&table).unwrap(), "another's");
+    output(&mut restore("--anywhere"));
+    assert!(fs::read_to_string(&table).unwrap().contains("9997"));
+    if is_root {
+        let owner = |path: std::path::PathBuf| {
+            path.metadata().map(|about| [about.uid(), about.gid()]).unwrap()
+        };
+        for name in ["", "relay.toml", "relay.data", "relay.data/state.db"] {
+            assert_eq!(owner(home.join("new").join(name)), [4001; 2], "{name}");
+        }
+        assert_eq!(owner(table), [4002; 2]);
     }
 }

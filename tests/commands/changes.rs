@@ -1,9 +1,11 @@
 //! Changes to a running gateway's configuration.
 
 use std::fs;
+use std::io::Write;
 use std::process::Command;
 
 use serde_json::json;
+use sigrelay_management::{Client, Place};
 
 use crate::managed::*;
 use crate::support::*;
@@ -105,12 +107,20 @@ fn two_editors_cannot_overwrite_each_other_and_a_change_can_undo_itself() {
         (409, "edited on the host"),
     );
     fs::write(&file, &before).unwrap();
-    assert_refused(
-        &engineer,
-        "config set",
-        json!({ "key": "management.lockout_after", "value": "99" }),
-        (403, "may change users"),
-    );
+    for (key, value, words) in [
+        ("management.lockout_after", "99", "may change users"),
+        ("accounting.keep", "1m", "accounting's files"),
+        ("management.keep.days", "1h", "may read the accounts"),
+        ("management.backup.files", "1", "may make backups"),
+        ("management.backup.every", "1s", "may make backups"),
+    ] {
+        assert_refused(
+            &engineer,
+            "config set",
+            json!({ "key": key, "value": value }),
+            (403, words),
+        );
+    }
 
     // Its time runs again after a crash.
     engineer
@@ -120,6 +130,12 @@ fn two_editors_cannot_overwrite_each_other_and_a_change_can_undo_itself() {
         &engineer,
         "config remove",
         json!({ "key": "route.1" }),
+        (409, "waits to be confirmed"),
+    );
+    assert_refused(
+        &engineer,
+        "config rollback",
+        json!({ "version": 1, "confirm_within": "1s" }),
         (409, "waits to be confirmed"),
     );
     gateway.signal("KILL");
@@ -152,9 +168,21 @@ fn tables_change_and_roll_back_with_the_configuration_and_no_other_file_is_reach
         ["0-0-3 in", "0-0-4 in"].map(|words| steps.contains(words))
     };
     fs::write(managed.path("other.toml"), "").unwrap();
-    for name in
-        ["relay.data/state.db", "../titles.csv", managed.path("other.toml").to_str().unwrap()]
-    {
+    std::os::unix::fs::symlink("relay.data", managed.path("inside")).unwrap();
+    std::os::unix::fs::symlink("..", managed.path("outside")).unwrap();
+    for name in ["relay.data/forged.csv", "inside/forged.csv"] {
+        let change = json!({ "text": with(name), "base": 1, "files": { name: "" } });
+        assert_refused(&engineer, "config apply", change, (400, "the gateway's data"));
+    }
+    let own = json!({ "key": "list", "value": "{ name = 'x', file = 'inside/../relay.toml' }" });
+    assert_refused(&managed.host, "config add", own, (400, "one of its own tables"));
+    for name in [
+        "relay.data/state.db",
+        "../titles.csv",
+        "other.toml",
+        "relay.toml",
+        managed.path("other.toml").to_str().unwrap(),
+    ] {
         assert_refused(
             &engineer,
             "config apply",
@@ -162,7 +190,7 @@ fn tables_change_and_roll_back_with_the_configuration_and_no_other_file_is_reach
             (400, "may not have this file read"),
         );
     }
-    for name in ["../titles.csv", "other.toml", "relay.toml"] {
+    for name in ["../titles.csv", "other.toml", "relay.toml", "outside/titles.csv", "profile"] {
         assert_refused(
             &engineer,
             "config apply",
@@ -204,6 +232,162 @@ fn tables_change_and_roll_back_with_the_configuration_and_no_other_file_is_reach
             .to_string_lossy()
             .starts_with('.'))
     );
+}
+
+const TITLE_TABLE: &str = "[[translation]]\nfile = 'titles.csv'\n";
+
+fn titles(code: u32) -> String {
+    format!("prefix,point_code\n9997,{code}\n")
+}
+
+/// A change to the configuration's text, and to its table.
+fn with_titles(managed: &Managed, code: u32) -> serde_json::Value {
+    let running = managed.ask("config show", json!({}));
+    let text = format!("{}# {code}\n", running["text"].as_str().unwrap());
+    json!({ "text": text, "base": running["version"], "files": { "titles.csv": titles(code) } })
+}
+
+#[test]
+fn a_table_edited_on_the_host_is_neither_lost_nor_taken_on_by_another() {
+    let managed = Managed::new(TITLE_TABLE);
+    let (table, read) =
+        (managed.path("titles.csv"), |name| fs::read_to_string(managed.path(name)).unwrap());
+    fs::write(&table, titles(3)).unwrap();
+    let (mut gateway, start) = (managed.example.start(), read("relay.toml"));
+    fs::write(&table, titles(4)).unwrap();
+    for (command, arguments) in [
+        ("config set", json!({ "key": "linkset.hlr.narrowband", "value": "true" })),
+        ("config rollback", json!({ "version": 1 })),
+        ("config apply", with_titles(&managed, 1)),
+    ] {
+        assert_refused(&managed.host, command, arguments, (409, "titles.csv has been edited"));
+    }
+    // One who sends that very table has seen the edit.
+    let mut change = with_titles(&managed, 4);
+    change["confirm_within"] = "2s".into();
+    managed.ask("config apply", change);
+    fs::write(&table, titles(1)).unwrap();
+    fs::write(managed.example.file(), "edited").unwrap();
+    eventually("the undoing", || managed.ask("config show", json!({}))["version"] == 3);
+    assert_eq!(
+        ["titles.csv", "titles.csv.edited", "relay.toml", "relay.toml.edited"].map(read),
+        [titles(3), titles(1), start, "edited".into()]
+    );
+
+    let mut change = with_titles(&managed, 4);
+    change["confirm_within"] = "1h".into();
+    managed.ask("config apply", change);
+    gateway.stop();
+    fs::write(&table, titles(1)).unwrap();
+    let gateway = managed.example.start();
+    eventually("the warning", || gateway.log().contains("version 4 was never confirmed"));
+}
+
+#[test]
+fn a_table_that_is_replaced_while_the_configuration_is_read_is_taken_on_by_a_reload() {
+    // The pipe holds the reading up after the first table.
+    let managed = Managed::new(&format!("{TITLE_TABLE}[[translation]]\nfile = 'pipe'\n"));
+    fs::write(managed.path("titles.csv"), titles(3)).unwrap();
+    output(Command::new("mkfifo").arg(managed.path("pipe")));
+    let replace = |code| {
+        let mut pipe = fs::File::options().write(true).open(managed.path("pipe")).unwrap();
+        fs::write(managed.path("titles.csv"), titles(code)).unwrap();
+        pipe.write_all(b"prefix,point_code\n9998,3\n").unwrap();
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| replace(4));
+        let _gateway = managed.example.start();
+        for code in [3, 4] {
+            scope.spawn(move || replace(code));
+            assert_eq!(managed.ask("config reload", json!({}))["applied"], true);
+        }
+    });
+}
+
+#[test]
+fn a_change_waits_to_be_confirmed_only_if_it_can_be_undone() {
+    // With no directory for data, the archive takes tables of up to 1 MiB.
+    let example = Example::new(&format!("{TITLE_TABLE}[management]\nsocket = 'ctl'\n"));
+    let path = |name| example.directory.path().join(name);
+    fs::write(path("titles.csv"), titles(3) + &"\n".repeat(1 << 20)).unwrap();
+    let (_gateway, host) = (example.start(), Client::new(Place::Socket(path("ctl"))));
+    fs::write(path("titles.csv"), titles(4)).unwrap();
+    let terms = json!({ "confirm_within": "1m" });
+    assert_refused(&host, "config reload", terms, (409, "could not be undone"));
+    assert_eq!(host.call("config reload", &json!({})).unwrap()["version"], 2);
+}
+
+#[test]
+fn an_undoing_that_fails_quotes_no_file_in_its_alarm() {
+    let managed = Managed::new(TITLE_TABLE);
+    fs::write(managed.path("titles.csv"), titles(3)).unwrap();
+    let gateway = managed.example.start();
+    managed.ask("config remove", json!({ "key": "translation.4", "confirm_within": "1s" }));
+    // The table that would come back is now the configuration itself.
+    fs::remove_file(managed.path("titles.csv")).unwrap();
+    std::os::unix::fs::symlink("relay.toml", managed.path("titles.csv")).unwrap();
+    let alarms = || managed.ask("alarms", json!({})).to_string();
+    eventually("the alarm", || alarms().contains("version 2 cannot be undone: 1 mistake\""));
+    eventually("the whole reason", || gateway.log().contains("one of its own tables"));
+}
+
+/// The gateway, after a script that has mounts of its own and runs in its directory.
+fn start_after(managed: &Managed, script: &str) -> Process {
+    let script = format!("{script}; exec \"$@\"");
+    let mut command = Command::new("unshare");
+    command.args(["--mount", "sh", "-ec", &script, "-", SIGRELAY]).current_dir(managed.path(""));
+    Process::gateway(&mut command, &managed.example.file())
+}
+
+#[test]
+fn tables_go_back_if_the_configuration_cannot_be_replaced() {
+    if !is_root() {
+        return;
+    }
+    let managed = Managed::new(TITLE_TABLE);
+    fs::write(managed.path("titles.csv"), titles(3)).unwrap();
+    // As in a container that is given this one file.
+    let _gateway = start_after(&managed, "mount --bind relay.toml relay.toml");
+    assert_refused(&managed.host, "config apply", with_titles(&managed, 4), (503, "relay.toml"));
+    assert_eq!(fs::read_to_string(managed.path("titles.csv")).unwrap(), titles(3));
+    assert_eq!(managed.rows("config versions", json!({})).len(), 1);
+    assert_eq!(fs::read_dir(managed.path("")).unwrap().count(), 3);
+}
+
+#[test]
+fn a_full_disk_stops_neither_an_undoing_nor_a_reload() {
+    if !is_root() {
+        return;
+    }
+    let mut managed = Managed::new("");
+    // The configuration is on the same disk as the data.
+    let script = r#"mount -t tmpfs -o size=4m none "$PWD"; cp relay.toml "$PWD""#;
+    let gateway = start_after(&managed, script);
+    let inside = |name| format!("/proc/{}/root{}", gateway.id(), managed.path(name).display());
+    let [ballast, room, file, socket] =
+        ["ballast", "room", "relay.toml", "relay.data/ctl"].map(inside);
+    managed.host.place = Place::Socket(socket.into());
+    let route = "{ destination = 9, via = 'hlr' }";
+    let has_route = || managed.ask("routes", json!({})).to_string().contains("0-1-1");
+    let start = fs::read_to_string(managed.example.file()).unwrap();
+    managed.ask("config add", json!({ "key": "route", "value": route, "confirm_within": "2s" }));
+    fs::write(&room, format!("{start}[[route]]\ndestination = 9\nvia = 'hlr'\n")).unwrap();
+    fs::write(&ballast, vec![0; 5_000_000]).unwrap_err();
+    eventually("the undoing", || managed.ask("config show", json!({}))["version"] == 0);
+    assert!(!has_route() && fs::read_to_string(&file).unwrap() == start);
+    fs::rename(&room, &file).unwrap();
+    fs::File::options().append(true).open(&ballast).unwrap().write_all(&[0; 100_000]).unwrap_err();
+    assert_refused(
+        &managed.host,
+        "config reload",
+        json!({ "confirm_within": "1m" }),
+        (503, "cannot write"),
+    );
+    gateway.signal("HUP");
+    eventually("the reload", has_route);
+    fs::remove_file(&ballast).unwrap();
+    assert_eq!(managed.ask("config reload", json!({}))["version"], 3);
+    assert_eq!(managed.rows("config versions", json!({}))[0]["author"], "(SIGHUP)");
 }
 
 /// The kernel's filter on a raw socket has to learn of the new port.

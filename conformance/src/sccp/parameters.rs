@@ -24,8 +24,8 @@ fn title<'de, D: Deserializer<'de>>(input: D) -> Result<Title, D::Error> {
 }
 
 fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    let span =
-        humantime::parse_duration(String::deserialize(input)?.trim()).map_err(D::Error::custom)?;
+    let span = sigrelay_config::parse_duration(String::deserialize(input)?.trim())
+        .map_err(D::Error::custom)?;
     let is_sensible = (10..=3_600_000).contains(&span.as_millis());
     is_sensible.then_some(span).ok_or_else(|| D::Error::custom("a time is from 10ms to 1h"))
 }

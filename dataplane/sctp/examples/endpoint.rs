@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
-use humantime::parse_duration;
+use sigrelay_config::parse_duration;
 use sigrelay_io::{Burst, Content, Envelope, Flow, Interface, IpNet, Kind, Port};
 use sigrelay_sctp::{
     Association, Config, Ending, Event, MAX_MESSAGE, MAX_PATHS, Message, Network, Receipt, Route,

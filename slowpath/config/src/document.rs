@@ -15,7 +15,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::mistake::{MOST_MISTAKES, suggest};
 use crate::sheet::Flaw;
-use crate::{Mistake, Mistakes, Reading};
+use crate::{Mistake, Mistakes, Reading, parse_duration};
 
 pub(crate) struct Document<'a> {
     path: &'a Path,
@@ -31,6 +31,9 @@ impl Document<'_> {
         reading: &Reading<'_>,
         read: impl FnOnce(&Table<'_>) -> T,
     ) -> Result<T, Mistakes> {
+        reading
+            .check_length(text)
+            .map_err(|(problem, mend)| Mistake::of_file(path, problem, mend))?;
         let text = text.trim_start_matches('\u{feff}');
         let document = Document { path, text, reading, mistakes: RefCell::default() };
         let (root, errors) = DeTable::parse_recoverable(text);
@@ -137,10 +140,7 @@ impl<'a> Field<'a> {
 
     /// The path of a table that is to be read now.
     pub(crate) fn input(self) -> Option<PathBuf> {
-        self.document.reading.open(self.text()?.as_ref(), self.path()?).or_else(|| {
-            let mend = "name a .csv, .tsv, .txt or .toml file in the configuration's directory, or edit the file on the host";
-            self.refuse("a change from outside may not have this file read", mend)
-        })
+        self.noted(self.document.reading.open(self.path()?))
     }
 
     pub(crate) fn number<T>(self, range: RangeInclusive<T>) -> Option<T>
@@ -324,8 +324,7 @@ impl<'a> Table<'a> {
     ) -> Option<Duration> {
         let field = self.get(key)?;
         let [least, most] = [*milliseconds.start(), *milliseconds.end()].map(Duration::from_millis);
-        let span =
-            field.value.get_ref().as_str().and_then(|text| humantime::parse_duration(text).ok());
+        let span = field.value.get_ref().as_str().and_then(|text| parse_duration(text).ok());
         span.filter(|span| (least..=most).contains(span)).or_else(|| {
             let [least, most] = [least, most].map(humantime::format_duration);
             let mend = format!("write a time with its unit, from \"{least}\" to \"{most}\"");

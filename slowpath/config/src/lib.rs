@@ -5,6 +5,7 @@
 mod accounts;
 mod aliases;
 mod document;
+mod duration;
 mod interfaces;
 mod isup;
 mod links;
@@ -26,10 +27,11 @@ use sigrelay_io::{Flow, Interface};
 use sigrelay_tables::{Routes, Screen, Topology, Translations};
 
 use document::{Document, Table};
+pub use duration::parse_duration;
 pub use management::{Guard, Management, Premises, Quantity, Severity, Threshold};
 pub use mistake::{Mistake, Mistakes};
 pub use portability::{NumberReader, NumberStore};
-pub use reading::Reading;
+pub use reading::{Reading, canonical};
 pub use screening::{Keeping, POLICY, Rotation, SubscriberStore};
 pub use sheet::read_prefixes;
 pub use text::read as read_text;
@@ -70,6 +72,7 @@ impl Config {
     }
 
     pub fn read(text: &str, path: &Path, reading: &Reading<'_>) -> Result<Self, Mistakes> {
+        reading.own.get_or_init(|| canonical(path));
         Document::read(text, path, reading, |root| {
             let (scheduling, workers) = root.table("node").map_or((Scheduling::default(), 1), node);
             let interfaces = interfaces::read(root);

@@ -2,34 +2,32 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, Read, Write};
 use std::sync::Mutex;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use sigrelay_config::{Config, Reading};
 use sigrelay_firewall::Severity;
 
 use crate::collector::accounting;
-use crate::database::{self, HISTORY, STATE};
-use crate::files::{Digesting, Draft, digest, directory_of, hex, listed, name_time, today};
-use crate::{Failure, Site, claim, lock};
+use crate::database::{HISTORY, STATE};
+use crate::files::{Digesting, Draft, hex, listed, name_time, today};
+use crate::{Failure, Site, lock};
 
 pub(crate) const FILES: (&str, &[&str]) = ("sigrelay-", &[".tar"]);
-const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 /// The first entry has the version alone, and the last has the manifest.
-const FIRST: &str = "sigrelay-backup";
-const MANIFEST: &str = "manifest.json";
-const CONFIGURATION: &str = "configuration.toml";
+pub(crate) const FIRST: &str = "sigrelay-backup";
+pub(crate) const MANIFEST: &str = "manifest.json";
+pub(crate) const CONFIGURATION: &str = "configuration.toml";
 
 #[derive(Default, Serialize, Deserialize)]
-struct Manifest {
+pub(crate) struct Manifest {
     /// The SHA-256 of each entry.
-    digests: BTreeMap<String, String>,
+    pub(crate) digests: BTreeMap<String, String>,
     /// For each entry that is one of the configuration's tables, its name there.
-    tables: BTreeMap<String, String>,
+    pub(crate) tables: BTreeMap<String, String>,
 }
 
 /// Held while one is made. It has the last period that one was due in.
@@ -76,10 +74,11 @@ fn pack(site: &Site, out: &mut File) -> anyhow::Result<()> {
     );
     packer.add_octets(FIRST, format!("{VERSION}\n").as_bytes())?;
     let (text, tables) = site.editor.holding(|running| {
-        let tables = running.inputs.iter().map(|path| {
+        let tables = running.files.keys().filter(|name| !name.is_empty()).map(|name| {
+            let path = site.editor.path_of(name);
             anyhow::Ok((
-                site.editor.name_of(path),
-                File::open(path).with_context(|| path.display().to_string())?,
+                name.clone(),
+                File::open(&path).with_context(|| path.display().to_string())?,
             ))
         });
         site.state.copy_to(&scratch.path().join(STATE.file))?;
@@ -169,122 +168,4 @@ pub(crate) fn keep_schedule(site: &Site) -> bool {
         tracing::info!("made the backup {name}");
     }
     false
-}
-
-/// Returns the manifest, once each entry is in `scratch` and has been checked against it.
-fn unpack(backup: &Path, scratch: &Path) -> anyhow::Result<Manifest> {
-    let mut archive = tar::Archive::new(io::BufReader::new(File::open(backup)?));
-    let (mut digests, mut manifest) = (BTreeMap::new(), None);
-    for (at, entry) in archive.entries()?.enumerate() {
-        let mut entry =
-            entry.context(if at == 0 { "it is not a backup" } else { "it is damaged" })?;
-        let name = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
-        ensure!(at > 0 || name == FIRST, "it is not a backup");
-        ensure!(
-            !name.starts_with('.')
-                && name
-                    .chars()
-                    .all(|symbol| symbol.is_ascii_alphanumeric() || ".-".contains(symbol)),
-            "it has an entry {name:?}"
-        );
-        let mut file = File::create_new(scratch.join(&name))
-            .with_context(|| format!("it has {name} twice"))?;
-        io::copy(&mut entry, &mut file)?;
-        file.rewind()?;
-        match &*name {
-            FIRST => {
-                let version = io::read_to_string(file.take(20))
-                    .ok()
-                    .and_then(|text| text.trim().parse::<u32>().ok())
-                    .context("it is damaged")?;
-                ensure!(
-                    version == VERSION,
-                    "it is of version {version}, and this gateway reads version {VERSION}\n  help: use a later gateway"
-                );
-            }
-            MANIFEST => {
-                manifest = serde_json::from_reader::<_, Manifest>(io::BufReader::new(file)).ok()
-            }
-            _ => _ = digests.insert(name, digest(file)?),
-        }
-    }
-    let mut manifest = manifest.context("it is cut short, or damaged")?;
-    manifest.digests.remove(FIRST);
-    ensure!(
-        manifest.digests == digests
-            && manifest.tables.keys().all(|entry| digests.contains_key(entry)),
-        "it is damaged"
-    );
-    Ok(manifest)
-}
-
-/// Puts back all that a backup holds, with the configuration as `file`. What is replaced is kept beside
-/// it. Returns the files that have been written.
-pub fn restore(backup: &Path, file: &Path) -> anyhow::Result<Vec<PathBuf>> {
-    fs::create_dir_all(directory_of(file))?;
-    let scratch = tempfile::Builder::new().prefix(".restore-").tempdir_in(directory_of(file))?;
-    let (scratch, beside) = (scratch.path(), file.parent().unwrap_or("".as_ref()));
-    let manifest =
-        unpack(backup, scratch).with_context(|| format!("cannot restore {}", backup.display()))?;
-    let stand_ins = manifest
-        .tables
-        .iter()
-        .map(|(entry, name)| (beside.join(name), scratch.join(entry)))
-        .collect();
-    let reading = Reading { stand_ins, ..Reading::default() };
-    let config = Config::read(&fs::read_to_string(scratch.join(CONFIGURATION))?, file, &reading)?;
-    let premises = config.management.premises;
-    let Some(data) = &premises.data else {
-        bail!("its configuration has no `data` in [management]")
-    };
-    let _claim = claim(data)?;
-
-    // Only what the configuration itself names is written.
-    let mut places = Vec::from_iter(
-        reading
-            .stand_ins
-            .iter()
-            .filter(|(path, _)| reading.inputs.borrow().contains(*path))
-            .map(|(path, entry)| (entry.clone(), path.clone())),
-    );
-    for name in [STATE.file, HISTORY.file] {
-        database::check(&scratch.join(name), &backup.join(name))?;
-        places.push((scratch.join(name), data.join(name)));
-    }
-    for table in config.numbers.iter().map(|store| &store.file) {
-        places.extend([
-            (scratch.join("numbers"), table.clone()),
-            (scratch.join("numbers.changes"), table.with_added_extension("changes")),
-        ]);
-    }
-    places
-        .extend(config.keeping.subscribers.map(|store| (scratch.join("subscribers"), store.file)));
-    // Among its own, since the billing system may have had them.
-    let exports = listed(scratch, accounting::FILES.0, accounting::FILES.1).into_iter();
-    places.extend(
-        exports
-            .map(|(name, _)| (scratch.join(&name), premises.exports.join("restored").join(name))),
-    );
-    places.push((scratch.join(CONFIGURATION), file.into()));
-
-    let draft = |(entry, target): &(PathBuf, PathBuf)| {
-        let copy = |out: &mut File| io::copy(&mut File::open(entry)?, out).map(drop);
-        fs::create_dir_all(directory_of(target))
-            .and_then(|()| Draft::new(target, copy))
-            .with_context(|| format!("cannot write {}", target.display()))
-    };
-    let drafts = places.iter().map(draft).collect::<Result<Vec<_>, _>>()?;
-    for (draft, (_, target)) in drafts.into_iter().zip(&places) {
-        let (target, aside) = (
-            fs::canonicalize(target).unwrap_or(target.clone()),
-            format!(".before-{}", name_time(today())),
-        );
-        // SQLite finds its journal by the database's name.
-        for end in ["", "-wal", "-shm"] {
-            let named = |middle: &str| PathBuf::from(format!("{}{middle}{end}", target.display()));
-            named("").exists().then(|| fs::rename(named(""), named(&aside))).transpose()?;
-        }
-        draft.install()?;
-    }
-    Ok(places.into_iter().map(|(_, target)| target).collect())
 }

@@ -11,6 +11,13 @@ pub struct Failure {
     pub text: String,
 }
 
+impl Failure {
+    /// The first line. Those after it may quote a file.
+    pub(crate) fn headline(&self) -> &str {
+        self.text.lines().next().unwrap_or_default()
+    }
+}
+
 macro_rules! kinds {
     ($($name:ident $status:ident,)*) => {
         impl Failure {

@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use sha2::{Digest, Sha256};
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 use crate::Failure;
 
@@ -29,6 +30,22 @@ pub(crate) fn digest(source: impl Read) -> io::Result<String> {
     Ok(hex(&source.1.finalize()))
 }
 
+pub(crate) fn digest_text(text: &str) -> String {
+    hex(&Sha256::digest(text))
+}
+
+/// `None` for what cannot be read, or could be read only once.
+pub(crate) fn digest_of(path: &Path) -> Option<String> {
+    path.is_file().then(|| File::open(path).and_then(digest).ok())?
+}
+
+/// Gives a file to the owner and the group of another, as far as this process may.
+pub(crate) fn give(file: &File, other: &fs::Metadata) {
+    // Any user but root keeps what it makes, and so can still use it.
+    let _ = fchown(file, Some(other.uid()), Some(other.gid()))
+        .or_else(|_| fchown(file, None, Some(other.gid())));
+}
+
 pub(crate) fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(".".as_ref())
 }
@@ -44,7 +61,7 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    /// It gets the permissions of what it replaces, and follows a symbolic link.
+    /// It gets the owner and the permissions of what it replaces, and follows a symbolic link.
     pub(crate) fn new(
         target: &Path,
         fill: impl FnOnce(&mut File) -> io::Result<()>,
@@ -53,6 +70,7 @@ impl Draft {
         let mut file =
             tempfile::Builder::new().prefix(".draft-").tempfile_in(directory_of(&target))?;
         if let Ok(old) = target.metadata() {
+            give(file.as_file(), &old);
             file.as_file().set_permissions(old.permissions())?;
         }
         fill(file.as_file_mut())?;
@@ -71,6 +89,68 @@ impl Draft {
     pub(crate) fn install(self) -> io::Result<()> {
         self.file.persist(&self.target)?;
         File::open(directory_of(&self.target))?.sync_all()
+    }
+}
+
+/// Drafts that have taken their places. What was there comes back when this is dropped, unless they are
+/// [kept](Replacement::keep).
+pub(crate) struct Replacement(Vec<(PathBuf, Option<TempPath>)>);
+
+impl Replacement {
+    fn add(&mut self, Draft { file, target }: Draft) -> io::Result<()> {
+        // A second name needs no room, but not every file may have one.
+        let duplicate = |name: &Path| match fs::hard_link(&target, name) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                fs::copy(&target, name).map(drop).inspect_err(|_| _ = fs::remove_file(name))
+            }
+            linked => linked,
+        };
+        let directory = directory_of(&target);
+        let old = target
+            .exists()
+            .then(|| tempfile::Builder::new().prefix(".draft-").make_in(directory, duplicate))
+            .transpose()?;
+        file.persist(&target)?;
+        self.0.push((target.clone(), old.map(NamedTempFile::into_temp_path)));
+        File::open(directory)?.sync_all()
+    }
+
+    /// All take their places, or none.
+    pub(crate) fn of(drafts: impl IntoIterator<Item = Draft>) -> Result<Self, Failure> {
+        let mut all = Self(Vec::new());
+        for draft in drafts {
+            let target = draft.target.clone();
+            all.add(draft).map_err(cannot_write(&target))?;
+        }
+        Ok(all)
+    }
+
+    /// What was at each of the `precious` paths stays beside it, as `NAME.edited`.
+    pub(crate) fn keep(mut self, precious: &[PathBuf]) {
+        let precious = Vec::from_iter(precious.iter().flat_map(fs::canonicalize));
+        for (target, old) in self.0.drain(..) {
+            let Some(mut old) =
+                old.filter(|_| fs::canonicalize(&target).is_ok_and(|own| precious.contains(&own)))
+            else {
+                continue;
+            };
+            old.disable_cleanup(true);
+            let aside = target.with_added_extension("edited");
+            let place = if fs::rename(&old, &aside).is_ok() { &*aside } else { &*old };
+            tracing::warn!("{} as it was on the host is now {}", target.display(), place.display());
+        }
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        for (target, old) in self.0.drain(..).rev() {
+            let result =
+                old.map_or_else(|| fs::remove_file(&target), |old| fs::rename(&old, &target));
+            if let Err(cause) = result {
+                tracing::error!("cannot put {} back as it was: {cause}", target.display());
+            }
+        }
     }
 }
 

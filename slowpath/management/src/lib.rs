@@ -15,6 +15,7 @@ pub mod explain;
 mod failure;
 mod files;
 mod http;
+mod restore;
 mod snmp;
 mod trace;
 
@@ -25,19 +26,19 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::Context;
-use sigrelay_config::{Config, Premises, Reading, read_text};
+use sigrelay_config::Premises;
 use sigrelay_firewall::Keepers;
 use sigrelay_node::{Gateway, Operator, Report, Subsystem};
 use sigrelay_wire::sccp::Ssn;
 
 use access::Access;
-pub use backup::restore;
 pub use client::{Client, Place};
 use collector::Collector;
 use database::Database;
 use editor::Editor;
 pub use failure::Failure;
 use http::Server;
+pub use restore::restore;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -93,6 +94,9 @@ fn claim(data: &Path) -> anyhow::Result<File> {
     Ok(directory)
 }
 
+/// One turn of a keeper, which is told whether it is the last, and returns whether there is more to do.
+type Chore = dyn FnMut(&Site, bool) -> bool + Send;
+
 /// A gateway, with all that operates it.
 pub struct Service {
     site: Arc<Site>,
@@ -105,11 +109,8 @@ pub struct Service {
 impl Service {
     /// It listens when this returns.
     pub fn start(file: &Path) -> anyhow::Result<Self> {
-        let (text, reading) =
-            (read_text(file).map_err(sigrelay_config::Mistakes::from)?, Reading::default());
-        let config = Config::read(&text, file, &reading)?;
-        let (management, premises) =
-            (config.management.clone(), config.management.premises.clone());
+        let (editor, config) = Editor::open(file)?;
+        let premises = config.management.premises.clone();
         let data = premises.data.as_deref();
         let _claim = data.map(claim).transpose()?;
         let (state, history) = (
@@ -121,7 +122,7 @@ impl Service {
         let operator = gateway.operator();
         let site = Arc::new(Site {
             access: Access::default(),
-            editor: Editor::new(file, text, reading.inputs.into_inner(), management),
+            editor,
             collector: history.map(|history| Collector::new(&operator, history)),
             tracer: trace::Tracer::default(),
             backups: backup::Schedule::default(),
@@ -130,16 +131,15 @@ impl Service {
             premises,
             state,
         });
-        site.editor.archive_start(&site);
+        site.editor.archive_running(&site);
         let mut keepers = Keepers::default();
-        let mut keep =
-            |name, milliseconds, mut turn: Box<dyn FnMut(&Site, bool) -> bool + Send>| {
-                let (site, once) = (site.clone(), std::sync::Once::new());
-                keepers.repeat(name, milliseconds, move |is_last| {
-                    once.call_once(|| site.step_aside());
-                    turn(&site, is_last)
-                })
-            };
+        let mut keep = |name, milliseconds, mut turn: Box<Chore>| {
+            let (site, once) = (site.clone(), std::sync::Once::new());
+            keepers.repeat(name, milliseconds, move |is_last| {
+                once.call_once(|| site.step_aside());
+                turn(&site, is_last)
+            })
+        };
         if site.collector.is_some() {
             let mut taps = site.operator.shared.take_taps();
             keep("taps", 20, Box::new(move |site, _| trace::pump(site, &mut taps)))?;
@@ -183,6 +183,7 @@ impl Service {
         self.site.editor.close();
         let report = self.gateway.stop();
         self.keepers.stop();
+        self.site.sum_up_refusals(|_| true);
         collector::finish(&self.site);
         self.server.stop();
         report

@@ -12,31 +12,54 @@ use super::Caller;
 use crate::commands::Command;
 use crate::{Failure, Site, lock};
 
-/// A session's question is logged again after this long.
+/// Within this time a session's question is logged once, whatever its arguments, and so are its first few
+/// refusals of each command. One more entry then tells of the other refusals.
 const REPEAT: Duration = Duration::from_secs(600);
-/// Of questions remembered, and of entries that wait for a full disk.
+const MOST_REFUSALS: u64 = 10;
+/// Of repeats remembered, and of entries that wait for a full disk.
 const MOST: usize = 10_000;
 const LONGEST: usize = 1000;
 
+/// The user, the terminal, the session, the command, its arguments and its result.
+type Entry = [String; 6];
+
+/// The user, the session, the command, and whether it was refused.
+type Kind = (String, String, &'static str, bool);
+
+struct Repeats {
+    since: Instant,
+    count: u64,
+    /// The last one that has been left out.
+    refusal: Option<Entry>,
+}
+
 #[derive(Default)]
 pub(crate) struct Log {
-    asked: Mutex<HashMap<[String; 6], Instant>>,
-    waiting: Mutex<VecDeque<(String, [String; 6])>>,
+    repeats: Mutex<HashMap<Kind, Repeats>>,
+    waiting: Mutex<VecDeque<(String, Entry)>>,
 }
 
 pub(crate) fn is_secret(key: &str) -> bool {
     key.contains("password") || key == "code"
 }
 
-/// Without what stands before the host of a URL.
+/// Without what stands before the host of a URL, or after its path.
 fn without_credentials(text: &str) -> String {
-    let text = match (text.find("://"), text.rfind('@')) {
-        (Some(scheme), Some(host)) if scheme < host => {
-            format!("{}://...{}", &text[..scheme], &text[host..])
+    let text = text.split_once("://").map_or(text.into(), |(scheme, rest)| {
+        let rest = rest.rfind('@').map_or(rest.into(), |host| format!("...{}", &rest[host..]));
+        // A password in the query may have an @ of its own.
+        match text[scheme.len()..].contains('?') {
+            true => format!("{scheme}://..."),
+            false => format!("{scheme}://{rest}"),
         }
-        _ => text.into(),
-    };
+    });
     text.chars().take(LONGEST).collect()
+}
+
+/// Whether a setting may be a server's address, which can hold a password however it is misspelt.
+fn may_hold_secret(arguments: &Value) -> bool {
+    let setting = format!("{} {}", arguments["key"], arguments["value"]).to_lowercase();
+    ["redis", "://", "pass="].iter().any(|sign| setting.contains(sign))
 }
 
 /// The arguments as the log may have them.
@@ -48,6 +71,7 @@ pub(crate) fn shown(command: &Command, arguments: &Value) -> String {
         .filter(|(key, _)| command.has_argument(key) && !is_secret(key));
     let show = |(key, value): (&String, &Value)| match value {
         Value::String(text) if key == "text" => format!("text=({} octets)", text.len()),
+        _ if key == "value" && may_hold_secret(arguments) => "value=(hidden)".into(),
         _ if key == "files" || key == "text" => {
             format!("{key}=({} files)", value.as_object().map_or(0, |all| all.len()))
         }
@@ -65,10 +89,7 @@ impl Site {
         failure: Option<&Failure>,
     ) {
         let result = failure.map_or("ok".into(), |failure| {
-            format!(
-                "refused: {}",
-                without_credentials(failure.text.lines().next().unwrap_or_default())
-            )
+            format!("refused: {}", without_credentials(failure.headline()))
         });
         let terminal = caller.address.map_or("local".into(), |address| address.to_string());
         let entry = [
@@ -79,30 +100,58 @@ impl Site {
             arguments,
             result,
         ];
-        if command.only_asks() {
-            let mut asked = lock(&self.access.log.asked);
-            if asked.get(&entry).is_some_and(|since| since.elapsed() < REPEAT) {
-                return;
-            } else if asked.len() >= MOST {
-                asked.clear();
+        if failure.is_some() || command.only_asks() {
+            let key =
+                (caller.user.clone(), caller.session.clone(), command.name, failure.is_some());
+            let repeats = lock(&self.access.log.repeats);
+            let is_full = repeats.len() >= MOST;
+            let is_stale = repeats.get(&key).is_some_and(|own| own.since.elapsed() >= REPEAT);
+            drop(repeats);
+            if is_full || is_stale {
+                self.sum_up_refusals(|age| is_full || age >= REPEAT);
             }
-            asked.insert(entry.clone(), Instant::now());
-        } else {
+            let mut repeats = lock(&self.access.log.repeats);
+            let own = repeats.entry(key).or_insert(Repeats {
+                since: Instant::now(),
+                count: 0,
+                refusal: None,
+            });
+            own.count += 1;
+            if own.count > failure.map_or(1, |_| MOST_REFUSALS) {
+                own.refusal = failure.map(|_| entry);
+                return;
+            }
+        }
+        self.enter(entry, !command.only_asks());
+        self.store_log();
+    }
+
+    fn enter(&self, entry: Entry, is_for_journal: bool) {
+        if is_for_journal {
             let [user, terminal, _, name, arguments, result] = &entry;
             tracing::info!("command of {user} at {terminal}: {name} {arguments}: {result}");
         }
-        if self.state.is_on_disk() {
-            let mut waiting = lock(&self.access.log.waiting);
-            if waiting.len() < MOST {
-                waiting.push_back((timestamp(SystemTime::now()), entry));
+        let mut waiting = lock(&self.access.log.waiting);
+        if self.state.is_on_disk() && waiting.len() < MOST {
+            waiting.push_back((timestamp(SystemTime::now()), entry));
+        }
+    }
+
+    /// Forgets the repeats of some ages, with an entry for the refusals that each has left out.
+    pub(crate) fn sum_up_refusals(&self, is_due: impl Fn(Duration) -> bool) {
+        let mut repeats = lock(&self.access.log.repeats);
+        for (_, own) in repeats.extract_if(|_, own| is_due(own.since.elapsed())) {
+            if let Some(mut entry) = own.refusal {
+                let more = own.count - MOST_REFUSALS;
+                entry[5] += &format!(" (the last of {more} more refusals)");
+                self.enter(entry, true);
             }
-            drop(waiting);
-            self.store_log();
         }
     }
 
     /// What cannot be written waits, and an alarm stands.
     pub(crate) fn store_log(&self) {
+        self.sum_up_refusals(|age| age >= REPEAT);
         let mut waiting = lock(&self.access.log.waiting);
         let insert = |state: &rusqlite::Transaction<'_>| {
             let mut insert =

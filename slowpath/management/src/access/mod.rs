@@ -1,5 +1,6 @@
 //! Logins, sessions, tokens and lockouts.
 
+mod lockout;
 pub(crate) mod log;
 pub(crate) mod roster;
 
@@ -8,18 +9,17 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use sha2::{Digest, Sha256};
 use sigrelay_config::Guard;
 
-use crate::commands::{Command, class};
+use crate::commands::{self, Command, class};
+pub(crate) use crate::files::digest_text as digest;
 use crate::files::{hex, today};
 use crate::{Failure, Site, lock};
+use lockout::{Lockouts, Offence};
 use roster::{Roster, random};
 
 /// Of one user. A further login ends the oldest.
 const MOST_SESSIONS: usize = 32;
-/// How many names that are no user's have their failures counted.
-const MOST_STRANGERS: usize = 10_000;
 const INVITATION: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ impl Caller {
         Self { user: String::new(), credential: Credential::None, session: String::new(), address }
     }
 
-    /// What its failures are counted under. Wrong passwords do not stop a user's tokens.
+    /// What its forbidden commands are counted under. Those of a token stop only that token.
     fn culprit(&self) -> String {
         if self.credential == Credential::Token {
             format!("{}/{}", self.user, self.session)
@@ -70,11 +70,6 @@ struct Session {
     used: Instant,
 }
 
-struct Failures {
-    count: u32,
-    last: Instant,
-}
-
 #[derive(Default)]
 pub(crate) struct Access {
     /// `None` until it has been read.
@@ -86,12 +81,8 @@ pub(crate) struct Access {
     /// By the digest of their secret.
     sessions: Mutex<HashMap<String, Session>>,
     invitation: Mutex<Option<(String, Instant)>>,
-    failures: Mutex<HashMap<String, Failures>>,
+    pub(crate) lockouts: Lockouts,
     pub(crate) log: log::Log,
-}
-
-pub(crate) fn digest(secret: &str) -> String {
-    hex(&Sha256::digest(secret))
 }
 
 pub(crate) fn secret() -> Result<String, Failure> {
@@ -101,17 +92,6 @@ pub(crate) fn secret() -> Result<String, Failure> {
 impl Access {
     pub(crate) fn invite(&self) -> Result<String, Failure> {
         secret().inspect(|code| *lock(&self.invitation) = Some((digest(code), Instant::now())))
-    }
-
-    pub(crate) fn is_locked(&self, guard: &Guard, culprit: &str) -> bool {
-        lock(&self.failures).get(culprit).is_some_and(|own| {
-            own.count >= guard.lockout_after && own.last.elapsed() < guard.lockout_for
-        })
-    }
-
-    /// Forgets the failures of a user and of its tokens.
-    pub(crate) fn unlock(&self, user: &str) {
-        lock(&self.failures).retain(|culprit, _| culprit.split('/').next() != Some(user));
     }
 
     /// Ends a user's sessions, but for the one that is named.
@@ -191,40 +171,7 @@ impl Site {
         Ok(result)
     }
 
-    fn count_failure(&self, roster: &Roster, culprit: String) {
-        let (guard, mut failures) = (self.guard(), lock(&self.access.failures));
-        failures.retain(|_, own| own.last.elapsed() < guard.lockout_for);
-        let is_known =
-            culprit.split('/').next().is_some_and(|user| roster.users.contains_key(user));
-        if is_known || failures.len() < MOST_STRANGERS {
-            let own = failures
-                .entry(culprit.clone())
-                .or_insert(Failures { count: 0, last: Instant::now() });
-            (own.count, own.last) = (own.count + 1, Instant::now());
-            if own.count >= guard.lockout_after && is_known {
-                self.access.log_out(&culprit, "");
-                let text = format!("{} wrong passwords or forbidden commands in a row", own.count);
-                self.operator.alarms.raise(
-                    "lockout",
-                    &culprit,
-                    sigrelay_firewall::Severity::Warning,
-                    text,
-                );
-            }
-        }
-    }
-
-    /// Clears the alarms of those that have ended.
-    pub(crate) fn review_lockouts(&self) {
-        let (alarms, guard) = (&self.operator.alarms, self.guard());
-        alarms
-            .subjects("lockout")
-            .iter()
-            .filter(|user| !self.access.is_locked(&guard, user))
-            .for_each(|user| alarms.clear("lockout", user));
-    }
-
-    /// A wrong one counts towards a lockout.
+    /// A wrong one counts towards a lockout, unless it comes from where the user may not be.
     pub(crate) fn check_password(
         &self,
         name: &str,
@@ -232,17 +179,18 @@ impl Site {
         address: Option<IpAddr>,
     ) -> Result<(), Failure> {
         let (_turn, roster) = (lock(&self.access.hashing), self.roster()?);
-        if self.access.is_locked(&self.guard(), name) {
+        let (user, lockouts) = (roster.users.get(name), &self.access.lockouts);
+        let is_counted = user.is_none_or(|user| user.may_come_from(address));
+        if is_counted && lockouts.is_locked(&self.guard(), name) {
             return Err(locked());
         }
-        if !roster::verify(
-            roster.users.get(name).filter(|user| user.may_come_from(address)),
-            password,
-        ) {
-            roster::name(name).into_iter().for_each(|name| self.count_failure(&roster, name));
+        if !roster::verify(user.filter(|_| is_counted), password) {
+            if is_counted && roster::name(name).is_ok() {
+                self.count_failure(&roster, Offence::Password, name);
+            }
             return Err(Failure::anonymous("the user or the password is wrong"));
         }
-        lock(&self.access.failures).remove(name);
+        lockouts.forgive(Offence::Password, name);
         Ok(())
     }
 
@@ -308,7 +256,11 @@ impl Site {
                 "the session has ended, or the token is not valid\n  help: log in again",
             )
         })?;
-        if self.access.is_locked(&guard, &caller.culprit()) { Err(locked()) } else { Ok(caller) }
+        if self.access.lockouts.is_locked_for(Offence::Command, &guard, &caller.culprit()) {
+            Err(locked())
+        } else {
+            Ok(caller)
+        }
     }
 
     pub(crate) fn permits(&self, caller: &Caller, command: &Command) -> Result<bool, Failure> {
@@ -328,7 +280,18 @@ impl Site {
         })
     }
 
-    /// A forbidden command counts towards a lockout, and one that is permitted ends the count.
+    /// For a command that, as it is given, also takes the right to another.
+    pub(crate) fn require(
+        &self,
+        caller: &Caller,
+        other: &str,
+        refusal: &str,
+    ) -> Result<(), Failure> {
+        let is_permitted = self.permits(caller, commands::named(other)?)?;
+        is_permitted.then_some(()).ok_or_else(|| Failure::forbidden(refusal))
+    }
+
+    /// A forbidden command counts towards a lockout, and one that is permitted ends the count of those.
     pub(crate) fn authorize(&self, caller: &Caller, command: &Command) -> Result<(), Failure> {
         match (self.permits(caller, command)?, caller.credential) {
             (false, Credential::None) => {
@@ -336,7 +299,7 @@ impl Site {
             }
             (false, _) => {
                 let roster = self.roster()?;
-                self.count_failure(&roster, caller.culprit());
+                self.count_failure(&roster, Offence::Command, &caller.culprit());
                 Err(Failure::forbidden(match roster.class_of(command) {
                     class::HOST => {
                         format!("`{}` is given only on the gateway's own socket", command.name)
@@ -348,7 +311,7 @@ impl Site {
                 }))
             }
             (true, _) => {
-                lock(&self.access.failures).remove(&caller.culprit());
+                self.access.lockouts.forgive(Offence::Command, &caller.culprit());
                 Ok(())
             }
         }

@@ -231,7 +231,7 @@ fn add_user(
         Some(_) => Err(Failure::conflict(format!("there is a user {name} already"))),
         None => Ok(()),
     })?;
-    call.site.access.unlock(&name);
+    call.site.access.lockouts.unlock(&name);
     Ok(Nothing {})
 }
 
@@ -248,7 +248,7 @@ fn remove_user(call: &Call<'_>, Name { name }: Name) -> Result<Nothing, Failure>
 
 fn unlock(call: &Call<'_>, Name { name }: Name) -> Result<Nothing, Failure> {
     roster::Roster::clone(&*call.site.roster()?).user(&name)?;
-    call.site.access.unlock(&name);
+    call.site.access.lockouts.unlock(&name);
     Ok(Nothing {})
 }
 
@@ -259,7 +259,7 @@ fn users(Call { site, .. }: &Call<'_>, _: Nothing) -> Result<Vec<UserRow>, Failu
         groups: user.groups.clone(),
         classes: roster.classes(name).into_iter().map(Into::into).collect(),
         from: user.from.clone(),
-        locked: site.access.is_locked(&site.guard(), name),
+        locked: site.access.lockouts.is_locked(&site.guard(), name),
     };
     Ok(roster.users.iter().map(row).collect())
 }

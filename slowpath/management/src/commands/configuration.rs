@@ -103,7 +103,7 @@ fn submit(
     Based { base, options }: Based,
 ) -> Result<Outcome, Failure> {
     let span = |text: String| {
-        let span = humantime::parse_duration(&text)
+        let span = sigrelay_config::parse_duration(&text)
             .ok()
             .filter(|span| (Duration::from_secs(1)..=Duration::from_secs(86_400)).contains(span));
         span.ok_or_else(|| Failure::invalid("`confirm_within` is a time from 1s to 24h"))

@@ -138,7 +138,7 @@ fn time(text: &str) -> Result<i64, Failure> {
         .and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok())
         .map(|since| since.as_secs() as i64);
     let ago = || {
-        humantime::parse_duration(text)
+        sigrelay_config::parse_duration(text)
             .ok()
             .map(|span| today() - span.as_secs().min(1 << 40) as i64)
     };
@@ -369,6 +369,15 @@ fn fetch(call: &Call<'_>, directory: &Path, kind: Kind, name: &str) -> Result<Do
     ))
 }
 
+fn fetch_backup(call: &Call<'_>, Named { name }: Named) -> Result<Download, Failure> {
+    call.site.require(
+        call.caller,
+        "user set",
+        "a backup holds the hashes of passwords, and is for one who may change users",
+    )?;
+    fetch(call, &call.site.premises.backups, backup::FILES, &name)
+}
+
 pub(super) fn commands() -> Vec<Command> {
     let (exports, backups) = (collector::accounting::FILES, backup::FILES);
     vec![
@@ -433,8 +442,8 @@ pub(super) fn commands() -> Vec<Command> {
             "backup fetch <name>",
             "GET backups/{name}",
             BACKUP,
-            "Fetch a backup",
-            move |call, Named { name }| fetch(call, &call.site.premises.backups, backups, &name),
+            "Fetch a backup, which also takes the right to change users",
+            fetch_backup,
         ),
     ]
 }

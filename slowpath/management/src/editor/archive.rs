@@ -11,6 +11,7 @@ use sigrelay_firewall::timestamp;
 use super::Terms;
 use crate::Failure;
 use crate::database::Database;
+use crate::files;
 
 /// Longer files are only said to differ.
 const LONGEST_COMPARED: usize = 16 << 20;
@@ -90,6 +91,11 @@ pub(crate) fn contents(state: &Database, name: &str, digest: &str) -> Result<Vec
     found.ok_or_else(|| Failure::conflict(format!("{name:?} as it was then is too large or too old for the archive\n  help: put that file back first")))
 }
 
+/// Whether it has the contents with this digest.
+pub(crate) fn has(state: &Database, digest: &str) -> Result<bool, Failure> {
+    state.read(|state| state.prepare("SELECT 1 FROM contents WHERE digest = ?")?.exists([digest]))
+}
+
 /// Returns the new version's number.
 pub(crate) fn add(
     state: &Database,
@@ -107,7 +113,9 @@ pub(crate) fn add(
         for (name, digest) in files {
             state.execute("INSERT INTO files VALUES (?, ?, ?)", (version, name, digest))?;
             let is_kept = state.prepare_cached("SELECT 1 FROM contents WHERE digest = ?")?.exists([digest])?;
-            if let Some(octets) = origins.get(digest).filter(|_| !is_kept).and_then(|origin| origin.read(longest)) {
+            let octets = origins.get(digest).filter(|_| !is_kept).and_then(|origin| origin.read(longest));
+            // The file may have been replaced since it was compiled.
+            if let Some(octets) = octets.filter(|octets| files::digest(&octets[..]).is_ok_and(|own| own == *digest)) {
                 state.execute("INSERT INTO contents VALUES (?, ?)", (digest, octets))?;
             }
         }

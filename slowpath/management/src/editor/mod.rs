@@ -3,36 +3,26 @@
 
 pub(crate) mod archive;
 mod edit;
+mod source;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, TryLockError};
 use std::time::{Duration, Instant};
 
 use schemars::JsonSchema;
 use serde::Serialize;
 use sigrelay_config::{Config, Management, Reading, read_text};
-use sigrelay_firewall::Severity;
 use sigrelay_tables::Topology;
 
 use crate::access::{Caller, Credential};
-use crate::files::{Draft, cannot_write, digest};
-use crate::{Failure, Site, commands, lock};
-use archive::Files;
+use crate::files::{Draft, Replacement, digest, digest_of, digest_text};
+use crate::{Failure, Site, lock};
+use archive::{Files, Origin};
 pub(crate) use edit::Edit;
-
-/// Until an undoing or an archiving that has failed is tried again.
-const RETRY: Duration = Duration::from_secs(10);
-
-pub(crate) enum Source {
-    /// The file as it is.
-    Disk,
-    /// With tables, by their names.
-    Text(String, BTreeMap<String, Vec<u8>>),
-    Edit(String, Edit),
-    Version(u32),
-}
+pub(crate) use source::Source;
+pub(crate) use watch::keep_watch;
 
 #[derive(Default)]
 pub(crate) struct Terms {
@@ -44,7 +34,7 @@ pub(crate) struct Terms {
 
 #[derive(Default, Serialize, JsonSchema)]
 pub(crate) struct Outcome {
-    /// The running one, afterwards.
+    /// The running one, afterwards. It is zero until the disk has room to archive it.
     version: u32,
     applied: bool,
     /// In unified form.
@@ -64,6 +54,8 @@ pub(crate) struct Running {
     pub(crate) inputs: BTreeSet<PathBuf>,
     pub(crate) undo_at: Option<Instant>,
     management: Arc<Management>,
+    /// The author and the comment, unless the node has started with it.
+    made_by: Option<(String, String)>,
 }
 
 pub(crate) struct Editor {
@@ -72,6 +64,7 @@ pub(crate) struct Editor {
     /// Held through a change. It is true once the node is stopping.
     turn: Mutex<bool>,
     retry_at: Mutex<Instant>,
+    spares: Mutex<watch::Spares>,
 }
 
 impl Outcome {
@@ -90,27 +83,77 @@ impl Outcome {
     }
 }
 
+/// A table's name: its path from the configuration's directory, if it lies there.
+fn name_in(file: &Path, table: &Path) -> String {
+    let beside = file.parent().and_then(|directory| table.strip_prefix(directory).ok());
+    beside.unwrap_or(table).to_string_lossy().into()
+}
+
+impl Running {
+    /// What has been read from `file`, or is to be written there.
+    fn of(file: &Path, text: String, reading: Reading<'_>, management: Management) -> Self {
+        let (mut files, mut inputs) =
+            (Files::from([(String::new(), digest_text(&text))]), BTreeSet::new());
+        for (path, digest) in reading.inputs.into_inner() {
+            files.extend(digest.map(|digest| (name_in(file, &path), digest)));
+            inputs.insert(path);
+        }
+        let management = management.into();
+        Self { version: 0, text, files, inputs, undo_at: None, management, made_by: None }
+    }
+}
+
+/// What guards users, or decides when files are deleted, is for those who have a say over them.
+fn check_rights(
+    site: &Site,
+    caller: &Caller,
+    old: &Management,
+    new: &Management,
+) -> Result<(), Failure> {
+    let guarded = [
+        (
+            old.guard != new.guard,
+            "user set",
+            "the settings of logins and lockouts are for one who may change users",
+        ),
+        (
+            old.accounting[1] != new.accounting[1],
+            "export",
+            "`keep` in [accounting] is for one who may fetch accounting's files",
+        ),
+        // The history has the accounts' totals.
+        (
+            old.retention != new.retention,
+            "accounting",
+            "[management.keep] is for one who may read the accounts",
+        ),
+        // Frequent backups push the older ones out.
+        (
+            (old.backup, old.backups_kept) != (new.backup, new.backups_kept),
+            "backup make",
+            "[management.backup] is for one who may make backups",
+        ),
+    ];
+    guarded
+        .into_iter()
+        .filter(|&(differs, ..)| differs)
+        .try_for_each(|(_, command, refusal)| site.require(caller, command, refusal))
+}
+
 impl Editor {
-    pub(crate) fn new(
-        file: &Path,
-        text: String,
-        inputs: BTreeSet<PathBuf>,
-        management: Management,
-    ) -> Self {
-        let running = Running {
-            version: 0,
-            text,
-            files: Files::new(),
-            inputs,
-            undo_at: None,
-            management: management.into(),
-        };
-        Self {
+    /// Reads the configuration that a node starts with.
+    pub(crate) fn open(file: &Path) -> Result<(Self, Config), sigrelay_config::Mistakes> {
+        let (text, reading) =
+            (read_text(file)?, Reading { digest: Some(digest_of), ..Reading::default() });
+        let config = Config::read(&text, file, &reading)?;
+        let editor = Self {
             file: file.into(),
-            running: Arc::new(running).into(),
+            running: Arc::new(Running::of(file, text, reading, config.management.clone())).into(),
             turn: false.into(),
             retry_at: Instant::now().into(),
-        }
+            spares: Mutex::default(),
+        };
+        Ok((editor, config))
     }
 
     pub(crate) fn running(&self) -> Arc<Running> {
@@ -124,6 +167,7 @@ impl Editor {
     /// Waits for a change that is under way, and refuses any other.
     pub(crate) fn close(&self) {
         *lock(&self.turn) = true;
+        lock(&self.spares).clear();
     }
 
     /// Gives `look` the running configuration, while nothing changes it.
@@ -136,59 +180,39 @@ impl Editor {
         self.file.parent().unwrap_or("".as_ref())
     }
 
-    /// A table's name: its path from the configuration's directory, if it lies there.
-    pub(crate) fn name_of(&self, path: &Path) -> String {
-        path.strip_prefix(self.directory()).unwrap_or(path).to_string_lossy().into()
+    /// That of the file with this name in a version.
+    pub(crate) fn path_of(&self, name: &str) -> PathBuf {
+        if name.is_empty() { self.file.clone() } else { self.directory().join(name) }
     }
 
-    /// The digest of each file, and where its contents are now.
-    fn survey(
+    /// Where the contents with each digest are now.
+    fn origins(
         &self,
         text: &str,
-        reading: &Reading<'_>,
-    ) -> Result<(Files, BTreeMap<String, archive::Origin>), Failure> {
-        let own = digest(text.as_bytes()).map_err(Failure::unavailable)?;
-        let (mut files, mut origins) = (
-            Files::from([(String::new(), own.clone())]),
-            BTreeMap::from([(own, archive::Origin::Text(text.into()))]),
-        );
-        for path in reading.inputs.borrow().iter() {
-            let actual = reading.stand_ins.get(path).unwrap_or(path);
-            let digest = File::open(actual).and_then(digest).map_err(|cause| {
-                Failure::unavailable(format!("cannot read {}: {cause}", path.display()))
-            })?;
-            origins.insert(digest.clone(), archive::Origin::File(actual.clone()));
-            files.insert(self.name_of(path), digest);
-        }
-        Ok((files, origins))
+        files: &Files,
+        drafts: &[(PathBuf, Draft)],
+    ) -> BTreeMap<String, Origin> {
+        let origin = |name: &str| {
+            let path = self.path_of(name);
+            match drafts.iter().find(|(own, _)| *own == path) {
+                _ if name.is_empty() => Origin::Text(text.into()),
+                Some((_, draft)) => Origin::File(draft.path().into()),
+                None => Origin::File(path),
+            }
+        };
+        files.iter().map(|(name, digest)| (digest.clone(), origin(name))).collect()
     }
 
-    /// Makes what the node has started with a version, unless it is the last one.
-    pub(crate) fn archive_start(&self, site: &Site) {
-        let running = self.running();
-        let reading = Reading { inputs: running.inputs.clone().into(), ..Reading::default() };
-        let archive = || {
-            let (files, origins) = self.survey(&running.text, &reading)?;
-            let (version, undo_after) = match archive::last(&site.state)? {
-                Some((version, undo_after)) if archive::files(&site.state, version)? == files => {
-                    (version, undo_after)
-                }
-                _ => (
-                    archive::add(&site.state, "(start)", &Terms::default(), &files, &origins)?,
-                    None,
-                ),
+    /// The files that are not on the host as they run, each with its digest there.
+    fn edited(&self, running: &Running) -> Files {
+        let edited = |(name, digest): (&String, &String)| {
+            let found = match &**name {
+                "" => digest_text(&read_text(&self.file).ok()?),
+                _ => digest_of(&self.path_of(name))?,
             };
-            Ok::<_, Failure>(Running {
-                version,
-                files,
-                undo_at: undo_after.map(|span| Instant::now() + span),
-                ..Running::clone(&running)
-            })
+            (found != *digest).then(|| (name.clone(), found))
         };
-        match archive() {
-            Ok(archived) => *lock(&self.running) = archived.into(),
-            Err(failure) => tracing::error!("the configuration is not archived: {failure}"),
-        }
+        running.files.iter().filter_map(edited).collect()
     }
 
     pub(crate) fn submit(
@@ -208,110 +232,38 @@ impl Editor {
                 lock(&self.turn)
             }
         };
-        let running = self.running();
-        let is_edited = || read_text(&self.file).is_ok_and(|text| text != running.text);
+        if *is_closed {
+            return Err(Failure::unavailable("the gateway is stopping"));
+        }
+        let running = match self.catch_up(site) {
+            Err(_) if terms.is_trial || source.is_urgent(&terms) => self.running(),
+            archived => archived?,
+        };
+        // A rollback is the one way on from a change that waits, and must not wait in its turn.
+        let may_follow =
+            terms.undo_after.is_none() && (terms.is_trial || matches!(source, Source::Version(_)));
         Err(match terms.base {
-            _ if *is_closed => Failure::unavailable("the gateway is stopping"),
             Some(base) if base != running.version => Failure::conflict(format!(
                 "this was made from version {base}, and version {} runs now\n  help: start again from that",
                 running.version
             )),
-            _ if running.undo_at.is_some()
-                && !terms.is_trial
-                && !matches!(source, Source::Version(_)) =>
-            {
-                Failure::conflict(format!(
-                    "version {} waits to be confirmed\n  help: confirm it, or roll it back",
-                    running.version
-                ))
-            }
-            _ if !matches!(source, Source::Disk) && is_edited() => Failure::conflict(
-                "the file has been edited on the host, and not reloaded\n  help: reload it first, or put it back",
-            ),
+            _ if running.undo_at.is_some() && !may_follow => Failure::conflict(format!(
+                "version {} waits to be confirmed\n  help: confirm it, or roll it back without `confirm_within`",
+                running.version
+            )),
             _ => return self.change(site, caller, source, &terms),
         })
     }
 
-    /// The text and the tables that a source comes to.
-    fn gather(
+    /// Checks and compiles a text, with the tables that are drafted for it.
+    fn compile(
         &self,
         site: &Site,
-        running: &Running,
-        source: Source,
-    ) -> Result<(String, BTreeMap<String, Vec<u8>>), Failure> {
-        // As it would be read from its file.
-        let plain = |text: &str| {
-            String::from_iter(
-                text.trim_start_matches('\u{feff}').lines().flat_map(|line| [line, "\n"]),
-            )
-        };
-        Ok(match source {
-            Source::Disk => (read_text(&self.file).map_err(Failure::invalid)?, BTreeMap::new()),
-            Source::Edit(key, edit) => (plain(&edit.apply(&running.text, &key)?), BTreeMap::new()),
-            Source::Text(text, files) => {
-                for name in files.keys() {
-                    let path = self.directory().join(name);
-                    let is_new = Path::new(name)
-                        .components()
-                        .all(|part| matches!(part, Component::Normal(_)))
-                        && path.symlink_metadata().is_err();
-                    if !is_new && !running.inputs.contains(&path) {
-                        return Err(Failure::invalid(format!(
-                            "{name:?} is neither one of the configuration's tables nor a new file beside it"
-                        )));
-                    }
-                }
-                (plain(&text), files)
-            }
-            Source::Version(version) => {
-                let mut files = archive::files(&site.state, version)?;
-                files.retain(|name, own| {
-                    name.is_empty()
-                        || File::open(self.directory().join(name)).and_then(digest).ok().as_ref()
-                            != Some(own)
-                });
-                let contents = files.iter().map(|(name, digest)| {
-                    Ok((name.clone(), archive::contents(&site.state, name, digest)?))
-                });
-                let mut contents = contents.collect::<Result<BTreeMap<_, _>, Failure>>()?;
-                (String::from_utf8_lossy(&contents.remove("").unwrap_or_default()).into(), contents)
-            }
-        })
-    }
-
-    /// Only one who may change users may loosen what guards them.
-    fn check_rights(
-        site: &Site,
-        caller: &Caller,
-        old: &Management,
-        new: &Management,
-    ) -> Result<(), Failure> {
-        (old.guard == new.guard || site.permits(caller, commands::named("user set")?)?)
-            .then_some(())
-            .ok_or_else(|| {
-                Failure::forbidden(
-                    "the settings of logins and lockouts are for one who may change users",
-                )
-            })
-    }
-
-    fn change(
-        &self,
-        site: &Site,
-        caller: &Caller,
-        source: Source,
-        terms: &Terms,
-    ) -> Result<Outcome, Failure> {
-        let (running, shared) = (self.running(), site.operator.shared.latest());
-        let is_written = !matches!(source, Source::Disk);
-        let is_confined = matches!(source, Source::Text(..) | Source::Edit(..))
-            && (caller.credential, caller.address) != (Credential::Host, None);
-        let (text, tables) = self.gather(site, &running, source)?;
-        let draft = |(name, contents): (&String, &Vec<u8>)| {
-            let path = self.directory().join(name);
-            Draft::of(&path, contents).map(|draft| (path, draft))
-        };
-        let mut drafts = tables.iter().map(draft).collect::<Result<Vec<_>, _>>()?;
+        text: String,
+        drafts: &[(PathBuf, Draft)],
+        confined_to: Option<&BTreeSet<PathBuf>>,
+    ) -> Result<(Running, Config), Failure> {
+        let shared = site.operator.shared.latest();
         let screen = shared.screen.get();
         let reading = Reading {
             running: Some(&shared.topology),
@@ -325,7 +277,8 @@ impl Editor {
                 .iter()
                 .map(|(path, draft)| (path.clone(), draft.path().into()))
                 .collect(),
-            confined_to: is_confined.then_some(&running.inputs),
+            confined_to,
+            digest: Some(digest_of),
             ..Reading::default()
         };
         drop(screen);
@@ -336,119 +289,99 @@ impl Editor {
             }
             Failure::invalid(mistakes)
         })?;
-        if let Some((path, _)) =
-            drafts.iter().find(|(path, _)| !reading.inputs.borrow().contains(path))
-        {
+        let next = Running::of(&self.file, text, reading, config.management.clone());
+        if let Some((path, _)) = drafts.iter().find(|(path, _)| !next.inputs.contains(path)) {
             return Err(Failure::invalid(format!(
                 "the configuration does not name {:?}",
-                self.name_of(path)
+                name_in(&self.file, path)
             )));
         }
         site.operator.check(&config).map_err(Failure::conflict)?;
-        Self::check_rights(site, caller, &running.management, &config.management)?;
+        Ok((next, config))
+    }
 
-        let (files, origins) = self.survey(&text, &reading)?;
-        let difference = archive::difference(&site.state, &running.files, &files, &origins);
+    fn change(
+        &self,
+        site: &Site,
+        caller: &Caller,
+        source: Source,
+        terms: &Terms,
+    ) -> Result<Outcome, Failure> {
+        let running = self.running();
+        let (is_written, is_urgent) = (!matches!(source, Source::Disk), source.is_urgent(terms));
+        let is_undo = matches!(source, Source::Undo(_));
+        let is_remote = (caller.credential, caller.address) != (Credential::Host, None);
+        let is_confined = is_remote && matches!(source, Source::Text(..) | Source::Edit(..));
+        let edited = if is_written { self.edited(&running) } else { Files::new() };
+        if let Some((name, _)) =
+            edited.iter().find(|(name, found)| !source.may_replace(name, found))
+        {
+            return Err(Failure::conflict(format!(
+                "{} has been edited on the host, and not reloaded\n  help: reload it first, or put it back",
+                name_in(&self.file, &self.path_of(name))
+            )));
+        }
+        let (text, tables) = self.gather(site, &running, source)?;
+        let draft = |name: &str, contents: &[u8]| {
+            let path = self.path_of(name);
+            let spare = is_undo
+                .then(|| lock(&self.spares).remove(&(path.clone(), digest(contents).ok()?)))
+                .flatten();
+            spare.map_or_else(|| Draft::of(&path, contents), Ok).map(|draft| (path, draft))
+        };
+        let drafts = tables.into_iter().map(|(name, contents)| draft(&name, &contents));
+        let mut drafts = drafts.collect::<Result<Vec<_>, _>>()?;
+        let (mut next, config) =
+            self.compile(site, text, &drafts, is_confined.then_some(&running.inputs))?;
+        check_rights(site, caller, &running.management, &config.management)?;
+        let spares = terms.undo_after.map(|_| self.prepare_undo(site, &running.files, &next.files));
+        let spares = spares.transpose()?.unwrap_or_default();
+
+        let mut shown = next.files.clone();
+        // A file that the host has named is for others to read only once it runs.
+        let is_hidden = is_remote && terms.is_trial && !is_written;
+        shown.retain(|name, _| !is_hidden || running.files.contains_key(name));
+        let mut origins = self.origins(&next.text, &shown, &drafts);
+        origins.insert(digest_text(&running.text), Origin::Text(running.text.clone()));
         let mut outcome = Outcome {
             version: running.version,
-            difference,
-            ..Outcome::of(&shared.topology, &config.topology)
+            difference: archive::difference(&site.state, &running.files, &next.files, &origins),
+            ..Outcome::of(&site.operator.shared.latest().topology, &config.topology)
         };
-        if terms.is_trial || files == running.files {
+        if terms.is_trial || next.files == running.files {
             return Ok(outcome);
         }
-        if is_written && text != running.text {
-            drafts.push((self.file.clone(), Draft::of(&self.file, text.as_bytes())?));
+        if is_written && (next.text != running.text || edited.contains_key("")) {
+            drafts.push(draft("", next.text.as_bytes())?);
         }
-        let management = config.management.clone().into();
+        // Those whose contents on the host are in no version.
+        let is_precious = |path: &PathBuf| {
+            let name = if *path == self.file { String::new() } else { name_in(&self.file, path) };
+            !running.files.contains_key(&name)
+                || edited.get(&name).is_some_and(|found| next.files.get(&name) != Some(found))
+        };
+        let precious =
+            Vec::from_iter(drafts.iter().map(|(path, _)| path.clone()).filter(is_precious));
+
         let successor = site.operator.prepare(config).map_err(Failure::unavailable)?;
-        (outcome.version, outcome.applied) =
-            (archive::add(&site.state, &caller.user, terms, &files, &origins)?, true);
-        for (path, draft) in drafts {
-            // A rename within a directory needs no room.
-            draft
-                .install()
-                .map_err(cannot_write(&path))
-                .inspect_err(|_| archive::withdraw(&site.state, outcome.version))?;
-        }
-        // What has been counted belongs to the accounts as they were.
-        site.collector.iter().for_each(|collector| collector.collect(site));
-        site.operator.change(successor).map_err(Failure::unavailable)?;
-        let undo_at = terms.undo_after.map(|span| Instant::now() + span);
-        *lock(&self.running) = Running {
-            version: outcome.version,
-            text,
-            files,
-            inputs: reading.inputs.into_inner(),
-            undo_at,
-            management,
-        }
-        .into();
+        next.version = match archive::add(&site.state, &caller.user, terms, &next.files, &origins) {
+            Err(_) if is_urgent => 0,
+            version => version?,
+        };
+        let take_on = || {
+            let replacement = Replacement::of(drafts.into_iter().map(|(_, draft)| draft))?;
+            // What has been counted belongs to the accounts as they were.
+            site.collector.iter().for_each(|collector| collector.collect(site));
+            site.operator.change(successor).map_err(Failure::unavailable)?;
+            replacement.keep(&precious);
+            Ok::<_, Failure>(())
+        };
+        take_on().inspect_err(|_| archive::withdraw(&site.state, next.version))?;
+        (outcome.version, outcome.applied) = (next.version, true);
+        next.undo_at = terms.undo_after.map(|span| Instant::now() + span);
+        next.made_by = Some((caller.user.clone(), terms.comment.clone()));
+        *lock(&self.spares) = spares;
+        *lock(&self.running) = next.into();
         Ok(outcome)
     }
-
-    pub(crate) fn confirm(&self, site: &Site) -> Result<(), Failure> {
-        self.holding(|running| {
-            running.undo_at.ok_or_else(|| Failure::conflict("no change waits to be confirmed"))?;
-            archive::confirm(&site.state, running.version)?;
-            *lock(&self.running) = Running { undo_at: None, ..running.clone() }.into();
-            Ok(())
-        })
-    }
-
-    /// An edit on the host in the meantime is set aside, and does not stop it.
-    fn undo(&self, site: &Site, running: &Running) -> Result<Outcome, Failure> {
-        if let Some(edited) = read_text(&self.file).ok().filter(|text| *text != running.text) {
-            let aside = self.file.with_added_extension("edited");
-            Draft::of(&aside, edited.as_bytes())?.install().map_err(cannot_write(&aside))?;
-        }
-        let terms = Terms {
-            comment: format!("version {} was not confirmed in time", running.version),
-            ..Terms::default()
-        };
-        let (caller, earlier) = (Caller::host("timer"), running.version.saturating_sub(1));
-        let result = self.change(site, &caller, Source::Version(earlier), &terms);
-        site.note(
-            &caller,
-            commands::named("config rollback")?,
-            format!("version={earlier}"),
-            result.as_ref().err(),
-        );
-        result
-    }
-}
-
-/// Undoes a change that has not been confirmed, and makes up for what a full disk has kept from being stored.
-pub(crate) fn keep_watch(site: &Site) -> bool {
-    let (editor, alarms, now) = (&site.editor, &site.operator.alarms, Instant::now());
-    let (Ok(is_closed), mut retry_at) = (editor.turn.try_lock(), lock(&editor.retry_at)) else {
-        return false;
-    };
-    let running = editor.running();
-    match running.undo_at {
-        _ if *is_closed || now < *retry_at => {}
-        None if running.version == 0 => {
-            editor.archive_start(site);
-            *retry_at = now + RETRY;
-        }
-        None => alarms.clear("unconfirmed", "configuration"),
-        Some(at) if now < at => alarms.raise(
-            "unconfirmed",
-            "configuration",
-            Severity::Warning,
-            format!("version {} undoes itself unless it is confirmed", running.version),
-        ),
-        Some(_) => {
-            if let Err(failure) = editor.undo(site, &running) {
-                alarms.raise(
-                    "unconfirmed",
-                    "configuration",
-                    Severity::Major,
-                    format!("version {} cannot be undone: {failure}", running.version),
-                );
-                *retry_at = now + RETRY;
-            }
-        }
-    }
-    false
 }

@@ -1,0 +1,150 @@
+//! What the editor does by itself: it undoes a change that is not confirmed, and archives late.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use sigrelay_firewall::Severity;
+
+use super::archive::{self, Files};
+use super::{Editor, Outcome, Running, Source, Terms};
+use crate::access::Caller;
+use crate::files::{Draft, digest_of};
+use crate::{Failure, Site, commands, lock};
+
+/// Until an undoing or an archiving that has failed is tried again.
+const RETRY: Duration = Duration::from_secs(10);
+
+/// The files that an undoing will need, by their places and their digests.
+pub(super) type Spares = BTreeMap<(PathBuf, String), Draft>;
+
+impl Editor {
+    /// Makes what runs a version, if it is none yet. What the node has started with may be the last one.
+    pub(super) fn catch_up(&self, site: &Site) -> Result<Arc<Running>, Failure> {
+        let (running, state) = (self.running(), &site.state);
+        if running.version != 0 {
+            return Ok(running);
+        }
+        let add = |author: &str, comment: &str| {
+            let terms = Terms { comment: comment.into(), ..Terms::default() };
+            let origins = self.origins(&running.text, &running.files, &[]);
+            archive::add(state, author, &terms, &running.files, &origins)
+        };
+        let (version, undo_after) = match (&running.made_by, archive::last(state)?) {
+            (Some((author, comment)), _) => (add(author, comment)?, None),
+            (None, Some(last)) if archive::files(state, last.0)? == running.files => last,
+            (None, Some((dropped, Some(_)))) => {
+                let comment = format!(
+                    "version {dropped} was never confirmed, and is not undone, since the files differed from it at the start"
+                );
+                tracing::warn!("{comment}");
+                (add("(start)", &comment)?, None)
+            }
+            (None, _) => (add("(start)", "")?, None),
+        };
+        if undo_after.is_some() {
+            // Without them, the undoing writes its files when it is due.
+            *lock(&self.spares) = archive::files(state, version.saturating_sub(1))
+                .and_then(|old| self.prepare_undo(site, &old, &running.files))
+                .unwrap_or_default();
+        }
+        let undo_at = undo_after.map(|span| Instant::now() + span);
+        *lock(&self.running) = Running { version, undo_at, ..Running::clone(&running) }.into();
+        Ok(self.running())
+    }
+
+    /// A failure is logged, and it is tried again later.
+    pub(crate) fn archive_running(&self, site: &Site) {
+        if let Err(failure) = self.catch_up(site) {
+            tracing::error!("the configuration is not archived: {failure}");
+        }
+    }
+
+    /// Drafts what leads back from `new` to `old`, while the disk has room. It fails if there is no way back.
+    pub(super) fn prepare_undo(
+        &self,
+        site: &Site,
+        old: &Files,
+        new: &Files,
+    ) -> Result<Spares, Failure> {
+        let mut spares = Spares::new();
+        for (name, digest) in old {
+            let path = self.path_of(name);
+            if new.get(name).cloned().or_else(|| digest_of(&path)).as_ref() == Some(digest) {
+                continue;
+            } else if !archive::has(&site.state, digest)? {
+                return Err(Failure::conflict(format!(
+                    "this could not be undone, since {name:?} as it runs is not in the archive\n  help: leave `confirm_within` out, or give the new table another name"
+                )));
+            }
+            let draft = Draft::of(&path, &archive::contents(&site.state, name, digest)?)?;
+            spares.insert((path, digest.clone()), draft);
+        }
+        Ok(spares)
+    }
+
+    pub(crate) fn confirm(&self, site: &Site) -> Result<(), Failure> {
+        self.holding(|running| {
+            running.undo_at.ok_or_else(|| Failure::conflict("no change waits to be confirmed"))?;
+            archive::confirm(&site.state, running.version)?;
+            lock(&self.spares).clear();
+            *lock(&self.running) = Running { undo_at: None, ..running.clone() }.into();
+            Ok(())
+        })
+    }
+
+    /// The version before is a confirmed one, since no change that waits follows another.
+    fn undo(&self, site: &Site, running: &Running) -> Result<Outcome, Failure> {
+        let terms = Terms {
+            comment: format!("version {} was not confirmed in time", running.version),
+            ..Terms::default()
+        };
+        let (caller, earlier) = (Caller::host("timer"), running.version.saturating_sub(1));
+        let result = self.change(site, &caller, Source::Undo(earlier), &terms);
+        site.note(
+            &caller,
+            commands::named("config rollback")?,
+            format!("version={earlier}"),
+            result.as_ref().err(),
+        );
+        result
+    }
+}
+
+/// Undoes a change that has not been confirmed, and makes up for what a full disk has kept from being stored.
+pub(crate) fn keep_watch(site: &Site) -> bool {
+    let (editor, alarms, now) = (&site.editor, &site.operator.alarms, Instant::now());
+    let (Ok(is_closed), mut retry_at) = (editor.turn.try_lock(), lock(&editor.retry_at)) else {
+        return false;
+    };
+    let running = editor.running();
+    if running.undo_at.is_none() {
+        alarms.clear("unconfirmed", "configuration");
+    }
+    match running.undo_at {
+        _ if *is_closed || now < *retry_at => {}
+        None if running.version == 0 => {
+            editor.archive_running(site);
+            *retry_at = now + RETRY;
+        }
+        None => {}
+        Some(at) if now < at => alarms.raise(
+            "unconfirmed",
+            "configuration",
+            Severity::Warning,
+            format!("version {} undoes itself unless it is confirmed", running.version),
+        ),
+        Some(_) => {
+            if let Err(failure) = editor.undo(site, &running) {
+                let what = format!("version {} cannot be undone", running.version);
+                tracing::error!("{what}: {failure}");
+                // The rest may quote files, which not all who see alarms may read.
+                let text = format!("{what}: {}", failure.headline());
+                alarms.raise("unconfirmed", "configuration", Severity::Major, text);
+                *retry_at = now + RETRY;
+            }
+        }
+    }
+    false
+}
