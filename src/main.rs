@@ -9,12 +9,14 @@ mod numbers;
 mod replay;
 mod run;
 mod status;
+mod watchdog;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use anyhow::Context;
+use clap::{CommandFactory, Parser};
 use sigrelay_config::Config;
 
 use status::{Status, counted};
@@ -53,12 +55,22 @@ enum Command {
     Conform(conform::Options),
     /// Operate a running gateway
     Ctl(ctl::Options),
+    /// Print a script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages
+    Manual {
+        /// Where they are to be
+        directory: PathBuf,
+    },
     /// Put back all that a backup holds, while its gateway is stopped
     Restore {
         /// The backup
         backup: PathBuf,
         /// Where its configuration is to be. Its other files go where that names them
         file: PathBuf,
+        /// Also write the files that it names outside FILE's directory
+        #[arg(long)]
+        anywhere: bool,
     },
 }
 
@@ -83,10 +95,28 @@ fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn restore(backup: &std::path::Path, file: &std::path::Path) -> anyhow::Result<ExitCode> {
-    for path in sigrelay_management::restore(backup, file)? {
+fn restore(
+    backup: &std::path::Path,
+    file: &std::path::Path,
+    anywhere: bool,
+) -> anyhow::Result<ExitCode> {
+    for path in sigrelay_management::restore(backup, file, anywhere)? {
         writeln!(std::io::stdout(), "restored {}", path.display())?;
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "sigrelay", &mut script);
+    std::io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn manual(directory: &std::path::Path) -> anyhow::Result<ExitCode> {
+    std::fs::create_dir_all(directory)
+        .and_then(|()| clap_mangen::generate_to(Command::command(), directory))
+        .with_context(|| format!("cannot write to {}", directory.display()))?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -108,7 +138,9 @@ fn main() -> ExitCode {
         Command::Run(options) => run::run(&options),
         Command::Conform(options) => conform::run(&options),
         Command::Ctl(options) => ctl::run(&options),
-        Command::Restore { backup, file } => restore(&backup, &file),
+        Command::Restore { backup, file, anywhere } => restore(&backup, &file, anywhere),
+        Command::Completions { shell } => completions(shell),
+        Command::Manual { directory } => manual(&directory),
         Command::Numbers(command) => numbers::run(command),
         Command::Check { file } => check(&file),
         Command::Explain(options) => explain::run(&options),

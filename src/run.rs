@@ -6,11 +6,13 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 use sigrelay_management::Service;
 
 use crate::logging::{self, lossy};
+use crate::watchdog;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -27,6 +29,8 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let mut print = |line: &str| out.write_all(format!("{line}\n").as_bytes());
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
     let gateway = Service::start(&options.file)?;
+    watchdog::tell_supervisor(NotifyState::Ready);
+    watchdog::start(gateway.operator().clone())?;
     print("ready")?;
 
     let (sender, received) = mpsc::channel();
@@ -45,6 +49,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
         }
     }
     tracing::info!("stopping");
+    watchdog::tell_supervisor(NotifyState::Stopping);
     print(&serde_json::to_string(&gateway.stop())?)?;
     Ok(ExitCode::SUCCESS)
 }

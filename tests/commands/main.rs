@@ -15,6 +15,7 @@ mod numbers;
 mod pair;
 mod replay;
 mod sccp;
+mod service;
 mod shell;
 #[path = "../support/mod.rs"]
 mod support;

@@ -73,6 +73,15 @@ pub struct Recorder {
     unreported: (Vec<u64>, Time),
 }
 
+/// Any user and any SNMP manager sees an alarm, so a number keeps only the digits of its network.
+fn without_subscribers(summary: &str) -> String {
+    let hide = |run: &mut usize, symbol: char| {
+        *run = if symbol.is_ascii_digit() { *run + 1 } else { 0 };
+        Some(if *run > 6 { 'x' } else { symbol })
+    };
+    summary.chars().scan(0, hide).collect()
+}
+
 /// From the service information octet on.
 pub fn octets(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
     let variant = stages.topology[stages.topology[from].network].variant;
@@ -121,7 +130,7 @@ impl Outputs {
             "rule {rule}, OPC {opc}, link {}, at {}: {}",
             line.link.unwrap_or("-"),
             line.time,
-            line.summary
+            without_subscribers(&line.summary)
         );
         self.alarms.raise("violations", &linkset.name, severity, text);
         self.violations.add(&line);
@@ -264,4 +273,12 @@ impl Recorder {
         }
         rings.iter().any(|ring| !ring.is_empty())
     }
+}
+
+#[test]
+fn an_alarm_names_networks_and_not_subscribers() {
+    assert_eq!(
+        without_subscribers("SSN 146 from 99910012345, IMSI 001010000000001"),
+        "SSN 146 from 999100xxxxx, IMSI 001010xxxxxxxxx"
+    );
 }

@@ -43,8 +43,10 @@ pub(crate) struct Filter {
     /// Only with an IMSI that starts so
     imsi: Option<String>,
     /// End after this many MSUs, up to 1000000 [default: 10000]
+    #[schemars(range(min = 1, max = 1_000_000))]
     count: Option<u32>,
     /// End after this long, up to 86400 [default: 60]
+    #[schemars(range(min = 1, max = 86_400))]
     seconds: Option<u32>,
 }
 
@@ -56,9 +58,11 @@ struct Packet {
     octets: Vec<u8>,
 }
 
+type Running = Vec<(Trace, Sender<Packet>)>;
+
 /// The last identifier, and the traces that are running.
 #[derive(Default)]
-pub(crate) struct Tracer(Mutex<(u64, Vec<(Trace, Sender<Packet>)>)>);
+pub(crate) struct Tracer(Mutex<(u64, Running)>);
 
 fn publish(site: &Site, running: &[(Trace, Sender<Packet>)]) {
     site.operator

@@ -1,12 +1,15 @@
 //! The way to a running node, for any thread.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::time::Duration;
 
 use sigrelay_config::Config;
 use sigrelay_firewall::{Alarms, Violations};
 use sigrelay_io::{Flow, Steering};
 use sigrelay_pipeline::{Counter, Shared};
+use sigrelay_sctp::Time;
 use sigrelay_signalling::{Answer, Change, Order};
 use sigrelay_tables::{Routes, Screen, Translations};
 use sigrelay_wire::sccp::Ssn;
@@ -93,12 +96,20 @@ impl Operator {
         changes
     }
 
-    /// Whether each worker, and the slow path, has begun a turn within the last three seconds.
+    /// When each worker, and then the slow path, last began a turn.
+    pub fn last_turns(&self) -> impl Iterator<Item = Time> {
+        let threads = 0..=self.shared.topology.workers;
+        threads.map(|thread| Time(self.shared.counters(thread).get(Counter::LastTurn)))
+    }
+
+    /// Whether each of those has begun one within the last three seconds.
     pub fn is_alive(&self) -> bool {
-        let oldest = (0..=self.shared.topology.workers)
-            .map(|thread| self.shared.counters(thread).get(Counter::LastTurn))
-            .min();
-        self.clock.now().0.saturating_sub(oldest.unwrap_or(0)) < 3_000_000_000
+        self.last_turns().all(|turn| self.clock.now() - turn < Duration::from_secs(3))
+    }
+
+    /// Whether those threads have done their work, and may end.
+    pub fn has_stopped(&self) -> bool {
+        self.bells.exit.load(SeqCst)
     }
 
     /// The file of the subscribers' locations.

@@ -32,6 +32,7 @@ pub struct Reshaping {
     leaving: Vec<LinkId>,
     /// For the linksets that leave.
     former_screen: Option<Arc<Screen>>,
+    #[allow(clippy::vec_box, reason = "each crosses a ring in its box")]
     growths: Vec<Box<Growth>>,
     step: Option<Step>,
 }

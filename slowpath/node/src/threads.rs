@@ -48,7 +48,7 @@ pub(crate) struct Bells {
     pub(crate) slow_path: Arc<Doorbell>,
     /// Whether each worker has closed its associations for good.
     finished: Vec<AtomicBool>,
-    exit: AtomicBool,
+    pub(crate) exit: AtomicBool,
 }
 
 impl Bells {
