@@ -82,9 +82,30 @@ pub enum Routing {
     },
 }
 
+/// Divides by multiplying. That is exact while the dividend times the divisor is below 2^63.
+#[derive(Clone, Copy)]
+struct Divisor {
+    value: u64,
+    inverse: u64,
+}
+
+impl Divisor {
+    fn new(value: usize) -> Self {
+        Self { value: value as u64, inverse: (1u64 << 63).div_ceil(value as u64) }
+    }
+
+    #[inline(always)]
+    fn divide(self, dividend: u64) -> (u64, usize) {
+        let quotient = ((u128::from(dividend) * u128::from(self.inverse)) >> 63) as u64;
+        (quotient, (dividend - quotient * self.value) as usize)
+    }
+}
+
 pub struct Traffic {
     pub(crate) senders: Vec<Peer>,
     pub(crate) receivers: Vec<Peer>,
+    /// Of those two.
+    counts: [Divisor; 2],
     /// The node's point code, where MAP is addressed to it.
     pub(crate) translator: Option<PointCode>,
     /// The OPCs that translated MSUs may have, besides that.
@@ -118,6 +139,23 @@ impl Outline<'_> {
     #[inline]
     pub(crate) fn length(&self) -> usize {
         self.template.bytes.len()
+    }
+
+    /// Q.704 2.2.4: the SLS is the low four bits of the circuit code.
+    #[inline(always)]
+    fn circuit(&self) -> [u8; 2] {
+        ((self.random as u16 & 255) << 4 | u16::from(self.label.sls.0)).to_le_bytes()
+    }
+
+    /// Whether these are all its octets, if it is ISUP. That has its serial number just before its last one.
+    #[inline(always)]
+    fn is_call(&self, data: &[u8]) -> bool {
+        let [a, b, c, d] = (self.serial as u32).to_be_bytes();
+        let (bytes, end) = (&self.template.bytes, self.template.stamp);
+        data.len() == bytes.len()
+            && data[..2] == self.circuit()
+            && data[end..] == [a, b, c, d, 0]
+            && data[2..end] == bytes[2..end]
     }
 }
 
@@ -201,6 +239,7 @@ impl Traffic {
         templates.push(in_unitdata(templates::location_query(), route_on));
         let mut random = fastrand::Rng::with_seed(1);
         Self {
+            counts: [senders.len(), receivers.len()].map(Divisor::new),
             senders,
             receivers,
             translator,
@@ -249,20 +288,19 @@ impl Traffic {
     /// Senders take turns, and each one's SLS values go to the receivers in turn.
     #[inline(always)]
     pub(crate) fn outline(&self, serial: u64) -> Outline<'_> {
-        let senders = self.senders.len() as u64;
-        let (sender, turn) = ((serial % senders) as usize, (serial / senders) as usize);
+        let (turn, sender) = self.counts[0].divide(serial);
         let mixed = serial.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let random = ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32) as usize;
         let card = self.deck[random & 255];
         let (si, template) = &self.templates[usize::from(card)];
-        let receiver = self.receivers[(sender + turn) % self.receivers.len()].point_code;
+        let receiver = self.receivers[self.counts[1].divide(sender as u64 + turn).1].point_code;
         let label = Label {
             opc: self.senders[sender].point_code,
             dpc: self.translator.filter(|_| *si == Si::SCCP).unwrap_or(receiver),
             si: *si,
             ni: self.indicator,
             priority: 0,
-            sls: Sls((turn % SLS_VALUES) as u8),
+            sls: Sls(turn as u8 % SLS_VALUES as u8),
         };
         Outline {
             sender,
@@ -280,10 +318,7 @@ impl Traffic {
         out.copy_from_slice(&template.bytes);
         out[template.stamp..][..4].copy_from_slice(&(serial as u32).to_be_bytes());
         if label.si == Si::ISUP {
-            // Q.704 2.2.4: the SLS is the low four bits of the circuit code.
-            out[..2].copy_from_slice(
-                &((random as u16 & 255) << 4 | u16::from(label.sls.0)).to_le_bytes(),
-            );
+            out[..2].copy_from_slice(&outline.circuit());
         } else {
             let called = &self.called[serial as usize & (self.called.len() - 1)];
             out[CALLED..][..called.len()].copy_from_slice(called);
@@ -331,10 +366,13 @@ impl Traffic {
     /// come to the right receiver.
     #[inline(always)]
     pub(crate) fn matches(&self, outline: &Outline<'_>, msu: &Msu<'_>, receiver: usize) -> bool {
+        let dpc = self.receivers[receiver].point_code;
+        if outline.label.si == Si::ISUP {
+            return msu.label == outline.label && dpc == msu.label.dpc && outline.is_call(msu.data);
+        }
         let mut expected = [0; 256];
         let expected = &mut expected[..outline.length()];
         self.write(outline, expected);
-        let dpc = self.receivers[receiver].point_code;
         if Some(outline.label.dpc) != self.translator {
             return msu.label == outline.label && dpc == msu.label.dpc && msu.data == expected;
         }

@@ -58,7 +58,8 @@ pub struct Gateways {
 impl Gateways {
     /// With every link in service.
     pub fn new(seed: u64, texts: &[String]) -> Self {
-        let mut net = Self { sim: Simulation::new(seed), actors: (Vec::new(), Vec::new()), rate: None };
+        let mut net =
+            Self { sim: Simulation::new(seed), actors: (Vec::new(), Vec::new()), rate: None };
         texts.iter().for_each(|text| net.add(text));
         net.run(ms(4000));
         net
@@ -113,7 +114,8 @@ impl Gateways {
             ports,
             &mut self.sim.seeds,
         );
-        let plan = Plan { rate: self.rate, count: u64::MAX, duration, window, patience: ms(10_000) };
+        let plan =
+            Plan { rate: self.rate, count: u64::MAX, duration, window, patience: ms(10_000) };
         self.actors.1.push(Generator::new(sctp, traffic, plan).unwrap());
         self.run(ms(500));
     }

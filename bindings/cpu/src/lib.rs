@@ -1,11 +1,15 @@
 //! Hints to the compiler, the cache and the page tables, and the mapping of a file.
 #![allow(unsafe_code)]
 
+mod checksum;
+mod compare;
 mod mapping;
 
+pub use checksum::short_sctp_checksum;
+pub use compare::agreeing_above_lowest_one;
 pub use mapping::Mapping;
 
-/// Runs `work` with AVX2 and BMI2 where the processor has them. Only code that is inlined into
+/// Runs `work` with AVX2, BMI2 and their like where the processor has them. Only code that is inlined into
 /// `work` gains, so mark the closure `#[inline(always)]`.
 #[inline(always)]
 pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
@@ -16,7 +20,7 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
 
     #[cfg(target_arch = "x86_64")]
     {
-        #[target_feature(enable = "avx2,bmi1,bmi2")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe,popcnt")]
         fn wide<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
@@ -25,6 +29,9 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
             is_x86_feature_detected!("avx2")
                 && is_x86_feature_detected!("bmi1")
                 && is_x86_feature_detected!("bmi2")
+                && is_x86_feature_detected!("lzcnt")
+                && is_x86_feature_detected!("movbe")
+                && is_x86_feature_detected!("popcnt")
         });
 
         if *IS_WIDE {
@@ -33,12 +40,6 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
         }
     }
     plain(work)
-}
-
-/// Starts to bring `value` into the cache.
-#[inline(always)]
-pub fn prefetch<T>(value: &T) {
-    prefetch_at(std::ptr::from_ref(value).cast());
 }
 
 #[inline(always)]

@@ -4,6 +4,7 @@
 //! or blocks once it is open.
 
 mod burst;
+mod by_ends;
 #[cfg(feature = "dpdk")]
 mod dpdk;
 pub mod ethernet;
@@ -16,6 +17,7 @@ use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 pub use burst::{Burst, Content, Packet};
+pub use by_ends::ByEnds;
 pub use interface::{Address, Dpdk, Error, Flow, Interface, Kind, open};
 pub use ipnet::IpNet;
 

@@ -29,7 +29,7 @@ impl Availability {
         Self((0..linksets).map(|_| AtomicU8::new(0)).collect())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, linkset: LinksetId) -> Standing {
         let bits = self.0[linkset.index()].load(Acquire);
         let service = match bits & 3 {
@@ -38,6 +38,12 @@ impl Availability {
             _ => Service::Down,
         };
         Standing { service, congestion: bits >> 2 }
+    }
+
+    /// Whether it is up, with no congestion.
+    #[inline(always)]
+    pub(crate) fn is_clear(&self, linkset: LinksetId) -> bool {
+        self.0[linkset.index()].load(Acquire) == Service::Up as u8
     }
 
     pub fn set(&self, linkset: LinksetId, standing: Standing) {

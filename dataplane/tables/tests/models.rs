@@ -22,8 +22,8 @@ fn translation_finds_the_longest_prefix() {
             (std::collections::HashMap::new(), TranslationsBuilder::default());
         for code in 0..[1, 10, 200, 3000][random.usize(..4)] {
             let (prefix, target) = (
-                digits(random, start, 21),
-                Target { point_code: PointCode(code), ..Target::default() },
+                digits(random, start, [21, 9, 13][seed as usize / 4 % 3].max(start.len())),
+                Target { point_code: PointCode(code), weight: 1, ..Target::default() },
             );
             model.insert(prefix, target);
             builder.set(
@@ -49,8 +49,9 @@ fn translation_finds_the_longest_prefix() {
                 expected,
                 "seed {seed}, {number}"
             );
-            let mut narrowed = lookup;
+            let mut narrowed = lookup.fetching(&mut Default::default());
             narrowed.narrow(&mut Default::default());
+            assert_eq!(narrowed.plain().map(|result| &result.targets[0]), expected, "{number}");
             assert_eq!(
                 narrowed.finish(Sender::default).map(|found| &found.result.targets[0]),
                 expected,

@@ -56,11 +56,8 @@ impl Digits {
 
     /// For 1 to 16 digits.
     #[inline(always)]
-    fn from_word(word: u64, count: usize) -> Self {
-        Self(
-            u128::from(word & u64::MAX.wrapping_shr(64 - 4 * count as u32))
-                | (count as u128) << COUNT_SHIFT,
-        )
+    pub(crate) fn from_word(word: u64, count: usize) -> Self {
+        Self(u128::from(word & MASKS[count] as u64) | (count as u128) << COUNT_SHIFT)
     }
 
     #[inline(never)]

@@ -32,6 +32,9 @@ impl Session for M3ua {
 
     #[inline(always)]
     fn take<'m>(&mut self, now: Time, bytes: &'m [u8], mut news: impl FnMut(News<'m>)) {
+        if let Some(data) = Data::parse_usual(bytes) {
+            return news(News::Msu(data.msu));
+        }
         if Kind::claimed(bytes) == Some(Kind::Data) {
             return news(Data::parse(bytes).map_or(News::Corrupt, |data| News::Msu(data.msu)));
         }
@@ -73,10 +76,15 @@ impl Session for M3ua {
             Context { routing_context: self.peer.routing_context, ..Context::default() },
             outline.length(),
         );
-        let write =
-            |out: &mut [u8]| traffic.write(outline, context.emit(&outline.label, length, out));
         let stream = 1 + u16::from(outline.label.sls.0);
-        transport.send(outline.sender, stream, m3ua::PPID, context.message_length(length), write)
+        transport.send(
+            outline.sender,
+            stream,
+            m3ua::PPID,
+            context.message_length(length),
+            #[inline(always)]
+            |out| traffic.write(outline, context.emit(&outline.label, length, out)),
+        )
     }
 
     fn obstacle(&self) -> String {

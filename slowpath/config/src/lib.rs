@@ -101,7 +101,7 @@ impl Config {
                 keeping,
                 numbers,
                 calls,
-                management: management::read(root),
+                management: management::read(root, &topology),
                 scheduling,
                 interfaces,
                 topology,
@@ -120,7 +120,7 @@ impl Config {
             ("[sccp] and [[subsystem]]", &topology.sccp),
             ("a link over TCP", &over_tcp),
             (
-                "the addresses, files and directories of [management] and [accounting]",
+                "an address, a file, a directory or the enterprise in [management] or [accounting]",
                 &self.management.premises,
             ),
             (

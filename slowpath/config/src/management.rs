@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use sigrelay_tables::Topology;
+
 use crate::document::{Field, Names, Table};
 
 const DAY: u64 = 86_400_000;
@@ -93,7 +95,7 @@ pub struct Management {
     pub thresholds: Vec<Threshold>,
 }
 
-fn threshold(table: &Table<'_>, names: &mut Names) -> Threshold {
+fn threshold(table: &Table<'_>, names: &mut Names, topology: &Topology) -> Threshold {
     let severities = [
         ("warning", Severity::Warning),
         ("minor", Severity::Minor),
@@ -108,10 +110,28 @@ fn threshold(table: &Table<'_>, names: &mut Names) -> Threshold {
     });
     let quantity =
         table.need("measurement", "\"occupancy\"").and_then(|field| field.choice(&Quantity::NAMES));
+    let subject = |field: Field<'_>| {
+        let name = field.scalar()?;
+        let (exists, mend) = match quantity? {
+            Quantity::Occupancy => (
+                name.parse().is_ok_and(|id: usize| id < topology.workers),
+                "give a worker's number",
+            ),
+            Quantity::Received | Quantity::Sent | Quantity::RoundTrip => {
+                (topology.each_link().any(|(_, link)| link.name == name), "give a link's name")
+            }
+            _ => (false, "remove `of`, since this measurement is of the whole node"),
+        };
+        if exists {
+            Some(name)
+        } else {
+            field.refuse(format!("{name:?} has no such measurement"), mend)
+        }
+    };
     Threshold {
         name: names.define(table),
         quantity: quantity.unwrap_or(Quantity::Occupancy),
-        of: table.list("of", Field::scalar),
+        of: table.list("of", subject),
         above,
         clear: clear.unwrap_or(0.9 * above),
         lasting: table.duration("for", 0..=DAY).unwrap_or(Duration::from_secs(5)),
@@ -163,7 +183,7 @@ fn premises(root: &Table<'_>, table: &Table<'_>) -> Premises {
     }
 }
 
-pub(crate) fn read(root: &Table<'_>) -> Management {
+pub(crate) fn read(root: &Table<'_>, topology: &Topology) -> Management {
     let (table, accounting) = (root.table("management"), root.table("accounting"));
     let (table, accounting) = (table.as_ref(), accounting.as_ref());
     let [keep, backup] = ["keep", "backup"].map(|key| table?.table(key));
@@ -220,7 +240,10 @@ pub(crate) fn read(root: &Table<'_>) -> Management {
             time(accounting, "interval", 1000, DAY, 900_000),
             time(accounting, "keep", 60_000, 36_500 * DAY, 90 * DAY),
         ],
-        thresholds: root.tables("threshold").map(|table| threshold(&table, &mut names)).collect(),
+        thresholds: root
+            .tables("threshold")
+            .map(|table| threshold(&table, &mut names, topology))
+            .collect(),
         premises,
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 
 use super::Mac;
-use crate::{Address, Envelope, Flow};
+use crate::{Address, ByEnds, Envelope, Flow};
 
 /// How long a reported path MTU is believed; SCTP tries a larger packet after as long.
 const MTU_AGE: Duration = Duration::from_secs(600);
@@ -41,14 +41,13 @@ struct Peer {
 pub(super) struct Neighbours {
     pub(super) all: Vec<Neighbour>,
     by_address: HashMap<(IpAddr, Option<u16>), usize>,
-    /// By local and remote address.
-    peers: HashMap<(IpAddr, IpAddr), Peer>,
+    peers: ByEnds<(), Peer>,
     identifier: AtomicU32,
 }
 
 impl Neighbours {
     pub(super) fn new(addresses: &[Address], flows: &[Flow]) -> Self {
-        let (mut all, mut by_address, mut peers) = (Vec::new(), HashMap::new(), HashMap::new());
+        let (mut all, mut by_address, mut peers) = (Vec::new(), HashMap::new(), ByEnds::default());
         for flow in flows.iter().filter(|flow| flow.local.is_ipv4() == flow.remote.is_ipv4()) {
             let own = addresses.iter().find(|own| own.network.addr() == flow.local.ip());
             let Some((&own, Some(address))) = own.map(|own| (own, own.next_hop(flow.remote)))
@@ -59,7 +58,7 @@ impl Neighbours {
                 all.push(Neighbour { address, own, mac: 0.into(), due: 0.into() });
                 all.len() - 1
             });
-            peers.insert((flow.local.ip(), flow.remote), Peer { neighbour, mtu: 0.into() });
+            peers.insert(flow.local.ip(), flow.remote, (), Peer { neighbour, mtu: 0.into() });
         }
         Self { all, by_address, peers, identifier: fastrand::u32(..).into() }
     }
@@ -70,8 +69,12 @@ impl Neighbours {
         for (old, mac) in self.all.iter().filter_map(|old| Some((old, old.mac()?))) {
             next.learn(old.address, old.own.vlan, mac, true);
         }
-        for (new, old) in
-            next.peers.iter().filter_map(|(ends, new)| Some((new, self.peers.get(ends)?)))
+        let ends = flows.iter().map(|flow| Envelope {
+            local: flow.local.ip(),
+            remote: flow.remote,
+            udp_port: 0,
+        });
+        for (new, old) in ends.filter_map(|to| next.peers.get(&to, ()).zip(self.peers.get(&to, ())))
         {
             new.mtu.store(old.mtu.load(Relaxed), Relaxed);
         }
@@ -85,7 +88,7 @@ impl Neighbours {
         to: &Envelope,
         now: Duration,
     ) -> Option<(Mac, Option<u16>, usize)> {
-        let peer = self.peers.get(&(to.local, to.remote))?;
+        let peer = self.peers.get(to, ())?;
         let (neighbour, mtu) = (&self.all[peer.neighbour], peer.mtu.load(Relaxed));
         let mtu = if now.as_secs() < mtu >> 16 { usize::from(mtu as u16) } else { usize::MAX };
         Some((neighbour.mac()?, neighbour.own.vlan, mtu))
@@ -104,7 +107,7 @@ impl Neighbours {
 
     pub(super) fn lower_mtu(&self, to: &Envelope, mtu: u16, now: Duration) {
         let mtu = mtu.max(if to.remote.is_ipv4() { 576 } else { 1280 });
-        if let Some(peer) = self.peers.get(&(to.local, to.remote))
+        if let Some(peer) = self.peers.get(to, ())
             && self.towards(to, now).is_some_and(|(.., known)| usize::from(mtu) < known)
         {
             peer.mtu.store((now + MTU_AGE).as_secs() << 16 | u64::from(mtu), Relaxed);

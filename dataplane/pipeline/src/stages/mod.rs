@@ -24,8 +24,8 @@ use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
 use sigrelay_wire::sccp::{self, Connection, Nature, Ssn, Unitdata};
 
 use crate::{Counter, Fault, Outcome, Reason};
-pub(crate) use screen::Prepared;
 pub use screen::{Fate, Finding, Released, Segments};
+pub(crate) use screen::{Inlet, Prepared, Ways};
 use screen::{Opened, Ruling};
 pub use translate::{Origin, Query, Resolution};
 
@@ -202,8 +202,9 @@ impl<'t> Stages<'t> {
     /// A segment is judged by itself here. See [`Segments`].
     pub fn process(&self, from: LinksetId, msu: &Msu<'_>, sink: &mut impl Sink) -> Outcome {
         let mut prepared = Prepared::default();
-        self.prepare(from, msu, &mut prepared, &mut Default::default());
+        self.prepare(&self.inlet(from), msu, &mut prepared, &mut Default::default());
         self.prepare_ported(from, &mut prepared, &mut Default::default());
+        self.prepare_way(from, msu, &mut prepared, &mut Ways::default());
         self.take_short_way(from, msu, &prepared, &mut Facts::default(), sink)
             .unwrap_or_else(|| self.take_long_way(from, msu, &prepared, sink))
     }
@@ -226,18 +227,7 @@ impl<'t> Stages<'t> {
         if prepared.is_usual {
             return self.express(from, msu, prepared, facts, sink);
         }
-        let is_watched = if msu.label.si == Si::SCCP {
-            self.watches(from)
-        } else {
-            !self.screen.gate(from).wants.is_empty() || self.looks_into_isup()
-        };
-        let is_for_us = self.topology[self.topology[from].network].is_own(msu.label.dpc);
-        (!is_watched
-            && !is_for_us
-            && !msu.label.si.is_mtp()
-            && self.check_label(from, &msu.label).is_ok())
-        .then_some(())?;
-        sink.send(self.route_onward(from, msu).ok()?, &msu.label, msu.data);
+        sink.send(prepared.way?.0, &msu.label, msu.data);
         Some(Outcome::Forwarded)
     }
 

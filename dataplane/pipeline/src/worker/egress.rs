@@ -3,7 +3,7 @@
 use sigrelay_sctp::SendError;
 use sigrelay_tables::{Choice, LinksetId, MAX_MEMBERS, Service};
 use sigrelay_wire::m3ua::{self, Context};
-use sigrelay_wire::mtp3::{Label, Msu, Si};
+use sigrelay_wire::mtp3::{Label, Msu, Si, Sls};
 
 use super::link::Urgency;
 use super::linkset::Member;
@@ -19,40 +19,38 @@ impl Core {
         label: &Label,
         payload: impl Payload,
     ) {
-        let header = Routed {
-            linkset: choice.linkset,
-            share: choice.share,
-            held: choice.held,
-            label: *label,
-        };
-        self.deliver(stages, header, payload);
+        let Choice { linkset, share, held, .. } = choice;
+        if !held
+            && let Some(own) = &self.linksets[linkset.index()]
+            && let Some(&member) = own.members.get(own.lanes.member(share))
+        {
+            // Its association has ended in this very burst, and the lanes have yet to move.
+            if !self.enqueue(stages, linkset, member, label, payload) {
+                self.hold(stages, Routed { linkset, share, held, label: *label }, payload);
+            }
+        } else {
+            self.dispatch_otherwise(
+                stages,
+                Routed { linkset, share, held, label: *label },
+                payload,
+            );
+        }
     }
 
     #[inline(always)]
-    pub(super) fn deliver(
-        &mut self,
-        stages: &Stages<'_>,
-        mut header: Routed,
-        payload: impl Payload,
-    ) {
-        let Routed { linkset, share, held, ref label } = { header };
-        if held && self.linksets[linkset.index()].is_some() {
-            if self.divert(stages, header, payload) {
-                return;
-            }
-            header.held = false;
-        }
-        match &self.linksets[linkset.index()] {
-            Some(own) => match own.members.get(own.lanes.member(share)) {
-                Some(&member) => {
-                    // Its association has ended in this very burst, and the lanes have yet to move.
-                    if !self.enqueue(stages, linkset, member, label, payload) {
-                        self.hold(stages, header, payload);
-                    }
-                }
-                None => self.dispatch_without_lane(stages, header, payload),
-            },
-            None => self.hand_over(stages, header, payload),
+    pub(super) fn deliver(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
+        let choice = Choice { held: header.held, ..Choice::of(header.linkset, Sls(header.share)) };
+        self.dispatch(stages, choice, &header.label, payload);
+    }
+
+    #[inline(never)]
+    fn dispatch_otherwise(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
+        if self.linksets[header.linkset.index()].is_none() {
+            self.hand_over(stages, header, payload);
+        } else if !header.held {
+            self.dispatch_without_lane(stages, header, payload);
+        } else if !self.divert(stages, header, payload) {
+            self.deliver(stages, Routed { held: false, ..header }, payload);
         }
     }
 
@@ -72,9 +70,15 @@ impl Core {
             if admitted { level2.queue(label, payload) } else { Err(SendError::Full) }
         } else if link.congestion.admits(link.association.queued(), label) {
             let (stream, data) = (link.streams[usize::from(label.sls.0 & 15)], payload.length());
-            let write = |out: &mut [u8]| payload.write(context.emit(label, data, out));
             let length = context.message_length(data);
-            link.association.send_with(stream, m3ua::PPID, length, &mut self.scratch, write)
+            link.association.send_with(
+                stream,
+                m3ua::PPID,
+                length,
+                &mut self.scratch,
+                #[inline(always)]
+                |out| payload.write(context.emit(label, data, out)),
+            )
         } else {
             Err(SendError::Full)
         };
@@ -91,7 +95,7 @@ impl Core {
     }
 
     /// The slow path returns a few of the SCCP messages that this node has relayed or sent.
-    #[inline(always)]
+    #[inline(never)]
     fn discard(
         &mut self,
         stages: &Stages<'_>,
@@ -115,7 +119,7 @@ impl Core {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn hand_over(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
         let outbox = self.outboxes[stages.topology[header.linkset].worker].as_mut();
         let write = |out: &mut [u8]| payload.write(out);

@@ -1,28 +1,20 @@
-//! From packets to outcomes: find the link, run SCTP, and put a batch of MSUs through the stages.
+//! From packets to a batch of MSUs: find the link, and run SCTP.
 
 use std::net::IpAddr;
 
-use arrayvec::ArrayVec;
-use hashbrown::{HashMap, HashSet};
-use sigrelay_cpu::Fetches;
-use sigrelay_io::{Burst, Content, Envelope};
+use hashbrown::HashSet;
+use sigrelay_io::{Burst, ByEnds, Content, Envelope};
 use sigrelay_sctp::{Receipt, answer_stray};
-use sigrelay_tables::screen::Facts;
 use sigrelay_tables::{LinksetId, Topology};
-use sigrelay_wire::mtp3::{self, Msu};
+use sigrelay_wire::mtp3::Msu;
 use sigrelay_wire::sctp::{self, verify_checksum};
 
-use super::link::Urgency;
-use super::onward::Onward;
 use super::reader::Reader;
 use super::{Core, Misdirected};
-use crate::stages::Prepared;
-use crate::{Counter, Fault, Notice, Outcome, Reason, Stages, route_of};
+use crate::{Counter, Fault, Stages, route_of};
 
 /// MSUs gather until there are this many.
-const BATCH: usize = 96;
-/// How many MSUs are read together, so that their waits for memory overlap.
-const STRIDE: usize = 24;
+const BATCH: usize = 128;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 
@@ -47,20 +39,14 @@ pub(super) struct Place {
     pub(super) slot: u16,
 }
 
-/// Local address, remote address, and both ports; a remote port of zero stands for any.
-type Key = (u128, u128, u32);
-
+/// Both ports; a remote port of zero stands for any.
 #[inline(always)]
-fn key(local: IpAddr, remote: IpAddr, local_port: u16, remote_port: u16) -> Key {
-    let bits = |address| match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(address) => address.to_bits(),
-    };
-    (bits(local), bits(remote), u32::from(local_port) << 16 | u32::from(remote_port))
+fn ports(local: u16, remote: u16) -> u32 {
+    u32::from(local) << 16 | u32::from(remote)
 }
 
 pub(super) struct Directory {
-    by_ends: HashMap<Key, Place>,
+    by_ends: ByEnds<u32, Place>,
     pub(super) by_link: Vec<Place>,
     listening: HashSet<(IpAddr, u16)>,
     /// Each link's local and remote port.
@@ -69,7 +55,7 @@ pub(super) struct Directory {
 
 impl Directory {
     pub(super) fn new(topology: &Topology) -> Self {
-        let (mut by_ends, mut listening) = (HashMap::new(), HashSet::new());
+        let (mut by_ends, mut listening) = (ByEnds::default(), HashSet::new());
         let mut slots = vec![0; topology.workers];
         let by_link = topology.links.iter().map(|link| {
             let place = Place { worker: link.worker as u16, slot: slots[link.worker] };
@@ -78,7 +64,7 @@ impl Directory {
             for &local in sctp.local.iter().filter(|_| !link.retired) {
                 listening.insert((local, sctp.local_port));
                 for &remote in &sctp.remote {
-                    by_ends.insert(key(local, remote, sctp.local_port, remote_port), place);
+                    by_ends.insert(local, remote, ports(sctp.local_port, remote_port), place);
                 }
             }
             place
@@ -91,8 +77,8 @@ impl Directory {
 
     #[inline(always)]
     fn find(&self, envelope: &Envelope, local_port: u16, remote_port: u16) -> Option<Place> {
-        let get = |port| self.by_ends.get(&key(envelope.local, envelope.remote, local_port, port));
-        get(remote_port).or_else(|| get(0)).copied()
+        let exact = self.by_ends.get(envelope, ports(local_port, remote_port));
+        exact.or_else(|| self.by_ends.get(envelope, ports(local_port, 0))).copied()
     }
 }
 
@@ -265,128 +251,5 @@ impl Core {
     fn run_batch(&mut self, stages: &Stages<'_>, batch: &mut Vec<Arrival<'_>>) {
         self.run(stages, batch);
         batch.clear();
-    }
-
-    #[inline(always)]
-    fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
-        if !stages.screen.has_leavers() {
-            return self.run_alike(stages, batch);
-        }
-        for arrivals in batch.chunk_by(|one, next| one.from == next.from) {
-            stages.as_for(arrivals[0].from, |stages| self.run_alike(stages, arrivals));
-        }
-    }
-
-    #[inline(never)]
-    fn run_alike(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
-        sigrelay_cpu::accelerated(
-            #[inline(always)]
-            || self.run_stages(stages, batch),
-        );
-    }
-
-    #[inline(always)]
-    fn run_stages(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
-        self.counters.add(Counter::Received, batch.len() as u64);
-        let (mut window, mut facts) =
-            (ArrayVec::<Prepared<'_, '_>, STRIDE>::new(), Facts::default());
-        let mut fetches = Fetches::default();
-        window.extend(batch.iter().take(STRIDE).map(|_| Prepared::default()));
-        for arrivals in batch.chunks(STRIDE) {
-            let window = &mut window[..arrivals.len()];
-            for (arrival, prepared) in arrivals.iter().zip(&mut *window) {
-                stages.prepare(arrival.from, &arrival.msu, prepared, &mut fetches);
-            }
-            fetches.issue();
-            if stages.relays_ported() {
-                for (arrival, prepared) in arrivals.iter().zip(&mut *window) {
-                    stages.prepare_ported(arrival.from, prepared, &mut fetches);
-                }
-                fetches.issue();
-            }
-            for lookup in window.iter_mut().filter_map(|prepared| prepared.lookup.as_mut()) {
-                lookup.narrow(&mut fetches);
-            }
-            fetches.issue();
-            for (arrival, prepared) in arrivals.iter().zip(&*window) {
-                let onward = &mut Onward { core: self, stages, arrival };
-                match stages.take_short_way(
-                    arrival.from,
-                    &arrival.msu,
-                    prepared,
-                    &mut facts,
-                    onward,
-                ) {
-                    Some(outcome) => self.conclude(stages, arrival, prepared, outcome),
-                    None => sigrelay_cpu::accelerated(
-                        #[inline(always)]
-                        || self.run_long_way(stages, arrival, prepared),
-                    ),
-                }
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn run_long_way<'t>(
-        &mut self,
-        stages: &Stages<'t>,
-        arrival: &Arrival<'_>,
-        prepared: &Prepared<'_, 't>,
-    ) {
-        if stages.must_join(arrival.from, &arrival.msu) {
-            return self.take_segment(stages, arrival);
-        }
-        let outcome = stages.take_long_way(
-            arrival.from,
-            &arrival.msu,
-            prepared,
-            &mut Onward { core: self, stages, arrival },
-        );
-        self.conclude(stages, arrival, prepared, outcome);
-    }
-
-    #[inline(always)]
-    fn conclude<'t>(
-        &mut self,
-        stages: &Stages<'t>,
-        arrival: &Arrival<'_>,
-        prepared: &Prepared<'_, 't>,
-        outcome: Outcome,
-    ) {
-        self.settle(stages, arrival, outcome);
-        self.observe_arrival(
-            stages,
-            arrival,
-            outcome,
-            #[inline(always)]
-            || stages.purpose_prepared(arrival.from, &arrival.msu, prepared),
-        );
-    }
-
-    #[inline(always)]
-    pub(super) fn settle(&mut self, stages: &Stages<'_>, arrival: &Arrival<'_>, outcome: Outcome) {
-        match outcome {
-            Outcome::Forwarded => {}
-            Outcome::Consumed => self.count(Counter::Consumed),
-            Outcome::Returned(reason) => self.count(Counter::Returned(reason)),
-            Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
-        }
-    }
-
-    #[cold]
-    fn drop_arrival(&mut self, stages: &Stages<'_>, arrival: &Arrival<'_>, reason: Reason) {
-        self.count(Counter::Dropped(reason));
-        let (from, label) = (arrival.from, arrival.msu.label);
-        let for_us = stages.topology[stages.topology[from].network].is_own(label.dpc);
-        let notice = match reason {
-            Reason::NoRoute | Reason::Unavailable | Reason::Circular if !for_us => {
-                Notice::Unreachable { from, label, reason }
-            }
-            // Q.704 11.2.7 is for user parts, and this node has an SCCP.
-            Reason::NoLocalUser if label.si > mtp3::Si::SCCP => Notice::NoUser { from, label },
-            _ => return,
-        };
-        self.punt(arrival.slot, Urgency::Advice, notice);
     }
 }

@@ -64,6 +64,7 @@ pub(super) struct Adaptation {
 }
 
 impl Adaptation {
+    #[inline(always)]
     fn membership(&self, context: &Context) -> Result<&Membership, ErrorCode> {
         match (&self.memberships[..], context.routing_context) {
             ([only], None) => Ok(only),

@@ -1,6 +1,7 @@
 //! A worker, and one turn of its loop.
 
 mod assemble;
+mod batch;
 mod commands;
 mod congestion;
 mod diversion;

@@ -39,6 +39,19 @@ impl Reader<'_> {
             return;
         }
         self.adaptation.silence = 0;
+        // Joined with the other way, the label would pass through memory, in pieces that stall its copy.
+        if message.ppid == m3ua::PPID
+            && !self.adaptation.is_sua
+            && let Some(m3ua::Data { context, msu }) = m3ua::Data::parse_usual(message.payload)
+            && let Ok(from) = self.adaptation.linkset_for(&context)
+        {
+            return keep(Arrival { slot: self.slot, from, msu });
+        }
+        self.read_adapted(message, keep);
+    }
+
+    #[inline(never)]
+    fn read_adapted<'p>(&mut self, message: Message<'p>, keep: impl FnOnce(Arrival<'p>)) {
         if self.adaptation.is_sua
             || !is_of(m3ua::PPID, &message)
             || Kind::claimed(message.payload) != Some(Kind::Data)

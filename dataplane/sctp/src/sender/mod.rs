@@ -10,9 +10,11 @@ use sigrelay_wire::sctp::{Data, Tsn};
 use sigrelay_wire::tlv::{Writer, padded};
 
 use crate::path::{Path, Paths};
-use crate::send_buffer::SendBuffer;
+use crate::send_buffer::{SendBuffer, Stored};
 use crate::{SendError, Tuning};
 
+/// How many of the latest chunks have their sizes kept apart.
+const RECENT: usize = 128;
 const MOST_FLIGHTS: usize = 4096;
 /// Well within the 65,535 messages that a stream may have outstanding (RFC 9260 6.1).
 const MOST_CHUNKS_OUTSTANDING: i32 = 32_768;
@@ -58,6 +60,25 @@ pub(crate) struct Run {
     messages: u16,
 }
 
+impl Run {
+    /// `next` gives the size of the chunk that follows a run, and whether it counts as a message.
+    #[inline(always)]
+    fn gather(start: u32, end: u32, room: u32, next: impl Fn(&Self) -> (u32, bool)) -> Self {
+        let mut run = Self { start, size: 0, last: 0, chunks: 0, messages: 0 };
+        while start.wrapping_add(run.size) != end {
+            let (size, counts) = next(&run);
+            if run.chunks > 0 && run.size + size > room {
+                break;
+            }
+            run.last = run.size as u16;
+            run.size += size;
+            run.chunks += 1;
+            run.messages += u16::from(counts);
+        }
+        run
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fate {
     InFlight,
@@ -92,6 +113,9 @@ pub(crate) struct Sender {
     /// The next sequence number of each stream.
     sequences: Vec<u16>,
     pub(crate) progress: Progress,
+    /// By TSN, each chunk's size, plus one if it [counts](crate::send_buffer::Stored::counts). Filling a
+    /// packet from these spares a walk through the buffer, in which each step waits for the last.
+    recent: [u16; RECENT],
     /// The first chunk that has never been sent, and its position.
     unsent: (Tsn, u32),
     /// The Cumulative TSN Ack Point.
@@ -126,6 +150,7 @@ impl Sender {
             next_tsn: Tsn(0),
             sequences: Vec::with_capacity(usize::from(tuning.streams)),
             progress: Progress::default(),
+            recent: [0; _],
             acknowledged: Tsn(0),
             flights: VecDeque::with_capacity(MOST_FLIGHTS),
             lost: 0,
@@ -179,9 +204,17 @@ impl Sender {
         write: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
         let data = self.admit(stream, ppid, Data::HEADER + padded(length))?;
-        self.buffer.push(&data, length, write);
-        self.next_tsn = self.next_tsn + 1;
+        self.push(&data, length, write);
         Ok(())
+    }
+
+    #[inline(always)]
+    fn push(&mut self, data: &Data<'_>, length: usize, write: impl FnOnce(&mut [u8])) {
+        let size = (Data::HEADER + padded(length)) as u32;
+        let counts = Stored { size, flags: data.flags, stream: data.stream }.counts();
+        self.recent[data.tsn.0 as usize % RECENT] = size as u16 | u16::from(counts);
+        self.next_tsn = data.tsn + 1;
+        self.buffer.push(data, length, write);
     }
 
     /// `largest` is a multiple of four, so only the last fragment has padding.
@@ -198,27 +231,30 @@ impl Sender {
             let first = if at == 0 { Data::FIRST } else { 0 };
             let last = if at == count - 1 { Data::LAST } else { 0 };
             let data = Data { flags: first | last, tsn: self.next_tsn, ..data };
-            self.buffer.push(&data, fragment.len(), |out| out.copy_from_slice(fragment));
-            self.next_tsn = self.next_tsn + 1;
+            self.push(&data, fragment.len(), |out| out.copy_from_slice(fragment));
         }
         Ok(())
     }
 
     /// The chunks from `start`, up to `end`, that fit `room`; one at least.
-    #[inline]
     pub(crate) fn run(&self, start: u32, end: u32, room: u32) -> Run {
-        let mut run = Run { start, size: 0, last: 0, chunks: 0, messages: 0 };
-        while start.wrapping_add(run.size) != end {
+        Run::gather(start, end, room, |run| {
             let stored = self.buffer.stored(start.wrapping_add(run.size));
-            if run.chunks > 0 && run.size + stored.size > room {
-                break;
-            }
-            run.last = run.size as u16;
-            run.size += stored.size;
-            run.chunks += 1;
-            run.messages += u16::from(stored.counts());
+            (stored.size, stored.counts())
+        })
+    }
+
+    /// The same, of those that have never been sent.
+    #[inline]
+    fn unsent_run(&self, room: u32) -> Run {
+        let ((first, start), end) = (self.unsent, self.buffer.tail());
+        if self.next_tsn.past(first) > RECENT as i32 {
+            return self.run(start, end, room);
         }
-        run
+        Run::gather(start, end, room, |run| {
+            let entry = self.recent[(first + run.chunks.into()).0 as usize % RECENT];
+            (u32::from(entry & !1), entry & 1 != 0)
+        })
     }
 
     #[inline]
@@ -268,7 +304,7 @@ impl Sender {
             return None;
         }
         let window = self.window(paths);
-        let run = self.run(start, self.buffer.tail(), room.min(window));
+        let run = self.unsent_run(room.min(window));
         if run.size > window {
             if self.probe != Probe::Allowed || !self.is_idle() {
                 return None;

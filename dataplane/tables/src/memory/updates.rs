@@ -117,6 +117,11 @@ impl Updates {
         store(entry, [sealed(key, imsi, node), imsi, node, u64::from(seconds) << 2 | flags]);
     }
 
+    #[inline(always)]
+    pub fn has_met_first_version(&self) -> bool {
+        self.first_versions.load(Relaxed) != 0
+    }
+
     /// Whether some update waits for a result that any operation could have.
     #[inline(always)]
     pub fn has_first_versions(&self, seconds: u32) -> bool {

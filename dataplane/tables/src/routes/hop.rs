@@ -103,6 +103,17 @@ impl Hop {
 
     #[inline(always)]
     fn offer(&self, share: u8, availability: &Availability) -> Option<Choice> {
+        let is_clear = availability.is_clear(self.linkset)
+            && self.reach.load(Acquire) | self.congestion() == 0
+            && self.held_until() == Time::ZERO;
+        if is_clear {
+            return Some(Choice { direct: self.direct, ..Choice::of(self.linkset, Sls(share)) });
+        }
+        self.offer_in_trouble(share, availability)
+    }
+
+    #[cold]
+    fn offer_in_trouble(&self, share: u8, availability: &Availability) -> Option<Choice> {
         let standing = availability.get(self.linkset);
         let handicap = Choice::handicap(standing.service, self.reach())?;
         let congestion = standing.congestion.max(self.congestion());
@@ -119,6 +130,7 @@ impl Hop {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(align(8))]
 pub struct Choice {
     pub linkset: LinksetId,
     /// What is left of the SLS to choose a link with.
@@ -134,6 +146,7 @@ pub struct Choice {
 
 impl Choice {
     /// This linkset, whatever the routes say.
+    #[inline(always)]
     pub fn of(linkset: LinksetId, Sls(share): Sls) -> Self {
         Self { linkset, share, congestion: 0, handicap: 0, direct: false, held: false }
     }

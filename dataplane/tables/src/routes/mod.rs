@@ -73,6 +73,12 @@ impl Destination {
         in_use.map(|choice| choice.congestion).max().unwrap_or(0)
     }
 
+    /// Its routes, if they are the same for every message.
+    #[inline(always)]
+    pub fn unkeyed_hops(&self) -> Option<&[Hop]> {
+        if let [RouteSet { key: None, hops }] = &self.sets[..] { Some(hops) } else { None }
+    }
+
     /// The routes of the first key that takes the message.
     #[inline(always)]
     pub fn hops_for(
@@ -80,7 +86,7 @@ impl Destination {
         label: &Label,
         particular: impl FnOnce() -> Particular,
     ) -> Option<&[Hop]> {
-        if let [RouteSet { key: None, hops }] = &self.sets[..] {
+        if let Some(hops) = self.unkeyed_hops() {
             return Some(hops);
         }
         let particular = particular();

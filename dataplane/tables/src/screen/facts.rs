@@ -1,8 +1,9 @@
 //! The fields of one message, or of one of its components.
 
 use sigrelay_wire::Digits;
+use sigrelay_wire::map::Role;
 
-use super::{Field, Fields};
+use super::{Field, Fields, Owner};
 
 const DIGITS: usize = Field::ALL.len() - Field::NUMBERS;
 
@@ -51,6 +52,17 @@ impl Facts {
     pub fn set_digits(&mut self, field: Field, digits: Digits) {
         self.digits[field as usize - Field::NUMBERS] = digits;
         self.present |= 1 << (field as usize - Field::NUMBERS);
+    }
+
+    #[inline(always)]
+    pub fn set_identity(&mut self, role: Role, digits: Digits) {
+        let at = Field::Imsi as usize - Field::NUMBERS + role as usize;
+        (self.digits[at], self.present) = (digits, self.present | 1 << at);
+    }
+
+    #[inline(always)]
+    pub fn set_owner(&mut self, role: Role, owner: Owner) {
+        self.keys[Field::ImsiOwner as usize + role as usize] = key(Some(owner.into()));
     }
 
     #[inline(always)]

@@ -95,13 +95,14 @@ impl Demands {
     }
 }
 
-pub(super) struct Sieve(Box<[[u64; 256]; LANES.len()]>);
+/// Most octets are small, so without a line between the tables their starts would share two cache sets.
+pub(super) struct Sieve(Box<[[u64; 256 + 8]; LANES.len()]>);
 
 impl Sieve {
     pub(super) const WIDTH: usize = 64;
 
     pub(super) fn new<'d>(candidates: impl Iterator<Item = &'d Demands>) -> Self {
-        let mut tables = Box::new([[0; 256]; LANES.len()]);
+        let mut tables = Box::new([[0; _]; _]);
         for (bit, Demands(lanes)) in candidates.enumerate() {
             for (table, octets) in tables.iter_mut().zip(lanes) {
                 (0..256).for_each(|octet| {

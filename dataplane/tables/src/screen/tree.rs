@@ -122,9 +122,10 @@ impl Search<'_> {
             }
             Step::Prefixes(field, ref branches) => {
                 let Some(digits) = facts.digits(field) else { return best };
-                for length in branches.candidates(digits) {
-                    best = self.enter(branches.get(digits, length).unwrap_or(NOTHING), best);
-                }
+                branches.find(digits, |_, branch| {
+                    best = self.enter(branch, best);
+                    None::<()>
+                });
                 return best;
             }
         };

@@ -18,7 +18,7 @@ pub use dialogues::Dialogues;
 pub use result::{Rewrite, Target, Translation, covering};
 
 use crate::portability::Portability;
-use crate::prefix::{Lengths, PrefixMap};
+use crate::prefix::{Glance, PrefixMap};
 use crate::{LinksetId, NetworkId};
 
 /// Which messages a table is for. An empty list takes any.
@@ -77,7 +77,9 @@ pub struct Lookup<'t> {
     translator: &'t Translator,
     results: &'t [Translation],
     digits: Digits,
-    candidates: Option<Lengths>,
+    glance: Option<Glance<'t>>,
+    /// The value of the general table's longest prefix, once that is known.
+    glimpsed: Option<u32>,
 }
 
 impl<'t> Lookup<'t> {
@@ -86,40 +88,29 @@ impl<'t> Lookup<'t> {
         self.digits
     }
 
-    /// Starts to fetch what [`Lookup::narrow`] needs.
+    /// Asks for what [`Lookup::narrow`] needs.
     #[inline(always)]
-    pub fn fetch_filter(&self) {
-        self.translator.general.filter_words(self.digits).for_each(sigrelay_cpu::prefetch);
+    #[must_use]
+    pub fn fetching(self, fetches: &mut sigrelay_cpu::Fetches) -> Self {
+        Self { glance: self.translator.general.prefetch(self.digits, fetches), ..self }
     }
 
-    /// The same, with other fetches.
-    #[inline(always)]
-    pub fn queue_filter(&self, fetches: &mut sigrelay_cpu::Fetches) {
-        self.translator.general.filter_words(self.digits).for_each(|word| fetches.push(word));
-    }
-
-    /// Narrows down where the result can be, and asks for that to be fetched.
+    /// Finds the result, or else asks for what more that will need.
     #[inline(always)]
     pub fn narrow(&mut self, fetches: &mut sigrelay_cpu::Fetches) {
-        let candidates = self.translator.general.candidates(self.digits);
-        self.candidates = Some(candidates);
-        for length in candidates {
-            self.translator.general.prefetch(self.digits, length, fetches);
-        }
-    }
-
-    #[inline(always)]
-    fn candidates(&self) -> Lengths {
-        match self.candidates {
-            Some(known) => known,
-            None => self.translator.general.candidates(self.digits),
-        }
+        self.glimpsed = match self.glance.and_then(
+            #[inline(always)]
+            |glance| glance.longest(),
+        ) {
+            None => self.translator.general.skim(self.digits, fetches),
+            found => found,
+        };
     }
 
     /// The result, if it does not depend on the sender and only chooses another node.
     #[inline(always)]
     pub fn plain(&self) -> Option<&'t Translation> {
-        let value = self.translator.general.longest_among(self.digits, self.candidates())?;
+        let value = self.glimpsed.or_else(|| self.translator.general.longest(self.digits))?;
         let result = self.results.get(value as usize)?;
         (self.translator.selected.is_empty() && self.digits.len() >= result.least_digits.into())
             .then_some(result)
@@ -127,11 +118,10 @@ impl<'t> Lookup<'t> {
 
     /// The longest prefix of the first table that is for this sender, and has one.
     pub fn finish(&self, sender: impl FnOnce() -> Sender) -> Option<Found<'t>> {
-        let longest = |table: &PrefixMap, mut candidates: Lengths, selection| {
-            candidates.find_map(|length| {
-                let result = &self.results[(table.get(self.digits, length)? & !ELABORATE) as usize];
-                let found =
-                    Found { result, prefix: self.digits.prefix(length.digits()), selection };
+        let longest = |table: &PrefixMap, selection| {
+            table.find(self.digits, |length, value| {
+                let result = &self.results[(value & !ELABORATE) as usize];
+                let found = Found { result, prefix: self.digits.prefix(length), selection };
                 (self.digits.len() >= result.least_digits.into()).then_some(found)
             })
         };
@@ -139,10 +129,8 @@ impl<'t> Lookup<'t> {
         let sender = if selected.is_empty() { Sender::default() } else { sender() };
         let mut taking = selected.iter().filter(|(selection, _)| selection.takes(&sender));
         taking
-            .find_map(|(selection, table)| {
-                longest(table, table.candidates(self.digits), Some(selection))
-            })
-            .or_else(|| longest(general, self.candidates(), None))
+            .find_map(|(selection, table)| longest(table, Some(selection)))
+            .or_else(|| longest(general, None))
     }
 }
 
@@ -176,7 +164,7 @@ impl Translations {
     ) -> Option<Lookup<'_>> {
         let at = self.translators.binary_search_by_key(&selector(network, nature), |one| one.0);
         let translator = &self.translators[at.ok()?].1;
-        Some(Lookup { translator, results: &self.results, digits, candidates: None })
+        Some(Lookup { translator, results: &self.results, digits, glance: None, glimpsed: None })
     }
 
     /// How many prefixes there are.

@@ -25,19 +25,22 @@ impl<'a> Data<'a> {
     /// Reads a message whose header claims [`super::Kind::Data`].
     #[inline(always)]
     pub fn parse(message: &'a [u8]) -> Result<Self, ErrorCode> {
-        // Nearly every message has just a routing context and then the protocol data.
-        if let Some((head, rest)) = message.split_first_chunk::<20>()
-            && be32(head, 0) == 0x0100_0101
+        Self::parse_usual(message).map_or_else(|| Self::parse_any(message), Ok)
+    }
+
+    /// Nearly every message has just a routing context and then the protocol data.
+    #[inline(always)]
+    pub fn parse_usual(message: &'a [u8]) -> Option<Self> {
+        let (head, rest) = message.split_first_chunk::<20>()?;
+        let length = usize::from(be16(head, 18)).checked_sub(4)?;
+        let is_usual = be32(head, 0) == 0x0100_0101
             && be32(head, 4) as usize == message.len()
             && be32(head, 8) == u32::from(tag::ROUTING_CONTEXT) << 16 | 8
             && be16(head, 16) == tag::PROTOCOL_DATA
-            && let Some(length) = usize::from(be16(head, 18)).checked_sub(4)
-            && padded(length) == rest.len()
-        {
-            let context = Context { routing_context: Some(be32(head, 12)), ..Context::default() };
-            return Self::with_protocol_data(context, &rest[..length]);
-        }
-        Self::parse_any(message)
+            && padded(length) == rest.len();
+        is_usual.then_some(())?;
+        let context = Context { routing_context: Some(be32(head, 12)), ..Context::default() };
+        Self::with_protocol_data(context, &rest[..length]).ok()
     }
 
     #[inline(never)]

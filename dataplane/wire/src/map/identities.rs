@@ -155,19 +155,47 @@ impl Identities {
     pub(crate) fn walk(
         &mut self,
         layout: &Layout,
+        Reader(mut rest): Reader<'_>,
+    ) -> Result<(), Malformed> {
+        let mut untagged = layout.untagged;
+        // Short elements that are a plain identity, or of no interest.
+        while let [tag, length @ ..0x80, ref after @ ..] = *rest
+            && let Some((contents, after)) = after.split_at_checked(length.into())
+        {
+            let step = match (tag, untagged) {
+                (OCTET_STRING, [part @ (Part::Is(_) | Part::Other), more @ ..]) => {
+                    untagged = more;
+                    part.step()
+                }
+                _ => layout.steps[usize::from(tag)],
+            };
+            match step {
+                Step::Pass => {}
+                Step::Read(role) => self.read(role, Element { tag, contents })?,
+                Step::Ponder => break,
+            }
+            rest = after;
+        }
+        if !rest.is_empty() {
+            self.walk_in_any_form(layout, untagged, Reader(rest))?;
+        }
+        if layout.needs_imsi && self.get(Role::Imsi).is_none() { Err(AMBIGUOUS) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn walk_in_any_form(
+        &mut self,
+        layout: &Layout,
+        untagged: &[Part],
         mut fields: Reader<'_>,
     ) -> Result<(), Malformed> {
-        let mut untagged = layout.untagged.iter();
+        let mut untagged = untagged.iter();
         while let Some(identifier) = fields.identifier() {
             let element = fields.read()?;
             let part = match identifier {
                 // An end of contents, where some readers would stop.
                 0 => return Err(AMBIGUOUS),
                 _ if identifier == OCTET_STRING.into() => Some(untagged.next().ok_or(AMBIGUOUS)?),
-                0x80..0x9f => layout
-                    .tagged
-                    .get(usize::from(layout.places[usize::from(identifier % 32)]))
-                    .map(|(_, part)| part),
                 _ => layout
                     .tagged
                     .iter()
@@ -180,10 +208,9 @@ impl Identities {
                 Some(part) => self.read_rare(part, element)?,
             }
         }
-        if layout.needs_imsi && self.get(Role::Imsi).is_none() { Err(AMBIGUOUS) } else { Ok(()) }
+        Ok(())
     }
 
-    #[inline(never)]
     fn read_rare(&mut self, part: &Part, element: Element<'_>) -> Result<(), Malformed> {
         match *part {
             Part::Within(layout) if element.tag & CONSTRUCTED != 0 => {
@@ -218,6 +245,26 @@ pub(crate) enum Part {
     Other,
 }
 
+/// What a walk does with a short element.
+#[derive(Clone, Copy)]
+enum Step {
+    Read(Role),
+    Pass,
+    /// It and the rest need the whole of the rules.
+    Ponder,
+}
+
+impl Part {
+    #[inline(always)]
+    const fn step(&self) -> Step {
+        match *self {
+            Self::Is(role) => Step::Read(role),
+            Self::Other => Step::Pass,
+            _ => Step::Ponder,
+        }
+    }
+}
+
 /// Where a type has its identities. Elements that it does not list are passed over, as
 /// extensions must be (17.1.4).
 pub(crate) struct Layout {
@@ -225,21 +272,26 @@ pub(crate) struct Layout {
     untagged: &'static [Part],
     /// By [`Reader::identifier`].
     tagged: &'static [(u16, Part)],
-    /// For each short context tag, its place among those, or one past them.
-    places: [u8; 32],
+    /// By an element's first octet.
+    steps: [Step; 256],
     needs_imsi: bool,
 }
 
 impl Layout {
     pub(crate) const fn new(untagged: &'static [Part], tagged: &'static [(u16, Part)]) -> Self {
-        let (mut places, mut at) = ([u8::MAX; 32], 0);
-        while at < tagged.len() {
-            if let identifier @ 0x80..0x9f = tagged[at].0 {
-                places[identifier as usize % 32] = at as u8;
+        let (mut steps, mut tag) = ([Step::Ponder; 256], 0);
+        while tag < 256 {
+            let (identifier, mut at) = (tag & !(CONSTRUCTED as u16), 0);
+            if identifier != 0 && identifier != OCTET_STRING as u16 && tag % 32 != 31 {
+                while at < tagged.len() && tagged[at].0 != identifier {
+                    at += 1;
+                }
+                steps[tag as usize] =
+                    if at < tagged.len() { tagged[at].1.step() } else { Step::Pass };
             }
-            at += 1;
+            tag += 1;
         }
-        Self { untagged, tagged, places, needs_imsi: false }
+        Self { untagged, tagged, steps, needs_imsi: false }
     }
 
     pub(crate) fn first_string(&self) -> Option<&Part> {

@@ -14,20 +14,21 @@ pub struct UsualAddress {
 }
 
 impl UsualAddress {
+    /// `bytes` begins with its length, and goes on past its end.
     #[inline(always)]
-    fn read(&mut self, bytes: &[u8]) -> Option<()> {
-        /// A bit for each octet that has BCD of any plan but that of IMSIs.
-        const PLANS: [u64; 4] = {
-            let each = (1 << ODD | 1 << EVEN) * 0x0001_0001_0001_0001;
-            [each, each & !(0xffff << 32), each, each]
+    fn read(&mut self, bytes: &[u8]) -> Option<usize> {
+        /// The numbering plan of IMSIs.
+        const LAND_MOBILE: u8 = 6;
+        let &[length @ 9..=13, indicator, ssn, tt, plan, 4, ref octets @ ..] =
+            bytes.first_chunk::<14>()?
+        else {
+            return None;
         };
-        let (&head, [4, octets @ ..]) = bytes.split_first_chunk()? else { return None };
-        let [indicator, _, _, plan] = head;
-        (self.head, self.digits) = (head, Digits::from_short_bcd(octets, plan & ODD != 0)?);
-        (indicator & !0x40 == 0x12
-            && PLANS[usize::from(plan / 64)] >> (plan % 64) & 1 != 0
-            && octets[0] & 15 != 0)
-            .then_some(())
+        let count = 2 * usize::from(length - 5) - usize::from(plan & ODD);
+        self.head = [indicator, ssn, tt, plan];
+        self.digits = Digits::from_word(u64::from_le_bytes(*octets), count);
+        let is_bcd = matches!(plan & 15, ODD | EVEN) && plan >> 4 != LAND_MOBILE;
+        (indicator & !0x40 == 0x12 && is_bcd && octets[0] & 15 != 0).then_some(length.into())
     }
 
     #[inline(always)]
@@ -57,28 +58,17 @@ impl UsualUnitdata {
     /// Becomes this message, in place, and returns its data. Otherwise it is left in any state.
     #[inline(always)]
     pub fn read<'a>(&mut self, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let (&[0x09, class, 3, to_calling, to_data, called_length], rest) =
-            bytes.split_first_chunk()?
-        else {
+        let (&[0x09, class, 3, to_calling, to_data], rest) = bytes.split_first_chunk()? else {
             return None;
         };
-        let (called, [calling_length, rest @ ..]) = rest.split_at_checked(called_length.into())?
-        else {
-            return None;
-        };
-        let (calling, [data_length, data @ ..]) =
-            rest.split_at_checked((*calling_length).into())?
-        else {
-            return None;
-        };
-        self.called.read(called)?;
-        self.calling.read(calling)?;
-        let is_usual = class & 14 == 0
-            && usize::from(to_calling) == 3 + called.len()
-            && usize::from(to_data) == 3 + called.len() + calling.len()
-            && usize::from(*data_length) == data.len()
+        let called = self.called.read(rest)?;
+        (class & 14 == 0 && usize::from(to_calling) == 3 + called).then_some(())?;
+        let calling = self.calling.read(&rest[1 + called..])?;
+        let (&length, data) = rest.get(2 + called + calling..)?.split_first()?;
+        let is_usual = usize::from(to_data) == 3 + called + calling
+            && usize::from(length) == data.len()
             && !data.is_empty()
-            && calling[0] == 0x12;
+            && self.calling.route_on() == RouteOn::GlobalTitle;
         is_usual.then_some(data)
     }
 

@@ -4,6 +4,8 @@ mod chunks;
 
 pub use chunks::{Data, Init, InitFixed, Sack, Tsn, cause, parameter};
 
+use sigrelay_cpu::short_sctp_checksum;
+
 use crate::{Malformed, be16, be32, tlv};
 
 pub const HEADER: usize = 12;
@@ -66,13 +68,16 @@ impl Header {
 /// Fills in the CRC32c of a packet from [`Header::emit`].
 #[inline]
 pub fn set_checksum(packet: &mut [u8]) {
-    let checksum = crc_fast::crc32_iscsi(packet);
+    let checksum = short_sctp_checksum(packet).unwrap_or_else(|| crc_fast::crc32_iscsi(packet));
     packet[8..HEADER].copy_from_slice(&checksum.to_le_bytes());
 }
 
-/// Checks the CRC32c (RFC 9260 6.8). It leaves the checksum field zero.
+/// Checks the CRC32c (RFC 9260 6.8). It may leave the checksum field zero.
 #[inline]
 pub fn verify_checksum(packet: &mut [u8]) -> bool {
+    if let Some(checksum) = short_sctp_checksum(packet) {
+        return packet[8..HEADER] == checksum.to_le_bytes();
+    }
     let Some(field) = packet.get_mut(8..).and_then(|rest| rest.first_chunk_mut::<4>()) else {
         return false;
     };
@@ -116,5 +121,19 @@ impl<'a> Iterator for Chunks<'a> {
             }
             Err(_) => Err(Malformed("SCTP chunk length does not fit")),
         })
+    }
+}
+
+#[test]
+fn the_checksum_of_a_packet_of_any_length_is_the_general_routines() {
+    for length in HEADER..1500 {
+        let mut packet = Vec::from_iter((0..length).map(|at| (at * 31 + length) as u8));
+        packet[8..HEADER].fill(0);
+        let expected = crc_fast::crc32_iscsi(&packet).to_le_bytes();
+        set_checksum(&mut packet);
+        assert_eq!(packet[8..HEADER], expected);
+        assert!(verify_checksum(&mut packet.clone()));
+        packet[length - 1] ^= 1;
+        assert!(!verify_checksum(&mut packet));
     }
 }

@@ -87,10 +87,9 @@ fn external<'a>(from: &mut Reader<'a>) -> Result<(Option<&'a [u8]>, Element<'a>)
 }
 
 impl<'a> Dialogue<'a> {
-    /// Fills in an empty one. An abort may hold data of its user's own, which `is_abort` lets pass unread.
+    /// What nearly every dialogue opens with: the shortest lengths, a name of seven octets, and no more.
     #[inline(always)]
-    pub fn read(&mut self, portion: &'a [u8], is_abort: bool) -> Result<(), Malformed> {
-        // What nearly every dialogue opens with: the shortest lengths, a name of seven octets, and no more.
+    pub(super) fn usual(portion: &[u8; 30]) -> Option<Self> {
         const USUAL: [u8; 23] = [
             EXTERNAL,
             28,
@@ -116,12 +115,18 @@ impl<'a> Dialogue<'a> {
             OBJECT_IDENTIFIER,
             7,
         ];
-        if let Some((head, name)) = portion.split_first_chunk()
-            && *head == USUAL
-            && let Ok(name) = <&[u8; 7]>::try_from(name)
-            && name.is_ascii()
-        {
-            self.context = Some(Context::new(name));
+        let name = u64::from_le_bytes(*portion.last_chunk()?) >> 8;
+        (portion[..23] == USUAL && name & 0x0080_8080_8080_8080 == 0).then_some(Self {
+            context: Some(Context(Digits::from_word(name, 14))),
+            information: &[],
+        })
+    }
+
+    /// Fills in an empty one. An abort may hold data of its user's own, which `is_abort` lets pass unread.
+    #[inline(always)]
+    pub fn read(&mut self, portion: &'a [u8], is_abort: bool) -> Result<(), Malformed> {
+        if let Some(usual) = portion.try_into().ok().and_then(Self::usual) {
+            *self = usual;
             return Ok(());
         }
         match Self::parse_apdu(portion) {

@@ -70,6 +70,52 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
+    /// The Begin that nearly every dialogue starts with, in a few steps: a full identifier, the usual
+    /// dialogue portion, and one short Invoke. Any that is read here reads the same through
+    /// [`Message::parse`].
+    #[inline(always)]
+    pub fn usual_begin(data: &'a [u8]) -> Option<(Self, Dialogue<'a>, Call<'a>)> {
+        let (length, fields) = match *data {
+            [BEGIN, length @ ..=0x7f, ref fields @ ..] | [BEGIN, 0x81, length, ref fields @ ..] => {
+                (length, fields)
+            }
+            _ => return None,
+        };
+        let (&[ORIGINATING_ID, 4, a, b, c, d, DIALOGUE, 30], rest) = fields.split_first_chunk()?
+        else {
+            return None;
+        };
+        let (portion, rest) = rest.split_first_chunk()?;
+        let (&head, contents) = rest.split_first_chunk::<12>()?;
+        let ([.., invoke_id, _, _, code, _, _], size) = (head, contents.len() as u8);
+        let [all, one] = [10, 8].map(|more| size.wrapping_add(more));
+        let expected = [
+            COMPONENTS,
+            all,
+            INVOKE,
+            one,
+            INTEGER,
+            1,
+            invoke_id,
+            INTEGER,
+            1,
+            code & 127,
+            SEQUENCE,
+            size,
+        ];
+        (usize::from(length) == fields.len() && contents.len() < 118 && head == expected)
+            .then_some(())?;
+        let message = Self {
+            package: BEGIN,
+            originating: TransactionId(4 << 32 | u64::from(u32::from_be_bytes([a, b, c, d]))),
+            destination: TransactionId(0),
+            dialogue: Some(portion),
+            components: Components(Reader(&rest[2..])),
+        };
+        let call = (Operation(code), Some(Element { tag: SEQUENCE, contents }));
+        Some((message, Dialogue::usual(portion)?, call))
+    }
+
     #[inline(always)]
     pub fn parse(data: &'a [u8]) -> Result<Self, Malformed> {
         let mut outer = Reader(data);
@@ -226,4 +272,30 @@ pub fn invocations(data: &[u8], mut found: impl FnMut(Operation)) -> Result<(), 
         }
         Ok(())
     })
+}
+
+#[test]
+fn the_usual_begin_with_any_octet_changed_reads_alike_both_ways() {
+    use crate::ber::encode;
+    let name = encode(0xa1, &[&encode(0x06, &[&[4, 0, 0, 1, 0, 1, 3]])]);
+    let request = encode(0xa0, &[&encode(0x60, &[&[0x80, 2, 7, 0x80], &name])]);
+    let external = encode(0x28, &[&encode(0x06, &[&[0, 0x11, 0x86, 5, 1, 1, 1]]), &request]);
+    for size in [0, 9, 77, 78, 117, 118] {
+        let invoke = encode(INVOKE, &[&[2, 1, 1, 2, 1, 2], &encode(SEQUENCE, &[&vec![5; size]])]);
+        let portions = [encode(DIALOGUE, &[&external]), encode(COMPONENTS, &[&invoke])].concat();
+        let sound = encode(BEGIN, &[&[ORIGINATING_ID, 4, 1, 2, 3, 4], &portions]);
+        assert_eq!(Message::usual_begin(&sound).is_some(), size < 118);
+        for (at, octet) in (0..sound.len()).flat_map(|at| (0..=255).map(move |octet| (at, octet))) {
+            let mut data = sound.clone();
+            data[at] = octet;
+            let Some((short, dialogue, call)) = Message::usual_begin(&data) else { continue };
+            let long = Message::parse(&data).unwrap();
+            assert_eq!(format!("{short:?}"), format!("{long:?}"));
+            assert_eq!(Vec::from_iter(long.components), [Ok(Component::Invoke(call))]);
+            assert_eq!(
+                dialogue.context,
+                Dialogue::name(long.dialogue.unwrap()).ok().map(Context::new)
+            );
+        }
+    }
 }

@@ -131,7 +131,10 @@ impl Site {
     fn enter(&self, entry: Entry, is_for_journal: bool) {
         if is_for_journal {
             let [user, terminal, _, name, arguments, result] = &entry;
-            tracing::info!("command of {user} at {terminal}: {}: {result}", format!("{name} {arguments}").trim_end());
+            tracing::info!(
+                "command of {user} at {terminal}: {}: {result}",
+                format!("{name} {arguments}").trim_end()
+            );
         }
         let mut waiting = lock(&self.access.log.waiting);
         if self.state.is_on_disk() && waiting.len() < MOST {

@@ -90,6 +90,19 @@ impl<'m> Transaction<'m> {
     /// Becomes that of this data, in place. Returns whether the data is one.
     #[inline(always)]
     pub(super) fn read(&mut self, data: &'m [u8], reads_argument: bool) -> bool {
+        let Some((message, dialogue, call)) = tcap::Message::usual_begin(data) else {
+            return self.read_any(data, reads_argument);
+        };
+        (self.message, self.dialogue, self.is_obscure, self.has_more) =
+            (message, dialogue, false, false);
+        self.first.unreadable = Fields::NONE;
+        self.first.identities.clear();
+        self.first.read(Some(Ok(Component::Invoke(call))), reads_argument, false);
+        true
+    }
+
+    #[inline(never)]
+    fn read_any(&mut self, data: &'m [u8], reads_argument: bool) -> bool {
         let Ok(mut message) = tcap::Message::parse(data) else { return false };
         self.message = message;
         (self.dialogue.context, self.dialogue.information, self.is_obscure) = (None, &[], false);

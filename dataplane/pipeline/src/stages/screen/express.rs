@@ -4,46 +4,18 @@
 //! It decides nothing that the long way would not, and leaves any other message untouched for that.
 //! A debug build checks each one's facts against the long way's.
 
-use sigrelay_cpu::Fetches;
-use sigrelay_tables::portability::{Asked, Relayed, Title};
+use sigrelay_tables::LinksetId;
+use sigrelay_tables::portability::Title;
 use sigrelay_tables::screen::{Action, Facts, Field, Fields, Mode};
-use sigrelay_tables::{LinksetId, Lookup};
-use sigrelay_wire::Digits;
-use sigrelay_wire::mtp3::{Label, Msu, Si};
-use sigrelay_wire::sccp::{self, GlobalTitle, RouteOn, Ssn, UsualAddress, UsualUnitdata};
+use sigrelay_wire::mtp3::{Label, Msu};
+use sigrelay_wire::sccp::{RouteOn, Ssn, UsualAddress, UsualUnitdata};
 
-use super::contents::Transaction;
 use super::reading::{set_label, set_transaction};
-use super::{Fate, Finding, Stages};
-use crate::{Act, Outcome, Payload, Purpose, Reason, Sink};
-
-/// What is found out about an MSU ahead of its turn.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Prepared<'m, 't> {
-    pub(crate) lookup: Option<Lookup<'t>>,
-    pub(crate) is_usual: bool,
-    /// These are left from an earlier MSU, unless it is usual; the second also unless it is opened.
-    message: UsualUnitdata,
-    transaction: Transaction<'m>,
-    is_opened: bool,
-    /// Whether its called title is looked up among the ported numbers.
-    is_asked: bool,
-    /// For a usual message of which that is so: the question, the answer, and any new title.
-    asked: Option<Asked>,
-    routing: Option<Digits>,
-    title: Option<Title>,
-}
-
-impl<'t> Prepared<'_, 't> {
-    /// The translation of the title as it came, unless that may not be the one to use.
-    #[inline(always)]
-    pub(crate) fn unported_lookup(&self) -> Option<&Lookup<'t>> {
-        self.lookup.as_ref().filter(|_| !self.is_asked)
-    }
-}
+use super::{Fate, Finding, Prepared, Stages};
+use crate::{Act, Outcome, Payload, Reason, Sink};
 
 #[derive(Clone, Copy)]
-struct Rerouted<'m>(&'m [u8], Option<(RouteOn, Ssn)>, Option<&'m Title>);
+pub(super) struct Rerouted<'m>(pub &'m [u8], pub Option<(RouteOn, Ssn)>, pub Option<&'m Title>);
 
 impl Payload for Rerouted<'_> {
     #[inline(always)]
@@ -84,115 +56,6 @@ fn set_address(facts: &mut Facts, first: Field, address: &UsualAddress) {
 }
 
 impl<'t> Stages<'t> {
-    /// Reads a usual message, and for any other begins the translation. What it is going to look up
-    /// is fetched meanwhile.
-    #[inline(always)]
-    pub(crate) fn prepare<'m>(
-        &self,
-        from: LinksetId,
-        msu: &Msu<'m>,
-        out: &mut Prepared<'m, 't>,
-        fetches: &mut Fetches,
-    ) {
-        (out.lookup, out.is_usual, out.is_asked) = (None, false, false);
-        let may_be_ported = self.translations.portability.is_some();
-        if msu.label.si != Si::SCCP {
-            if may_be_ported {
-                self.fetch_called(from, msu, fetches);
-            }
-            return;
-        }
-        let (wants, network) = (self.screen.gate(from).wants, self.topology[from].network);
-        let is_for_us = self.topology[network].is_own(msu.label.dpc);
-        if !is_for_us && !self.watches(from) {
-            return;
-        }
-        match out.message.read(msu.data) {
-            Some(data) => {
-                let UsualUnitdata { called, calling } = &out.message;
-                if is_for_us && may_be_ported {
-                    let title =
-                        GlobalTitle { nature: called.nature(), digits: Some(called.digits) };
-                    out.asked = self.fetch_number(from, Some(called.ssn()), title, data, fetches);
-                    out.is_asked = out.asked.is_some();
-                }
-                if is_for_us && !out.is_asked {
-                    out.lookup = self.translations.look_up(network, called.nature(), called.digits);
-                }
-                out.is_opened = self.opens(wants) || out.is_asked && self.answers_relayed();
-                out.is_usual = !out.is_opened
-                    || out.transaction.read(data, self.reads_arguments(wants))
-                        && out.transaction.is_simple();
-                if out.is_opened && out.is_usual {
-                    self.fetch_memory(&out.transaction, calling.digits, fetches);
-                }
-            }
-            None if is_for_us => {
-                out.lookup = self.look_ahead(from, msu);
-                out.is_asked = may_be_ported && self.fetch_number_rarely(from, msu, fetches);
-            }
-            None => {}
-        }
-        if let Some(lookup) = &out.lookup {
-            lookup.fetch_filter();
-        }
-    }
-
-    /// Looks a usual message's number up, and begins its translation. With none begun, it takes the
-    /// long way.
-    #[inline(always)]
-    pub(crate) fn prepare_ported(
-        &self,
-        from: LinksetId,
-        out: &mut Prepared<'_, 't>,
-        fetches: &mut Fetches,
-    ) {
-        let (true, Some(asked), Some(portability)) =
-            (out.is_usual && out.is_asked, &out.asked, &self.translations.portability)
-        else {
-            return;
-        };
-        let called = &out.message.called;
-        out.routing = self.numbers.get(asked.number.value);
-        let (nature, digits) = match portability.relay(asked, out.routing) {
-            _ if asked.sent_to.is_some() => return,
-            Relayed::Unported => {
-                out.title = None;
-                (called.nature(), called.digits)
-            }
-            Relayed::Ported { by, title, is_own }
-                if is_own || !(self.answers_relayed() && out.transaction.asks_routing()) =>
-            {
-                out.title = Some(title);
-                by
-            }
-            _ => return,
-        };
-        out.lookup = self.translations.look_up(self.topology[from].network, nature, digits);
-        out.lookup.iter().for_each(|lookup| lookup.queue_filter(fetches));
-    }
-
-    /// As [`Stages::purpose`], with no more read than has to be.
-    #[inline(always)]
-    pub(crate) fn purpose_prepared(
-        &self,
-        from: LinksetId,
-        msu: &Msu<'_>,
-        prepared: &Prepared<'_, 't>,
-    ) -> Purpose {
-        let ssns = [prepared.message.called.ssn(), prepared.message.calling.ssn()];
-        match prepared.is_usual && prepared.is_opened {
-            true => self.purpose_of(&prepared.transaction, ssns),
-            false => self.purpose(from, msu),
-        }
-    }
-
-    #[inline(never)]
-    fn look_ahead(&self, from: LinksetId, msu: &Msu<'_>) -> Option<Lookup<'t>> {
-        let network = self.topology[from].network;
-        self.look_up(network, &sccp::called_address(self.topology[network].variant, msu.data)?).ok()
-    }
-
     /// `facts` is only room to work in. Returns `None`, with nothing done, unless the message has
     /// taken the short way.
     #[inline(always)]
@@ -206,31 +69,10 @@ impl<'t> Stages<'t> {
     ) -> Option<Outcome> {
         let (Prepared { message: UsualUnitdata { called, calling }, transaction, .. }, label) =
             (prepared, &msu.label);
-        self.check_label(from, label).ok()?;
         let (gate, network) = (self.screen.gate(from), self.topology[from].network);
         let title = prepared.title.as_ref().filter(|_| prepared.is_asked);
-        let (choice, onward, change) = if self.topology[network].is_own(label.dpc) {
-            (called.route_on() == RouteOn::GlobalTitle && self.translations.dialogues().is_none())
-                .then_some(())?;
-            let (target, choice) = self.plain_way(
-                network,
-                msu,
-                Some(called.ssn()),
-                prepared.lookup.as_ref()?.plain()?,
-            )?;
-            // A longer title may need another type of message.
-            let longest = self.topology[choice.linkset].longest_message(self.topology);
-            (title.is_none() || Rerouted(msu.data, None, title).length() <= longest)
-                .then_some(())?;
-            let onward = Label {
-                opc: self.topology[choice.linkset].local,
-                dpc: target.point_code,
-                ..*label
-            };
-            (choice, onward, Some((target.route_on, target.ssn.unwrap_or(called.ssn()))))
-        } else {
-            (self.route_onward(from, msu).ok()?, *label, None)
-        };
+        let (choice, target) = prepared.way?;
+        let change = target.map(|target| (target.route_on, target.ssn.unwrap_or(called.ssn())));
         if !gate.wants.is_empty() {
             (!gate.wants.meets(Fields::ONWARD)
                 && !self.is_special(change.map_or(called.ssn(), |(_, ssn)| ssn)))
@@ -281,6 +123,11 @@ impl<'t> Stages<'t> {
         if let (true, Some(asked)) = (prepared.is_asked, &prepared.asked) {
             sink.did(Act::LookedUp(asked.number.digits, prepared.routing));
         }
+        let onward = target.map_or(*label, |target| Label {
+            opc: self.topology[choice.linkset].local,
+            dpc: target.point_code,
+            ..*label
+        });
         sink.send(choice, &onward, Rerouted(msu.data, change, title));
         Some(Outcome::Forwarded)
     }

@@ -55,15 +55,18 @@ impl Stages<'_> {
     ) -> Option<()> {
         let (roaming, operators) =
             (self.memory.roaming.as_ref()?, self.screen.settings.operators.as_ref()?);
-        let (seconds, Transaction { message, first, has_more, .. }) =
+        let is_update = matches!(transaction.first.kind, Kind::Invoke(operation) if UPDATES.contains(&operation));
+        let may_teach = is_update
+            || side == Side::Inside
+            || transaction.has_more
+            || roaming.updates.has_met_first_version();
+        may_teach.then_some(())?;
+        let (seconds, Transaction { message, has_more, .. }) =
             (self.memory.seconds(self.now), transaction);
         let lesson = Lesson { roaming, operators, transaction, seconds };
         // CAP has the same codes. A dialogue that it opens is the only one to name its context.
         if message.package == tcap::BEGIN {
-            if matches!(first.kind, Kind::Invoke(operation) if UPDATES.contains(&operation))
-                && !has_more
-                && !transaction.may_be_cap()
-            {
+            if is_update && !has_more && !transaction.may_be_cap() {
                 return self.note_update(&lesson, calling);
             }
             if *has_more || roaming.updates.has_first_versions(seconds) {

@@ -6,6 +6,7 @@ mod express;
 mod foresight;
 mod hearing;
 mod learn;
+mod prepare;
 mod purpose;
 mod reading;
 mod segments;
@@ -18,11 +19,11 @@ use sigrelay_wire::mtp3::{Msu, PointCode, Si};
 use sigrelay_wire::sccp::{Address, Form, Message, Service, Unitdata};
 
 use contents::Contents;
-pub(crate) use express::Prepared;
 use foresight::Way;
 use hearing::Hearing;
 pub(crate) use hearing::Ruling;
 pub use hearing::{Fate, Finding};
+pub(crate) use prepare::{Inlet, Prepared, Ways};
 pub use segments::{Released, Segments};
 
 use super::translate::Direction;

@@ -79,6 +79,11 @@ fn set_title(facts: &mut Facts, field: Field, title: Title) {
     }
 }
 
+#[inline(always)]
+fn is_of(operators: &Operators, sender: Option<&Holder>, holder: &Holder) -> bool {
+    sender.is_some_and(|sender| operators.agree(sender, holder))
+}
+
 impl Stages<'_> {
     /// Gives `each` the facts of the message; or if it has several components, or is about several
     /// destinations, of each of those.
@@ -274,45 +279,45 @@ impl Stages<'_> {
         facts
             .set_optional(Field::ShortMessage, piece.identities.short_message.map(|way| way as u8));
         let related = wants.roles(Field::ImsiOwner) | u8::from(wants.meets(Fields::WHEREABOUTS));
-        for (role, number) in piece.identities.among(related | wants.roles(Field::Imsi)) {
-            let ([field, relation], digits) =
-                (Field::of_role(role), settings.numbering.international(number));
-            facts.set_digits(field, digits);
-            let Some(operators) =
-                settings.operators.as_ref().filter(|_| related >> role as u8 & 1 != 0)
-            else {
+        let (wanted, operators) = (related | wants.roles(Field::Imsi), settings.operators.as_ref());
+        let is_blind = facts.unreadable.has(Field::Calling);
+        if let Some(imsi) = piece.identities.get(Role::Imsi).filter(|_| wanted & 1 != 0) {
+            facts.set_identity(Role::Imsi, imsi.digits());
+            match operators.filter(|_| related & 1 != 0) {
+                None => {}
+                Some(_) if is_blind => facts.unreadable |= Fields::WHEREABOUTS | Field::ImsiOwner,
+                Some(operators) => {
+                    let holder = operators.of_imsi(imsi.digits());
+                    let owner = match holder.owner() {
+                        Owner::Partner if is_of(operators, sender, &holder) => Owner::Sender,
+                        owner => owner,
+                    };
+                    facts.set_owner(Role::Imsi, owner);
+                    if owner == Owner::Own && wants.meets(Fields::WHEREABOUTS) {
+                        self.read_whereabouts(operators, Some(imsi.digits()), sender, facts);
+                    }
+                }
+            }
+        }
+        for (role, number) in piece.identities.among(wanted & !1) {
+            let digits = settings.numbering.international(number);
+            facts.set_identity(role, digits);
+            let Some(operators) = operators.filter(|_| related >> role as u8 & 1 != 0) else {
                 continue;
             };
-            if facts.unreadable.has(Field::Calling) {
-                facts.unreadable |= if role == Role::Imsi {
-                    Fields::WHEREABOUTS | relation
-                } else {
-                    relation.into()
-                };
+            if is_blind {
+                facts.unreadable |= Field::of_role(role)[1];
                 continue;
             }
-            let holder = if role == Role::Imsi {
-                operators.of_imsi(digits)
-            } else {
-                operators.of_number_near(digits, sender)
-            };
+            let holder = operators.of_number_near(digits, sender);
             let owner = match holder.owner() {
+                Owner::Own => Owner::Own,
                 // A number that does not say how it begins could be anyone's.
-                Owner::Partner if role != Role::Imsi && matches!(number, Number::Other(_)) => {
-                    Owner::Unknown
-                }
-                Owner::Unknown if matches!(number, Number::Other(_)) => Owner::Unknown,
-                Owner::Partner | Owner::Unknown
-                    if sender.is_some_and(|sender| operators.agree(sender, &holder)) =>
-                {
-                    Owner::Sender
-                }
+                _ if matches!(number, Number::Other(_)) => Owner::Unknown,
+                _ if is_of(operators, sender, &holder) => Owner::Sender,
                 owner => owner,
             };
-            facts.set(relation, owner);
-            if role == Role::Imsi && owner == Owner::Own && wants.meets(Fields::WHEREABOUTS) {
-                self.read_whereabouts(operators, Some(digits), sender, facts);
-            }
+            facts.set_owner(role, owner);
         }
         if piece.identities.short_message == Some(ShortMessage::Originated)
             && wants.meets(Fields::WHEREABOUTS)

@@ -1,0 +1,182 @@
+//! Puts a batch of MSUs through the stages.
+//!
+//! Each stage is a loop of its own over a few MSUs, so that their waits for memory overlap. While one
+//! such window's tables are fetched, the window before it is judged and sent.
+
+use arrayvec::ArrayVec;
+use sigrelay_cpu::{Fetches, accelerated};
+use sigrelay_tables::screen::Facts;
+use sigrelay_wire::mtp3;
+
+use super::Core;
+use super::ingress::Arrival;
+use super::link::Urgency;
+use super::onward::Onward;
+use crate::stages::{Inlet, Prepared, Ways};
+use crate::{Counter, Notice, Outcome, Reason, Stages};
+
+const STRIDE: usize = 16;
+
+#[inline(always)]
+fn prepare<'m, 't>(
+    stages: &Stages<'t>,
+    arrivals: &[Arrival<'m>],
+    window: &mut [Prepared<'m, 't>],
+    inlet: &mut Inlet<'t>,
+    fetches: &mut Fetches,
+) {
+    for (arrival, prepared) in arrivals.iter().zip(window) {
+        if inlet.from != arrival.from {
+            *inlet = stages.inlet(arrival.from);
+        }
+        stages.prepare(inlet, &arrival.msu, prepared, fetches);
+    }
+    fetches.issue();
+}
+
+#[inline(always)]
+fn find_ways<'t>(
+    stages: &Stages<'t>,
+    arrivals: &[Arrival<'_>],
+    window: &mut [Prepared<'_, 't>],
+    ways: &mut Ways<'t>,
+    fetches: &mut Fetches,
+) {
+    if stages.relays_ported() {
+        for (arrival, prepared) in arrivals.iter().zip(&mut *window) {
+            stages.prepare_ported(arrival.from, prepared, fetches);
+        }
+        fetches.issue();
+    }
+    let lookups =
+        window[..arrivals.len()].iter_mut().filter_map(|prepared| prepared.lookup.as_mut());
+    for lookup in lookups {
+        lookup.narrow(fetches);
+    }
+    fetches.issue();
+    for (arrival, prepared) in arrivals.iter().zip(window) {
+        stages.prepare_way(arrival.from, &arrival.msu, prepared, ways);
+    }
+}
+
+impl Core {
+    #[inline(always)]
+    pub(super) fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        if !stages.screen.has_leavers() {
+            return self.run_alike(stages, batch);
+        }
+        for arrivals in batch.chunk_by(|one, next| one.from == next.from) {
+            stages.as_for(arrivals[0].from, |stages| self.run_alike(stages, arrivals));
+        }
+    }
+
+    #[inline(never)]
+    fn run_alike(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        let Some(first) = batch.first() else { return };
+        let (inlet, ways) = (&mut stages.inlet(first.from), &mut Ways::default());
+        self.counters.add(Counter::Received, batch.len() as u64);
+        let mut room = ArrayVec::<Prepared<'_, '_>, { 2 * STRIDE }>::new();
+        room.extend(batch.iter().take(2 * STRIDE).map(|_| Prepared::default()));
+        let (mut next, mut ready) = room.split_at_mut(STRIDE.min(batch.len()));
+        let (facts, fetches) = (&mut Facts::default(), &mut Fetches::default());
+        let mut waiting: &[Arrival<'_>] = &[];
+        for arrivals in batch.chunks(STRIDE).chain([&[][..]]) {
+            accelerated(
+                #[inline(always)]
+                || prepare(stages, arrivals, next, inlet, fetches),
+            );
+            accelerated(
+                #[inline(always)]
+                || self.carry_out(stages, waiting, ready, facts),
+            );
+            accelerated(
+                #[inline(always)]
+                || find_ways(stages, arrivals, next, ways, fetches),
+            );
+            (waiting, next, ready) = (arrivals, ready, next);
+        }
+    }
+
+    #[inline(always)]
+    fn carry_out<'t>(
+        &mut self,
+        stages: &Stages<'t>,
+        arrivals: &[Arrival<'_>],
+        window: &[Prepared<'_, 't>],
+        facts: &mut Facts,
+    ) {
+        for (arrival, prepared) in arrivals.iter().zip(window) {
+            let onward = &mut Onward { core: self, stages, arrival };
+            match stages.take_short_way(arrival.from, &arrival.msu, prepared, facts, onward) {
+                Some(outcome) => self.conclude(stages, arrival, prepared, outcome),
+                None => accelerated(
+                    #[inline(always)]
+                    || self.run_long_way(stages, arrival, prepared),
+                ),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn run_long_way<'t>(
+        &mut self,
+        stages: &Stages<'t>,
+        arrival: &Arrival<'_>,
+        prepared: &Prepared<'_, 't>,
+    ) {
+        if stages.must_join(arrival.from, &arrival.msu) {
+            return self.take_segment(stages, arrival);
+        }
+        let outcome = stages.take_long_way(
+            arrival.from,
+            &arrival.msu,
+            prepared,
+            &mut Onward { core: self, stages, arrival },
+        );
+        self.conclude(stages, arrival, prepared, outcome);
+    }
+
+    #[inline(always)]
+    fn conclude<'t>(
+        &mut self,
+        stages: &Stages<'t>,
+        arrival: &Arrival<'_>,
+        prepared: &Prepared<'_, 't>,
+        outcome: Outcome,
+    ) {
+        self.settle(stages, arrival, outcome);
+        self.observe_arrival(
+            stages,
+            arrival,
+            outcome,
+            #[inline(always)]
+            || stages.purpose_prepared(arrival.from, &arrival.msu, prepared),
+        );
+    }
+
+    #[inline(always)]
+    pub(super) fn settle(&mut self, stages: &Stages<'_>, arrival: &Arrival<'_>, outcome: Outcome) {
+        match outcome {
+            Outcome::Forwarded => {}
+            Outcome::Consumed => self.count(Counter::Consumed),
+            Outcome::Returned(reason) => self.count(Counter::Returned(reason)),
+            Outcome::Dropped(reason) => self.drop_arrival(stages, arrival, reason),
+        }
+    }
+
+    #[cold]
+    fn drop_arrival(&mut self, stages: &Stages<'_>, arrival: &Arrival<'_>, reason: Reason) {
+        self.count(Counter::Dropped(reason));
+        let (from, label) = (arrival.from, arrival.msu.label);
+        let for_us = stages.topology[stages.topology[from].network].is_own(label.dpc);
+        let notice = match reason {
+            Reason::NoRoute | Reason::Unavailable | Reason::Circular if !for_us => {
+                Notice::Unreachable { from, label, reason }
+            }
+            // Q.704 11.2.7 is for user parts, and this node has an SCCP.
+            Reason::NoLocalUser if label.si > mtp3::Si::SCCP => Notice::NoUser { from, label },
+            _ => return,
+        };
+        self.punt(arrival.slot, Urgency::Advice, notice);
+    }
+}

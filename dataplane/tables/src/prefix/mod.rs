@@ -1,0 +1,299 @@
+//! A map from digit prefixes to numbers.
+//!
+//! Four lengths in a row make a band, and the prefixes of a band that begin alike share a cache
+//! [line](Line). So a look-up nearly always reads one line, which is known early enough to be fetched
+//! ahead. A small index on the first digits says which bands are worth trying.
+//!
+//! What is too long for a line, or crowded out of it as in a dense block of numbers, is in the
+//! [overflow](Overflow). The line has a Bloom filter of those.
+
+mod length;
+mod line;
+mod overflow;
+
+use sigrelay_cpu::Fetches;
+use sigrelay_wire::Digits;
+use smallvec::SmallVec;
+
+use length::{Key, LENGTHS, Length, Lengths};
+use line::{ENTRIES, Line, Probe};
+use overflow::Overflow;
+
+/// How many lengths share a line. A dense block of numbers fills its filter, which costs at most this
+/// many visits to the overflow.
+const BAND: usize = 4;
+/// Leaves room for the index's digits in 64 bits.
+const MOST_SHARED: usize = 12;
+
+/// Some lengths in a row. The digits of the shortest choose their line.
+#[derive(Clone, Copy)]
+struct Band {
+    shortest: &'static Length,
+    digits: usize,
+    lengths: u32,
+}
+
+impl Band {
+    /// The fewest bands that hold all these lengths, the longest first.
+    fn covering(mut lengths: u32) -> SmallVec<[Self; 2]> {
+        let mut bands = SmallVec::new();
+        while let Some(top) = lengths.checked_ilog2() {
+            let longer = lengths & ((1 << top) - 1) >> (BAND - 1);
+            let (shortest, digits) = (&LENGTHS[top as usize], Digits::MAX - top as usize);
+            bands.push(Self { shortest, digits, lengths: lengths ^ longer });
+            lengths = longer;
+        }
+        bands.reverse();
+        bands
+    }
+
+    /// The two bits of the filter that stand for the prefix with `more` digits than the shortest.
+    #[inline(always)]
+    fn marks(&self, digits: Digits, shortest: Key, more: usize) -> [u64; 2] {
+        let end = 1 << (4 * more);
+        let tail = (digits.bits() >> (4 * self.digits % 128)) as u64 & (end - 1) | end;
+        let mixed = shortest.hash.wrapping_add(tail).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        [mixed >> 58, mixed >> 46 & 63]
+    }
+}
+
+pub(crate) struct PrefixMap {
+    lines: Box<[Line]>,
+    /// The digits that every prefix starts with, such as a country code, and their mask.
+    shared: (u64, u64),
+    /// How many those are.
+    skipped: usize,
+    /// For each value of the next few digits, the lengths of the prefixes under it.
+    lengths: Box<[Lengths]>,
+    bands: SmallVec<[Band; 2]>,
+    overflow: Overflow,
+}
+
+/// A prefix and its value, behind the hash of its band's digits.
+type Filed = (u64, Digits, u32);
+
+impl PrefixMap {
+    /// The prefixes must differ from each other.
+    pub(crate) fn new(entries: impl ExactSizeIterator<Item = (Digits, u32)> + Clone) -> Self {
+        let first = entries.clone().next().map_or(0, |(prefix, _)| prefix.bits() as u64);
+        let alike = |(prefix, _): (Digits, _)| {
+            prefix.len().min((prefix.bits() as u64 ^ first).trailing_zeros() as usize / 4)
+        };
+        let skipped = entries.clone().map(alike).fold(MOST_SHARED, usize::min);
+        let mask = (1 << (4 * skipped)) - 1;
+        let stem = match entries.len() {
+            0..16 => 1,
+            16..256 => 2,
+            // Any more, and the index itself would miss the cache.
+            _ => 3,
+        };
+        let mut lengths = vec![Lengths::default(); 1 << (4 * stem)];
+        for (prefix, _) in entries.clone() {
+            let step = 1 << (4 * (prefix.len() - skipped).min(stem));
+            let under = lengths.iter_mut().skip((prefix.bits() >> (4 * skipped)) as usize % step);
+            under.step_by(step).for_each(|lengths| lengths.0 |= Length::of(prefix).bit);
+        }
+        let mut map = Self {
+            lines: Box::default(),
+            shared: (first & mask, mask),
+            skipped,
+            bands: Band::covering(lengths.iter().fold(0, |all, more| all | more.0)),
+            lengths: lengths.into(),
+            overflow: Overflow::new([].into_iter()),
+        };
+        let file = |(prefix, value)| (map.stem(prefix).1.hash, prefix, value);
+        let filed = entries.map(file).collect();
+        map.fill(filed);
+        map
+    }
+
+    /// The band of one of its prefixes, and the key of that band's digits.
+    fn stem(&self, prefix: Digits) -> (Band, Key) {
+        let at = self.bands.iter().position(|band| band.digits <= prefix.len());
+        let band = self.bands[at.unwrap_or(0)];
+        (band, Key::new(prefix, band.shortest))
+    }
+
+    fn fill(&mut self, mut filed: Vec<Filed>) {
+        filed.sort_unstable_by_key(|&(hash, ..)| hash);
+        let stems = filed.chunk_by(|one, other| one.0 == other.0);
+        let count = stems.map(|alike| alike.len().min(ENTRIES)).sum::<usize>() * 2 / ENTRIES + 1;
+        let (mut lines, mut rest) = (sigrelay_cpu::large_table(Line::default(), count), Vec::new());
+        let home = |&(_, prefix, _): &Filed| self.stem(prefix).1.home(count);
+        for fellows in filed.chunk_by_mut(|one, other| home(one) == home(other)) {
+            let line = &mut lines[home(&fellows[0])];
+            // Nothing in the overflow is longer than an entry of its line, so a hit there ends a search.
+            fellows.sort_unstable_by_key(|&(_, prefix, _)| std::cmp::Reverse(prefix.len()));
+            let entries = fellows.iter().take(ENTRIES).map_while(|&(_, prefix, value)| {
+                Line::entry(self.probe(prefix), prefix.len() - self.skipped, value)
+            });
+            let held = entries.enumerate().map(|(place, entry)| line.set(place, entry)).count();
+            for &(_, prefix, value) in &fellows[held..] {
+                let (band, stem) = self.stem(prefix);
+                let [one, other] = band.marks(prefix, stem, prefix.len() - band.digits);
+                line.mark(1 << one | 1 << other);
+                rest.push((Key::new(prefix, Length::of(prefix)), value));
+            }
+        }
+        (self.lines, self.overflow) = (lines, Overflow::new(rest.into_iter()));
+    }
+
+    #[inline(always)]
+    fn probe(&self, digits: Digits) -> Probe {
+        Probe::new((digits.bits() >> (4 * self.skipped % 64)) as u64)
+    }
+
+    /// The lengths of the prefixes that start as `digits` does.
+    #[inline(always)]
+    fn lengths(&self, digits: Digits) -> u32 {
+        let low = digits.bits() as u64;
+        if low & self.shared.1 != self.shared.0 {
+            return 0;
+        }
+        let all =
+            self.lengths[(low >> (4 * self.skipped % 64)) as usize & (self.lengths.len() - 1)];
+        all.0 & Length::of(digits).bit.wrapping_neg()
+    }
+
+    /// The bands that `digits` may have a prefix in, the longest first.
+    #[inline(always)]
+    fn visits(&self, digits: Digits) -> impl Iterator<Item = Visit<'_>> {
+        let possible = self.lengths(digits);
+        self.bands.iter().filter_map(
+            #[inline(always)]
+            move |band| {
+                let lengths = std::num::NonZero::new(band.lengths & possible)?.get();
+                let stem = Key::new(digits, band.shortest);
+                let line = &self.lines[stem.home(self.lines.len())];
+                Some(Visit { map: self, band, line, stem, digits, lengths })
+            },
+        )
+    }
+
+    /// Asks for the lines that a search will read, and returns the first.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, digits: Digits, fetches: &mut Fetches) -> Option<Glance<'_>> {
+        let mut visits = self.visits(digits);
+        let first = visits.next()?;
+        fetches.push(first.line);
+        for visit in visits {
+            fetches.push(visit.line);
+        }
+        Some(first.glance())
+    }
+
+    /// The value of the longest prefix, if the lines alone give it. Otherwise it asks for what else
+    /// a search will read.
+    #[inline(never)]
+    pub(crate) fn skim(&self, digits: Digits, fetches: &mut Fetches) -> Option<u32> {
+        for visit in self.visits(digits) {
+            if let found @ Some(_) = visit.glance().longest() {
+                return found;
+            }
+            if visit.line.filter() != 0 && visit.prefetch(fetches) {
+                break;
+            }
+        }
+        None
+    }
+
+    /// Gives `take` the length and the value of each prefix of `digits`, the longest first, until it
+    /// returns something.
+    #[inline(always)]
+    pub(crate) fn find<R>(
+        &self,
+        digits: Digits,
+        mut take: impl FnMut(usize, u32) -> Option<R>,
+    ) -> Option<R> {
+        for visit in self.visits(digits) {
+            for (count, value) in visit.glance().matches() {
+                if let found @ Some(_) = take(self.skipped + count, value) {
+                    return found;
+                }
+            }
+            if visit.line.filter() != 0
+                && let found @ Some(_) = visit.find_in_overflow(&mut take)
+            {
+                return found;
+            }
+        }
+        None
+    }
+
+    /// The value of the longest prefix of `digits`.
+    #[inline(never)]
+    pub(crate) fn longest(&self, digits: Digits) -> Option<u32> {
+        self.find(digits, |_, value| Some(value))
+    }
+}
+
+/// A search in one band.
+#[derive(Clone, Copy)]
+struct Visit<'m> {
+    map: &'m PrefixMap,
+    band: &'m Band,
+    line: &'m Line,
+    stem: Key,
+    digits: Digits,
+    /// Those that the digits may have a prefix of.
+    lengths: u32,
+}
+
+/// The part of that which reads the line.
+#[derive(Clone, Copy)]
+pub(crate) struct Glance<'m> {
+    line: &'m Line,
+    probe: Probe,
+    /// As if no digits were shared.
+    lengths: u32,
+}
+
+impl Glance<'_> {
+    #[inline(always)]
+    fn matches(self) -> impl Iterator<Item = (usize, u32)> {
+        self.line.matches(self.probe).filter(
+            #[inline(always)]
+            move |&(count, _)| self.lengths >> (Digits::MAX - count) & 1 != 0,
+        )
+    }
+
+    /// The value of the band's longest prefix, if that is in the line.
+    #[inline(always)]
+    pub(crate) fn longest(self) -> Option<u32> {
+        self.matches().next().map(|(_, value)| value)
+    }
+}
+
+impl<'m> Visit<'m> {
+    #[inline(always)]
+    fn glance(&self) -> Glance<'m> {
+        let Self { map, line, digits, lengths, .. } = *self;
+        Glance { line, probe: map.probe(digits), lengths: lengths << map.skipped }
+    }
+
+    /// The lengths at which the overflow may have a prefix.
+    #[inline(always)]
+    fn candidates(&self) -> Lengths {
+        let (filter, mut found) = (self.line.filter(), 0);
+        for more in 0..BAND {
+            let [one, other] = self.band.marks(self.digits, self.stem, more);
+            found |=
+                (self.band.shortest.bit >> more) * (filter >> one & filter >> other & 1) as u32;
+        }
+        Lengths(found & self.lengths)
+    }
+
+    /// Returns whether there is anything to fetch.
+    #[inline(never)]
+    fn prefetch(self, fetches: &mut Fetches) -> bool {
+        let keys = self.candidates().map(|length| Key::new(self.digits, length));
+        keys.map(|key| self.map.overflow.prefetch(key, fetches)).count() > 0
+    }
+
+    #[inline(never)]
+    fn find_in_overflow<R>(self, take: &mut impl FnMut(usize, u32) -> Option<R>) -> Option<R> {
+        self.candidates().find_map(|length| {
+            take(length.digits(), self.map.overflow.get(Key::new(self.digits, length))?)
+        })
+    }
+}
