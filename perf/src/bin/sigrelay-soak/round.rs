@@ -8,6 +8,8 @@ use sigrelay_io::memory::Weather;
 use sigrelay_node::Node;
 use sigrelay_node::sim::Simulation;
 use sigrelay_perf::{Generator, Plan, Sctp, Summary};
+use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_sctp::Time;
 use sigrelay_signalling::{Action, Order, Reply};
 
 use crate::quad::{self, CODES, Edition, LINKS};
@@ -53,6 +55,16 @@ impl Round {
             self.wait(100..200);
         }
         Ok(())
+    }
+
+    /// Each node's drops of traffic so far. Its own management may become obsolete.
+    fn drops(&self) -> Vec<(u8, &'static str, u64)> {
+        let reasons = Reason::ALL.iter().filter(|&&reason| reason != Reason::Obsolete);
+        let each = CODES.into_iter().zip(&self.actors.0).flat_map(|(code, node)| {
+            let totals = node.shared.totals();
+            reasons.clone().map(move |&reason| (code, reason.name(), totals.get(Counter::Dropped(reason))))
+        });
+        each.filter(|&(.., count)| count > 0).collect()
     }
 
     fn is_over(&self) -> bool {
@@ -147,7 +159,11 @@ pub(crate) fn run(seed: u64, count: u64) -> anyhow::Result<(Summary, Faults)> {
         let loss = 0.002 * round.random.f64();
         let delay = Duration::from_micros(round.random.u64(1000..3000));
         round.sim.network.set_weather(Weather { delay, loss, duplication: loss, reordering: loss });
+        let before = round.drops();
         let kind = round.disturb()?;
+        if round.drops() != before {
+            eprintln!("seed {seed}, at {:?}, after {kind}: {:?}", round.sim.now() - Time::ZERO, round.drops());
+        }
         *faults.entry(kind).or_default() += 1;
     }
     let balances = round.actors.0.iter().all(|node| node.shared.totals().balance());
