@@ -42,6 +42,15 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
     plain(work)
 }
 
+/// Starts to bring into the cache the `LINES` lines that follow the one at `offset`. They need not be
+/// within `bytes`.
+#[inline(always)]
+pub fn prefetch_after<const LINES: usize>(bytes: &[u8], offset: usize) {
+    for line in 1..=LINES {
+        prefetch_at(bytes.as_ptr().wrapping_add(offset + 64 * line));
+    }
+}
+
 #[inline(always)]
 fn prefetch_at(place: *const u8) {
     #[cfg(target_arch = "x86_64")]

@@ -57,6 +57,10 @@ impl Burst {
         self.entries.is_empty()
     }
 
+    pub fn is_full(&self) -> bool {
+        self.entries.len() == Self::PACKETS
+    }
+
     pub fn clear(&mut self) {
         self.entries.clear();
         #[cfg(feature = "dpdk")]

@@ -17,6 +17,10 @@ const FAR: usize = 1 << 16;
 /// Beyond this many flows, new ones lose their point codes. The rest of the sheet is for those.
 const DETAILED: usize = 40_000;
 const MOST: usize = 60_000;
+/// Beyond this many, an MSU that passes is counted as two flows, which others are likelier to share.
+const PASSAGES: usize = 8000;
+/// In the place of a [`Way`]'s code.
+const PASSAGE: u8 = u8::MAX;
 const CODE: u64 = (1 << 24) - 1;
 
 /// What an SCCP message serves.
@@ -111,6 +115,18 @@ impl Stream {
         ]
     }
 
+    /// One flow, or the two of a passage.
+    fn all_of(key @ [what, place]: [u64; 2]) -> impl Iterator<Item = Self> {
+        if (place >> 32) as u8 != PASSAGE {
+            return [Self::of(key)].into_iter().chain(None);
+        }
+        let way = u64::from(Way::Received(Outcome::Forwarded).code());
+        let received = Self::of([what << 8 >> 8, place << 32 >> 32 | way << 32]);
+        let onward = what >> 56 << 24 | place >> 40;
+        let (slot, linkset) = (onward as u16, LinksetId((onward >> 16) as u16));
+        [received].into_iter().chain(Some(Self { slot, linkset, way: Way::Sent, ..received }))
+    }
+
     fn of([what, place]: [u64; 2]) -> Self {
         let classes = [Class::Other, Class::Map, Class::Roaming, Class::Sms, Class::Intelligent];
         Self {
@@ -177,12 +193,36 @@ impl Sheet {
         coarse: impl FnOnce(Stream) -> Stream,
     ) -> bool {
         let key = stream.key();
+        self.add_near(key, counts) || self.add_elsewhere(key, counts, coarse)
+    }
+
+    /// Counts, in one step, an MSU that has come on one link and left on another with its label as it
+    /// was. It must have no kind, purpose or rule. Returns whether there was room.
+    #[inline(always)]
+    pub(crate) fn add_passage(
+        &mut self,
+        places: [(u16, LinksetId); 2],
+        label: &Label,
+        octets: usize,
+    ) -> bool {
+        let [from, to] = places.map(|(slot, linkset)| u64::from(slot) | u64::from(linkset.0) << 16);
+        let codes = u64::from(label.opc.0) | u64::from(label.dpc.0) << 24;
+        let key = [
+            codes | u64::from(label.si.0) << 48 | to >> 24 << 56,
+            from | u64::from(PASSAGE) << 32 | to << 40,
+        ];
+        let counts = [1, octets as i64];
+        self.add_near(key, counts) || self.add_within(PASSAGES, key, counts)
+    }
+
+    #[inline(always)]
+    fn add_near(&mut self, key: [u64; 2], counts: [i64; 2]) -> bool {
         let cell = &mut self.cells[hash(key) % NEAR];
-        if cell.key[0] == key[0] && cell.key[1] == key[1] {
+        let is_there = cell.key[0] == key[0] && cell.key[1] == key[1];
+        if is_there {
             cell.counts = [cell.counts[0] + counts[0], cell.counts[1] + counts[1]];
-            return true;
         }
-        self.add_elsewhere(key, counts, coarse)
+        is_there
     }
 
     #[inline(never)]
@@ -196,6 +236,7 @@ impl Sheet {
             || self.add_within(MOST, coarse(Stream::of(key)).key(), counts)
     }
 
+    #[inline(never)]
     fn add_within(&mut self, most: usize, key: [u64; 2], counts: [i64; 2]) -> bool {
         let (hash, is_full) = (hash(key), self.used.len() >= most);
         let mut places = [hash % NEAR].into_iter().chain((hash / NEAR..).map(|at| NEAR + at % FAR));
@@ -214,7 +255,7 @@ impl Sheet {
     /// Empties it, and gives each flow with its MSUs and their octets after the label.
     pub fn drain(&mut self) -> impl Iterator<Item = (Stream, [i64; 2])> {
         let cells = self.used.drain(..).map(|at| std::mem::take(&mut self.cells[at as usize]));
-        cells.map(|cell| (Stream::of(cell.key), cell.counts))
+        cells.flat_map(|cell| Stream::all_of(cell.key).map(move |stream| (stream, cell.counts)))
     }
 }
 
@@ -266,6 +307,20 @@ mod tests {
                 number as u8,
             )
         }
+    }
+
+    #[test]
+    fn a_passage_is_read_as_its_two_flows() {
+        let (opc, dpc) = (PointCode(0xfedcba), PointCode(0xabcdef));
+        let (label, mut sheet) = (Label { opc, dpc, si: Si(15), ..Label::default() }, Sheet::new());
+        let places = [(0x8123, LinksetId(0x7456)), (0x9789, LinksetId(0x7abc))];
+        assert!(sheet.add_passage(places, &label, 7) && sheet.add_passage(places, &label, 9));
+        let ways = [Way::Received(Outcome::Forwarded), Way::Sent];
+        let flow = |((slot, linkset), way)| (Stream::new(slot, linkset, way, &label, 0), [2, 16]);
+        assert_eq!(
+            Vec::from_iter(sheet.drain()),
+            Vec::from_iter(places.into_iter().zip(ways).map(flow))
+        );
     }
 
     #[test]

@@ -88,6 +88,8 @@ impl SendBuffer {
             self.bytes.copy_within(self.size..start + size, 0);
         }
         self.tail = self.tail.wrapping_add(size as u32);
+        // Stores are done in order, so one that missed the cache would hold up all that follow it.
+        sigrelay_cpu::prefetch_after::<3>(&self.bytes, start + size);
     }
 
     #[cold]

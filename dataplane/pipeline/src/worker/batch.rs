@@ -87,7 +87,7 @@ impl Core {
             );
             accelerated(
                 #[inline(always)]
-                || self.carry_out(stages, waiting, ready, facts),
+                || self.carry_out(stages, waiting, ready, ways, facts),
             );
             accelerated(
                 #[inline(always)]
@@ -102,17 +102,36 @@ impl Core {
         &mut self,
         stages: &Stages<'t>,
         arrivals: &[Arrival<'_>],
-        window: &[Prepared<'_, 't>],
+        window: &mut [Prepared<'_, 't>],
+        ways: &mut Ways<'t>,
         facts: &mut Facts,
     ) {
+        let mut is_stale = false;
         for (arrival, prepared) in arrivals.iter().zip(window) {
+            // The long way sees the routes as they are now. An MSU that went by an older state could
+            // overtake one that a diversion holds.
+            if is_stale {
+                accelerated(
+                    #[inline(always)]
+                    || stages.prepare_way(arrival.from, &arrival.msu, prepared, ways),
+                );
+            }
+            if arrival.msu.label.si != mtp3::Si::SCCP
+                && let Some((choice, _)) = prepared.way
+                && self.pass(stages, arrival, choice).is_some()
+            {
+                continue;
+            }
             let onward = &mut Onward { core: self, stages, arrival };
             match stages.take_short_way(arrival.from, &arrival.msu, prepared, facts, onward) {
                 Some(outcome) => self.conclude(stages, arrival, prepared, outcome),
-                None => accelerated(
-                    #[inline(always)]
-                    || self.run_long_way(stages, arrival, prepared),
-                ),
+                None => {
+                    accelerated(
+                        #[inline(always)]
+                        || self.run_long_way(stages, arrival, prepared),
+                    );
+                    is_stale = true;
+                }
             }
         }
     }

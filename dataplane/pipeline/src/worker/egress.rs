@@ -5,6 +5,7 @@ use sigrelay_tables::{Choice, LinksetId, MAX_MEMBERS, Service};
 use sigrelay_wire::m3ua::{self, Context};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Sls};
 
+use super::ingress::Arrival;
 use super::link::Urgency;
 use super::linkset::Member;
 use super::{Core, Routed};
@@ -20,10 +21,7 @@ impl Core {
         payload: impl Payload,
     ) {
         let Choice { linkset, share, held, .. } = choice;
-        if !held
-            && let Some(own) = &self.linksets[linkset.index()]
-            && let Some(&member) = own.members.get(own.lanes.member(share))
-        {
+        if let Some(member) = self.open_lane(choice) {
             // Its association has ended in this very burst, and the lanes have yet to move.
             if !self.enqueue(stages, linkset, member, label, payload) {
                 self.hold(stages, Routed { linkset, share, held, label: *label }, payload);
@@ -35,6 +33,27 @@ impl Core {
                 payload,
             );
         }
+    }
+
+    #[inline(always)]
+    fn open_lane(&self, choice: Choice) -> Option<Member> {
+        let own = self.linksets[choice.linkset.index()].as_ref().filter(|_| !choice.held)?;
+        own.members.get(own.lanes.member(choice.share)).copied()
+    }
+
+    /// Sends on an MSU in transit, if nothing stands in its way. Otherwise it does nothing.
+    #[inline(always)]
+    pub(super) fn pass(
+        &mut self,
+        stages: &Stages<'_>,
+        arrival: &Arrival<'_>,
+        choice: Choice,
+    ) -> Option<()> {
+        let member = self.open_lane(choice).filter(|_| choice.congestion == 0)?;
+        self.write(member, &arrival.msu.label, arrival.msu.data).ok()?;
+        self.touch(member.slot);
+        self.observe_passage(stages, arrival, (choice.linkset, member.slot));
+        Some(())
     }
 
     #[inline(always)]
@@ -54,18 +73,15 @@ impl Core {
         }
     }
 
-    /// Returns false, with the MSU not accounted for, if the association takes no more.
     #[inline(always)]
-    fn enqueue(
+    fn write(
         &mut self,
-        stages: &Stages<'_>,
-        linkset: LinksetId,
         Member { slot, context }: Member,
         label: &Label,
         payload: impl Payload,
-    ) -> bool {
+    ) -> Result<(), SendError> {
         let link = &mut self.links[usize::from(slot)];
-        let result = if let Some(level2) = &mut link.level2 {
+        if let Some(level2) = &mut link.level2 {
             let admitted = link.congestion.admits(level2.buffer.filled(), label);
             if admitted { level2.queue(label, payload) } else { Err(SendError::Full) }
         } else if link.congestion.admits(link.association.queued(), label) {
@@ -81,8 +97,21 @@ impl Core {
             )
         } else {
             Err(SendError::Full)
-        };
-        match result {
+        }
+    }
+
+    /// Returns false, with the MSU not accounted for, if the association takes no more.
+    #[inline(always)]
+    fn enqueue(
+        &mut self,
+        stages: &Stages<'_>,
+        linkset: LinksetId,
+        member: Member,
+        label: &Label,
+        payload: impl Payload,
+    ) -> bool {
+        let slot = member.slot;
+        match self.write(member, label, payload) {
             Ok(()) => {
                 self.touch(slot);
                 self.observe_departure(stages, (linkset, slot), Way::Sent, label, payload);

@@ -44,6 +44,10 @@ use crate::{Command, Counter, Fault, Gaps, Ports, Punt, Segments, Shared, Stages
 /// Timers are looked at no more often than this.
 const TICK: Duration = Duration::from_millis(1);
 
+/// While packets are waiting, a turn reads up to this many bursts from a port before it sends. That
+/// fills the packets that leave, and saves acknowledgements.
+const BURSTS: usize = 4;
+
 /// A packet for a link that another worker owns.
 #[derive(Clone, Copy)]
 struct Misdirected {
@@ -192,10 +196,15 @@ impl Worker {
                 worked = true;
             }
             for port in 0..core.ports.all().len() {
-                core.ports.receive(port, now, &mut self.burst);
-                if !self.burst.is_empty() {
-                    core.take_burst(stages, &mut self.burst, &mut self.batch);
-                    worked = true;
+                for _ in 0..BURSTS {
+                    core.ports.receive(port, now, &mut self.burst);
+                    if !self.burst.is_empty() {
+                        core.take_burst(stages, &mut self.burst, &mut self.batch);
+                        worked = true;
+                    }
+                    if !self.burst.is_full() || core.is_held_up() {
+                        break;
+                    }
                 }
             }
         }

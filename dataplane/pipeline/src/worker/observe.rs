@@ -180,6 +180,37 @@ impl Core {
         }
     }
 
+    /// Both of those, for an MSU of a user other than SCCP that has gone on as it came.
+    #[inline(always)]
+    pub(super) fn observe_passage(
+        &mut self,
+        stages: &Stages<'_>,
+        arrival: &Arrival<'_>,
+        to: (LinksetId, u16),
+    ) {
+        let (Observer { sheet: Some(sheet), taps, .. }, Msu { label, data }) =
+            (&mut self.observer, &arrival.msu)
+        else {
+            return;
+        };
+        if *taps
+            || !sheet.add_passage([(arrival.slot, arrival.from), (to.1, to.0)], label, data.len())
+        {
+            self.observe_each_end(stages, arrival, to);
+        }
+    }
+
+    #[inline(never)]
+    fn observe_each_end(
+        &mut self,
+        stages: &Stages<'_>,
+        arrival: &Arrival<'_>,
+        to: (LinksetId, u16),
+    ) {
+        self.observe_departure(stages, to, Way::Sent, &arrival.msu.label, arrival.msu.data);
+        self.observe_arrival(stages, arrival, Outcome::Forwarded, Purpose::default);
+    }
+
     /// An MSU that was counted as sent has been taken back from its link.
     #[cold]
     pub(super) fn observe_retrieval(

@@ -117,25 +117,36 @@ impl PrefixMap {
     fn fill(&mut self, mut filed: Vec<Filed>) {
         filed.sort_unstable_by_key(|&(hash, ..)| hash);
         let stems = filed.chunk_by(|one, other| one.0 == other.0);
-        let count = stems.map(|alike| alike.len().min(ENTRIES)).sum::<usize>() * 2 / ENTRIES + 1;
-        let (mut lines, mut rest) = (sigrelay_cpu::large_table(Line::default(), count), Vec::new());
+        // What cannot be in a line needs only its bits of a filter, which holds about eight.
+        let room = |alike: &[Filed]| match alike.iter().all(|filed| self.entry(filed).is_some()) {
+            true => 2 * alike.len().min(ENTRIES),
+            false => alike.len().min(ENTRIES),
+        };
+        let count = stems.map(room).sum::<usize>() / ENTRIES + 1;
+        let mut lines = sigrelay_cpu::large_table(Line::default(), count);
         let home = |&(_, prefix, _): &Filed| self.stem(prefix).1.home(count);
         for fellows in filed.chunk_by_mut(|one, other| home(one) == home(other)) {
             let line = &mut lines[home(&fellows[0])];
             // Nothing in the overflow is longer than an entry of its line, so a hit there ends a search.
             fellows.sort_unstable_by_key(|&(_, prefix, _)| std::cmp::Reverse(prefix.len()));
-            let entries = fellows.iter().take(ENTRIES).map_while(|&(_, prefix, value)| {
-                Line::entry(self.probe(prefix), prefix.len() - self.skipped, value)
-            });
+            let entries = fellows.iter().take(ENTRIES).map_while(|filed| self.entry(filed));
             let held = entries.enumerate().map(|(place, entry)| line.set(place, entry)).count();
-            for &(_, prefix, value) in &fellows[held..] {
+            for &(_, prefix, _) in &fellows[held..] {
                 let (band, stem) = self.stem(prefix);
                 let [one, other] = band.marks(prefix, stem, prefix.len() - band.digits);
                 line.mark(1 << one | 1 << other);
-                rest.push((Key::new(prefix, Length::of(prefix)), value));
             }
+            // The hash has served, and now says which are left over.
+            fellows.iter_mut().zip(0..).for_each(|(filed, place)| filed.0 = (place >= held).into());
         }
-        (self.lines, self.overflow) = (lines, Overflow::new(rest.into_iter()));
+        filed.retain(|&(is_left, ..)| is_left != 0);
+        filed.shrink_to_fit();
+        let key = |(_, prefix, value): Filed| (Key::new(prefix, Length::of(prefix)), value);
+        (self.lines, self.overflow) = (lines, Overflow::new(filed.into_iter().map(key)));
+    }
+
+    fn entry(&self, &(_, prefix, value): &Filed) -> Option<u64> {
+        Line::entry(self.probe(prefix), prefix.len() - self.skipped, value)
     }
 
     #[inline(always)]

@@ -59,7 +59,13 @@ impl Tree {
             while let Some(part) =
                 parts.get(left.trailing_zeros() as usize).filter(|part| part.first < best)
             {
-                (best, left) = (search.take(part, best), left & (left - 1));
+                best = search.take(
+                    part,
+                    best,
+                    #[inline(always)]
+                    |node, best| search.visit(node, best),
+                );
+                left &= left - 1;
             }
         }
         (best < limit).then_some(best)
@@ -74,16 +80,22 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
+    /// `visit` searches a node.
     #[inline(always)]
-    fn enter(&self, branch: u32, best: u32) -> u32 {
+    fn enter(&self, branch: u32, best: u32, visit: impl FnOnce(u32, u32) -> u32) -> u32 {
         match branch ^ MATCHED {
-            MATCHED.. => sigrelay_cpu::accelerated(
-                #[inline(always)]
-                || self.visit(branch, best),
-            ),
+            MATCHED.. => visit(branch, best),
             rule if rule >= self.floor => best.min(rule),
             _ => best,
         }
+    }
+
+    #[inline(never)]
+    fn visit_deeper(&self, node: u32, best: u32) -> u32 {
+        sigrelay_cpu::accelerated(
+            #[inline(always)]
+            || self.visit(node, best),
+        )
     }
 
     #[inline(always)]
@@ -92,13 +104,13 @@ impl Search<'_> {
             if part.first >= best {
                 break;
             }
-            best = self.take(part, best);
+            best = self.take(part, best, |node, best| self.visit_deeper(node, best));
         }
         best
     }
 
     #[inline(always)]
-    fn take(&self, part: &Part, mut best: u32) -> u32 {
+    fn take(&self, part: &Part, mut best: u32, visit: impl FnOnce(u32, u32) -> u32) -> u32 {
         let facts = self.facts;
         let branch = match part.step {
             Step::Try(ref conditions) => {
@@ -123,12 +135,12 @@ impl Search<'_> {
             Step::Prefixes(field, ref branches) => {
                 let Some(digits) = facts.digits(field) else { return best };
                 branches.find(digits, |_, branch| {
-                    best = self.enter(branch, best);
+                    best = self.enter(branch, best, |node, best| self.visit_deeper(node, best));
                     None::<()>
                 });
                 return best;
             }
         };
-        self.enter(branch, best)
+        self.enter(branch, best, visit)
     }
 }

@@ -44,7 +44,9 @@ fn routes(code: u8) -> String {
     for far in CODES.into_iter().filter(|&far| far != code && far != mate(code)) {
         // Half of a far server's traffic crosses the C linkset of its pair.
         text += &(route(11 * far, far, 1) + &route(11 * far, mate(far), 1));
-        text += &route(far, mate(far), 2);
+        // A changeover order is believed only where there is a route back.
+        text += &(route(far, mate(far), 2) + &route(far, mate(code), 3));
+        text += &route(11 * far, mate(code), 2);
     }
     text
 }

@@ -57,12 +57,17 @@ impl Round {
         Ok(())
     }
 
-    /// Each node's drops of traffic so far. Its own management may become obsolete.
+    /// Each node's drops of traffic so far. Its own management may become obsolete, and what comes
+    /// on a link that it has stopped is retrieved by the sender.
     fn drops(&self) -> Vec<(u8, &'static str, u64)> {
-        let reasons = Reason::ALL.iter().filter(|&&reason| reason != Reason::Obsolete);
+        let reasons = Reason::ALL
+            .iter()
+            .filter(|&&reason| !matches!(reason, Reason::Obsolete | Reason::NotActive));
         let each = CODES.into_iter().zip(&self.actors.0).flat_map(|(code, node)| {
             let totals = node.shared.totals();
-            reasons.clone().map(move |&reason| (code, reason.name(), totals.get(Counter::Dropped(reason))))
+            reasons
+                .clone()
+                .map(move |&reason| (code, reason.name(), totals.get(Counter::Dropped(reason))))
         });
         each.filter(|&(.., count)| count > 0).collect()
     }
@@ -162,7 +167,11 @@ pub(crate) fn run(seed: u64, count: u64) -> anyhow::Result<(Summary, Faults)> {
         let before = round.drops();
         let kind = round.disturb()?;
         if round.drops() != before {
-            eprintln!("seed {seed}, at {:?}, after {kind}: {:?}", round.sim.now() - Time::ZERO, round.drops());
+            eprintln!(
+                "seed {seed}, at {:?}, after {kind}: {:?}",
+                round.sim.now() - Time::ZERO,
+                round.drops()
+            );
         }
         *faults.entry(kind).or_default() += 1;
     }

@@ -101,7 +101,8 @@ impl Site {
             result,
         ];
         // Who has looked at a subscriber or taken a file away is always worth knowing.
-        let discloses = ["subscriber", "trace", "export", "backup fetch", "config export"];
+        let discloses =
+            ["subscriber", "numbers show", "trace", "export", "backup fetch", "config export"];
         if failure.is_some() || command.only_asks() && !discloses.contains(&command.name) {
             let key =
                 (caller.user.clone(), caller.session.clone(), command.name, failure.is_some());

@@ -33,7 +33,7 @@ pub(crate) struct Inlet<'t> {
 enum Course {
     #[default]
     Neither,
-    Transit,
+    Transit(NetworkId),
     Translated,
 }
 
@@ -107,7 +107,7 @@ impl<'t> Stages<'t> {
         }
         let is_for_us = inlet.network.is_own(label.dpc);
         if !is_for_us && !inlet.watches[usize::from(!is_sccp)] && !label.si.is_mtp() {
-            out.course = Course::Transit;
+            out.course = Course::Transit(inlet.id);
         } else if is_sccp {
             self.prepare_sccp(inlet, msu, is_for_us, out, fetches);
         } else if inlet.may_be_ported {
@@ -151,7 +151,7 @@ impl<'t> Stages<'t> {
             self.fetch_memory(&out.transaction, calling.digits, fetches);
         }
         (out.is_usual, out.course) =
-            (true, if is_for_us { Course::Translated } else { Course::Transit });
+            (true, if is_for_us { Course::Translated } else { Course::Transit(inlet.id) });
     }
 
     /// Looks a usual message's number up, and begins its translation. With none begun, it takes the
@@ -200,9 +200,30 @@ impl<'t> Stages<'t> {
     ) {
         out.way = match out.course {
             Course::Neither => None,
-            Course::Transit => self.route_onward(from, msu).ok().map(|choice| (choice, None)),
+            Course::Transit(network) => {
+                self.transit_way(from, network, msu).map(|choice| (choice, None))
+            }
             Course::Translated => self.translated_way(from, msu, out, ways),
         };
+    }
+
+    #[inline(always)]
+    fn transit_way(&self, from: LinksetId, network: NetworkId, msu: &Msu<'_>) -> Option<Choice> {
+        if let Some(hops) = self.routes.destination(network, msu.label.dpc)?.unkeyed_hops() {
+            let sls = self.topology[network].variant.selecting(msu.label.sls);
+            let choice = Choice::among(hops, sls, self.availability)?;
+            if choice.direct
+                || self.topology[choice.linkset].adjacent != self.topology[from].adjacent
+            {
+                return Some(choice);
+            }
+        }
+        self.transit_way_rarely(from, msu)
+    }
+
+    #[inline(never)]
+    fn transit_way_rarely(&self, from: LinksetId, msu: &Msu<'_>) -> Option<Choice> {
+        self.route_onward(from, msu).ok()
     }
 
     #[inline(always)]
