@@ -2,10 +2,13 @@
 
 mod console;
 mod frames;
+mod latency;
 mod ported;
 mod process;
+mod scale;
 mod table;
 mod trials;
+mod workers;
 mod workloads;
 
 use std::path::PathBuf;
@@ -27,6 +30,9 @@ struct Options {
     /// Run only these workloads
     #[arg(long, value_enum, value_delimiter = ',')]
     only: Vec<Trial>,
+    /// Measure transit time against load instead, and draw it in this SVG file
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["only", "json"])]
+    latency: Option<PathBuf>,
     /// The length of each run
     #[arg(long)]
     seconds: Option<u32>,
@@ -54,10 +60,15 @@ fn run(options: Options) -> anyhow::Result<()> {
         return frames::run(device, length.parse()?, core.parse()?, seconds);
     }
     let mut bench = Bench::new(options.osmo_root.unwrap_or_default(), seconds)?;
+    if let Some(file) = &options.latency {
+        return latency::run(&mut bench, file);
+    }
     let trials = <Trial as clap::ValueEnum>::value_variants().iter();
     let trials: Vec<Trial> = trials
         .filter(|trial| {
-            options.only.is_empty() && (trial.is_basic() || !options.quick)
+            options.only.is_empty()
+                && **trial != Trial::Scale
+                && (trial.is_basic() || !options.quick)
                 || options.only.contains(trial)
         })
         .copied()
@@ -66,11 +77,7 @@ fn run(options: Options) -> anyhow::Result<()> {
     // Taking turns spreads the machine's moods over all the workloads.
     for round in 1..=if options.quick { 1 } else { 5 } {
         for &trial in &trials {
-            // DPDK's memif driver now and then crashes its process when the far end leaves.
-            let run = bench.run(trial).or_else(|error| {
-                eprintln!("run {round} of {}: {error:#}; trying once more", trial.name());
-                bench.run(trial)
-            })?;
+            let run = bench.run_patiently(trial)?;
             eprintln!(
                 "run {round} of {}: {:.0} a second{}",
                 trial.name(),

@@ -49,7 +49,7 @@ fn write_rows(
 /// Writes the workload's files beside its configuration.
 pub(crate) fn prepare(sigrelay: &Path, config: &Path) -> anyhow::Result<Compilation> {
     let (mut random, mut called, plain) =
-        (fastrand::Rng::with_seed(3), Vec::new(), workloads::prefixes()?);
+        (fastrand::Rng::with_seed(3), Vec::new(), workloads::prefixes(workloads::PREFIXES)?);
     write_rows(&config.with_file_name(PREFIXES), "prefix,point_code,ssn", |out| {
         for (prefix, rest) in plain.lines().skip(1).filter_map(|row| row.split_once(',')) {
             let span = 10u64.pow(14 - prefix.len() as u32);

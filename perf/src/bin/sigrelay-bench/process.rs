@@ -4,8 +4,9 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
+use sigrelay_node::Report;
 
 pub(crate) struct Process {
     child: Child,
@@ -56,6 +57,28 @@ impl Process {
 
     pub(crate) fn terminate(&self) -> anyhow::Result<()> {
         Ok(kill_process(Pid::from_child(&self.child), Signal::TERM)?)
+    }
+
+    /// A gateway's counters.
+    pub(crate) fn report(&mut self) -> anyhow::Result<Report> {
+        kill_process(Pid::from_child(&self.child), Signal::USR1)?;
+        self.json()
+    }
+
+    /// Waits until a gateway has forwarded an MSU.
+    pub(crate) fn await_traffic(&mut self) -> anyhow::Result<()> {
+        let start = Instant::now();
+        while self.report()?.forwarded == 0 {
+            ensure!(start.elapsed() < Duration::from_secs(300), "the links have not come up");
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn resident_megabytes(&self) -> anyhow::Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        Ok(field.context("no resident size")?.trim().parse::<f64>()? * 1024.0 / 1e6)
     }
 
     /// The processor time that its main thread has had.

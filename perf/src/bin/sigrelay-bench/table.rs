@@ -80,8 +80,12 @@ impl Table {
             .filter_map(median)
             .map(|run| run.rate)
             .reduce(f64::max);
-        let against_osmo =
-            |trial: Trial| Some((format!("{}_vs_osmo", trial.name()), median(trial)?.rate / osmo?));
+        let against_osmo = |trial: Trial| {
+            Some((
+                format!("{}_vs_osmo", trial.name().replace('-', "_")),
+                median(trial)?.rate / osmo?,
+            ))
+        };
         let against_testpmd = || {
             Some((
                 "relay_vs_testpmd".to_owned(),
@@ -94,12 +98,15 @@ impl Table {
             ("relay_managed_vs_plain", Trial::RelayManaged, Trial::Relay),
             ("firewall_managed_vs_plain", Trial::FirewallManaged, Trial::Firewall),
             ("ported_vs_firewall", Trial::Ported, Trial::Firewall),
+            ("scale_vs_firewall", Trial::Scale, Trial::Firewall),
+            ("two_workers_vs_one", Trial::TwoWorkers, Trial::OneWorker),
             ("violations_vs_firewall", Trial::Violations, Trial::Firewall),
         ];
         let ratio = |(name, one, other): (&str, _, _)| {
             Some((name.to_owned(), median(one)?.rate / median(other)?.rate))
         };
-        let ours = [Trial::Relay, Trial::Firewall, Trial::Unbundled, Trial::Raw];
+        let ours =
+            [Trial::Relay, Trial::Firewall, Trial::FirewallManaged, Trial::Unbundled, Trial::Raw];
         ours.into_iter()
             .filter_map(against_osmo)
             .chain(against_testpmd())
@@ -162,9 +169,27 @@ impl fmt::Display for Table {
                 "\n10 and 100 million ported numbers compiled in {few:.1} and {many:.1} s. Those take {octets_each:.2} octets each, and the gateway started in {start:.1} s."
             )?;
         }
+        for trial in
+            [Trial::Firewall, Trial::Scale].into_iter().filter(|_| self.row(Trial::Scale).is_some())
+        {
+            if let Some(Row { median: Run { start_seconds, megabytes, .. }, .. }) = self.row(trial)
+            {
+                writeln!(
+                    f,
+                    "{} started in {start_seconds:.1} s, and took {megabytes:.0} MB.",
+                    trial.name()
+                )?;
+            }
+        }
+        if self.row(Trial::Osmo).is_some_and(|row| row.median.node_busy < 0.9) {
+            writeln!(
+                f,
+                "\nOsmoSTP did not have its core to itself, so the ratios to it are too high."
+            )?;
+        }
         writeln!(f)?;
         for (name, ratio) in self.ratios() {
-            writeln!(f, "{name:<26}{ratio:>8.2}")?;
+            writeln!(f, "{name:<28}{ratio:>8.2}")?;
         }
         write!(
             f,

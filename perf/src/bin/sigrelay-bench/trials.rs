@@ -9,12 +9,13 @@ use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use sigrelay_firewall::Journal;
 use sigrelay_node::Report;
-use sigrelay_perf::Summary;
+use sigrelay_perf::{Latency, Summary};
 
 use crate::console::{self, Console};
 use crate::ported::{self, Compilation};
 use crate::process::Process;
 use crate::workloads::{self, NODE, PAIRS, PEERS};
+use crate::{scale, workers};
 
 const ETHERNET_AND_IP: u64 = 34;
 
@@ -39,6 +40,12 @@ pub(crate) enum Trial {
     Violations,
     /// The same with each called number one of 100 million ported ones
     Ported,
+    /// The same with 4,096 links, 16,000 routes, 10 million prefixes and 100,000 rules. It runs only if it is named
+    Scale,
+    /// The relay workload fed from memory
+    OneWorker,
+    /// The same on two workers
+    TwoWorkers,
     Unbundled,
     Raw,
     Testpmd,
@@ -58,6 +65,9 @@ impl Trial {
             "many-rules",
             "violations",
             "ported",
+            "scale",
+            "one-worker",
+            "two-workers",
             "unbundled",
             "raw",
             "testpmd",
@@ -66,8 +76,7 @@ impl Trial {
 
     /// Whether a quick run has time for it.
     pub(crate) fn is_basic(self) -> bool {
-        !matches!(self, Self::FewRules | Self::ManyRules | Self::Violations | Self::Ported)
-            && !self.is_managed()
+        !(Self::FewRules..=Self::TwoWorkers).contains(&self) && !self.is_managed()
     }
 
     fn is_managed(self) -> bool {
@@ -79,6 +88,7 @@ impl Trial {
             Self::Firewall | Self::FirewallManaged | Self::Violations | Self::Ported => {
                 Some(workloads::RULES)
             }
+            Self::Scale => Some(scale::RULES),
             Self::FewRules => Some(100),
             Self::ManyRules => Some(100_000),
             _ => None,
@@ -97,6 +107,9 @@ pub(crate) struct Run {
     pub(crate) reported_octets: f64,
     /// Until the gateway is ready, with all of its tables.
     pub(crate) start_seconds: f64,
+    /// Its resident memory at the end of the run.
+    pub(crate) megabytes: f64,
+    pub(crate) latency_us: Latency,
     pub(crate) clean: bool,
     pub(crate) mean_octets: f64,
     /// The share of the run in which each side had work; zero where it is not known.
@@ -109,6 +122,7 @@ impl Run {
         Self {
             rate: summary.rate,
             frames: summary.packets as f64 / summary.seconds,
+            latency_us: summary.latency_us,
             clean: summary.is_clean(),
             mean_octets: summary.mean_octets,
             node_busy: node_busy_seconds / summary.seconds,
@@ -127,6 +141,8 @@ pub(crate) struct Bench {
     seconds: u32,
     /// The mean data frame of the last relay run.
     frame_length: u64,
+    /// MSUs a second, if not the most.
+    pub(crate) pace: Option<f64>,
     pub(crate) compilation: Option<Compilation>,
 }
 
@@ -138,7 +154,10 @@ impl Bench {
         let (node_core, generator_core) =
             cores.next().zip(cores.next()).context("the benchmark needs two cores")?;
         let directory = tempfile::tempdir()?;
-        fs::write(directory.path().join("prefixes.csv"), workloads::prefixes()?)?;
+        fs::write(
+            directory.path().join("prefixes.csv"),
+            workloads::prefixes(workloads::PREFIXES)?,
+        )?;
         fs::write(directory.path().join("partners.csv"), workloads::partners())?;
         Journal::create(&directory.path().join("subscribers"), workloads::sightings())?;
         let sigrelay = std::env::current_exe()?.with_file_name("sigrelay");
@@ -150,11 +169,20 @@ impl Bench {
             node_core,
             seconds,
             frame_length: 0,
+            pace: None,
             compilation: None,
         })
     }
 
-    pub(crate) fn run(&mut self, trial: Trial) -> anyhow::Result<Run> {
+    /// DPDK's memif driver now and then crashes its process when the far end leaves.
+    pub(crate) fn run_patiently(&mut self, trial: Trial) -> anyhow::Result<Run> {
+        self.run(trial).or_else(|error| {
+            eprintln!("{}: {error:#}; trying once more", trial.name());
+            self.run(trial)
+        })
+    }
+
+    fn run(&mut self, trial: Trial) -> anyhow::Result<Run> {
         // A forwarder that was killed leaves its socket behind, and a gateway its data.
         let _ = fs::remove_file(self.directory.path().join("memif"));
         let _ = fs::remove_dir_all(self.directory.path().join(console::DATA));
@@ -162,6 +190,8 @@ impl Bench {
             Trial::Osmo => self.osmo(PAIRS),
             Trial::OsmoPair => self.osmo(1),
             Trial::Testpmd => self.testpmd(),
+            Trial::OneWorker => workers::run(&[self.node_core], self.seconds),
+            Trial::TwoWorkers => workers::run(&[self.node_core, self.generator_core], self.seconds),
             _ => self.gateway(trial),
         }
     }
@@ -175,12 +205,23 @@ impl Bench {
 
     fn load(&self, arguments: &str) -> anyhow::Result<Summary> {
         let (seconds, core) = (self.seconds, self.generator_core);
+        let pace = self.pace.map(|rate| format!("--rate {rate:.0}")).unwrap_or_default();
         let line = format!(
-            "load --json --node {NODE}:2905 --local {PEERS} --seconds {seconds} --core {core} {arguments}"
+            "load --json --node {NODE}:2905 --local {PEERS} --seconds {seconds} --core {core} {pace} {arguments}"
         );
         let mut command = Command::new(&self.sigrelay);
         Process::start(command.current_dir(self.directory.path()).args(line.split_whitespace()))?
             .json()
+    }
+
+    /// Returns the name of the file of prefixes.
+    fn scale_up(&self, config: &mut String) -> anyhow::Result<&'static str> {
+        let ((name, count), directory) = (scale::PREFIXES, self.directory.path());
+        if !directory.join(name).exists() {
+            fs::write(directory.join(name), workloads::prefixes(count)?)?;
+        }
+        *config += &scale::settings();
+        Ok(name)
     }
 
     fn gateway(&mut self, trial: Trial) -> anyhow::Result<Run> {
@@ -209,10 +250,15 @@ impl Bench {
                 )
             }
             _ if let Some(rules) = trial.rules() => {
-                config += &workloads::firewall(rules, "prefixes.csv");
+                let prefixes = if trial == Trial::Scale {
+                    self.scale_up(&mut config)?
+                } else {
+                    "prefixes.csv"
+                };
+                config += &workloads::firewall(rules, prefixes);
                 let blocked = if trial == Trial::Violations { 75 } else { 0 };
                 &format!(
-                    "--mix map --translate-at 2 --called-file prefixes.csv --window 2048 --blocked {blocked}"
+                    "--mix map --translate-at 2 --called-file {prefixes} --window 2048 --blocked {blocked}"
                 )
             }
             Trial::M2pa => "--mix isup --window 4096 --m2pa 2",
@@ -231,17 +277,30 @@ impl Bench {
         let mut gateway = Process::start(Command::new(&self.sigrelay).arg("run").arg(path))?;
         gateway.line("ready")?;
         let start_seconds = began.elapsed().as_secs_f64();
+        let quiet = (trial == Trial::Scale)
+            .then(|| scale::start_peers(&self.sigrelay, self.generator_core))
+            .transpose()?;
+        if quiet.is_some() {
+            // Their first MSU is sent once they are all active.
+            gateway.await_traffic()?;
+        }
         let console =
             trial.is_managed().then(|| Console::open(self.directory.path())).transpose()?;
+        let busy_before = gateway.report()?.busy_seconds;
         let summary =
             self.load(&format!("--transport {transport} {traffic} {}", workloads::peers(PAIRS)))?;
+        let busy = gateway.report()?.busy_seconds - busy_before;
         let is_accounted = console.map_or(Ok(true), |console| console.close(&summary))?;
+        let megabytes = gateway.resident_megabytes()?;
+        let quiet = quiet
+            .map(|mut peers| peers.terminate().and_then(|()| peers.json::<Summary>()))
+            .transpose()?;
         gateway.terminate()?;
         let mut report: Report = gateway.json()?;
         if trial == Trial::Relay {
             self.frame_length = ETHERNET_AND_IP + summary.packet_octets / summary.packets.max(1);
         }
-        let mut run = Run { start_seconds, ..Run::new(&summary, report.busy_seconds) };
+        let mut run = Run { start_seconds, megabytes, ..Run::new(&summary, busy) };
         run.clean &= is_accounted;
         run.clean &= trial != Trial::Ported || report.ported == summary.sent;
         // As the generator's links leave one by one, the node tells the others.
@@ -257,7 +316,9 @@ impl Bench {
                 / summary.seconds;
             fs::remove_file(self.directory.path().join("violations.jsonl"))?;
         }
-        run.clean &= report.received - report.consumed == summary.sent && report.dropped.is_empty();
+        run.clean &= quiet.as_ref().is_none_or(Summary::is_clean);
+        let sent = summary.sent + quiet.map_or(0, |quiet| quiet.sent);
+        run.clean &= report.received - report.consumed == sent && report.dropped.is_empty();
         Ok(run)
     }
 

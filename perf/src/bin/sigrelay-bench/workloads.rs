@@ -10,7 +10,7 @@ use sigrelay_tables::Sighting;
 pub(crate) const PAIRS: u32 = 16;
 pub(crate) const NODE: &str = "198.51.100.1";
 pub(crate) const PEERS: &str = "198.51.100.2";
-const PREFIXES: usize = 1_000_000;
+pub(crate) const PREFIXES: usize = 1_000_000;
 pub(crate) const RULES: usize = 10_000;
 const SUBSCRIBERS: u32 = 10_000_000;
 const PARTNERS: u32 = 100;
@@ -78,10 +78,10 @@ fn number(
 }
 
 /// Prefixes of 9 to 12 digits, some inside others, spread over the receivers.
-pub(crate) fn prefixes() -> Result<String, std::fmt::Error> {
+pub(crate) fn prefixes(count: usize) -> Result<String, std::fmt::Error> {
     let (mut random, mut seen) = (fastrand::Rng::with_seed(1), HashSet::new());
     let mut text = "prefix,point_code,ssn\n".to_owned();
-    while seen.len() < PREFIXES {
+    while seen.len() < count {
         let prefix = number(&mut random, "999", 9..=12);
         if seen.insert(prefix.clone()) {
             writeln!(text, "{prefix},{},6", receiver(random.u32(..PAIRS)))?;
