@@ -1,13 +1,16 @@
 //! The gateway as a system's service: its package, and what its supervisor sees.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::managed::Managed;
-use crate::sigrelay;
+use serde_json::json;
+
+use crate::managed::*;
 use crate::support::*;
+use crate::{json, sigrelay};
 
 #[test]
 fn a_supervisor_hears_of_the_start_each_sign_of_life_and_the_stop() {
@@ -32,7 +35,7 @@ fn a_supervisor_hears_of_the_start_each_sign_of_life_and_the_stop() {
 
 #[test]
 fn a_hung_worker_ends_the_process_and_a_pause_of_the_whole_does_not() {
-    if !provided(output(Command::new("id").arg("-u")) == "0\n", "root") || !has_program("python3") {
+    if !is_root() || !has_program("python3") {
         return;
     }
     let [(_one, mut hung), (_other, mut paused)] = [(); 2].map(|()| {
@@ -56,6 +59,47 @@ fn a_hung_worker_ends_the_process_and_a_pause_of_the_whole_does_not() {
     paused.signal("CONT");
     std::thread::sleep(Duration::from_secs(1));
     assert_eq!(paused.stop()["queued"], 0);
+}
+
+#[test]
+fn steps_of_the_wall_clock_disturb_neither_traffic_nor_accounts() {
+    let library =
+        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    if !provided(fs::exists(&library).unwrap(), "libfaketime") {
+        return;
+    }
+    let managed = Managed::new(&format!("[accounting]\ninterval = '1s'\n{ACCOUNTS}"));
+    let step = |offset: &str| {
+        fs::write(managed.path("next"), offset).unwrap();
+        fs::rename(managed.path("next"), managed.path("offset")).unwrap();
+    };
+    step("+0d");
+    let mut command = sigrelay("");
+    command.env("LD_PRELOAD", library).env("FAKETIME_TIMESTAMP_FILE", managed.path("offset"));
+    command.envs([("FAKETIME_CACHE_DURATION", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
+    let mut gateway = Process::gateway(&mut command, &managed.path("relay.toml"));
+    let mut load = Process::start(&mut managed.example.load("--rate 2000 --seconds 300"));
+    for offset in ["+2d", "-2d", "+0d"] {
+        step(offset);
+        let before = gateway.report()["forwarded"].as_u64().unwrap();
+        eventually("traffic flows", || {
+            gateway.report()["forwarded"].as_u64() > Some(before + 5000)
+        });
+        managed.ask("backup make", json!({}));
+    }
+    load.signal("INT");
+    let summary = json(&load.finish());
+    let counted =
+        managed.rows("accounting", json!({ "from": "10d", "to": "2999-01-01T00:00:00Z" }));
+    let received =
+        counted.iter().filter(|row| row["layer"] == "mtp" && row["direction"] == "received");
+    assert_eq!(
+        json!(received.map(|row| row["msus"].as_u64().unwrap()).sum::<u64>()),
+        summary["sent"]
+    );
+    let log = gateway.log();
+    let dates = BTreeSet::from_iter(log.lines().filter_map(|line| line.get(..10)));
+    assert!(dates.len() >= 3 && log.matches("association up").count() == 3, "{log}");
 }
 
 #[test]
