@@ -164,14 +164,13 @@ pub(crate) fn run(seed: u64, count: u64) -> anyhow::Result<(Summary, Faults)> {
         let loss = 0.002 * round.random.f64();
         let delay = Duration::from_micros(round.random.u64(1000..3000));
         round.sim.network.set_weather(Weather { delay, loss, duplication: loss, reordering: loss });
-        let before = round.drops();
+        let harm = |round: &mut Round| (round.drops(), round.actors.1[0].summary().reordered);
+        let (before, began) = (harm(&mut round), round.sim.now() - Time::ZERO);
         let kind = round.disturb()?;
-        if round.drops() != before {
-            eprintln!(
-                "seed {seed}, at {:?}, after {kind}: {:?}",
-                round.sim.now() - Time::ZERO,
-                round.drops()
-            );
+        if let after @ (drops, reordered) = &harm(&mut round)
+            && *after != before
+        {
+            eprintln!("seed {seed}, {kind} at {began:?}: {reordered} reordered, drops {drops:?}");
         }
         *faults.entry(kind).or_default() += 1;
     }
