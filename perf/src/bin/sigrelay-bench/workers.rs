@@ -16,7 +16,7 @@ use sigrelay_node::{Clock, Endpoints, Incoming, Node, Seeds, SlowPath};
 use sigrelay_perf::{Mix, Peer, Routing, Traffic};
 use sigrelay_pipeline::Worker;
 use sigrelay_sctp::{Event, Time};
-use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind};
+use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, tag};
 use sigrelay_wire::mtp3::{Label, PointCode};
 
 use crate::trials::Run;
@@ -39,6 +39,7 @@ struct Counts {
 }
 
 struct Peers {
+    numbers: Vec<u32>,
     endpoints: Endpoints,
     /// Each MSU with its sender's place.
     samples: Vec<(usize, Label, Vec<u8>)>,
@@ -79,6 +80,7 @@ impl Peers {
                 Some((own.iter().position(|&number| number == label.opc.0)?, label, data))
             });
         Ok(Self {
+            numbers: own.into(),
             endpoints: Endpoints::new(configs, vec![network.port(&[local])], seeds),
             samples: samples.collect(),
             latest: vec![0; own.len() * PAIRS as usize * 16],
@@ -103,11 +105,12 @@ impl Peers {
             }
             _ => {}
         });
-        for (at, kind) in
-            come_up.into_iter().flat_map(|at| [(at, Kind::AspUp), (at, Kind::AspActive)])
-        {
-            // A peer that fails to come up shows as loss.
-            let _ = self.endpoints.get(at).0.send(0, m3ua::PPID, &Builder::new(kind).finish());
+        for at in come_up {
+            let active = Builder::new(Kind::AspActive).number(tag::ROUTING_CONTEXT, self.numbers[at]);
+            for message in [Builder::new(Kind::AspUp), active] {
+                // A peer that fails to come up shows as loss.
+                let _ = self.endpoints.get(at).0.send(0, m3ua::PPID, &message.finish());
+            }
         }
         if received > 0 {
             counts.received.fetch_add(received, Relaxed);
