@@ -42,6 +42,12 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
     plain(work)
 }
 
+/// Starts to bring `value` into the cache.
+#[inline(always)]
+pub fn prefetch<T>(value: &T) {
+    prefetch_at(std::ptr::from_ref(value).cast());
+}
+
 /// Starts to bring into the cache the `LINES` lines that follow the one at `offset`. They need not be
 /// within `bytes`.
 #[inline(always)]

@@ -202,7 +202,12 @@ impl Lasting {
     pub fn witness(&self, thread: usize) -> Witness {
         let (records, receiver) = ring::ring(32_768, 4 << 20);
         lock(&self.records).push(receiver);
-        Witness { thread, records, violations: self.violations[thread].clone() }
+        Witness {
+            thread,
+            records,
+            violations: self.violations[thread].clone(),
+            hits: Default::default(),
+        }
     }
 
     /// The far ends of the witnesses' rings.

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use sigrelay_sctp::Time;
-use sigrelay_tables::screen::Suppression;
+use sigrelay_tables::screen::{Suppression, Uncounted};
 use sigrelay_tables::{LinkId, LinksetId, mix};
 use sigrelay_wire::mtp3::{Label, Msu};
 
@@ -36,6 +36,7 @@ pub struct Witness {
     pub(crate) thread: usize,
     pub(crate) records: ring::Sender<Record>,
     pub(crate) violations: Violations,
+    pub(crate) hits: Uncounted,
 }
 
 /// Whether a violation is within every limit on reports. Only the first suppression that fits counts.
@@ -72,7 +73,7 @@ impl Witness {
         msu: &Msu<'_>,
         finding: &Finding,
     ) {
-        stages.screen.hits().count(self.thread, finding.rule);
+        self.hits.add(stages.screen.hits(), self.thread, finding.rule);
         if finding.reports.is_some() {
             self.report(stages, link(), from, msu, finding);
         }
@@ -112,9 +113,10 @@ impl Witness {
             && self.records.push(Record { at, from, label: msu.label, violation: None }, msu.data)
     }
 
-    /// Hands the records over.
+    /// Counts the hits, and hands the records over.
     #[inline]
     pub fn flush(&mut self) {
+        self.hits.settle(self.thread);
         self.records.flush();
     }
 }

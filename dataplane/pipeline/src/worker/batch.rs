@@ -35,6 +35,19 @@ fn prepare<'m, 't>(
 }
 
 #[inline(always)]
+fn port<'t>(
+    stages: &Stages<'t>,
+    arrivals: &[Arrival<'_>],
+    window: &mut [Prepared<'_, 't>],
+    fetches: &mut Fetches,
+) {
+    for (arrival, prepared) in arrivals.iter().zip(window) {
+        stages.prepare_ported(arrival.from, prepared, fetches);
+    }
+    fetches.issue();
+}
+
+#[inline(always)]
 fn find_ways<'t>(
     stages: &Stages<'t>,
     arrivals: &[Arrival<'_>],
@@ -42,12 +55,6 @@ fn find_ways<'t>(
     ways: &mut Ways<'t>,
     fetches: &mut Fetches,
 ) {
-    if stages.relays_ported() {
-        for (arrival, prepared) in arrivals.iter().zip(&mut *window) {
-            stages.prepare_ported(arrival.from, prepared, fetches);
-        }
-        fetches.issue();
-    }
     let lookups =
         window[..arrivals.len()].iter_mut().filter_map(|prepared| prepared.lookup.as_mut());
     for lookup in lookups {
@@ -85,10 +92,24 @@ impl Core {
                 #[inline(always)]
                 || prepare(stages, arrivals, next, inlet, fetches),
             );
-            accelerated(
-                #[inline(always)]
-                || self.carry_out(stages, waiting, ready, ways, facts),
-            );
+            // Ported numbers are a second round of fetches, for which half of the work is kept.
+            let half = if stages.relays_ported() { waiting.len() / 2 } else { waiting.len() };
+            let mut is_stale = false;
+            for (round, part) in [0..half, half..waiting.len()].into_iter().enumerate() {
+                if !part.is_empty() {
+                    let (waiting, ready) = (&waiting[part.clone()], &mut ready[part]);
+                    is_stale = accelerated(
+                        #[inline(always)]
+                        || self.carry_out(stages, waiting, ready, ways, facts, is_stale),
+                    );
+                }
+                if round == 0 && stages.relays_ported() {
+                    accelerated(
+                        #[inline(always)]
+                        || port(stages, arrivals, next, fetches),
+                    );
+                }
+            }
             accelerated(
                 #[inline(always)]
                 || find_ways(stages, arrivals, next, ways, fetches),
@@ -97,6 +118,7 @@ impl Core {
         }
     }
 
+    /// Returns whether the ways that were found ahead for this window are stale by now.
     #[inline(always)]
     fn carry_out<'t>(
         &mut self,
@@ -105,8 +127,8 @@ impl Core {
         window: &mut [Prepared<'_, 't>],
         ways: &mut Ways<'t>,
         facts: &mut Facts,
-    ) {
-        let mut is_stale = false;
+        mut is_stale: bool,
+    ) -> bool {
         for (arrival, prepared) in arrivals.iter().zip(window) {
             // The long way sees the routes as they are now. An MSU that went by an older state could
             // overtake one that a diversion holds.
@@ -134,6 +156,7 @@ impl Core {
                 }
             }
         }
+        is_stale
     }
 
     #[inline(always)]

@@ -81,7 +81,12 @@ impl PrefixMap {
         };
         let skipped = entries.clone().map(alike).fold(MOST_SHARED, usize::min);
         let mask = (1 << (4 * skipped)) - 1;
+        let bands = Band::covering(
+            entries.clone().fold(0, |all, (prefix, _)| all | Length::of(prefix).bit),
+        );
         let stem = match entries.len() {
+            // An index would cost as much as the one line that it could save.
+            _ if bands.len() == 1 => 0,
             0..16 => 1,
             16..256 => 2,
             // Any more, and the index itself would miss the cache.
@@ -97,7 +102,7 @@ impl PrefixMap {
             lines: Box::default(),
             shared: (first & mask, mask),
             skipped,
-            bands: Band::covering(lengths.iter().fold(0, |all, more| all | more.0)),
+            bands,
             lengths: lengths.into(),
             overflow: Overflow::new([].into_iter()),
         };

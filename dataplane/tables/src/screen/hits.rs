@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use smallvec::SmallVec;
+
 pub struct Hits {
     names: Vec<String>,
     /// For each thread, a count for each rule.
@@ -23,7 +25,7 @@ impl Hits {
     }
 
     #[inline(always)]
-    pub fn count(&self, thread: usize, rule: u32) {
+    fn count(&self, thread: usize, rule: u32) {
         let cell = &self.counts[thread][rule as usize];
         cell.store(cell.load(Relaxed) + 1, Relaxed);
     }
@@ -34,6 +36,41 @@ impl Hits {
             if count > 0 {
                 *sums.entry(name.clone()).or_default() += count;
             }
+        }
+    }
+}
+
+/// One thread's latest hits. They wait while their counts are fetched, which among many rules are
+/// seldom in the cache.
+#[derive(Default)]
+pub struct Uncounted {
+    /// A [`Tally`] holds it too, so it is never freed here.
+    hits: Option<Arc<Hits>>,
+    rules: SmallVec<[u32; 32]>,
+}
+
+impl Uncounted {
+    #[inline(always)]
+    pub fn add(&mut self, hits: &Arc<Hits>, thread: usize, rule: u32) {
+        let is_same = self.hits.as_ref().is_some_and(|own| Arc::ptr_eq(own, hits));
+        if !is_same || self.rules.len() == self.rules.inline_size() {
+            self.start_anew(hits, thread);
+        }
+        sigrelay_cpu::prefetch(&hits.counts[thread][rule as usize]);
+        self.rules.push(rule);
+    }
+
+    #[inline(never)]
+    fn start_anew(&mut self, hits: &Arc<Hits>, thread: usize) {
+        self.settle(thread);
+        self.hits.take_if(|own| !Arc::ptr_eq(own, hits));
+        self.hits.get_or_insert_with(|| hits.clone());
+    }
+
+    #[inline]
+    pub fn settle(&mut self, thread: usize) {
+        if let Some(hits) = &self.hits {
+            self.rules.drain(..).for_each(|rule| hits.count(thread, rule));
         }
     }
 }

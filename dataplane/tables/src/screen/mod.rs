@@ -19,7 +19,7 @@ use sigrelay_wire::mtp3::PointCode;
 
 pub use facts::Facts;
 pub use field::{Application, Field, Fields, Kind, Location, Owner, Side, Travel};
-pub use hits::{Hits, Tally};
+pub use hits::{Hits, Tally, Uncounted};
 pub use operators::{Area, Holder, Numbering, Operator, Operators};
 pub use rule::{Action, Condition, Extras, Mode, Per, Rule, Values};
 use tree::Tree;

@@ -106,7 +106,8 @@ impl Peers {
             _ => {}
         });
         for at in come_up {
-            let active = Builder::new(Kind::AspActive).number(tag::ROUTING_CONTEXT, self.numbers[at]);
+            let active =
+                Builder::new(Kind::AspActive).number(tag::ROUTING_CONTEXT, self.numbers[at]);
             for message in [Builder::new(Kind::AspUp), active] {
                 // A peer that fails to come up shows as loss.
                 let _ = self.endpoints.get(at).0.send(0, m3ua::PPID, &message.finish());
