@@ -374,8 +374,13 @@ fn stalled_requests_and_floods_keep_no_one_else_waiting() {
         stream
     };
     let status = |route: &str, token: &str| managed.request(route, Some(token), "").0;
-    let stalled = Vec::from_iter((0..40).map(|_| stall("GET /api/v1/links", &viewer, 10)));
-    eventually("the viewer's turns", || status("GET /api/v1/links", &viewer) == 429);
+    // A probe takes a turn too, and may keep a stalled request from getting one.
+    let mut stalled = Vec::new();
+    eventually("the viewer's turns", || {
+        stalled.push(stall("GET /api/v1/links", &viewer, 10));
+        status("GET /api/v1/links", &viewer) == 429
+    });
+    assert!((12..32).contains(&stalled.len()), "{}", stalled.len());
     assert_eq!(status("GET /api/v1/links", &engineer), 200);
     drop(stalled);
 
