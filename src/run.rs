@@ -29,6 +29,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let mut print = |line: &str| out.write_all(format!("{line}\n").as_bytes());
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
     let gateway = Service::start(&options.file)?;
+    gateway.operator().avoid_workers();
     watchdog::tell_supervisor(NotifyState::Ready);
     watchdog::start(gateway.operator().clone())?;
     print("ready")?;

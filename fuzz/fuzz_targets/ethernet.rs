@@ -51,8 +51,12 @@ libfuzzer_sys::fuzz_target!(|frames: Vec<&[u8]>| {
         let (now, send) = (Duration::from_millis(300 * second), &mut |answer: &[u8]| {
             assert!(answer.len() <= 1518)
         });
-        if let Verdict::Deliver(_, _, place) = host.receive(now, &frame, send) {
-            assert!(frame.get(place).is_some());
+        let usual = host.read_usual(&frame).map(|(_, place)| place);
+        match host.receive(now, &frame, send) {
+            Verdict::Deliver(_, _, place) => {
+                assert!(usual.is_none_or(|usual| usual == place) && frame.get(place).is_some())
+            }
+            _ => assert!(usual.is_none()),
         }
         host.resolve(now, send);
     }

@@ -1,8 +1,10 @@
 //! The generator's loop: bring the peers up, send at the set pace, wait for the rest, and leave.
 
+use std::io::Write;
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
+use sigrelay_cpu::accelerated;
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Clock, Idler};
 use sigrelay_sctp::Time;
@@ -15,11 +17,16 @@ use crate::{Peer, Summary, Traffic, Transport};
 
 /// Lets the node finish bringing its routes up after the last peer is ready.
 const SETTLE: Duration = Duration::from_millis(100);
+/// Longer than a SACK is delayed, so that a node which is stopped after a turn has nothing in flight.
+const QUIET: Duration = Duration::from_millis(50);
 const GOODBYE: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(10);
 const PROGRESS: Duration = Duration::from_millis(500);
 /// The most MSUs in one turn of the loop.
 const BATCH: u64 = 1024;
+
+/// What a generator that takes turns prints before each.
+pub const WAITING: &str = "waiting";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
@@ -56,6 +63,8 @@ pub struct Generator<T, S = M3ua> {
     start: Time,
     last_sent: Time,
     now: Time,
+    /// The length of each turn, if it takes turns with other generators, and when this one ends.
+    turn: Option<(Duration, Time)>,
 }
 
 impl<T: Transport> Generator<T> {
@@ -89,10 +98,32 @@ impl<T: Transport, S: Session> Generator<T, S> {
             start: Time::NEVER,
             last_sent: Time::ZERO,
             now: Time::ZERO,
+            turn: None,
             transport,
             traffic,
             plan,
         })
+    }
+
+    /// Has [`Generator::run`] send for only this long at a time. Before each turn it prints a line,
+    /// and waits for one. The waits are not part of the run.
+    #[must_use]
+    pub(crate) fn taking_turns(self, length: Option<Duration>) -> Self {
+        Self { turn: length.map(|length| (length, Time::ZERO)), ..self }
+    }
+
+    fn is_between_turns(&self) -> bool {
+        self.phase == Phase::Sending && self.turn.is_some_and(|(_, end)| self.now >= end)
+    }
+
+    fn await_turn(&mut self, clock: Clock) -> anyhow::Result<()> {
+        writeln!(std::io::stdout(), "{WAITING}")?;
+        ensure!(std::io::stdin().read_line(&mut String::new())? > 0, "no turn was given");
+        let now = clock.now();
+        self.start = self.start + (now - self.ledger.last_arrival.max(self.start));
+        (self.ledger.last_arrival, self.last_sent) = (now, now);
+        self.turn = self.turn.map(|(length, _)| (length, now + length));
+        Ok(())
     }
 
     pub fn is_done(&self) -> bool {
@@ -131,12 +162,21 @@ impl<T: Transport, S: Session> Generator<T, S> {
                 if matches!(self.phase, Phase::Sending | Phase::Waiting) {
                     self.ledger.counts.busy_seconds += (now - began).as_secs_f64();
                 }
-            } else if let Some(ports) = self.transport.ports().filter(|_| !busy_poll) {
+            } else if let Some(ports) =
+                self.transport.ports().filter(|_| !busy_poll || self.phase == Phase::Connecting)
+            {
                 idler
                     .rest(now, self.own_deadline().min(self.transport.deadline()), ports, || false);
                 now = clock.now();
             } else {
                 Idler::pause();
+                now = clock.now();
+            }
+            if self.is_between_turns()
+                && self.ledger.is_settled()
+                && now > self.ledger.last_arrival + QUIET
+            {
+                self.await_turn(clock)?;
                 now = clock.now();
             }
             if now >= next_progress {
@@ -158,36 +198,44 @@ impl<T: Transport, S: Session> Generator<T, S> {
         }
     }
 
+    #[inline(always)]
     fn receive(&mut self, now: Time) -> bool {
         let Self { transport, traffic, ledger, sessions, unreachable, .. } = self;
         let mut restarted = Vec::new();
-        let worked = transport.receive(now, |at, heard| match heard {
-            Heard::Message(bytes) => sessions[at].take(now, bytes, |news| {
-                match (news, at.checked_sub(traffic.senders.len())) {
-                    (News::Msu(msu), Some(receiver)) => {
-                        ledger.arrived(now, traffic, receiver, &msu)
-                    }
-                    (News::Msu(_) | News::Corrupt, _) => ledger.counts.corrupted += 1,
-                    (News::Route(reach, codes), None) => {
-                        let meant = |code: &PointCode| codes.range().contains(code);
-                        unreachable.retain(|code| !meant(code));
-                        let ours = traffic
-                            .receivers
-                            .iter()
-                            .map(|peer| peer.point_code)
-                            .chain(traffic.translator);
-                        unreachable
-                            .extend(ours.filter(|code| reach == Reach::Prohibited && meant(code)));
-                    }
-                    (News::Route(..), _) => {}
-                    (News::Restarted, _) => {
-                        restarted.extend(traffic.senders.iter().chain(&traffic.receivers).nth(at))
-                    }
-                }
-            }),
-            Heard::Up => sessions[at].set_connected(now, true),
-            Heard::Down => sessions[at].set_connected(now, false),
-        });
+        let worked = transport.receive(
+            now,
+            #[inline(always)]
+            |at, heard| match heard {
+                Heard::Message(bytes) => sessions[at].take(
+                    now,
+                    bytes,
+                    #[inline(always)]
+                    |news| match (news, at.checked_sub(traffic.senders.len())) {
+                        (News::Msu(msu), Some(receiver)) => {
+                            ledger.arrived(now, traffic, receiver, &msu)
+                        }
+                        (News::Msu(_) | News::Corrupt, _) => ledger.counts.corrupted += 1,
+                        (News::Route(reach, codes), None) => {
+                            let meant = |code: &PointCode| codes.range().contains(code);
+                            unreachable.retain(|code| !meant(code));
+                            let ours = traffic
+                                .receivers
+                                .iter()
+                                .map(|peer| peer.point_code)
+                                .chain(traffic.translator);
+                            unreachable.extend(
+                                ours.filter(|code| reach == Reach::Prohibited && meant(code)),
+                            );
+                        }
+                        (News::Route(..), _) => {}
+                        (News::Restarted, _) => restarted
+                            .extend(traffic.senders.iter().chain(&traffic.receivers).nth(at)),
+                    },
+                ),
+                Heard::Up => sessions[at].set_connected(now, true),
+                Heard::Down => sessions[at].set_connected(now, false),
+            },
+        );
         for &Peer { point_code, .. } in restarted {
             sessions.iter_mut().for_each(|session| session.allow(point_code));
         }
@@ -206,6 +254,7 @@ impl<T: Transport, S: Session> Generator<T, S> {
     }
 
     /// Returns whether it sent any.
+    #[inline(always)]
     fn send(&mut self, now: Time) -> bool {
         let (first, Plan { window, count, .. }) = (self.ledger.next, self.plan);
         let batch = BATCH.min(window.div_ceil(2)).min(count - first);
@@ -247,7 +296,10 @@ impl<T: Transport, S: Session> Generator<T, S> {
 impl<T: Transport, S: Session> Actor for Generator<T, S> {
     fn poll(&mut self, now: Time) -> bool {
         self.now = now;
-        let mut worked = self.receive(now);
+        let mut worked = accelerated(
+            #[inline(always)]
+            || self.receive(now),
+        );
         self.ledger.review(now, &self.plan);
         match self.phase {
             Phase::Connecting if now >= self.start => self.phase = Phase::Sending,
@@ -263,11 +315,15 @@ impl<T: Transport, S: Session> Actor for Generator<T, S> {
                 self.cut_short = !self.can_send() && !self.plan.duration.is_zero();
                 self.phase = Phase::Waiting;
             }
+            Phase::Sending if self.is_between_turns() => {}
             Phase::Sending if self.is_stuck() => {
                 (self.phase, self.cut_short) = (Phase::Waiting, true)
             }
             Phase::Sending => {
-                worked |= self.send(now);
+                worked |= accelerated(
+                    #[inline(always)]
+                    || self.send(now),
+                );
             }
             Phase::Waiting
                 if self.ledger.is_settled() && now > self.ledger.last_arrival + SETTLE =>

@@ -11,7 +11,7 @@ mod templates;
 mod traffic;
 mod transport;
 
-pub use generator::{Generator, Plan};
+pub use generator::{Generator, Plan, WAITING};
 pub use ledger::{Latency, Summary};
 pub use options::Options;
 pub use session::{M2pa, M3ua, Session};

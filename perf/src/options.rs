@@ -123,6 +123,9 @@ pub struct Options {
     /// Run on this core, and never sleep
     #[arg(long)]
     core: Option<usize>,
+    /// For the benchmark: send for this long after each line of input
+    #[arg(long, hide = true, value_name = "SECONDS", value_parser = positive)]
+    turn: Option<f64>,
 }
 
 impl Options {
@@ -222,6 +225,7 @@ impl Options {
                 window: self.window.unwrap_or(if self.rate.is_some() { 1_000_000 } else { 1024 }),
                 patience: Duration::from_secs_f64(self.timeout),
             };
+        let turn = self.turn.map(Duration::from_secs_f64);
         self.core.map(sigrelay_node::pin).transpose()?;
         let kind = match self.transport {
             Carrier::Udp => Kind::Udp { port: self.udp_port },
@@ -233,13 +237,17 @@ impl Options {
             }),
             Carrier::Tcp => {
                 let tcp = Tcp::connect(&traffic, self.local, self.node, plan.patience)?;
-                return Generator::new(tcp, traffic, plan)?.run(true, progress);
+                return Generator::new(tcp, traffic, plan)?.taking_turns(turn).run(true, progress);
             }
         };
         let (sctp, busy_poll) = (self.sctp(&traffic, kind)?, self.core.is_some());
         match m2pa {
-            Some(node) => Generator::over_m2pa(sctp, traffic, plan, node)?.run(busy_poll, progress),
-            None => Generator::new(sctp, traffic, plan)?.run(busy_poll, progress),
+            Some(node) => Generator::over_m2pa(sctp, traffic, plan, node)?
+                .taking_turns(turn)
+                .run(busy_poll, progress),
+            None => {
+                Generator::new(sctp, traffic, plan)?.taking_turns(turn).run(busy_poll, progress)
+            }
         }
     }
 }

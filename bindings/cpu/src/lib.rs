@@ -5,7 +5,7 @@ mod checksum;
 mod compare;
 mod mapping;
 
-pub use checksum::short_sctp_checksum;
+pub use checksum::sctp_checksum;
 pub use compare::agreeing_above_lowest_one;
 pub use mapping::Mapping;
 
@@ -55,6 +55,30 @@ pub fn prefetch_after<const LINES: usize>(bytes: &[u8], offset: usize) {
     for line in 1..=LINES {
         prefetch_at(bytes.as_ptr().wrapping_add(offset + 64 * line));
     }
+}
+
+/// Starts to bring all of `bytes` into the cache.
+#[inline(always)]
+pub fn prefetch_all(bytes: &[u8]) {
+    let (mut place, end) = (bytes.as_ptr().map_addr(|at| at & !63), bytes.as_ptr_range().end);
+    while place < end {
+        prefetch_at(place);
+        place = place.wrapping_add(64);
+    }
+}
+
+/// The same, for bytes that are about to be written. Another core's copy of them is taken from it.
+#[inline(always)]
+pub fn prefetch_to_write(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.chunks(64) {
+        // SAFETY: a prefetch changes nothing and never faults, and the x86-64 processors that lack
+        // this one take it for no operation. Its intrinsic needs a target feature that is not stable.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) line.as_ptr(), options(nostack, readonly, preserves_flags));
+        }
+    }
+    let _ = bytes;
 }
 
 #[inline(always)]

@@ -88,12 +88,17 @@ impl Burst {
     pub fn packets(&mut self) -> impl Iterator<Item = Packet<'_>> {
         let mut slots = self.slots.chunks_exact_mut(Self::SLOT).enumerate();
         #[cfg(feature = "dpdk")]
-        let mut frames = self.frames.iter_mut().map(|frame| &mut frame[..]).enumerate();
+        let frames = self.frames.iter_mut().map(|frame| &mut frame[..]).enumerate();
         #[cfg(not(feature = "dpdk"))]
-        let mut frames = std::iter::empty();
+        let frames = std::iter::empty();
+        let mut frames = frames.peekable();
         self.entries.iter().filter_map(move |entry| {
             let wanted = |(index, _): &(usize, &mut [u8])| *index == entry.index;
             let (_, bytes) = if entry.in_frame { frames.find(wanted) } else { slots.find(wanted) }?;
+            // A device has written it, so it is in no cache of this core.
+            if let Some((_, next)) = frames.peek() {
+                sigrelay_cpu::prefetch_all(next);
+            }
             let bytes = &mut bytes[entry.range.clone()];
             Some(Packet { envelope: &entry.envelope, content: entry.content, bytes })
         })

@@ -79,7 +79,8 @@ pub(crate) fn open(
             host: host.clone(),
             resolves: index == 0,
             adopted: false,
-            framing: None,
+            known: None,
+            is_framed: false,
             nowhere: vec![0; interface.mtu].into(),
         })
     };
@@ -121,8 +122,10 @@ struct DpdkPort {
     /// Whether this is the queue that asks for neighbours.
     resolves: bool,
     adopted: bool,
-    /// For the packet being built; `None` if it is going `nowhere`.
-    framing: Option<Framing>,
+    /// The last packet's ends, and its framing. The next is likely to have the same.
+    known: Option<(Envelope, Framing)>,
+    /// Whether the packet being built is in a frame, and not going `nowhere`.
+    is_framed: bool,
     nowhere: Box<[u8]>,
 }
 
@@ -143,11 +146,20 @@ impl Port for DpdkPort {
             self.device.queue.adopt_thread();
         }
         burst.clear();
-        self.host.refresh();
+        self.host.refresh(now);
         self.device.queue.receive(&mut burst.frames, Burst::PACKETS);
+        burst.frames.iter().filter_map(|frame| frame.first()).for_each(sigrelay_cpu::prefetch);
+        self.known = None;
         let mut ignored = 0;
         let mut send = |bytes: &[u8]| self.device.send_copy(bytes);
         for (index, frame) in burst.frames.iter().enumerate() {
+            if let Some((ends, range)) = self.host.read_usual(frame) {
+                let ([local, remote], content) =
+                    (ends.map(IpAddr::from), Content::Sctp { checked: frame.is_checked() });
+                let envelope = Envelope { local, remote, udp_port: 0 };
+                burst.entries.push(Entry { envelope, content, index, in_frame: true, range });
+                continue;
+            }
             burst.entries.push(match self.host.receive(now, frame, &mut send) {
                 Verdict::Deliver(envelope, mut content, range) => {
                     if let Content::Sctp { checked } = &mut content {
@@ -177,28 +189,35 @@ impl Port for DpdkPort {
     }
 
     fn prepare(&mut self, to: &Envelope) -> (&mut [u8], bool) {
-        self.framing = self.host.framing(to).filter(|_| self.device.has_blank());
-        let offloads = self.framing.is_some_and(|framing| self.offloads(&framing));
-        match self.framing.zip(self.device.blank.last_mut()) {
-            Some((framing, frame)) => (&mut frame[framing.headers..], !offloads),
-            None => (&mut self.nowhere, false),
+        if self.known.as_ref().is_none_or(|(known, _)| known != to) {
+            self.known = self.host.framing(to).map(|framing| (*to, framing));
+        }
+        self.is_framed = self.known.is_some() && self.device.has_blank();
+        let offloads = self.known.as_ref().is_some_and(|(_, framing)| self.offloads(framing));
+        match (&self.known, self.device.blank.last_mut()) {
+            (Some((_, framing)), Some(frame)) if self.is_framed => {
+                (&mut frame[framing.headers..], !offloads)
+            }
+            _ => (&mut self.nowhere, false),
         }
     }
 
     fn commit(&mut self, to: &Envelope, length: usize) {
-        let Some((framing, mut frame)) =
-            self.framing.and_then(|f| Some((f, self.device.blank.pop()?)))
-        else {
+        let frame = self.device.blank.pop_if(|_| self.is_framed);
+        let (Some((_, framing)), Some(mut frame)) = (&self.known, frame) else {
             self.device.losses.unsent += 1;
             return;
         };
         frame.truncate(framing.headers + length);
         if frame.len() - framing.link_header > framing.mtu {
             let send = &mut |bytes: &[u8]| self.device.send_copy(bytes);
-            return self.host.fragment(to, &framing, &frame[framing.headers..], send);
+            return self.host.fragment(to, framing, &frame[framing.headers..], send);
         }
-        self.host.frame(to, &framing, &mut frame);
-        if self.offloads(&framing) {
+        if let Some(next) = self.device.blank.last() {
+            sigrelay_cpu::prefetch_to_write(&next[..frame.len()]);
+        }
+        self.host.frame(to, framing, &mut frame);
+        if self.offloads(framing) {
             frame.offload_checksum(framing.link_header as u8, to.remote.is_ipv6());
         }
         self.device.outgoing.push(frame);
@@ -213,6 +232,7 @@ impl Port for DpdkPort {
     }
 
     fn lower_mtu(&mut self, to: &Envelope, mtu: u16) {
+        self.known = None;
         self.host.lower_mtu(to, mtu);
     }
 

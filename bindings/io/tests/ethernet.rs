@@ -123,10 +123,35 @@ fn a_new_peer_is_resolved_and_a_known_one_is_kept() {
         queue: 0,
     });
     first.steering()(&flows).unwrap();
-    first.refresh();
+    first.refresh(NOW);
     assert!(first.framing(&known).is_some() && first.framing(&new).is_none());
     let mut asked = Vec::new();
     first.resolve(NOW, &mut |frame| asked.push(frame.to_vec()));
     answers(&mut first, &answers(&mut third, &asked));
     assert_eq!(framed(&first, &new, &[7])[..6], [2, 0, 0, 0, 0, 3]);
+}
+
+#[test]
+fn a_usual_frame_is_read_as_any_other_would_be() {
+    let [(first, to), (mut second, _)] = pair(FAMILIES[0], [None; 2]);
+    let (sound, mut usual) = (framed(&first, &to, b"a packet"), 0);
+    for (bit, mends) in (0..34 * 8).flat_map(|bit| [(bit, false), (bit, true)]) {
+        let mut frame = sound.clone();
+        frame[bit / 8] ^= 1 << (bit % 8);
+        if mends {
+            frame[24..26].fill(0);
+            let sum: u32 = frame[14..34]
+                .chunks(2)
+                .map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1]))
+                .sum();
+            frame[24..26].copy_from_slice(&((0xffff - sum % 0xffff) as u16).to_be_bytes());
+        }
+        if let Some(([local, remote], place)) = second.read_usual(&frame) {
+            let ends = Envelope { local: local.into(), remote: remote.into(), udp_port: 0 };
+            let expected = Verdict::Deliver(ends, Content::Sctp { checked: false }, place);
+            assert_eq!(second.receive(NOW, &frame, &mut |_| {}), expected, "bit {bit}");
+            usual += 1;
+        }
+    }
+    assert!(usual > 100, "{usual}");
 }

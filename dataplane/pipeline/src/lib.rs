@@ -29,4 +29,4 @@ pub use stages::{
 };
 pub use tap::{Tapped, Trace};
 pub use witness::{Record, Violation, Witness};
-pub use worker::{Channels, Growth, Wake, Worker, workers};
+pub use worker::{CROSSING, Channels, Growth, Wake, Worker, workers};

@@ -251,10 +251,34 @@ impl Association {
         self.packet_limit - wire::HEADER - Data::HEADER
     }
 
+    /// Queues a message of `length` octets, and returns its place in the send buffer, all of which the
+    /// caller must write. `None`, with nothing done, leaves it to [`Association::send_with`].
+    #[inline(always)]
+    pub fn send_in_place(&mut self, stream: u16, ppid: u32, length: usize) -> Option<&mut [u8]> {
+        (self.is_established() && (1..=self.largest_whole()).contains(&length)).then_some(())?;
+        self.sender.queue_in_place(stream, ppid, length as u16)
+    }
+
     /// Queues a message of `length` octets, which `write` puts straight into the send buffer.
     /// One longer than [`Association::largest_whole`] is put together in `scratch`.
     #[inline(always)]
     pub fn send_with(
+        &mut self,
+        stream: u16,
+        ppid: u32,
+        length: usize,
+        scratch: &mut [u8],
+        write: impl FnOnce(&mut [u8]),
+    ) -> Result<(), SendError> {
+        let Some(place) = self.send_in_place(stream, ppid, length) else {
+            return self.send_otherwise(stream, ppid, length, scratch, write);
+        };
+        write(place);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn send_otherwise(
         &mut self,
         stream: u16,
         ppid: u32,

@@ -58,7 +58,7 @@ impl Reading<'_> {
 impl Association {
     /// Takes a packet whose checksum has been verified, and that came from a configured address
     /// and port. Messages that need not wait are given to `deliver` where they lie.
-    #[inline]
+    #[inline(always)]
     pub fn receive<'p>(
         &mut self,
         now: Time,
@@ -73,10 +73,13 @@ impl Association {
             && header.tag == self.local_tag
             && header.source_port == self.peer_port
             && matches!(packet.get(12), Some(&(kind::DATA | kind::SACK)));
-        if !ordinary
-            && let Some(receipt) = self.admit(now, network, route, header, packet, &mut chunks)?
-        {
-            return Ok(receipt);
+        if !ordinary {
+            // A copy is lent, here and below, so that the loop can keep its own in registers.
+            let mut rest = chunks.clone();
+            if let Some(receipt) = self.admit(now, network, route, header, packet, &mut rest)? {
+                return Ok(receipt);
+            }
+            chunks = rest;
         }
         if self.config.udp_port.is_some()
             && let Some(at) = self.paths.to(route.remote)
@@ -91,29 +94,57 @@ impl Association {
             answers_left: MOST_ANSWERS,
             invalid_stream: false,
         };
-        let outcome = chunks.try_for_each(|chunk| {
-            let chunk = chunk?;
-            if chunk.kind != kind::DATA {
-                return self.on_control(network, &mut reading, &chunk);
-            }
-            let data = Data::parse(&chunk)?;
-            if self.state.receives_data() {
-                reading.has_data = true;
-                if self.receiver.take_if_next(&data) || self.on_data(network, &mut reading, &data) {
-                    deliver(Message {
-                        stream: data.stream,
-                        ppid: data.ppid,
-                        payload: data.payload,
-                    });
+        let mut outcome = Ok(());
+        while !chunks.is_empty() {
+            let data = match chunks.split_data() {
+                Some((data, rest))
+                    if self.is_established() && self.receiver.take_if_next(&data) =>
+                {
+                    (chunks, reading.has_data) = (rest, true);
+                    data
                 }
-            }
-            Ok(())
-        });
+                _ => {
+                    let mut rest = chunks.clone();
+                    let taken = self.take_chunk(network, &mut reading, &mut rest);
+                    chunks = rest;
+                    match taken {
+                        Ok(Some(data)) => data,
+                        Ok(None) => continue,
+                        Err(discard) => {
+                            outcome = Err(discard);
+                            break;
+                        }
+                    }
+                }
+            };
+            deliver(Message { stream: data.stream, ppid: data.ppid, payload: data.payload });
+        }
         if reading.has_data && self.state.receives_data() {
             self.after_data(now, network, route);
         }
         outcome?;
         if reading.invalid_stream { Err(Discard::InvalidStream) } else { Ok(Receipt::Done) }
+    }
+
+    /// Takes the next chunk, whatever it is. Returns DATA that can be delivered as it is.
+    #[inline(never)]
+    fn take_chunk<'p>(
+        &mut self,
+        network: &mut impl Network,
+        reading: &mut Reading<'_>,
+        chunks: &mut Chunks<'p>,
+    ) -> Result<Option<Data<'p>>, Discard> {
+        let chunk = chunks.next().ok_or(Discard::Malformed)??;
+        if chunk.kind != kind::DATA {
+            return self.on_control(network, reading, &chunk).map(|()| None);
+        }
+        let data = Data::parse(&chunk)?;
+        if !self.state.receives_data() {
+            return Ok(None);
+        }
+        reading.has_data = true;
+        Ok((self.receiver.take_if_next(&data) || self.on_data(network, reading, &data))
+            .then_some(data))
     }
 
     /// Handles what has tag rules of its own (RFC 9260 8.5.1). `None` lets the remaining chunks in.

@@ -24,6 +24,17 @@ impl Stored {
     }
 }
 
+/// Writes a chunk's header and its padding, and returns the place of its payload.
+#[inline(always)]
+pub(crate) fn lay_out<'c>(chunk: &'c mut [u8], data: &Data<'_>, length: usize) -> &'c mut [u8] {
+    if let Some(padding) = chunk.last_chunk_mut() {
+        *padding = [0; 4];
+    }
+    let (header, payload) = chunk.split_at_mut(Data::HEADER);
+    header.copy_from_slice(&data.header(length));
+    &mut payload[..length]
+}
+
 /// Positions count octets and wrap around. A chunk that crosses the ring's end also stands whole
 /// beyond it, so that each can be written and read as one slice.
 pub(crate) struct SendBuffer {
@@ -70,6 +81,20 @@ impl SendBuffer {
         position.wrapping_sub(self.base) as usize & (self.size - 1)
     }
 
+    /// Appends `size` octets for the caller to fill, if they fit in one piece as the ring is.
+    #[inline(always)]
+    pub(crate) fn claim(&mut self, size: usize) -> Option<&mut [u8]> {
+        let start = self.offset(self.tail);
+        if self.used() + size > self.size.min(self.capacity) || start + size > self.size {
+            return None;
+        }
+        // Stores are done in order, so one that missed the cache would hold up all that follow it.
+        sigrelay_cpu::prefetch_after::<3>(&self.bytes, start + size);
+        let place = self.bytes.get_mut(start..start + size)?;
+        self.tail = self.tail.wrapping_add(size as u32);
+        Some(place)
+    }
+
     /// Appends a chunk, for which there must be room.
     #[inline(always)]
     pub(crate) fn push(&mut self, data: &Data<'_>, length: usize, write: impl FnOnce(&mut [u8])) {
@@ -78,18 +103,11 @@ impl SendBuffer {
             self.grow();
         }
         let start = self.offset(self.tail);
-        let (header, payload) = self.bytes[start..start + size].split_at_mut(Data::HEADER);
-        header.copy_from_slice(&data.header(length));
-        if let Some(padding) = payload.last_chunk_mut() {
-            *padding = [0; 4];
-        }
-        write(&mut payload[..length]);
+        write(lay_out(&mut self.bytes[start..start + size], data, length));
         if start + size > self.size {
             self.bytes.copy_within(self.size..start + size, 0);
         }
         self.tail = self.tail.wrapping_add(size as u32);
-        // Stores are done in order, so one that missed the cache would hold up all that follow it.
-        sigrelay_cpu::prefetch_after::<3>(&self.bytes, start + size);
     }
 
     #[cold]

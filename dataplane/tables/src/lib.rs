@@ -20,7 +20,7 @@ mod translations;
 pub use accounts::{Account, Accounts};
 pub use availability::{Availability, Service, Standing};
 pub use memory::{
-    Changes, Limits, Memory, Rate, Roaming, Sighting, Subscribers, Update, Updates, mix,
+    Changes, Limits, Memory, Rate, Roaming, Sighting, Sought, Subscribers, Update, Updates, mix,
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use routes::{Alias, Choice, Destination, Hop, Key, Particular, Route, Routes};

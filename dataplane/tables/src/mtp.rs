@@ -112,4 +112,6 @@ timers! {
     test_t1 = 6000 in 4000..=12_000,
     /// Between link tests.
     test_t2 = 60_000 in 30_000..=90_000,
+    /// After a linkset's changeover, for what it has carried to get ahead. Q.704 has no such wait.
+    drain = 800 in 0..=1200,
 }

@@ -40,14 +40,18 @@ impl Sctp {
 }
 
 impl Transport for Sctp {
-    #[inline]
+    #[inline(always)]
     fn receive(&mut self, now: Time, mut take: impl FnMut(usize, Heard<'_>)) -> bool {
-        self.endpoints.receive(now, |at, incoming| match incoming {
-            Incoming::Message(message) => take(at, Heard::Message(message.payload)),
-            Incoming::Event(Event::Up) => take(at, Heard::Up),
-            Incoming::Event(Event::Down(_) | Event::Closing) => take(at, Heard::Down),
-            _ => {}
-        })
+        self.endpoints.receive(
+            now,
+            #[inline(always)]
+            |at, incoming| match incoming {
+                Incoming::Message(message) => take(at, Heard::Message(message.payload)),
+                Incoming::Event(Event::Up) => take(at, Heard::Up),
+                Incoming::Event(Event::Down(_) | Event::Closing) => take(at, Heard::Down),
+                _ => {}
+            },
+        )
     }
 
     #[inline(always)]

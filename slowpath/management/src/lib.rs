@@ -69,14 +69,7 @@ impl Site {
     fn step_aside(&self) {
         // A thread that cannot is only less polite.
         let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
-        if let Ok(mut cores) = rustix::thread::sched_getaffinity(None) {
-            self.operator
-                .cores()
-                .iter()
-                .filter(|&&core| core < rustix::thread::CpuSet::MAX_CPU)
-                .for_each(|&core| cores.unset(core));
-            let _ = rustix::thread::sched_setaffinity(None, &cores);
-        }
+        self.operator.avoid_workers();
     }
 }
 

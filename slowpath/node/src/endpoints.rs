@@ -70,7 +70,7 @@ impl Endpoints {
     }
 
     /// Reads one burst from each port, and runs the timers. Returns whether anything happened.
-    #[inline]
+    #[inline(always)]
     pub fn receive(&mut self, now: Time, mut take: impl FnMut(usize, Incoming<'_>)) -> bool {
         let Self { associations, by_ports, ports, burst, scratch } = self;
         let mut worked = false;
@@ -92,9 +92,14 @@ impl Endpoints {
                 };
                 let Some(&(at, _)) = find(header.source_port).or_else(|| find(0)) else { continue };
                 loop {
-                    let deliver = |message| take(at, Incoming::Message(message));
-                    let receipt =
-                        associations[at].receive(now, ports, &route, packet.bytes, deliver);
+                    let receipt = associations[at].receive(
+                        now,
+                        ports,
+                        &route,
+                        packet.bytes,
+                        #[inline(always)]
+                        |message| take(at, Incoming::Message(message)),
+                    );
                     if associations[at].has_news() {
                         take_news(&mut associations[at], scratch, |news| take(at, news));
                     }

@@ -3,6 +3,7 @@
 //! The same parts run on [threads](Gateway) with the real clock, or in a [simulation](sim).
 
 mod bridge;
+mod cores;
 mod endpoints;
 mod idle;
 mod keepers;
@@ -24,6 +25,7 @@ use sigrelay_io::Port;
 use sigrelay_pipeline::{Shared, Worker};
 use sigrelay_tables::Memory;
 
+pub use cores::pin;
 pub use endpoints::{Endpoints, Incoming};
 pub use idle::{Clock, Idler};
 pub use operator::{Operator, Successor};
@@ -31,7 +33,7 @@ pub use report::Report;
 pub use reshape::Reshaping;
 pub use slow_path::SlowPath;
 pub use stream::MessageStream;
-pub use threads::{Error, Gateway, pin};
+pub use threads::{Error, Gateway};
 pub use users::{Stopped, Subsystem};
 
 /// A node's parts, not yet running.

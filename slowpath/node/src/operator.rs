@@ -121,9 +121,9 @@ impl Operator {
         self.bells.ring_workers(u64::MAX);
     }
 
-    /// The cores that the workers are pinned to.
-    pub fn cores(&self) -> &[usize] {
-        &self.setup.cores[..self.setup.cores.len().min(self.shared.topology.workers)]
+    /// Keeps the calling thread, and any that it starts, off the cores that workers are pinned to.
+    pub fn avoid_workers(&self) {
+        crate::cores::avoid(&self.setup.cores);
     }
 
     /// `config` has been read with the node's present topology as the running one.

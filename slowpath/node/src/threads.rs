@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::UNIX_EPOCH;
 
-use sigrelay_config::{Config, Scheduling};
+use sigrelay_config::Config;
 use sigrelay_firewall::Keepers;
 use sigrelay_pipeline::{Counter, Shared, Worker};
 use sigrelay_wire::sccp::Ssn;
@@ -16,7 +16,9 @@ use crate::bridge::Bridge;
 use crate::idle::Doorbell;
 use crate::keepers::{Ported, watch_calls};
 use crate::operator::{Request, Setup};
-use crate::{Clock, Idler, Node, Operator, Report, Seeds, SlowPath, Stopped, Subsystem, Successor};
+use crate::{
+    Clock, Idler, Node, Operator, Report, Seeds, SlowPath, Stopped, Subsystem, Successor, cores,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -59,34 +61,6 @@ impl Bells {
     }
 }
 
-fn allowed_cores() -> Vec<usize> {
-    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
-}
-
-/// Keeps the calling thread on one core.
-pub fn pin(core: usize) -> Result<(), Error> {
-    let allowed = allowed_cores();
-    if allowed.contains(&core) && core_affinity::set_for_current(core_affinity::CoreId { id: core })
-    {
-        Ok(())
-    } else {
-        Err(Error::Core { core, allowed })
-    }
-}
-
-/// Workers that sleep are left to the scheduler unless cores are named. Those that never sleep
-/// take the last cores, since the system favours the first.
-fn cores(scheduling: &Scheduling) -> Result<Vec<usize>, Error> {
-    let allowed = allowed_cores();
-    match scheduling.cores.iter().find(|core| !allowed.contains(core)) {
-        Some(&core) => Err(Error::Core { core, allowed }),
-        None if scheduling.cores.is_empty() && scheduling.busy_poll => {
-            Ok(allowed.into_iter().rev().collect())
-        }
-        None => Ok(scheduling.cores.clone()),
-    }
-}
-
 /// A running node.
 pub struct Gateway {
     keepers: Keepers,
@@ -97,7 +71,10 @@ pub struct Gateway {
 impl Gateway {
     /// Opens the interfaces and starts the threads. It listens when this returns.
     pub fn start(config: Config) -> Result<Self, Error> {
-        let (cores, busy_poll) = (cores(&config.scheduling)?, config.scheduling.busy_poll);
+        let (cores, busy_poll) = (
+            cores::for_workers(&config.scheduling, config.topology.workers)?,
+            config.scheduling.busy_poll,
+        );
         let (fixed, flows) = (config.fixed(), config.flows());
         let mut ports = sigrelay_io::open(&config.interfaces, &flows, config.topology.workers)?;
         let steerings = ports.iter().flatten().filter_map(|port| port.steering()).collect();
@@ -109,6 +86,8 @@ impl Gateway {
         let Node { shared, workers, slow_path } =
             Node::new(config, ports, Seeds::from_system()?.fresh(), epoch);
         let ported = numbers.map(|settings| Ported::open(settings, &shared)).transpose()?;
+        let _restore = cores::Restore::new()?;
+        cores::avoid(&cores);
         let mut keepers = Keepers::start(&shared, &keeping, &alarms, move || clock.now())?;
         ported.iter().try_for_each(|ported| ported.keep(&mut keepers, &shared, &alarms, clock))?;
         if shared.memory.calls.capacity() > 0 {
@@ -126,7 +105,7 @@ impl Gateway {
         for (id, (worker, idler)) in workers.into_iter().zip(idlers).enumerate() {
             let (core, shared, bells) = (cores.get(id).copied(), shared.clone(), bells.clone());
             threads.push(thread::Builder::new().name(format!("worker-{id}")).spawn(move || {
-                if let Some(Err(error)) = core.map(pin) {
+                if let Some(Err(error)) = core.map(cores::move_to) {
                     tracing::warn!("worker {id} is not pinned: {error}");
                 }
                 run_worker(id, worker, (!busy_poll).then_some(idler), clock, &shared, &bells);

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use sigrelay_pipeline::CROSSING;
 use sigrelay_sctp::Time;
 use sigrelay_tables::{
     Availability, Choice, Destination, Hop, LinksetId, NetworkId, Routes, Service, Standing,
@@ -17,10 +18,8 @@ use crate::timers::Timer;
 
 /// Changes gather for this long for each link, since every one is told of them.
 const GATHER_PER_LINK: Duration = Duration::from_micros(250);
-/// Longer than any T3 or T6.
+/// Longer than any of the timers that set a hold.
 const LONGEST_HOLD: Duration = Duration::from_millis(1300);
-/// Enough for an MSU to cross the rings between workers.
-pub(crate) const CROSSING: Duration = Duration::from_millis(20);
 
 pub(crate) type Place = (NetworkId, Affected);
 
@@ -228,8 +227,14 @@ impl Signalling {
         }
     }
 
-    /// Call it before the linkset's worker is told.
-    pub(crate) fn on_service_change(&mut self, linkset: LinksetId, before: Service) {
+    /// Call it before the linkset's worker is told. If it has `just_carried` traffic, some of that may
+    /// still be on its way beyond the far end, where a shorter route would overtake it.
+    pub(crate) fn on_service_change(
+        &mut self,
+        linkset: LinksetId,
+        before: Service,
+        just_carried: bool,
+    ) {
         let (network, after) = (self.shared.topology[linkset].network, self.service(linkset));
         self.destinations.availability.set(linkset, Standing { service: after, congestion: 0 });
         let wait = match (after, self.shared.topology.workers) {
@@ -241,6 +246,13 @@ impl Signalling {
         for codes in self.destinations.via[linkset.index()].clone() {
             let reach = self.destinations.hop((network, codes), linkset).map(Hop::reach);
             let handicaps = [before, after].map(|service| Choice::handicap(service, reach?));
+            let goes_further = codes != self.shared.topology[linkset].adjacent.into();
+            let drain = self.shared.topology[network].timers.drain;
+            let wait = if just_carried && goes_further && !drain.is_zero() {
+                drain + CROSSING
+            } else {
+                wait
+            };
             self.divert((network, codes), linkset, handicaps, wait);
             self.note_change((network, codes));
         }

@@ -113,9 +113,10 @@ impl Host {
         })
     }
 
-    /// Takes on what its steering has been told.
+    /// Takes on the time, and what its steering has been told.
     #[inline]
-    pub fn refresh(&mut self) {
+    pub fn refresh(&mut self, now: Duration) {
+        self.now = now;
         let latest = self.latest.load();
         if !Arc::ptr_eq(latest, &self.neighbours) {
             (self.neighbours, self.next_round) = (latest.clone(), (Duration::ZERO, 0));
@@ -129,6 +130,23 @@ impl Host {
     #[inline]
     fn owns(&self, address: IpAddr, vlan: Option<u16>) -> bool {
         self.addresses.iter().any(|own| own.network.addr() == address && own.vlan == vlan)
+    }
+
+    /// The local and the remote address and the place of the SCTP packet, in a frame for us that has
+    /// no VLAN, and IPv4 with no option or fragment. [`Host::receive`] would deliver the same.
+    #[inline(always)]
+    pub fn read_usual(&self, frame: &[u8]) -> Option<([[u8; 4]; 2], Range<usize>)> {
+        let (link, rest) = frame.split_first_chunk::<14>()?;
+        let header = rest.first_chunk::<20>()?;
+        let (&[.., remote, local], end) =
+            (header.as_chunks::<4>().0.first_chunk::<5>()?, 14 + usize::from(be16(header, 2)));
+        let is_usual = link[..6] == self.mac
+            && be16(link, 12) == IPV4
+            && (header[0], be16(header, 6) & 0x3fff, header[9]) == (0x45, 0, SCTP)
+            && (34..=frame.len()).contains(&end)
+            && ip::checksum(header, 0) == 0
+            && self.owns(local.into(), None);
+        is_usual.then_some(([local, remote], 34..end))
     }
 
     /// Reads a frame. Any answer goes to `send`.

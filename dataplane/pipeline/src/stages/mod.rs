@@ -16,8 +16,8 @@ use sigrelay_sctp::Time;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::{Facts, Field};
 use sigrelay_tables::{
-    Availability, Choice, Found, Linkset, LinksetId, Lookup, Memory, NetworkId, Particular, Routes,
-    Screen, Subsystems, Target, Topology, Translation, Translations,
+    Availability, Choice, Found, Linkset, LinksetId, Lookup, Memory, Network, NetworkId,
+    Particular, Routes, Screen, Subsystems, Target, Topology, Translation, Translations,
 };
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
@@ -246,15 +246,6 @@ impl<'t> Stages<'t> {
     }
 
     #[inline(always)]
-    fn check_label(&self, from: LinksetId, label: &Label) -> Result<(), Reason> {
-        let network = &self.topology[self.topology[from].network];
-        if !network.variant.holds(PointCode(label.opc.0 | label.dpc.0)) || label.si.0 > 15 {
-            return Err(Reason::InvalidLabel);
-        }
-        if label.ni == network.indicator { Ok(()) } else { Err(Reason::WrongNetwork) }
-    }
-
-    #[inline(always)]
     fn try_process(
         &self,
         from: LinksetId,
@@ -263,7 +254,7 @@ impl<'t> Stages<'t> {
         lookup: Option<&Lookup<'t>>,
         sink: &mut impl Sink,
     ) -> Result<Outcome, Reason> {
-        match self.check_label(from, &msu.label) {
+        match check_label(&self.topology[self.topology[from].network], &msu.label) {
             Err(Reason::WrongNetwork) if self.screen.gate(from).wants.has(Field::Ni) => {
                 return Err(self.screen_foreign(from, msu, sink));
             }
@@ -340,10 +331,15 @@ impl<'t> Stages<'t> {
     #[inline(always)]
     fn route_onward(&self, from: LinksetId, msu: &Msu<'_>) -> Result<Choice, Reason> {
         let choice = self.route(self.topology[from].network, msu)?;
-        if choice.direct || self.topology[choice.linkset].adjacent != self.topology[from].adjacent {
+        if self.leads_on(from, choice) {
             return Ok(choice);
         }
         self.route_elsewhere(&self.topology[from], msu).ok_or(Reason::Circular)
+    }
+
+    #[inline(always)]
+    fn leads_on(&self, from: LinksetId, choice: Choice) -> bool {
+        choice.direct || self.topology[choice.linkset].adjacent != self.topology[from].adjacent
     }
 
     #[cold]
@@ -368,6 +364,14 @@ impl<'t> Stages<'t> {
         let sls = self.topology[network].variant.selecting(label.sls);
         Choice::among(hops, sls, self.availability).ok_or(Reason::Unavailable)
     }
+}
+
+#[inline(always)]
+fn check_label(network: &Network, label: &Label) -> Result<(), Reason> {
+    if !network.variant.holds(PointCode(label.opc.0 | label.dpc.0)) || label.si.0 > 15 {
+        return Err(Reason::InvalidLabel);
+    }
+    if label.ni == network.indicator { Ok(()) } else { Err(Reason::WrongNetwork) }
 }
 
 #[cold]

@@ -3,6 +3,8 @@
 //! Each stage is a loop of its own over a few MSUs, so that their waits for memory overlap. While one
 //! such window's tables are fetched, the window before it is judged and sent.
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 use sigrelay_cpu::{Fetches, accelerated};
 use sigrelay_tables::screen::Facts;
@@ -15,7 +17,7 @@ use super::onward::Onward;
 use crate::stages::{Inlet, Prepared, Ways};
 use crate::{Counter, Notice, Outcome, Reason, Stages};
 
-const STRIDE: usize = 16;
+const STRIDE: usize = 24;
 
 #[inline(always)]
 fn prepare<'m, 't>(
@@ -55,10 +57,8 @@ fn find_ways<'t>(
     ways: &mut Ways<'t>,
     fetches: &mut Fetches,
 ) {
-    let lookups =
-        window[..arrivals.len()].iter_mut().filter_map(|prepared| prepared.lookup.as_mut());
-    for lookup in lookups {
-        lookup.narrow(fetches);
+    for prepared in &mut window[..arrivals.len()] {
+        stages.narrow(prepared, fetches);
     }
     fetches.issue();
     for (arrival, prepared) in arrivals.iter().zip(window) {
@@ -77,11 +77,37 @@ impl Core {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn run_alike(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
-        let Some(first) = batch.first() else { return };
-        let (inlet, ways) = (&mut stages.inlet(first.from), &mut Ways::default());
         self.counters.add(Counter::Received, batch.len() as u64);
+        let passed = accelerated(
+            #[inline(always)]
+            || self.pass_first(stages, batch),
+        );
+        if passed < batch.len() {
+            self.run_windows(stages, &batch[passed..]);
+        }
+    }
+
+    /// Sends on the first MSUs for as long as they need nothing but a route, and returns their count.
+    #[inline(always)]
+    fn pass_first(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) -> usize {
+        let Some(mut inlet) = batch.first().map(|first| stages.inlet(first.from)) else { return 0 };
+        for (at, arrival) in batch.iter().enumerate() {
+            if inlet.from != arrival.from {
+                inlet = stages.inlet(arrival.from);
+            }
+            let Some(choice) = stages.passage(&inlet, &arrival.msu) else { return at };
+            if self.pass(stages, arrival, choice).is_none() {
+                return at;
+            }
+        }
+        batch.len()
+    }
+
+    #[inline(never)]
+    fn run_windows<'t>(&mut self, stages: &Stages<'t>, batch: &[Arrival<'_>]) {
+        let (inlet, ways) = (&mut stages.inlet(batch[0].from), &mut Ways::default());
         let mut room = ArrayVec::<Prepared<'_, '_>, { 2 * STRIDE }>::new();
         room.extend(batch.iter().take(2 * STRIDE).map(|_| Prepared::default()));
         let (mut next, mut ready) = room.split_at_mut(STRIDE.min(batch.len()));
@@ -92,23 +118,24 @@ impl Core {
                 #[inline(always)]
                 || prepare(stages, arrivals, next, inlet, fetches),
             );
-            // Ported numbers are a second round of fetches, for which half of the work is kept.
-            let half = if stages.relays_ported() { waiting.len() / 2 } else { waiting.len() };
-            let mut is_stale = false;
-            for (round, part) in [0..half, half..waiting.len()].into_iter().enumerate() {
-                if !part.is_empty() {
-                    let (waiting, ready) = (&waiting[part.clone()], &mut ready[part]);
-                    is_stale = accelerated(
-                        #[inline(always)]
-                        || self.carry_out(stages, waiting, ready, ways, facts, is_stale),
-                    );
-                }
-                if round == 0 && stages.relays_ported() {
-                    accelerated(
-                        #[inline(always)]
-                        || port(stages, arrivals, next, fetches),
-                    );
-                }
+            let mut carry_out = |part: Range<usize>, ways: &mut Ways<'t>, is_stale| {
+                let (waiting, ready) = (&waiting[part.clone()], &mut ready[part]);
+                accelerated(
+                    #[inline(always)]
+                    || self.carry_out(stages, waiting, ready, ways, facts, is_stale),
+                )
+            };
+            if stages.relays_ported() {
+                // Ported numbers are a second round of fetches, for which half of the work is kept.
+                let half = waiting.len() / 2;
+                let is_stale = carry_out(0..half, ways, false);
+                accelerated(
+                    #[inline(always)]
+                    || port(stages, arrivals, next, fetches),
+                );
+                carry_out(half..waiting.len(), ways, is_stale);
+            } else {
+                carry_out(0..waiting.len(), ways, false);
             }
             accelerated(
                 #[inline(always)]

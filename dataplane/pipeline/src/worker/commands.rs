@@ -121,9 +121,11 @@ impl Core {
                 self.transmit_own(stages, self.slot(link), &label, bytes)
             }
             Command::Close { link, aborts } => self.close(stages, self.slot(link), aborts),
-            Command::Originate { linkset, share, label } => {
-                self.originate(stages, Routed { linkset, share, held: false, label }, bytes)
-            }
+            Command::Originate { linkset, share, label } => self.originate(
+                stages,
+                Routed { linkset, share, wait: super::Wait::Not, label },
+                bytes,
+            ),
             Command::Expire { linkset, place } => self.expire_call(stages, linkset, place),
             Command::Steer { linkset, retrieve } => {
                 let retrieve = retrieve.map(|(link, retrieval)| (self.slot(link), retrieval));

@@ -22,6 +22,11 @@ impl Congestion {
     }
 
     #[inline(always)]
+    pub(super) fn admits_any(&self, filled: usize) -> bool {
+        filled < self.percent * DISCARD[0]
+    }
+
+    #[inline(always)]
     pub(super) fn admits(&self, filled: usize, label: &Label) -> bool {
         let below = |priority: u8| filled < self.percent * DISCARD[usize::from(priority & 3)];
         // MTP's own messages go last, even where labels have no priority.

@@ -10,8 +10,20 @@ use sigrelay_wire::mtp3::Msu;
 use super::{Core, Routed};
 use crate::{Counter, Payload, Stages};
 
-/// Longer than any T3 or T6.
+/// Longer than any of the timers that set a wait.
 const LONGEST_WAIT: Duration = Duration::from_millis(1300);
+
+/// Enough for an MSU to cross the rings between workers.
+pub const CROSSING: Duration = Duration::from_millis(20);
+
+/// How an MSU waits, if its route is one to which traffic is being diverted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wait {
+    Not,
+    /// It was meant for the old route. It leaves [`CROSSING`] before the rest, wherever it is in the queue.
+    AsOld,
+    AsNew,
+}
 
 impl Core {
     /// When an MSU may go on, if that is not yet.
@@ -19,7 +31,9 @@ impl Core {
         let own = self.linksets[header.linkset.index()].as_ref()?;
         let hops = stages.routes.hops(stages.topology[header.linkset].network, header.label.dpc);
         let until = hops.filter(|hop| hop.linkset == header.linkset).map(Hop::held_until).max();
-        until.filter(|&until| until > self.now.max(own.waits_waived_until))
+        let lead = if header.wait == Wait::AsOld { CROSSING.as_nanos() as u64 } else { 0 };
+        Some(Time(until?.0.saturating_sub(lead)))
+            .filter(|&until| until > self.now.max(own.waits_waived_until))
     }
 
     /// Returns whether the MSU now waits.
@@ -50,10 +64,11 @@ impl Core {
         let own = self.linksets[id.index()].as_mut();
         let Some(own) = own.filter(|own| !own.diverted.records.is_empty()) else { return };
         let mut queue = std::mem::replace(&mut own.diverted, std::mem::take(&mut self.spare_queue));
-        for (header, data) in queue.iter() {
+        let of_kind = |wait| queue.iter().filter(move |(header, _)| header.wait == wait);
+        for (header, data) in [Wait::AsOld, Wait::AsNew].into_iter().flat_map(of_kind) {
             self.count(Counter::Dequeued);
             if !self.divert(stages, header, data) {
-                self.reroute(stages, id, &Msu { label: header.label, data });
+                self.reroute(stages, id, &Msu { label: header.label, data }, Wait::Not);
             }
         }
         if let Some(own) =

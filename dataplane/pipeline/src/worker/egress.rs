@@ -2,14 +2,23 @@
 
 use sigrelay_sctp::SendError;
 use sigrelay_tables::{Choice, LinksetId, MAX_MEMBERS, Service};
-use sigrelay_wire::m3ua::{self, Context};
+use sigrelay_wire::m3ua::{self, Context, Data};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Sls};
 
+use super::diversion::Wait;
 use super::ingress::Arrival;
 use super::link::Urgency;
 use super::linkset::Member;
 use super::{Core, Routed};
-use crate::{Counter, Notice, Payload, Reason, Stages, Way};
+use crate::{Counter, Notice, Outcome, Payload, Purpose, Reason, Stages, Way};
+
+impl Routed {
+    #[inline(always)]
+    fn new(choice: Choice, wait: Wait, label: &Label) -> Self {
+        let wait = if choice.held { wait } else { Wait::Not };
+        Self { linkset: choice.linkset, share: choice.share, wait, label: *label }
+    }
+}
 
 impl Core {
     #[inline(always)]
@@ -20,25 +29,43 @@ impl Core {
         label: &Label,
         payload: impl Payload,
     ) {
-        let Choice { linkset, share, held, .. } = choice;
-        if let Some(member) = self.open_lane(choice) {
-            // Its association has ended in this very burst, and the lanes have yet to move.
-            if !self.enqueue(stages, linkset, member, label, payload) {
-                self.hold(stages, Routed { linkset, share, held, label: *label }, payload);
+        match self.write_at_once(choice, label, payload) {
+            Some(slot) => {
+                self.observe_departure(stages, (choice.linkset, slot), Way::Sent, label, payload)
             }
-        } else {
-            self.dispatch_otherwise(
-                stages,
-                Routed { linkset, share, held, label: *label },
-                payload,
-            );
+            None => {
+                self.dispatch_otherwise(stages, Routed::new(choice, Wait::AsNew, label), payload)
+            }
         }
     }
 
+    /// Queues an MSU on its link and returns the slot, if nothing stands in its way. Otherwise it does nothing.
     #[inline(always)]
-    fn open_lane(&self, choice: Choice) -> Option<Member> {
-        let own = self.linksets[choice.linkset.index()].as_ref().filter(|_| !choice.held)?;
-        own.members.get(own.lanes.member(choice.share)).copied()
+    fn write_at_once(
+        &mut self,
+        choice: Choice,
+        label: &Label,
+        payload: impl Payload,
+    ) -> Option<u16> {
+        let own = self.linksets.get(choice.linkset.index())?.as_ref().filter(|_| !choice.held)?;
+        let &Member { slot, ref context } = own.members.get(own.lanes.member(choice.share))?;
+        let link = self.links.get_mut(usize::from(slot))?;
+        if let Some(level2) = &mut link.level2 {
+            link.congestion.admits(level2.buffer.filled(), label).then_some(())?;
+            level2.queue(label, payload).ok()?;
+        } else {
+            let context = context
+                .usual()
+                .filter(|_| link.congestion.admits_any(link.association.queued()))?;
+            let (stream, data) = (link.streams[usize::from(label.sls.0 & 15)], payload.length());
+            let out =
+                link.association.send_in_place(stream, m3ua::PPID, Data::usual_length(data))?;
+            payload.write(Data::emit_usual(context, label, data, out));
+        }
+        if !std::mem::replace(&mut link.dirty, true) {
+            self.dirty.push(slot);
+        }
+        Some(slot)
     }
 
     /// Sends on an MSU in transit, if nothing stands in its way. Otherwise it does nothing.
@@ -49,27 +76,50 @@ impl Core {
         arrival: &Arrival<'_>,
         choice: Choice,
     ) -> Option<()> {
-        let member = self.open_lane(choice).filter(|_| choice.congestion == 0)?;
-        self.write(member, &arrival.msu.label, arrival.msu.data).ok()?;
-        self.touch(member.slot);
-        self.observe_passage(stages, arrival, (choice.linkset, member.slot));
+        (choice.congestion == 0).then_some(())?;
+        let Msu { label, data } = &arrival.msu;
+        match self.write_at_once(choice, label, *data) {
+            Some(slot) => self.observe_passage(stages, arrival, (choice.linkset, slot)),
+            None => {
+                self.dispatch_otherwise(stages, Routed::new(choice, Wait::AsNew, label), *data);
+                self.observe_arrival(stages, arrival, Outcome::Forwarded, Purpose::default);
+            }
+        }
         Some(())
     }
 
     #[inline(always)]
     pub(super) fn deliver(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
-        let choice = Choice { held: header.held, ..Choice::of(header.linkset, Sls(header.share)) };
-        self.dispatch(stages, choice, &header.label, payload);
+        match header.wait {
+            Wait::Not => self.dispatch(
+                stages,
+                Choice::of(header.linkset, Sls(header.share)),
+                &header.label,
+                payload,
+            ),
+            _ => self.dispatch_otherwise(stages, header, payload),
+        }
     }
 
     #[inline(never)]
     fn dispatch_otherwise(&mut self, stages: &Stages<'_>, header: Routed, payload: impl Payload) {
-        if self.linksets[header.linkset.index()].is_none() {
-            self.hand_over(stages, header, payload);
-        } else if !header.held {
-            self.dispatch_without_lane(stages, header, payload);
-        } else if !self.divert(stages, header, payload) {
-            self.deliver(stages, Routed { held: false, ..header }, payload);
+        let Routed { linkset, share, wait, label } = header;
+        let Some(own) = &self.linksets[linkset.index()] else {
+            return self.hand_over(stages, header, payload);
+        };
+        match own.members.get(own.lanes.member(share)) {
+            _ if wait != Wait::Not => {
+                if !self.divert(stages, header, payload) {
+                    self.deliver(stages, Routed { wait: Wait::Not, ..header }, payload);
+                }
+            }
+            Some(&member) => {
+                // Its association has ended in this very burst, and the lanes have yet to move.
+                if !self.enqueue(stages, linkset, member, &label, payload) {
+                    self.hold(stages, header, payload);
+                }
+            }
+            None => self.dispatch_without_lane(stages, header, payload),
         }
     }
 
@@ -174,16 +224,26 @@ impl Core {
         match &self.linksets[header.linkset.index()] {
             // It lost its last link while this was on its way.
             Some(own) if own.service != Service::Up => {
-                self.reroute(stages, header.linkset, &Msu { label: header.label, data });
+                self.reroute(
+                    stages,
+                    header.linkset,
+                    &Msu { label: header.label, data },
+                    Wait::AsOld,
+                );
             }
             _ => self.deliver(stages, header, data),
         }
     }
 
-    /// Routes anew an MSU that was meant for `linkset`. It is older than any that a diversion
-    /// holds, and so does not wait.
+    /// Routes anew an MSU that was meant for `linkset`.
     #[cold]
-    pub(super) fn reroute(&mut self, stages: &Stages<'_>, linkset: LinksetId, msu: &Msu<'_>) {
+    pub(super) fn reroute(
+        &mut self,
+        stages: &Stages<'_>,
+        linkset: LinksetId,
+        msu: &Msu<'_>,
+        wait: Wait,
+    ) {
         let (topology, label) = (stages.topology, &msu.label);
         let changes_protocol =
             |to: LinksetId| topology[to].mtp.is_some() != topology[linkset].mtp.is_some();
@@ -192,7 +252,7 @@ impl Core {
                 Reason::Unavailable
             }
             Ok(choice) => {
-                return self.dispatch(stages, Choice { held: false, ..choice }, label, msu.data);
+                return self.deliver(stages, Routed::new(choice, wait, label), msu.data);
             }
             Err(reason) => reason,
         };

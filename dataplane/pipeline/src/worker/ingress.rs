@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use hashbrown::HashSet;
+use sigrelay_cpu::accelerated;
 use sigrelay_io::{Burst, ByEnds, Content, Envelope};
 use sigrelay_sctp::{Receipt, answer_stray};
 use sigrelay_tables::{LinksetId, Topology};
@@ -14,7 +15,7 @@ use super::{Core, Misdirected};
 use crate::{Counter, Fault, Stages, route_of};
 
 /// MSUs gather until there are this many.
-const BATCH: usize = 128;
+const BATCH: usize = 256;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 
@@ -111,7 +112,10 @@ impl Core {
             };
             match self.directory.find(envelope, local, remote).filter(|_| remote != 0) {
                 Some(Place { worker, slot }) => match &mut self.outboxes[usize::from(worker)] {
-                    None => self.take_packet(stages, slot, envelope, content, bytes, &mut batch),
+                    None => accelerated(
+                        #[inline(always)]
+                        || self.take_packet(stages, slot, envelope, content, bytes, &mut batch),
+                    ),
                     Some(outbox) => {
                         let header = Misdirected { slot, envelope: *envelope, content };
                         if !outbox.packets.push(header, bytes) {
@@ -168,7 +172,7 @@ impl Core {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_packet<'p>(
         &mut self,
         stages: &Stages<'_>,
@@ -185,19 +189,26 @@ impl Core {
                 Content::Sctp { .. } => {
                     let mut reader = Reader {
                         slot,
+                        sole: link.adaptation.sole_context(),
                         adaptation: &mut link.adaptation,
                         level2: link.level2.as_deref_mut(),
                         punts: &mut self.punts,
                         counters: &self.counters,
                         now,
                     };
-                    let deliver = |message| reader.read(message, |msu| batch.push(msu));
                     link.association.receive(
                         now,
                         &mut self.ports,
                         &route_of(envelope),
                         bytes,
-                        deliver,
+                        #[inline(always)]
+                        |message| {
+                            reader.read(
+                                message,
+                                #[inline(always)]
+                                |msu| batch.push(msu),
+                            )
+                        },
                     )
                 }
                 Content::TooBig { mtu } => {
@@ -234,6 +245,7 @@ impl Core {
             let Some(message) = link.association.next_released(&mut spare) else { break };
             let mut reader = Reader {
                 slot,
+                sole: None,
                 adaptation: &mut link.adaptation,
                 level2: link.level2.as_deref_mut(),
                 punts: &mut self.punts,

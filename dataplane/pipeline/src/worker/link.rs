@@ -9,6 +9,7 @@ use sigrelay_wire::mtp3::{Msu, Reach};
 use sigrelay_wire::sua;
 
 use super::congestion::Congestion;
+use super::diversion::Wait;
 use super::level2::Level2;
 use super::{Core, TICK};
 use crate::{Counter, Gaps, Notice, Payload, Punt, Reason, Shared, Stages, ring};
@@ -75,6 +76,13 @@ impl Adaptation {
                 found.ok_or(ErrorCode::InvalidRoutingContext)
             }
         }
+    }
+
+    /// The routing context and the linkset of an M3UA link that has one of each, and accepts DATA.
+    #[inline(always)]
+    pub(super) fn sole_context(&self) -> Option<(u32, LinksetId)> {
+        let [only] = &self.memberships[..] else { return None };
+        Some((only.routing_context?, only.linkset)).filter(|_| only.accepts && !self.is_sua)
     }
 
     /// The linkset that a DATA message has come on.
@@ -341,7 +349,7 @@ impl Core {
                 {
                     self.count(Counter::Dropped(Reason::Overtaken));
                 }
-                Some((linkset, _, msu)) => self.reroute(stages, linkset, &msu),
+                Some((linkset, _, msu)) => self.reroute(stages, linkset, &msu, Wait::AsOld),
             }
         }
         self.spare_message = spare;

@@ -30,6 +30,8 @@ use sigrelay_tables::{LinksetId, Routes, Screen, Subsystems, Topology, Translati
 use sigrelay_wire::mtp3::Label;
 
 pub use assemble::{Channels, workers};
+pub use diversion::CROSSING;
+use diversion::Wait;
 pub use grow::Growth;
 use ingress::{Arrival, Directory};
 use link::Link;
@@ -61,8 +63,7 @@ struct Misdirected {
 struct Routed {
     linkset: LinksetId,
     share: u8,
-    /// Whether its route is one to which traffic is being diverted.
-    held: bool,
+    wait: Wait,
     label: Label,
 }
 

@@ -1,6 +1,7 @@
 //! From one link's messages to MSUs, or to punts.
 
 use sigrelay_sctp::{Message, Time};
+use sigrelay_tables::LinksetId;
 use sigrelay_wire::m3ua::{self, Context, ErrorCode, Kind};
 use sigrelay_wire::sua;
 
@@ -27,11 +28,22 @@ pub(super) struct Reader<'a> {
     pub(super) punts: &'a mut ring::Sender<Punt>,
     pub(super) counters: &'a Counters,
     pub(super) now: Time,
+    /// See [`Adaptation::sole_context`].
+    pub(super) sole: Option<(u32, LinksetId)>,
 }
 
 impl Reader<'_> {
     #[inline(always)]
     pub(super) fn read<'p>(&mut self, message: Message<'p>, keep: impl FnOnce(Arrival<'p>)) {
+        // Joined with the other ways, the label would pass through memory, in pieces that stall its copy.
+        if let Some((own, from)) = self.sole
+            && message.ppid == m3ua::PPID
+            && let Some(m3ua::Data { context, msu }) = m3ua::Data::parse_usual(message.payload)
+            && context.routing_context == Some(own)
+        {
+            self.adaptation.silence = 0;
+            return keep(Arrival { slot: self.slot, from, msu });
+        }
         if let Some(level2) = &mut self.level2 {
             if let Some(msu) = level2.read(self.now, message, self.counters) {
                 keep(Arrival { slot: self.slot, from: level2.linkset, msu });
@@ -39,19 +51,18 @@ impl Reader<'_> {
             return;
         }
         self.adaptation.silence = 0;
-        // Joined with the other way, the label would pass through memory, in pieces that stall its copy.
-        if message.ppid == m3ua::PPID
-            && !self.adaptation.is_sua
-            && let Some(m3ua::Data { context, msu }) = m3ua::Data::parse_usual(message.payload)
-            && let Ok(from) = self.adaptation.linkset_for(&context)
-        {
-            return keep(Arrival { slot: self.slot, from, msu });
-        }
-        self.read_adapted(message, keep);
+        self.read_adapted(message.stream, message.ppid, message.payload, keep);
     }
 
     #[inline(never)]
-    fn read_adapted<'p>(&mut self, message: Message<'p>, keep: impl FnOnce(Arrival<'p>)) {
+    fn read_adapted<'p>(
+        &mut self,
+        stream: u16,
+        ppid: u32,
+        payload: &'p [u8],
+        keep: impl FnOnce(Arrival<'p>),
+    ) {
+        let message = Message { stream, ppid, payload };
         if self.adaptation.is_sua
             || !is_of(m3ua::PPID, &message)
             || Kind::claimed(message.payload) != Some(Kind::Data)

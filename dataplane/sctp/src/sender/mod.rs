@@ -10,7 +10,7 @@ use sigrelay_wire::sctp::{Data, Tsn};
 use sigrelay_wire::tlv::{Writer, padded};
 
 use crate::path::{Path, Paths};
-use crate::send_buffer::{SendBuffer, Stored};
+use crate::send_buffer::{SendBuffer, Stored, lay_out};
 use crate::{SendError, Tuning};
 
 /// How many of the latest chunks have their sizes kept apart.
@@ -193,6 +193,31 @@ impl Sender {
         let sequence = std::mem::replace(next, next.wrapping_add(1));
         self.progress.queued += u64::from(stream != 0);
         Ok(Data { flags: Data::WHOLE, tsn: self.next_tsn, stream, sequence, ppid, payload: &[] })
+    }
+
+    /// Queues a message for the caller to fill in, if nothing is in the way.
+    #[inline(always)]
+    pub(crate) fn queue_in_place(
+        &mut self,
+        stream: u16,
+        ppid: u32,
+        length: u16,
+    ) -> Option<&mut [u8]> {
+        let (next, size) =
+            (self.sequences.get_mut(usize::from(stream))?, Data::HEADER + padded(length.into()));
+        let chunk = self.buffer.claim(size)?;
+        let data = Data {
+            flags: Data::WHOLE,
+            tsn: self.next_tsn,
+            stream,
+            sequence: *next,
+            ppid,
+            payload: &[],
+        };
+        (*next, self.next_tsn) = (data.sequence.wrapping_add(1), data.tsn + 1);
+        self.progress.queued += u64::from(stream != 0);
+        self.recent[data.tsn.0 as usize % RECENT] = size as u16 | u16::from(stream != 0);
+        Some(lay_out(chunk, &data, length.into()))
     }
 
     #[inline(always)]

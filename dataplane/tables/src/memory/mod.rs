@@ -11,7 +11,7 @@ use sigrelay_wire::Digits;
 
 pub use changes::Changes;
 pub use limits::{Limits, Rate};
-pub use subscribers::{Sighting, Subscribers};
+pub use subscribers::{Sighting, Sought, Subscribers};
 pub use updates::{Update, Updates};
 
 use crate::isup::Calls;

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
+use sigrelay_cpu::Fetches;
 use sigrelay_wire::Digits;
 
 use super::{Changes, mix, place};
@@ -48,7 +49,7 @@ impl Sighting {
 
     #[inline(always)]
     fn of(imsi: u64, node: u64, seconds: u32, flags: u8) -> Self {
-        let [imsi, node] = [imsi, node].map(Digits::from_compact);
+        let (imsi, node) = (Digits::from_compact(imsi), Digits::from_compact(node));
         Self { imsi, seconds, node, has_left: flags & 1 != 0, is_packet: flags & 2 != 0 }
     }
 
@@ -84,8 +85,44 @@ struct Line {
     nodes: [AtomicU64; WAYS],
     seconds: [AtomicU32; WAYS],
     flags: [AtomicU8; WAYS],
-    /// The [marks](mark) of the subscribers whose sequence starts here, and who are not in this pair.
+    /// The [marks](mark) of the subscribers whose sequence starts here, and who are in another line.
     displaced: AtomicU8,
+}
+
+impl Line {
+    /// A bit for the way that has this IMSI. It takes no branch, since the way is too random to predict.
+    #[inline(always)]
+    fn hits(&self, imsi: u64) -> u32 {
+        let [a, b, c] = &self.imsis;
+        u32::from(a.load(Acquire) == imsi)
+            | u32::from(b.load(Acquire) == imsi) << 1
+            | u32::from(c.load(Acquire) == imsi) << 2
+    }
+
+    #[inline(always)]
+    fn has_displaced(&self, hash: u64) -> bool {
+        self.displaced.load(Acquire) & mark(hash) != 0
+    }
+
+    #[inline(always)]
+    fn at(&self, way: usize) -> Option<Sighting> {
+        let (imsi, node) = (self.imsis.get(way)?.load(Acquire), self.nodes[way].load(Acquire));
+        (imsi != 0 && node != 0).then_some(())?;
+        Some(Sighting::of(
+            imsi,
+            node,
+            self.seconds[way].load(Relaxed),
+            self.flags[way].load(Relaxed),
+        ))
+    }
+}
+
+/// A subscriber whose first line has been asked for.
+#[derive(Clone, Copy)]
+pub struct Sought<'s> {
+    line: &'s Line,
+    imsi: u64,
+    hash: u64,
 }
 
 pub struct Subscribers {
@@ -122,9 +159,24 @@ impl Subscribers {
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, imsi: Digits, fetches: &mut sigrelay_cpu::Fetches) {
-        let line = place(mix(self.secret, imsi.compact()), self.lines.len());
-        [&self.lines[line], &self.lines[line ^ 1]].into_iter().for_each(|line| fetches.push(line));
+    fn seek(&self, imsi: Digits) -> Sought<'_> {
+        let (imsi, hash) = (imsi.compact(), mix(self.secret, imsi.compact()));
+        Sought { line: &self.lines[place(hash, self.lines.len())], imsi, hash }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, imsi: Digits, fetches: &mut Fetches) -> Sought<'_> {
+        let sought = self.seek(imsi);
+        fetches.push(sought.line);
+        sought
+    }
+
+    /// Once the first line has come, asks for the next few, if a search will go on to them.
+    #[inline(always)]
+    pub fn prefetch_further(&self, Sought { line, imsi, hash }: Sought<'_>, fetches: &mut Fetches) {
+        if (line.hits(imsi) == 0) & line.has_displaced(hash) {
+            self.probes(imsi).skip(1).take(3).for_each(|line| fetches.push(&self.lines[line]));
+        }
     }
 
     /// The subscriber's place, or else the free one where the search ends.
@@ -146,28 +198,18 @@ impl Subscribers {
 
     #[inline(always)]
     pub fn at(&self, place: usize) -> Option<Sighting> {
-        let (line, way) = (&self.lines[place / WAYS], place % WAYS);
-        let (imsi, node) = (line.imsis[way].load(Acquire), line.nodes[way].load(Acquire));
-        (imsi != 0 && node != 0).then(|| {
-            Sighting::of(imsi, node, line.seconds[way].load(Relaxed), line.flags[way].load(Relaxed))
-        })
+        self.lines[place / WAYS].at(place % WAYS)
     }
 
     #[inline(always)]
     pub fn get(&self, imsi: Digits) -> Option<Sighting> {
-        let (imsi, hash) = (imsi.compact(), mix(self.secret, imsi.compact()));
-        let first = place(hash, self.lines.len());
-        let (one, other) = (&self.lines[first & !1], &self.lines[first | 1]);
-        // No branch on the way, which is too random to predict.
-        let hits = (0..WAYS).fold(0u32, |hits, way| {
-            hits | u32::from(one.imsis[way].load(Acquire) == imsi) << way
-                | u32::from(other.imsis[way].load(Acquire) == imsi) << (WAYS + way)
-        });
-        match hits {
-            0 if self.lines[first].displaced.load(Acquire) & mark(hash) == 0 => None,
-            0 => self.at(self.find(imsi).filter(|&(_, is_known)| is_known)?.0),
-            _ => self.at((first & !1) * WAYS + hits.trailing_zeros() as usize),
+        let Sought { mut line, imsi, hash } = self.seek(imsi);
+        let mut way = line.hits(imsi).trailing_zeros() as usize;
+        if (way >= WAYS) & line.has_displaced(hash) {
+            let (place, _) = self.find(imsi).filter(|&(_, is_known)| is_known)?;
+            (line, way) = (&self.lines[place / WAYS], place % WAYS);
         }
+        line.at(way)
     }
 
     /// How many subscribers are known, and how many have had to make room.
@@ -194,7 +236,7 @@ impl Subscribers {
             };
             let hash = mix(self.secret, imsi);
             let first = super::place(hash, self.lines.len());
-            if place / WAYS / 2 != first / 2 {
+            if place / WAYS != first {
                 self.lines[first].displaced.fetch_or(mark(hash), AcqRel);
             }
             if self.lines[place / WAYS].imsis[place % WAYS]

@@ -50,13 +50,20 @@ fn sealed(key: u64, imsi: u64, node: u64) -> u64 {
 }
 
 #[inline(always)]
+fn is_alive(state: u64, seconds: u32) -> bool {
+    seconds.saturating_sub((state >> 2) as u32) <= LIFETIME
+}
+
+#[inline(always)]
 fn words(entry: &Entry) -> [u64; 4] {
     [entry[0].load(Relaxed), entry[1].load(Relaxed), entry[2].load(Relaxed), entry[3].load(Relaxed)]
 }
 
 #[inline(always)]
 fn store(entry: &Entry, words: [u64; 4]) {
-    entry.iter().zip(words).for_each(|(word, value)| word.store(value, Relaxed));
+    for at in 0..words.len() {
+        entry[at].store(words[at], Relaxed);
+    }
 }
 
 impl Updates {
@@ -88,19 +95,20 @@ impl Updates {
 
     #[inline(always)]
     fn find(&self, key: u64, seconds: u32) -> Option<(&Entry, [u64; 4])> {
-        self.line(key).iter().map(|entry| (entry, words(entry))).find(
-            |&(_, [seal, imsi, node, state])| {
-                seal == sealed(key, imsi, node)
-                    && seconds.saturating_sub((state >> 2) as u32) <= LIFETIME
-            },
-        )
+        for entry in self.line(key) {
+            let words @ [seal, imsi, node, state] = words(entry);
+            if seal == sealed(key, imsi, node) && is_alive(state, seconds) {
+                return Some((entry, words));
+            }
+        }
+        None
     }
 
     /// A dialogue that is used for two updates teaches nothing, since the success of one could be
     /// taken for that of the other.
     #[inline(always)]
     pub fn begin(&self, key: u64, update: &Update, seconds: u32) {
-        let own = [update.imsi, update.node].map(Digits::compact);
+        let own = [update.imsi.compact(), update.node.compact()];
         let (entry, [imsi, node]) = match self.find(key, seconds) {
             Some((entry, [_, imsi, node, _])) => {
                 (entry, if [imsi, node] == own { own } else { [0; 2] })

@@ -13,7 +13,6 @@ mod overflow;
 
 use sigrelay_cpu::Fetches;
 use sigrelay_wire::Digits;
-use smallvec::SmallVec;
 
 use length::{Key, LENGTHS, Length, Lengths};
 use line::{ENTRIES, Line, Probe};
@@ -28,23 +27,23 @@ const MOST_SHARED: usize = 12;
 /// Some lengths in a row. The digits of the shortest choose their line.
 #[derive(Clone, Copy)]
 struct Band {
-    shortest: &'static Length,
+    shortest: Length,
     digits: usize,
     lengths: u32,
 }
 
 impl Band {
     /// The fewest bands that hold all these lengths, the longest first.
-    fn covering(mut lengths: u32) -> SmallVec<[Self; 2]> {
-        let mut bands = SmallVec::new();
+    fn covering(mut lengths: u32) -> Box<[Self]> {
+        let mut bands = Vec::new();
         while let Some(top) = lengths.checked_ilog2() {
             let longer = lengths & ((1 << top) - 1) >> (BAND - 1);
-            let (shortest, digits) = (&LENGTHS[top as usize], Digits::MAX - top as usize);
+            let (shortest, digits) = (LENGTHS[top as usize], Digits::MAX - top as usize);
             bands.push(Self { shortest, digits, lengths: lengths ^ longer });
             lengths = longer;
         }
         bands.reverse();
-        bands
+        bands.into()
     }
 
     /// The two bits of the filter that stand for the prefix with `more` digits than the shortest.
@@ -65,7 +64,7 @@ pub(crate) struct PrefixMap {
     skipped: usize,
     /// For each value of the next few digits, the lengths of the prefixes under it.
     lengths: Box<[Lengths]>,
-    bands: SmallVec<[Band; 2]>,
+    bands: Box<[Band]>,
     overflow: Overflow,
 }
 
@@ -116,7 +115,7 @@ impl PrefixMap {
     fn stem(&self, prefix: Digits) -> (Band, Key) {
         let at = self.bands.iter().position(|band| band.digits <= prefix.len());
         let band = self.bands[at.unwrap_or(0)];
-        (band, Key::new(prefix, band.shortest))
+        (band, Key::new(prefix, &band.shortest))
     }
 
     fn fill(&mut self, mut filed: Vec<Filed>) {
@@ -166,9 +165,13 @@ impl PrefixMap {
         if low & self.shared.1 != self.shared.0 {
             return 0;
         }
-        let all =
-            self.lengths[(low >> (4 * self.skipped % 64)) as usize & (self.lengths.len() - 1)];
-        all.0 & Length::of(digits).bit.wrapping_neg()
+        let all = match &self.lengths[..] {
+            [_, _, ..] => {
+                self.lengths[(low >> (4 * self.skipped % 64)) as usize & (self.lengths.len() - 1)].0
+            }
+            _ => u32::MAX,
+        };
+        all & u32::MAX << (Digits::MAX.wrapping_sub(digits.len()) % 32)
     }
 
     /// The bands that `digits` may have a prefix in, the longest first.
@@ -178,12 +181,40 @@ impl PrefixMap {
         self.bands.iter().filter_map(
             #[inline(always)]
             move |band| {
-                let lengths = std::num::NonZero::new(band.lengths & possible)?.get();
-                let stem = Key::new(digits, band.shortest);
-                let line = &self.lines[stem.home(self.lines.len())];
-                Some(Visit { map: self, band, line, stem, digits, lengths })
+                Some(self.visit(
+                    band,
+                    digits,
+                    std::num::NonZero::new(band.lengths & possible)?.get(),
+                ))
             },
         )
+    }
+
+    #[inline(always)]
+    fn visit<'m>(&'m self, band: &'m Band, digits: Digits, lengths: u32) -> Visit<'m> {
+        let stem = Key::new(digits, &band.shortest);
+        Visit {
+            map: self,
+            band,
+            line: &self.lines[stem.home(self.lines.len())],
+            stem,
+            digits,
+            lengths,
+        }
+    }
+
+    /// It begins the visit again, so that the usual search need not keep that in memory.
+    #[inline(never)]
+    fn find_in_overflow<R>(
+        &self,
+        band: &Band,
+        digits: Digits,
+        take: &mut impl FnMut(usize, u32) -> Option<R>,
+    ) -> Option<R> {
+        let mut candidates =
+            self.visit(band, digits, band.lengths & self.lengths(digits)).candidates();
+        candidates
+            .find_map(|length| take(length.digits(), self.overflow.get(Key::new(digits, length))?))
     }
 
     /// Asks for the lines that a search will read, and returns the first.
@@ -228,7 +259,7 @@ impl PrefixMap {
                 }
             }
             if visit.line.filter() != 0
-                && let found @ Some(_) = visit.find_in_overflow(&mut take)
+                && let found @ Some(_) = self.find_in_overflow(visit.band, digits, &mut take)
             {
                 return found;
             }
@@ -304,12 +335,5 @@ impl<'m> Visit<'m> {
     fn prefetch(self, fetches: &mut Fetches) -> bool {
         let keys = self.candidates().map(|length| Key::new(self.digits, length));
         keys.map(|key| self.map.overflow.prefetch(key, fetches)).count() > 0
-    }
-
-    #[inline(never)]
-    fn find_in_overflow<R>(self, take: &mut impl FnMut(usize, u32) -> Option<R>) -> Option<R> {
-        self.candidates().find_map(|length| {
-            take(length.digits(), self.map.overflow.get(Key::new(self.digits, length))?)
-        })
     }
 }

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::PointCode;
+use sigrelay_wire::sccp::Ssn;
 
 pub use facts::Facts;
 pub use field::{Application, Field, Fields, Kind, Location, Owner, Side, Travel};
@@ -83,7 +84,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let mut cap_subsystems = Ssns::default();
-        cap_subsystems.set(sigrelay_wire::sccp::Ssn(sigrelay_wire::cap::SSN), true);
+        cap_subsystems.set(Ssn(sigrelay_wire::cap::SSN), true);
         Self {
             numbering: Numbering::default(),
             operators: None,
@@ -145,6 +146,8 @@ pub struct Screen {
     named_dpcs: Option<Bits>,
     /// For each key of an operation, what the rules that can match it ask about.
     by_operation: Vec<Fields>,
+    /// For each SSN, whether it is CAP's or INAP's.
+    intelligent: [bool; 256],
     hits: Arc<Hits>,
     /// The linksets that this screen no longer knows, in order, and the one that does, while they leave.
     former: (Vec<LinksetId>, Weak<Self>),
@@ -255,6 +258,10 @@ impl Screen {
             gates,
             named_dpcs: named_dpcs(in_use.clone()),
             by_operation: wanted_by(in_use, Field::MapOperation, 257),
+            // INAP has 12, and often 241.
+            intelligent: std::array::from_fn(|ssn| {
+                matches!(ssn, 12 | 241) || settings.cap_subsystems.contains(Ssn(ssn as u8))
+            }),
             hits: Hits::new(rules.into_iter().map(|rule| rule.name).collect(), threads).into(),
             former: Default::default(),
             settings,
@@ -286,6 +293,11 @@ impl Screen {
     #[inline(always)]
     pub fn asks_whereabouts(&self, Operation(code): Operation) -> bool {
         self.by_operation[usize::from(code) + 1].meets(Fields::WHEREABOUTS)
+    }
+
+    #[inline(always)]
+    pub fn is_intelligent(&self, Ssn(ssn): Ssn) -> bool {
+        self.intelligent[usize::from(ssn)]
     }
 
     /// How many rules there are, without the default action.

@@ -6,8 +6,12 @@ use sigrelay_wire::Digits;
 const DEEPER: u32 = 1 << 31;
 const NONE: u32 = DEEPER - 1;
 
-/// The first node is the root. Each entry has the value of the longest prefix that leads to it.
-pub(super) struct Trie(Vec<[u32; 256]>);
+/// Each entry has the value of the longest prefix that leads to it.
+pub(super) struct Trie {
+    /// The first two steps at once.
+    root: Box<[[u32; 256]; 256]>,
+    nodes: Vec<[u32; 256]>,
+}
 
 impl Trie {
     /// The longest prefix that it takes.
@@ -31,17 +35,26 @@ impl Trie {
             let step = if prefix.len() % 2 == 1 { 16 } else { 256 };
             nodes[node].iter_mut().skip(last).step_by(step).for_each(|entry| *entry = value);
         }
-        Self(nodes)
+        let mut root: Box<[_; 256]> = vec![[NONE; 256]; 256]
+            .try_into()
+            .unwrap_or_else(|_| unreachable!("it has this length"));
+        for (row, &entry) in root.iter_mut().zip(&nodes[0]) {
+            *row = if entry < DEEPER { [entry; 256] } else { nodes[(entry ^ DEEPER) as usize] };
+        }
+        Self { root, nodes }
     }
 
     /// For digits that are [filled](Digits::filled). Returns the mask of those that it has looked at, too.
     #[inline(always)]
     pub(super) fn longest(&self, digits: u64) -> (Option<u32>, u64) {
         // No prefix has the digit that stands for those past the end.
-        let (mut rest, mut entry, mut unseen) =
-            (digits >> 8, self.0[0][usize::from(digits as u8)], u64::MAX << 8);
+        let (mut rest, mut entry, mut unseen) = (
+            digits >> 16,
+            self.root[usize::from(digits as u8)][usize::from((digits >> 8) as u8)],
+            u64::MAX << 16,
+        );
         while entry >= DEEPER {
-            entry = self.0[(entry ^ DEEPER) as usize][usize::from(rest as u8)];
+            entry = self.nodes[(entry ^ DEEPER) as usize][usize::from(rest as u8)];
             (rest, unseen) = (rest >> 8, unseen << 8);
         }
         ((entry != NONE).then_some(entry), !unseen)

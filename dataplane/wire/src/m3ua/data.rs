@@ -6,6 +6,21 @@ use crate::tlv::{self, padded};
 use crate::{be16, be32};
 
 const LABEL: usize = 12;
+/// What comes before the user's data, with a routing context and no other parameter.
+const USUAL: usize = HEADER + 8 + 4 + LABEL;
+
+/// The start of that parameter, for `data` octets after the label.
+#[inline(always)]
+fn protocol_data(label: &Label, data: usize) -> [u8; 4 + LABEL] {
+    let mut fixed = [0; 4 + LABEL];
+    tlv::Writer::new(&mut fixed)
+        .u16(tag::PROTOCOL_DATA)
+        .u16((4 + LABEL + data) as u16)
+        .u32(label.opc.0)
+        .u32(label.dpc.0)
+        .bytes(&[label.si.0, label.ni, label.priority, label.sls.0]);
+    fixed
+}
 
 /// The optional parameters around an MSU.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -84,6 +99,32 @@ impl<'a> Data<'a> {
         Ok(Self { context, msu: Msu { label, data } })
     }
 
+    /// The length of a [usual](Self::parse_usual) message with `data` octets after the label.
+    #[inline(always)]
+    pub fn usual_length(data: usize) -> usize {
+        USUAL + padded(data)
+    }
+
+    /// Writes such a message into exactly that many octets, and returns the place of the `data` octets.
+    #[inline(always)]
+    pub fn emit_usual<'m>(
+        context: u32,
+        label: &Label,
+        data: usize,
+        message: &'m mut [u8],
+    ) -> &'m mut [u8] {
+        let length = message.len();
+        message[length - 4..].fill(0);
+        let (head, rest) = message.split_at_mut(USUAL);
+        tlv::Writer::new(head)
+            .u32(0x0100_0101)
+            .u32(length as u32)
+            .u32(u32::from(tag::ROUTING_CONTEXT) << 16 | 8)
+            .u32(context)
+            .bytes(&protocol_data(label, data));
+        &mut rest[..data]
+    }
+
     pub fn to_vec(&self) -> Vec<u8> {
         let Msu { label, data } = self.msu;
         let mut message = vec![0; self.context.message_length(data.len())];
@@ -93,6 +134,12 @@ impl<'a> Data<'a> {
 }
 
 impl Context {
+    /// The routing context, if there is nothing else.
+    #[inline(always)]
+    pub fn usual(&self) -> Option<u32> {
+        self.routing_context.filter(|_| self.appearance.is_none() && self.correlation.is_none())
+    }
+
     /// The length of a DATA message with `data` octets after the label.
     #[inline]
     pub fn message_length(&self, data: usize) -> usize {
@@ -124,14 +171,7 @@ impl Context {
         if let Some(routing_context) = self.routing_context {
             out.bytes(&number(tag::ROUTING_CONTEXT, routing_context));
         }
-        let mut fixed = [0; 4 + LABEL];
-        tlv::Writer::new(&mut fixed)
-            .u16(tag::PROTOCOL_DATA)
-            .u16((4 + LABEL + data) as u16)
-            .u32(label.opc.0)
-            .u32(label.dpc.0)
-            .bytes(&[label.si.0, label.ni, label.priority, label.sls.0]);
-        let start = out.bytes(&fixed).position();
+        let start = out.bytes(&protocol_data(label, data)).position();
         &mut message[start..start + data]
     }
 }

@@ -86,14 +86,13 @@ impl<'a> Data<'a> {
     pub fn parse(chunk: &Chunk<'a>) -> Result<Self, Malformed> {
         let (fixed, payload) =
             chunk.value.split_first_chunk::<12>().ok_or(Malformed("DATA chunk is cut short"))?;
-        Ok(Self {
-            flags: chunk.flags,
-            tsn: Tsn(be32(fixed, 0)),
-            stream: be16(fixed, 4),
-            sequence: be16(fixed, 6),
-            ppid: be32(fixed, 8),
-            payload,
-        })
+        Ok(Self::of(chunk.flags, fixed, payload))
+    }
+
+    #[inline(always)]
+    pub(super) fn of(flags: u8, fixed: &[u8; 12], payload: &'a [u8]) -> Self {
+        let (stream, sequence) = (be16(fixed, 4), be16(fixed, 6));
+        Self { flags, tsn: Tsn(be32(fixed, 0)), stream, sequence, ppid: be32(fixed, 8), payload }
     }
 
     /// This chunk's header, for a payload of `length` octets.

@@ -4,7 +4,7 @@ mod chunks;
 
 pub use chunks::{Data, Init, InitFixed, Sack, Tsn, cause, parameter};
 
-use sigrelay_cpu::short_sctp_checksum;
+use sigrelay_cpu::sctp_checksum;
 
 use crate::{Malformed, be16, be32, tlv};
 
@@ -68,14 +68,14 @@ impl Header {
 /// Fills in the CRC32c of a packet from [`Header::emit`].
 #[inline]
 pub fn set_checksum(packet: &mut [u8]) {
-    let checksum = short_sctp_checksum(packet).unwrap_or_else(|| crc_fast::crc32_iscsi(packet));
+    let checksum = sctp_checksum(packet).unwrap_or_else(|| crc_fast::crc32_iscsi(packet));
     packet[8..HEADER].copy_from_slice(&checksum.to_le_bytes());
 }
 
 /// Checks the CRC32c (RFC 9260 6.8). It may leave the checksum field zero.
 #[inline]
 pub fn verify_checksum(packet: &mut [u8]) -> bool {
-    if let Some(checksum) = short_sctp_checksum(packet) {
+    if let Some(checksum) = sctp_checksum(packet) {
         return packet[8..HEADER] == checksum.to_le_bytes();
     }
     let Some(field) = packet.get_mut(8..).and_then(|rest| rest.first_chunk_mut::<4>()) else {
@@ -107,6 +107,24 @@ impl<'a> Chunks<'a> {
     #[inline]
     pub fn of_packet(packet: &'a [u8]) -> Self {
         Self::new(packet.get(HEADER..).unwrap_or_default())
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.0.is_empty()
+    }
+
+    /// The next chunk and those after it, if it is DATA with all of its padding.
+    #[inline(always)]
+    pub fn split_data(&self) -> Option<(Data<'a>, Self)> {
+        let (head @ &[kind::DATA, flags, ..], rest) =
+            self.0.0.split_first_chunk::<{ Data::HEADER }>()?
+        else {
+            return None;
+        };
+        let length = usize::from(crate::be16(head, 2)).checked_sub(Data::HEADER)?;
+        let (payload, rest) = rest.split_at_checked(tlv::padded(length))?;
+        Some((Data::of(flags, head.last_chunk()?, payload.get(..length)?), Self::new(rest)))
     }
 }
 

@@ -86,24 +86,16 @@ impl<'a> Message<'a> {
             return None;
         };
         let (portion, rest) = rest.split_first_chunk()?;
-        let (&head, contents) = rest.split_first_chunk::<12>()?;
-        let ([.., invoke_id, _, _, code, _, _], size) = (head, contents.len() as u8);
-        let [all, one] = [10, 8].map(|more| size.wrapping_add(more));
-        let expected = [
-            COMPONENTS,
-            all,
-            INVOKE,
-            one,
-            INTEGER,
-            1,
-            invoke_id,
-            INTEGER,
-            1,
-            code & 127,
-            SEQUENCE,
-            size,
-        ];
-        (usize::from(length) == fields.len() && contents.len() < 118 && head == expected)
+        let (&head, after) = rest.split_first_chunk()?;
+        let (&[1, code @ ..=127, SEQUENCE, size @ ..118], contents) = after.split_first_chunk()?
+        else {
+            return None;
+        };
+        // The two lengths follow from the argument's, and any invoke identifier will do.
+        let expected = u64::from_le_bytes([COMPONENTS, 10, INVOKE, 8, INTEGER, 1, 0xff, INTEGER])
+            + u64::from(size) * 0x0100_0100;
+        let is_usual = u64::from_le_bytes(head) | 0xff << 48 == expected;
+        (is_usual && usize::from(length) == fields.len() && usize::from(size) == contents.len())
             .then_some(())?;
         let message = Self {
             package: BEGIN,

@@ -5,15 +5,14 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use sigrelay_dpdk::Settings;
 
+use crate::memif::EAL;
 use crate::trials::Run;
 
 /// Half of a memif ring, so that the forwarder never has to drop one.
-const WINDOW: usize = 512;
+const WINDOW: usize = 256;
 
 pub(crate) fn run(device: &str, length: usize, core: usize, seconds: u32) -> anyhow::Result<()> {
-    let arguments = format!(
-        "--no-huge -m 512 --no-pci --no-shconf --no-telemetry --lcores=0@{core} --vdev={device}"
-    );
+    let arguments = format!("{} --no-telemetry --lcores=0@{core} --vdev={device}", EAL.join(" "));
     sigrelay_dpdk::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>())?;
     let name = device.split(',').next().unwrap_or_default();
     let mut queues =

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use anyhow::ensure;
 
-use crate::trials::{Bench, Run, Trial};
+use crate::bench::Bench;
+use crate::trials::{Run, Trial};
 
 /// In percent of the top rate.
 const LOADS: [u32; 5] = [10, 30, 50, 70, 90];
@@ -28,20 +29,37 @@ fn median(runs: &[Run], figure: impl Fn(&Run) -> f64) -> f64 {
     all[all.len() / 2]
 }
 
-fn measure(bench: &mut Bench, trial: Trial) -> anyhow::Result<Curve> {
-    let mut runs = |pace: Option<f64>| {
-        bench.pace = pace;
-        let runs =
-            (0..ROUNDS).map(|_| bench.run_patiently(trial)).collect::<Result<Vec<_>, _>>()?;
-        ensure!(runs.iter().all(|run| run.clean), "{} has lost MSUs", trial.name());
-        Ok(runs)
-    };
-    let top = median(&runs(None)?, |run| run.rate);
-    let point = |load: &u32| {
-        let runs = runs(Some(top * f64::from(*load) / 100.0))?;
-        Ok([median(&runs, |run| run.latency_us.p50), median(&runs, |run| run.latency_us.p99)])
-    };
-    Ok(Curve { top, points: LOADS.iter().map(point).collect::<anyhow::Result<_>>()? })
+/// The runs of each node. `pace` is given its place.
+fn runs(
+    bench: &mut Bench,
+    pace: impl Fn(usize) -> Option<f64>,
+) -> anyhow::Result<[Vec<Run>; NODES.len()]> {
+    let (entries, mut all) = (
+        std::array::from_fn::<_, { NODES.len() }, _>(|at| (NODES[at].0, pace(at))),
+        NODES.map(|_| Vec::new()),
+    );
+    for _ in 0..ROUNDS {
+        for ((own, run), (trial, _)) in all.iter_mut().zip(bench.round(&entries)?).zip(entries) {
+            ensure!(run.clean, "{} has lost MSUs", trial.name());
+            own.push(run);
+        }
+    }
+    Ok(all)
+}
+
+fn measure(bench: &mut Bench) -> anyhow::Result<[Curve; NODES.len()]> {
+    let mut curves = runs(bench, |_| None)?
+        .map(|runs| Curve { top: median(&runs, |run| run.rate), points: Vec::new() });
+    for load in LOADS {
+        let all = runs(bench, |at| Some(curves[at].top * f64::from(load) / 100.0))?;
+        for (curve, runs) in curves.iter_mut().zip(all) {
+            curve.points.push([
+                median(&runs, |run| run.latency_us.p50),
+                median(&runs, |run| run.latency_us.p99),
+            ]);
+        }
+    }
+    Ok(curves)
 }
 
 /// From 1 µs to 1 s, on a logarithmic scale.
@@ -89,8 +107,7 @@ fn plot(curves: &[Curve]) -> Result<String, std::fmt::Error> {
 
 /// Prints the figures, and draws them in `file`.
 pub(crate) fn run(bench: &mut Bench, file: &Path) -> anyhow::Result<()> {
-    let curves =
-        NODES.iter().map(|&(trial, ..)| measure(bench, trial)).collect::<Result<Vec<_>, _>>()?;
+    let curves = measure(bench)?;
     println!("workload   load    a second  median, µs     99%, µs");
     for (curve, (trial, ..)) in curves.iter().zip(NODES) {
         for (load, [median, high]) in LOADS.into_iter().zip(&curve.points) {

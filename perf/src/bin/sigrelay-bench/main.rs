@@ -1,8 +1,12 @@
 //! Runs the benchmark's workloads side by side. `scripts/bench` builds and starts it.
 
+mod bench;
 mod console;
+mod entrant;
+mod files;
 mod frames;
 mod latency;
+mod memif;
 mod ported;
 mod process;
 mod scale;
@@ -16,8 +20,9 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use bench::Bench;
 use table::Table;
-use trials::{Bench, Trial};
+use trials::Trial;
 
 #[derive(Parser)]
 struct Options {
@@ -64,20 +69,18 @@ fn run(options: Options) -> anyhow::Result<()> {
         return latency::run(&mut bench, file);
     }
     let trials = <Trial as clap::ValueEnum>::value_variants().iter();
-    let trials: Vec<Trial> = trials
+    let entries: Vec<_> = trials
         .filter(|trial| {
             options.only.is_empty()
                 && **trial != Trial::Scale
                 && (trial.is_basic() || !options.quick)
                 || options.only.contains(trial)
         })
-        .copied()
+        .map(|&trial| (trial, None))
         .collect();
     let mut table = Table::default();
-    // Taking turns spreads the machine's moods over all the workloads.
     for round in 1..=if options.quick { 1 } else { 5 } {
-        for &trial in &trials {
-            let run = bench.run_patiently(trial)?;
+        for (&(trial, _), run) in entries.iter().zip(bench.round(&entries)?) {
             eprintln!(
                 "run {round} of {}: {:.0} a second{}",
                 trial.name(),
@@ -87,7 +90,7 @@ fn run(options: Options) -> anyhow::Result<()> {
             table.add(trial, run);
         }
     }
-    table.compilation = bench.compilation;
+    table.compilation = bench.files.compilation;
     println!("{}", if options.json { table.json().to_string() } else { table.to_string() });
     anyhow::ensure!(table.is_complete(), "a workload had no run without loss");
     Ok(())

@@ -9,9 +9,9 @@ use std::time::Instant;
 use anyhow::ensure;
 use serde::Serialize;
 
+use crate::files::PREFIXES;
 use crate::workloads;
 
-pub(crate) const PREFIXES: &str = "ported-prefixes.csv";
 pub(crate) const CALLED: &str = "called.csv";
 pub(crate) const SETTINGS: &str = "[portability]\nfile = \"numbers\"\ncountry_code = \"999\"\nown_routing_numbers = [\"d100\"]\nrelay = {}\n";
 const SIZES: [usize; 2] = [10_000_000, 100_000_000];
@@ -46,11 +46,10 @@ fn write_rows(
     Ok(out.into_inner()?.sync_all()?)
 }
 
-/// Writes the workload's files beside its configuration.
-pub(crate) fn prepare(sigrelay: &Path, config: &Path) -> anyhow::Result<Compilation> {
+pub(crate) fn prepare(sigrelay: &Path, directory: &Path) -> anyhow::Result<Compilation> {
     let (mut random, mut called, plain) =
         (fastrand::Rng::with_seed(3), Vec::new(), workloads::prefixes(workloads::PREFIXES)?);
-    write_rows(&config.with_file_name(PREFIXES), "prefix,point_code,ssn", |out| {
+    write_rows(&directory.join(PREFIXES), "prefix,point_code,ssn", |out| {
         for (prefix, rest) in plain.lines().skip(1).filter_map(|row| row.split_once(',')) {
             let span = 10u64.pow(14 - prefix.len() as u32);
             let first = prefix.parse::<u64>()? * span;
@@ -59,13 +58,13 @@ pub(crate) fn prepare(sigrelay: &Path, config: &Path) -> anyhow::Result<Compilat
         }
         Ok(())
     })?;
-    write_rows(&config.with_file_name(CALLED), "prefix", |out| {
+    write_rows(&directory.join(CALLED), "prefix", |out| {
         Ok(called.iter().try_for_each(|number| writeln!(out, "{number}"))?)
     })?;
     // With no other tables, whose reading would be timed too.
-    let bare = config.with_file_name("bare.toml");
+    let bare = directory.join("bare.toml");
     fs::write(&bare, workloads::relay("kind = \"raw\"", 0, true, false) + SETTINGS)?;
-    let (csv, mut seconds) = (config.with_file_name("numbers.csv"), [0.0; 2]);
+    let (csv, mut seconds) = (directory.join("numbers.csv"), [0.0; 2]);
     for (size, seconds) in SIZES.into_iter().zip(&mut seconds) {
         write_rows(&csv, "number,routing_number", |out| {
             let mut all = called
@@ -88,6 +87,6 @@ pub(crate) fn prepare(sigrelay: &Path, config: &Path) -> anyhow::Result<Compilat
     fs::remove_file(csv)?;
     Ok(Compilation {
         seconds,
-        octets_each: fs::metadata(config.with_file_name("numbers"))?.len() as f64 / SIZES[1] as f64,
+        octets_each: fs::metadata(directory.join("numbers"))?.len() as f64 / SIZES[1] as f64,
     })
 }

@@ -1,6 +1,6 @@
 //! Child processes that end with the benchmark.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ impl Process {
     pub(crate) fn start(command: &mut Command) -> anyhow::Result<Self> {
         let (name, log) =
             (command.get_program().display().to_string(), tempfile::NamedTempFile::new()?);
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log.reopen()?);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.reopen()?);
         let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
         let output = BufReader::new(child.stdout.take().context("no pipe")?);
         Ok(Self { child, output, log, name })
@@ -55,13 +55,23 @@ impl Process {
         Ok(())
     }
 
-    pub(crate) fn terminate(&self) -> anyhow::Result<()> {
-        Ok(kill_process(Pid::from_child(&self.child), Signal::TERM)?)
+    pub(crate) fn signal(&self, signal: Signal) -> anyhow::Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
+    /// Gives it an empty line.
+    pub(crate) fn nudge(&self) -> anyhow::Result<()> {
+        self.child
+            .stdin
+            .as_ref()
+            .context("no pipe")?
+            .write_all(b"\n")
+            .with_context(|| self.failure())
     }
 
     /// A gateway's counters.
     pub(crate) fn report(&mut self) -> anyhow::Result<Report> {
-        kill_process(Pid::from_child(&self.child), Signal::USR1)?;
+        self.signal(Signal::USR1)?;
         self.json()
     }
 

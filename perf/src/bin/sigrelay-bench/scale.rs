@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::process::Process;
 use crate::workloads::{PAIRS, receiver, sender};
 
-pub(crate) const PREFIXES: (&str, usize) = ("scale-prefixes.csv", 10_000_000);
+pub(crate) const PREFIXES: usize = 10_000_000;
 pub(crate) const RULES: usize = 100_000;
 const FIRST_PORT: u32 = 10_000;
 const ROUTES: u32 = 16_000;
@@ -39,7 +39,7 @@ pub(crate) fn start_peers(sigrelay: &Path, core: usize) -> anyhow::Result<Proces
     let mut command = Command::new("taskset");
     command.args(["-c", &core.to_string(), "nice", "-n", "19"]).arg(sigrelay);
     command.args("load --json --node 127.0.0.1:2905 --local 127.0.0.2 --mix isup".split(' '));
-    command.args("--rate 1 --window 64 --seconds 600 --timeout 60".split(' '));
+    command.args("--rate 1 --window 64 --seconds 3600 --timeout 600".split(' '));
     for (at, peer) in quiet().into_iter().enumerate() {
         let side = if at == 0 { "--sender" } else { "--receiver" };
         command.arg(side).arg(format!("pc={peer},port={},rc={peer}", FIRST_PORT + peer));

@@ -115,15 +115,16 @@ pub(crate) fn sightings() -> impl Iterator<Item = Sighting> {
 
 /// A tenth of the rules allow operations of the traffic from some of its calling numbers. The rest
 /// discard, and the traffic matches none of those in full. The ready policy follows them.
-pub(crate) fn firewall(rules: usize, prefixes: &str) -> String {
+pub(crate) fn firewall(rules: usize) -> String {
     let mut random = fastrand::Rng::with_seed(2);
     let senders = Vec::from_iter((0..PAIRS).map(|pair| sender(pair).to_string()));
     let mut text = format!(
-        "[[translation]]\nfile = {prefixes:?}\nroute_on = \"ssn\"\n\
+        "[[translation]]\nfile = {:?}\nroute_on = \"ssn\"\n\
          [firewall]\ncountry_code = \"999\"\n\
          reports = {{ file = \"violations.jsonl\" }}\nsubscribers = {{ file = \"subscribers\" }}\n\
          [interconnect]\nlinksets = {senders:?}\npartners = \"partners.csv\"\n\
-         own_numbers = [\"9993\"]\nown_imsis = [\"00101\"]\n"
+         own_numbers = [\"9993\"]\nown_imsis = [\"00101\"]\n",
+        crate::files::PREFIXES
     );
     for rule in 0..rules {
         let (from, foreign) =
@@ -168,7 +169,7 @@ pub(crate) fn firewall(rules: usize, prefixes: &str) -> String {
 }
 
 /// OsmoSTP relaying between this many pairs of TCP clients.
-pub(crate) fn osmo(pairs: u32) -> String {
+pub(crate) fn osmo(pairs: u32, [node, far]: [&str; 2]) -> String {
     let peers = (0..pairs).flat_map(|pair| [sender(pair), receiver(pair)]);
     let each = |part: &dyn Fn(u32, String) -> String| -> String {
         peers
@@ -178,7 +179,7 @@ pub(crate) fn osmo(pairs: u32) -> String {
     };
     let asps = each(&|peer, _| {
         format!(
-            " asp p{peer} {peer} 2905 m3ua tcp\n  remote-ip {PEERS}\n  local-ip {NODE}\n  role sg\n  transport-role server\n"
+            " asp p{peer} {peer} 2905 m3ua tcp\n  remote-ip {far}\n  local-ip {node}\n  role sg\n  transport-role server\n"
         )
     });
     let servers = each(&|peer, code| {
@@ -186,7 +187,7 @@ pub(crate) fn osmo(pairs: u32) -> String {
     });
     let routes = each(&|peer, code| format!("  update route {code} 7.255.7 linkset s{peer}\n"));
     format!(
-        "log stderr\n logging level set-all error\nline vty\n bind 127.0.0.1\ncs7 instance 0\n point-code 0.0.2\n\
-         {asps}{servers} route-table system\n{routes} listen m3ua 2905 tcp\n  local-ip {NODE}\n"
+        "log stderr\n logging level set-all error\nline vty\n bind 127.0.0.{pairs}\ncs7 instance 0\n point-code 0.0.2\n\
+         {asps}{servers} route-table system\n{routes} listen m3ua 2905 tcp\n  local-ip {node}\n"
     )
 }

@@ -128,7 +128,13 @@ impl Signalling {
                 shared.topology[id].name,
                 if open { "available" } else { "unavailable" }
             );
-            self.on_service_change(id, if open { Service::Down } else { Service::Up });
+            // Any other changeover has waited for T1 or T2 already.
+            let just_carried = !open && matches!(retrieve, Some((_, Retrieval::After(_))));
+            self.on_service_change(
+                id,
+                if open { Service::Down } else { Service::Up },
+                just_carried,
+            );
         }
         if turns && !open {
             // Q.704 13.2.2 i: a neighbour is told before it is sent the traffic.

@@ -2,7 +2,7 @@
 
 use sigrelay_cpu::Fetches;
 use sigrelay_tables::screen::{Operators, Owner, Side};
-use sigrelay_tables::{Roaming, Update, Updates};
+use sigrelay_tables::{Roaming, Sought, Update, Updates};
 use sigrelay_wire::map::{Operation, Role};
 use sigrelay_wire::{Digits, Number, tcap};
 
@@ -18,7 +18,7 @@ struct Lesson<'l> {
     seconds: u32,
 }
 
-impl Stages<'_> {
+impl<'t> Stages<'t> {
     /// Asks for what the judgement of a message, and its lesson, will look up.
     #[inline(always)]
     pub(super) fn fetch_memory(
@@ -26,22 +26,20 @@ impl Stages<'_> {
         transaction: &Transaction<'_>,
         calling: Digits,
         fetches: &mut Fetches,
-    ) {
+    ) -> Option<Sought<'t>> {
         let (Some(roaming), Kind::Invoke(operation)) =
             (&self.memory.roaming, transaction.first.kind)
         else {
-            return;
+            return None;
         };
-        if self.screen.asks_whereabouts(operation)
-            && let Some(imsi) = transaction.first.identities.get(Role::Imsi)
-        {
-            roaming.subscribers.prefetch(imsi.digits(), fetches);
-            if UPDATES.contains(&operation) {
-                roaming
-                    .updates
-                    .prefetch(Updates::key(calling, transaction.message.originating), fetches);
-            }
+        self.screen.asks_whereabouts(operation).then_some(())?;
+        let imsi = transaction.first.identities.get(Role::Imsi)?;
+        if UPDATES.contains(&operation) {
+            roaming
+                .updates
+                .prefetch(Updates::key(calling, transaction.message.originating), fetches);
         }
+        Some(roaming.subscribers.prefetch(imsi.digits(), fetches))
     }
 
     /// Takes a message that the rules have let through.

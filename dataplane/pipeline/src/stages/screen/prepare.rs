@@ -4,7 +4,9 @@
 
 use sigrelay_cpu::Fetches;
 use sigrelay_tables::portability::{Asked, Relayed, Title};
-use sigrelay_tables::{Choice, Hop, LinksetId, Lookup, Network, NetworkId, Target, Translation};
+use sigrelay_tables::{
+    Choice, Hop, LinksetId, Lookup, Network, NetworkId, Sought, Target, Translation,
+};
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::{self, GlobalTitle, RouteOn, Ssn, UsualUnitdata};
@@ -12,6 +14,7 @@ use sigrelay_wire::sccp::{self, GlobalTitle, RouteOn, Ssn, UsualUnitdata};
 use super::Stages;
 use super::contents::Transaction;
 use super::express::Rerouted;
+use crate::stages::check_label;
 use crate::{Payload, Purpose};
 
 /// What holds for every MSU of one linkset.
@@ -19,13 +22,19 @@ pub(crate) struct Inlet<'t> {
     pub(crate) from: LinksetId,
     id: NetworkId,
     network: &'t Network,
-    /// The bits that no point code has.
-    excess: u32,
     /// Whether SCCP is looked into, and the other users' messages.
     watches: [bool; 2],
     opens: bool,
     reads_arguments: bool,
     may_be_ported: bool,
+}
+
+impl Inlet<'_> {
+    /// Whether this user's MSUs in transit need nothing but a route.
+    #[inline(always)]
+    fn ignores(&self, si: Si) -> bool {
+        !si.is_mtp() && !if si == Si::SCCP { self.watches[0] } else { self.watches[1] }
+    }
 }
 
 /// Which short way an MSU may take.
@@ -40,7 +49,8 @@ enum Course {
 /// What is found out about an MSU ahead of its turn.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Prepared<'m, 't> {
-    pub(crate) lookup: Option<Lookup<'t>>,
+    lookup: Option<Lookup<'t>>,
+    subscriber: Option<Sought<'t>>,
     pub(crate) is_usual: bool,
     course: Course,
     /// These are left from an earlier MSU, unless it is usual; the second also unless it is opened.
@@ -78,12 +88,21 @@ impl<'t> Stages<'t> {
             from,
             id,
             network,
-            excess: u32::MAX << network.variant.bits(),
             watches: [self.watches(from), !wants.is_empty() || self.looks_into_isup()],
             opens: self.opens(wants),
             reads_arguments: self.reads_arguments(wants),
             may_be_ported: self.translations.portability.is_some(),
         }
+    }
+
+    /// The way of an MSU in transit that is not SCCP's, and needs nothing but a route.
+    #[inline(always)]
+    pub(crate) fn passage(&self, inlet: &Inlet<'t>, msu: &Msu<'_>) -> Option<Choice> {
+        let label = &msu.label;
+        check_label(inlet.network, label).ok()?;
+        (label.si != Si::SCCP && inlet.ignores(label.si) && !inlet.network.is_own(label.dpc))
+            .then_some(())?;
+        self.transit_way(inlet.from, inlet.id, msu)
     }
 
     /// Reads a usual message, and for any other begins the translation. What it is going to look up
@@ -96,17 +115,14 @@ impl<'t> Stages<'t> {
         out: &mut Prepared<'m, 't>,
         fetches: &mut Fetches,
     ) {
-        (out.lookup, out.is_usual, out.is_asked, out.course) =
-            (None, false, false, Course::Neither);
+        (out.lookup, out.subscriber) = (None, None);
+        (out.is_usual, out.is_asked, out.course) = (false, false, Course::Neither);
         let (label, is_sccp) = (&msu.label, msu.label.si == Si::SCCP);
-        if (label.opc.0 | label.dpc.0) & inlet.excess != 0
-            || label.ni != inlet.network.indicator
-            || label.si.0 > 15
-        {
+        if check_label(inlet.network, label).is_err() {
             return;
         }
         let is_for_us = inlet.network.is_own(label.dpc);
-        if !is_for_us && !inlet.watches[usize::from(!is_sccp)] && !label.si.is_mtp() {
+        if !is_for_us && inlet.ignores(label.si) {
             out.course = Course::Transit(inlet.id);
         } else if is_sccp {
             self.prepare_sccp(inlet, msu, is_for_us, out, fetches);
@@ -148,7 +164,7 @@ impl<'t> Stages<'t> {
             if !(out.transaction.read(data, inlet.reads_arguments) && out.transaction.is_simple()) {
                 return;
             }
-            self.fetch_memory(&out.transaction, calling.digits, fetches);
+            out.subscriber = self.fetch_memory(&out.transaction, calling.digits, fetches);
         }
         (out.is_usual, out.course) =
             (true, if is_for_us { Course::Translated } else { Course::Transit(inlet.id) });
@@ -190,6 +206,17 @@ impl<'t> Stages<'t> {
             .map(|lookup| lookup.fetching(fetches));
     }
 
+    /// Looks into what has been fetched, and asks for whatever more is needed.
+    #[inline(always)]
+    pub(crate) fn narrow(&self, out: &mut Prepared<'_, 't>, fetches: &mut Fetches) {
+        if let Some(lookup) = &mut out.lookup {
+            lookup.narrow(fetches);
+        }
+        if let (Some(subscriber), Some(roaming)) = (out.subscriber, &self.memory.roaming) {
+            roaming.subscribers.prefetch_further(subscriber, fetches);
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn prepare_way(
         &self,
@@ -212,9 +239,7 @@ impl<'t> Stages<'t> {
         if let Some(hops) = self.routes.destination(network, msu.label.dpc)?.unkeyed_hops() {
             let sls = self.topology[network].variant.selecting(msu.label.sls);
             let choice = Choice::among(hops, sls, self.availability)?;
-            if choice.direct
-                || self.topology[choice.linkset].adjacent != self.topology[from].adjacent
-            {
+            if self.leads_on(from, choice) {
                 return Some(choice);
             }
         }

@@ -28,12 +28,10 @@ const CLASSES: [Class; 256] = {
 impl Stages<'_> {
     #[inline(always)]
     pub(super) fn purpose_of(&self, transaction: &Transaction<'_>, ssns: [Ssn; 2]) -> Purpose {
-        // INAP has 12, and often 241.
-        let is_intelligent = |ssn: Ssn| {
-            matches!(ssn, Ssn(12 | 241)) || self.screen.settings.cap_subsystems.contains(ssn)
-        };
         let class = match transaction.first.kind {
-            _ if is_intelligent(ssns[0]) || is_intelligent(ssns[1]) => Class::Intelligent,
+            _ if self.screen.is_intelligent(ssns[0]) | self.screen.is_intelligent(ssns[1]) => {
+                Class::Intelligent
+            }
             _ if ssns[0] == Ssn::OMAP => Class::Other,
             _ if transaction.dialogue.context.is_some_and(cap::has_context) => Class::Intelligent,
             Kind::Invoke(Operation(code)) | Kind::Result(Some(Operation(code))) => {

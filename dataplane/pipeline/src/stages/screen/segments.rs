@@ -11,6 +11,7 @@ use sigrelay_wire::mtp3::{Label, Msu, Si};
 use sigrelay_wire::sccp::{Address, Form, Message, Segment, Service, Unitdata};
 
 use super::{Case, Fate, Ruling, Stages};
+use crate::stages::check_label;
 use crate::{Outcome, Reason, Sink};
 
 const SETS: usize = 512;
@@ -106,7 +107,7 @@ impl Stages<'_> {
             owner(&message.calling) == Some(Owner::Own)
                 && owner(&message.called) != Some(Owner::Own)
         };
-        self.check_label(from, &msu.label).is_ok()
+        check_label(&self.topology[self.topology[from].network], &msu.label).is_ok()
             && (gate.wants.meets(Fields::TCAP | Fields::SCMG)
                 || gate.side == Side::Outside
                 || may_teach())

@@ -1,0 +1,114 @@
+//! One round of the workloads: the node on one core, and the generator on another.
+//!
+//! A shared machine's speed changes from second to second. So the nodes are all started, and then
+//! take short turns while the others are stopped, which gives each the same share of its moods.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, ensure};
+
+use crate::entrant::Entrant;
+use crate::files::Files;
+use crate::memif::{EAL, Memif};
+use crate::process::Process;
+use crate::trials::{Run, Trial};
+use crate::workers;
+
+pub(crate) struct Bench {
+    pub(crate) sigrelay: PathBuf,
+    pub(crate) osmo_root: PathBuf,
+    pub(crate) files: Files,
+    pub(crate) generator_core: usize,
+    pub(crate) node_core: usize,
+    pub(crate) seconds: u32,
+    /// The mean data frame of the last relay run.
+    frame_octets: u64,
+}
+
+/// A workload, and its MSUs a second if not the most.
+pub(crate) type Entry = (Trial, Option<f64>);
+
+impl Bench {
+    pub(crate) fn new(osmo_root: PathBuf, seconds: u32) -> anyhow::Result<Self> {
+        let allowed = rustix::thread::sched_getaffinity(None)?;
+        let mut cores =
+            (0..rustix::thread::CpuSet::MAX_CPU).rev().filter(|&core| allowed.is_set(core));
+        let (node_core, generator_core) =
+            cores.next().zip(cores.next()).context("the benchmark needs two cores")?;
+        let (sigrelay, files) =
+            (std::env::current_exe()?.with_file_name("sigrelay"), Files::new()?);
+        Ok(Self { sigrelay, osmo_root, files, generator_core, node_core, seconds, frame_octets: 0 })
+    }
+
+    /// A run of each, in their order.
+    pub(crate) fn round(&mut self, entries: &[Entry]) -> anyhow::Result<Vec<Run>> {
+        entries.iter().try_for_each(|&(trial, _)| self.files.prepare(trial, &self.sigrelay))?;
+        let together =
+            Vec::from_iter(entries.iter().copied().filter(|(trial, _)| trial.takes_turns()));
+        let mut outcomes = self.in_turns(&together)?.into_iter();
+        let mut finish = |&entry @ (trial, _): &Entry| {
+            let outcome = trial.takes_turns().then(|| outcomes.next()).flatten();
+            // DPDK's memif driver now and then crashes its process when the far end leaves.
+            let run = outcome.unwrap_or_else(|| self.alone(entry)).or_else(|error| {
+                eprintln!("{}: {error:#}; trying once more", trial.name());
+                self.alone(entry)
+            })?;
+            if trial == Trial::Relay {
+                self.frame_octets = run.frame_octets;
+            }
+            Ok(run)
+        };
+        entries.iter().map(&mut finish).collect()
+    }
+
+    fn in_turns(&self, entries: &[Entry]) -> anyhow::Result<Vec<anyhow::Result<Run>>> {
+        let mut entrants = entries
+            .iter()
+            .map(|&entry| Entrant::start(self, entry))
+            .collect::<Result<Vec<_>, _>>()?;
+        let mut ends = Vec::from_iter(entrants.iter().map(|_| None));
+        while ends.iter().any(Option::is_none) {
+            for (entrant, end) in
+                entrants.iter_mut().zip(&mut ends).filter(|(_, end)| end.is_none())
+            {
+                *end = entrant.take_turn().transpose();
+            }
+        }
+        let ends = entrants.into_iter().zip(ends.into_iter().flatten());
+        Ok(ends.map(|(entrant, summary)| entrant.finish(&summary?)).collect())
+    }
+
+    fn alone(&self, entry: Entry) -> anyhow::Result<Run> {
+        match entry.0 {
+            Trial::Testpmd => self.testpmd(),
+            Trial::OneWorker => workers::run(&[self.node_core], self.seconds),
+            Trial::TwoWorkers => workers::run(&[self.node_core, self.generator_core], self.seconds),
+            _ => self.in_turns(&[entry])?.remove(0),
+        }
+    }
+
+    fn testpmd(&self) -> anyhow::Result<Run> {
+        ensure!(
+            self.frame_octets > 0,
+            "testpmd takes its frame length from the relay workload; run that too"
+        );
+        let (node, generator) = (self.node_core, self.generator_core);
+        let Memif { near, far, .. } =
+            Memif::new(Trial::Testpmd, &self.files.directory(Trial::Testpmd));
+        let line = format!(
+            "--no-telemetry --lcores=0@{generator},1@{node} --vdev={near} -- \
+             --forward-mode=io --auto-start --disable-link-check --total-num-mbufs=8192 --stats-period=1000"
+        );
+        let mut testpmd = Process::start(
+            Command::new("stdbuf")
+                .args(["-oL", "dpdk-testpmd"])
+                .args(EAL)
+                .args(line.split_whitespace()),
+        )?;
+        testpmd.line("io packet forwarding")?;
+        let line =
+            format!("--seconds {} --frames {far} {} {generator}", self.seconds, self.frame_octets);
+        Process::start(Command::new(std::env::current_exe()?).args(line.split_whitespace()))?.json()
+    }
+}

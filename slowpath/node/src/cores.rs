@@ -1,0 +1,67 @@
+//! Which cores the workers take, and how other threads keep off them.
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use sigrelay_config::Scheduling;
+
+use crate::Error;
+
+fn allowed() -> Vec<usize> {
+    let set = sched_getaffinity(None).unwrap_or_default();
+    (0..CpuSet::MAX_CPU).filter(|&core| set.is_set(core)).collect()
+}
+
+/// Moves the calling thread to one core, whichever it has kept to so far.
+pub(crate) fn move_to(core: usize) -> std::io::Result<()> {
+    let mut set = CpuSet::new();
+    set.set(core);
+    Ok(sched_setaffinity(None, &set)?)
+}
+
+/// Keeps the calling thread on one core.
+pub fn pin(core: usize) -> Result<(), Error> {
+    let allowed = allowed();
+    if allowed.contains(&core) { Ok(move_to(core)?) } else { Err(Error::Core { core, allowed }) }
+}
+
+/// Workers that sleep are left to the scheduler unless cores are named. Those that never sleep
+/// take the last cores, since the system favours the first.
+pub(crate) fn for_workers(scheduling: &Scheduling, workers: usize) -> Result<Vec<usize>, Error> {
+    let allowed = allowed();
+    match scheduling.cores.iter().find(|core| !allowed.contains(core)) {
+        Some(&core) => Err(Error::Core { core, allowed }),
+        None if scheduling.cores.is_empty() && scheduling.busy_poll => {
+            if workers > allowed.len() {
+                tracing::warn!(
+                    "{workers} workers never sleep, and there are {} cores for them",
+                    allowed.len()
+                );
+            }
+            Ok(allowed.into_iter().rev().take(workers).collect())
+        }
+        None => Ok(scheduling.cores.iter().copied().take(workers).collect()),
+    }
+}
+
+/// Keeps the calling thread, and any that it starts, off these cores, unless it has no others.
+pub(crate) fn avoid(cores: &[usize]) {
+    if let Ok(mut set) = sched_getaffinity(None) {
+        cores.iter().for_each(|&core| set.unset(core));
+        // A thread that cannot is only less polite.
+        let _ = sched_setaffinity(None, &set);
+    }
+}
+
+/// Gives the calling thread back, when it is dropped, the cores that it has now.
+pub(crate) struct Restore(CpuSet);
+
+impl Restore {
+    pub(crate) fn new() -> std::io::Result<Self> {
+        Ok(Self(sched_getaffinity(None)?))
+    }
+}
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        let _ = sched_setaffinity(None, &self.0);
+    }
+}
