@@ -228,6 +228,7 @@ impl<T: Transport, S: Session> Generator<T, S> {
                             );
                         }
                         (News::Route(..), _) => {}
+                        (News::Congested, _) => ledger.counts.congestion_notices += 1,
                         (News::Restarted, _) => restarted
                             .extend(traffic.senders.iter().chain(&traffic.receivers).nth(at)),
                     },

@@ -37,6 +37,9 @@ pub struct Summary {
     pub duplicated: u64,
     pub reordered: u64,
     pub corrupted: u64,
+    /// How often the node has signalled congestion. The generator does not slow down for it.
+    #[serde(default)]
+    pub congestion_notices: u64,
     /// Whether the node stopped taking traffic before the run was over.
     pub cut_short: bool,
     /// From the first MSU sent to the last received.
@@ -80,6 +83,13 @@ impl fmt::Display for Summary {
             f,
             "faults    {lost} lost, {duplicated} duplicated, {reordered} reordered, {corrupted} corrupted, {leaked} leaked"
         )?;
+        if self.congestion_notices > 0 {
+            writeln!(
+                f,
+                "          the node signalled congestion {} times",
+                self.congestion_notices
+            )?;
+        }
         if self.cut_short {
             writeln!(f, "          the node stopped taking traffic before the run was over")?;
         }

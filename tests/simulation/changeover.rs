@@ -3,9 +3,11 @@
 use sigrelay_io::memory::Weather;
 use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_signalling::{Action, Order, Reply};
+use sigrelay_wire::mtp3::{Accepted, LinkSignal, Signal};
 
 use crate::gateways::{Gateways, address, gateway};
-use crate::network::ms;
+use crate::neighbour::{neighbour, route};
+use crate::network::{self, Net, ms, servers};
 
 fn act(net: &mut Gateways, (code, other): (u32, u32), slc: u8, action: Action) {
     net.give(code, Order::Link { name: format!("{other}-{slc}"), action });
@@ -189,5 +191,43 @@ fn the_sls_values_stay_even_across_two_transfer_points() {
             .flat_map(|&(from, to)| (0..links).map(move |slc| octets(from, to, slc)))
             .collect();
         assert!(loads.iter().max().unwrap() * 9 < loads.iter().min().unwrap() * 10, "{loads:?}");
+    }
+}
+
+#[test]
+fn traffic_beyond_a_linkset_that_has_changed_over_waits_and_keeps_its_order() {
+    for (workers, drain, wait) in [(1, "", 800), (2, "", 800), (1, "timers.drain = '0s'", 0)] {
+        let [far, near] = [(5, 0), (6, workers - 1)].map(|(code, worker)| {
+            neighbour(code, &[10 * code as u8], &format!("worker = {worker}"))
+        });
+        let routes =
+            [(9, 5, 1), (9, 6, 2), (5, 6, 2)].map(|(to, via, rank)| route(to, via, rank)).concat();
+        let mut net = Net::new(&format!(
+            "{drain}\n[node]\nworkers = {workers}\n{}{far}{near}{routes}",
+            servers(&[(1, &[11], "")])
+        ));
+        net.activate(&[11]);
+        net.open(&[50, 60]);
+        net.run(ms(6000));
+        net.send(11, 9, 0..4);
+        assert_eq!(net[50].serials(), [0, 1, 2, 3]);
+        net.order(50, Action::Deactivate);
+        net.send(11, 9, 4..8);
+        let (began, accepted) =
+            (net.sim.now(), Accepted::Extended(net.mtp(50).link.last_accepted()));
+        net.mtp(60).signal_between(5, 2, &Signal::Link(0, LinkSignal::ChangeoverAck(accepted)));
+        net.run(ms(5));
+        net.send(11, 9, 8..12);
+        net.send(11, 5, 99..100);
+        net.run(ms(1000));
+        let after = |serial| {
+            let found = net[60].received.iter().find(|one| network::serial(&one.data) == serial);
+            (found.unwrap().at - began).as_millis()
+        };
+        assert!(after(99) < 50, "the neighbour's own traffic cannot be overtaken");
+        assert!((wait..wait + 50).contains(&after(4)), "{}", after(4));
+        let mut serials = net[60].serials();
+        serials.retain(|&serial| serial != 99);
+        assert_eq!((serials, net.drops()), (Vec::from_iter(4..12), vec![]));
     }
 }

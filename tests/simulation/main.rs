@@ -14,6 +14,7 @@ mod isup;
 mod links;
 mod neighbour;
 mod network;
+mod overload;
 mod portability;
 mod relay;
 mod reshape;

@@ -65,6 +65,11 @@ pub enum Notice {
         label: Label,
         ssn: Ssn,
     },
+    /// An MSU has come on `from` while its worker could not keep up.
+    Saturated {
+        from: LinksetId,
+        label: Label,
+    },
     /// An SCCP message that came on `from` found the slow path too busy.
     Overloaded {
         from: LinksetId,

@@ -157,7 +157,7 @@ named! {
         ReassemblyFailed = "reassembly_failed",
         /// What was meant for a local subsystem found it gone, or too far behind.
         Undelivered = "undelivered",
-        /// A copy that a screening rule asks for has no route, or the capture file is too far behind.
+        /// A copy that a screening rule asks for has no route or is beyond the eighth, or the capture file is too far behind.
         Uncopied = "uncopied",
         /// A report or a captured MSU could not be written to its file.
         Unrecorded = "unrecorded",

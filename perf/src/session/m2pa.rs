@@ -58,6 +58,10 @@ impl M2pa {
                     news(News::Route(reach, codes));
                     continue;
                 }
+                Signal::Controlled(..) => {
+                    news(News::Congested);
+                    continue;
+                }
                 Signal::RestartAllowed => {
                     news(News::Restarted);
                     continue;

@@ -47,6 +47,7 @@ impl Session for M3ua {
                     if message.kind == Kind::Duna { Reach::Prohibited } else { Reach::Allowed };
                 message.affected().for_each(|codes| news(News::Route(reach, codes)));
             }
+            Kind::Scon if message.number(tag::CONGESTION) != Some(0) => news(News::Congested),
             // What an ASP has no use for needs no answer from a generator.
             _ => drop(self.asp.take(now, &message, &mut self.answers)),
         }

@@ -17,6 +17,8 @@ pub enum News<'m> {
     Msu(Msu<'m>),
     Corrupt,
     Route(Reach, Affected),
+    /// TFC, or SCON with any level but zero.
+    Congested,
     /// TRA, which is for every link of its linkset.
     Restarted,
 }

@@ -58,7 +58,7 @@ pub(crate) fn read(
         {
             root.mistake(
                 format!(
-                    "the counts of rules {other:?} and {:?} could not be told apart",
+                    "the counts of rules {other:?} and {:?} could not be told apart, since their names have the same hash",
                     screen.name(rule)
                 ),
                 "rename one",

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// The most that stand at once, and the most turns that wait to be taken.
+/// The most that stand at once, with as much room again for critical ones; and the most turns that wait to be taken.
 const MOST: usize = 65_536;
 
 #[derive(
@@ -55,6 +55,8 @@ pub struct Turn {
 struct Board {
     standing: BTreeMap<(String, String), Alarm>,
     turns: VecDeque<Turn>,
+    /// Whether that has been logged.
+    has_overflowed: bool,
 }
 
 impl Board {
@@ -91,11 +93,19 @@ impl Alarms {
         text: String,
     ) {
         let (mut board, key) = (self.lock(), (name.to_owned(), subject.to_owned()));
-        let is_full = board.standing.len() >= MOST;
+        let is_full =
+            board.standing.len() >= if severity == Severity::Critical { 2 * MOST } else { MOST };
         let since = match board.standing.get_mut(&key) {
             Some(old) if old.severity == severity => return old.text = text,
             Some(old) => old.since.clone(),
-            None if is_full => return,
+            None if is_full => {
+                if !std::mem::replace(&mut board.has_overflowed, true) {
+                    tracing::error!(
+                        "{MOST} alarms stand, so {name} for {subject} is not raised, and others may not be"
+                    );
+                }
+                return;
+            }
             None => timestamp(since),
         };
         tracing::warn!("alarm {name} for {subject}: {text}");
@@ -108,6 +118,7 @@ impl Alarms {
             acknowledged: None,
         };
         board.note(alarm.clone(), false);
+        board.has_overflowed &= board.standing.len() >= MOST / 2;
         board.standing.insert(key, alarm);
     }
 

@@ -10,6 +10,7 @@ use std::time::UNIX_EPOCH;
 use sigrelay_config::Config;
 use sigrelay_firewall::Keepers;
 use sigrelay_pipeline::{Counter, Shared, Worker};
+use sigrelay_tables::Memory;
 use sigrelay_wire::sccp::Ssn;
 
 use crate::bridge::Bridge;
@@ -33,9 +34,13 @@ pub enum Error {
     #[error(transparent)]
     Stopped(#[from] Stopped),
     #[error(
-        "cannot listen on TCP {address}: {cause}\n  help: the address must be this host's, and the port free"
+        "cannot listen on TCP {address}: {cause}\n  help: the address must be this host's, the port free, and the limit on open files high enough"
     )]
     Listen { address: std::net::SocketAddr, cause: std::io::Error },
+    #[error(
+        "the tables of fixed size need {needed} MB, and this host has {present} MB\n  help: lower `limit_keys` or the subscribers' `capacity` in [firewall], or `calls` in [isup]"
+    )]
+    Memory { needed: usize, present: usize },
     #[error(transparent)]
     Numbers(#[from] sigrelay_portability::Error),
     #[error(transparent)]
@@ -61,6 +66,15 @@ impl Bells {
     }
 }
 
+/// Those tables are written whole at the start, and an allocation that fails ends the process.
+fn check_memory(Config { keeping, calls, .. }: &Config) -> Result<(), Error> {
+    let (host, subscribers) =
+        (rustix::system::sysinfo(), keeping.subscribers.as_ref().map(|store| store.capacity));
+    let needed = Memory::octets(keeping.limit_keys, subscribers, *calls) / 1_000_000;
+    let present = host.totalram as usize * host.mem_unit as usize / 1_000_000;
+    if needed > present { Err(Error::Memory { needed, present }) } else { Ok(()) }
+}
+
 /// A running node.
 pub struct Gateway {
     keepers: Keepers,
@@ -75,6 +89,7 @@ impl Gateway {
             cores::for_workers(&config.scheduling, config.topology.workers)?,
             config.scheduling.busy_poll,
         );
+        check_memory(&config)?;
         let (fixed, flows) = (config.fixed(), config.flows());
         let mut ports = sigrelay_io::open(&config.interfaces, &flows, config.topology.workers)?;
         let steerings = ports.iter().flatten().filter_map(|port| port.steering()).collect();

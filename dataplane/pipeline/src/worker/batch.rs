@@ -69,6 +69,9 @@ fn find_ways<'t>(
 impl Core {
     #[inline(always)]
     pub(super) fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        if self.saturation.tells {
+            self.tell_of_saturation(batch);
+        }
         if !stages.screen.has_leavers() {
             return self.run_alike(stages, batch);
         }

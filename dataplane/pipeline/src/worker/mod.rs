@@ -17,6 +17,7 @@ mod onward;
 mod queue;
 mod reader;
 mod retained;
+mod saturation;
 mod segments;
 
 use std::sync::Arc;
@@ -38,6 +39,7 @@ use link::Link;
 use linkset::Linkset;
 use observe::Observer;
 use queue::Queue;
+use saturation::Saturation;
 
 use crate::counters::Counters;
 use crate::shared::Reader;
@@ -109,6 +111,7 @@ struct Core {
     /// Since when packets have been left unread, and whether M2PA peers have been told.
     held_up_since: Time,
     congested: bool,
+    saturation: Saturation,
     /// To each worker; `None` for this one.
     outboxes: Vec<Option<Outbox>>,
     punts: ring::Sender<Punt>,
@@ -196,6 +199,7 @@ impl Worker {
                 core.take_misdirected(stages, inbox.packets.batch(), &mut self.batch);
                 worked = true;
             }
+            let mut is_behind = false;
             for port in 0..core.ports.all().len() {
                 for _ in 0..BURSTS {
                     core.ports.receive(port, now, &mut self.burst);
@@ -207,7 +211,9 @@ impl Worker {
                         break;
                     }
                 }
+                is_behind |= self.burst.is_full();
             }
+            core.saturation.review(now, is_behind);
         }
         worked |= core.run_timers(stages);
         worked |= core.continue_switching(stages);

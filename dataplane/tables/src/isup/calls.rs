@@ -15,7 +15,9 @@ const FREE: u64 = 0;
 /// The state of a slot whose circuit is being written.
 const CLAIMED: u64 = 4;
 /// A state keeps its time in milliseconds, modulo this.
-const CYCLE: u64 = 1 << 30;
+const CYCLE: u64 = 1 << 29;
+const LINKSETS: u16 = 1 << 15;
+const _: () = assert!(crate::MOST_IDENTIFIERS <= LINKSETS as usize);
 const MILLISECOND: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +73,7 @@ impl Call {
             phase,
             due,
         } = *self;
-        (due.0.div_ceil(MILLISECOND) % CYCLE) << 34
+        (due.0.div_ceil(MILLISECOND) % CYCLE) << 35
             | u64::from(linkset.0) << 20
             | u64::from(network.0) << 12
             | u64::from(sls.0) << 4
@@ -90,10 +92,10 @@ impl Call {
                 ends: if state & 8 == 0 { [low, high] } else { [high, low] },
                 code: word as u16,
             },
-            linkset: LinksetId((state >> 20) as u16 & 0x3fff),
+            linkset: LinksetId((state >> 20) as u16 % LINKSETS),
             sls: Sls((state >> 4) as u8),
             phase,
-            due: Time((earliest + (state >> 34).wrapping_sub(earliest) % CYCLE) * MILLISECOND),
+            due: Time((earliest + (state >> 35).wrapping_sub(earliest) % CYCLE) * MILLISECOND),
         })
     }
 }
@@ -192,4 +194,17 @@ impl Calls {
         let places = if self.count() == 0 { 0 } else { self.slots.len() as u32 };
         (0..places).filter_map(move |place| self.at(place, now))
     }
+}
+
+#[test]
+fn a_call_keeps_the_highest_identifiers() {
+    let (now, ends) = (Time(9 << 50), [PointCode(0xff_ffff), PointCode(1)]);
+    let call = Call {
+        circuit: Circuit { network: NetworkId(255), ends, code: u16::MAX },
+        linkset: LinksetId(crate::MOST_IDENTIFIERS as u16 - 1),
+        sls: Sls(255),
+        phase: Phase::Waiting,
+        due: Time((now.0 / MILLISECOND + 5000) * MILLISECOND),
+    };
+    assert_eq!(Call::of(call.state(), call.circuit.word(), now), Some(call));
 }

@@ -111,6 +111,11 @@ impl Memory {
         }
     }
 
+    /// About what one of these sizes takes.
+    pub fn octets(limit_keys: usize, subscribers: Option<usize>, calls: usize) -> usize {
+        16 * limit_keys + 35 * subscribers.unwrap_or(0) + 64 * calls
+    }
+
     /// With room for this many calls.
     #[must_use]
     pub fn timing(self, calls: usize) -> Self {

@@ -75,8 +75,9 @@ impl Bench {
                 *end = entrant.take_turn().transpose();
             }
         }
+        let reloads = entries.iter().any(|&(trial, _)| trial == Trial::Scale);
         let ends = entrants.into_iter().zip(ends.into_iter().flatten());
-        Ok(ends.map(|(entrant, summary)| entrant.finish(&summary?)).collect())
+        Ok(ends.map(|(entrant, summary)| entrant.finish(&summary?, reloads)).collect())
     }
 
     fn alone(&self, entry: Entry) -> anyhow::Result<Run> {

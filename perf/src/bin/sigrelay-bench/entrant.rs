@@ -1,6 +1,7 @@
 //! A node and its generator, which run only in their turns.
 
 use std::fs;
+use std::io::Write;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::Command;
@@ -18,7 +19,13 @@ use crate::trials::{Run, Trial};
 use crate::workloads::{self, NODE, PAIRS, PEERS};
 use crate::{files, ported, scale};
 
+const CONFIG: &str = "gateway.toml";
 const TURNS_A_SECOND: u32 = 4;
+
+/// How many turns a workload takes as one. An overload needs time to build up.
+fn stride(trial: Trial) -> u32 {
+    if trial == Trial::Overload { TURNS_A_SECOND } else { 1 }
+}
 
 pub(crate) struct Entrant {
     trial: Trial,
@@ -40,7 +47,7 @@ fn start_generator(
     arguments: &str,
 ) -> anyhow::Result<Process> {
     let (seconds, core, turn) =
-        (bench.seconds, bench.generator_core, 1.0 / f64::from(TURNS_A_SECOND));
+        (bench.seconds, bench.generator_core, f64::from(stride(trial)) / f64::from(TURNS_A_SECOND));
     let pace = pace.map(|rate| format!("--rate {rate:.0}")).unwrap_or_default();
     let line = format!(
         "load --json --node {node}:2905 --local {far} --seconds {seconds} --turn {turn} --timeout 60 --core {core} {pace} {arguments}"
@@ -63,14 +70,15 @@ fn particulars(trial: Trial) -> (String, String) {
         return (String::new(), format!("--mix isup {traffic}"));
     };
     let (settings, called, traffic) = match trial {
-        Trial::Ported => (ported::SETTINGS.into(), ported::CALLED, "--ported"),
-        Trial::Scale => (scale::settings(), files::PREFIXES, ""),
-        Trial::Violations => (String::new(), files::PREFIXES, "--blocked 75"),
-        _ => (String::new(), files::PREFIXES, ""),
+        Trial::Ported => (ported::SETTINGS.into(), ported::CALLED, "--window 2048 --ported"),
+        Trial::Scale => (scale::settings(), files::PREFIXES, "--window 2048"),
+        Trial::Violations => (String::new(), files::PREFIXES, "--window 2048 --blocked 75"),
+        Trial::Overload => (String::new(), files::PREFIXES, "--rate 10000000"),
+        _ => (String::new(), files::PREFIXES, "--window 2048"),
     };
     (
         workloads::firewall(rules) + &settings,
-        format!("--mix map --translate-at 2 --window 2048 --called-file {called} {traffic}"),
+        format!("--mix map --translate-at 2 --called-file {called} {traffic}"),
     )
 }
 
@@ -130,7 +138,7 @@ impl Entrant {
             let _ = fs::remove_dir_all(directory.join(console::DATA));
             config += &console::settings(trial);
         }
-        let path = directory.join("gateway.toml");
+        let path = directory.join(CONFIG);
         fs::write(&path, config)?;
         let arguments = format!("--transport {transport} {traffic} {}", workloads::peers(PAIRS));
         let start = || start_generator(bench, entry, [NODE, PEERS], &arguments);
@@ -183,6 +191,10 @@ impl Entrant {
 
     /// Returns the generator's figures after the last turn.
     pub(crate) fn take_turn(&mut self) -> anyhow::Result<Option<Summary>> {
+        self.turns += 1;
+        if self.turns % stride(self.trial) != stride(self.trial) / 2 {
+            return Ok(None);
+        }
         self.signal(Signal::CONT)?;
         let before = self.busy_so_far()?;
         self.generator.nudge()?;
@@ -190,21 +202,33 @@ impl Entrant {
             self.console.iter().try_for_each(Console::refresh)?;
         }
         let line = self.generator.line("")?;
-        (self.busy_seconds, self.turns) =
-            (self.busy_seconds + self.busy_so_far()? - before, self.turns + 1);
+        self.busy_seconds += self.busy_so_far()? - before;
         self.signal(Signal::STOP)?;
         Ok((line != WAITING).then(|| serde_json::from_str(&line)).transpose()?)
     }
 
-    pub(crate) fn finish(mut self, summary: &Summary) -> anyhow::Result<Run> {
+    fn time_reload(&mut self) -> anyhow::Result<f64> {
+        let mut config = fs::OpenOptions::new().append(true).open(self.directory.join(CONFIG))?;
+        config.write_all(b"[[screen]]\nname = \"new\"\nmatch.opc = 1\naction = \"discard\"\n")?;
+        let began = Instant::now();
+        self.node.signal(Signal::HUP)?;
+        self.node.await_log(&format!("reloaded {}", self.directory.display()))?;
+        Ok(began.elapsed().as_secs_f64())
+    }
+
+    pub(crate) fn finish(mut self, summary: &Summary, reloads: bool) -> anyhow::Result<Run> {
         let mut run =
             Run { start_seconds: self.start_seconds, ..Run::new(summary, self.busy_seconds) };
         if self.is_osmo() {
             return Ok(run);
         }
         self.signal(Signal::CONT)?;
-        run.clean &= self.console.map_or(Ok(true), |console| console.agrees_with(summary))?;
+        run.clean &=
+            self.console.as_ref().map_or(Ok(true), |console| console.agrees_with(summary))?;
         run.megabytes = self.node.resident_megabytes()?;
+        if reloads {
+            run.reload_seconds = self.time_reload()?;
+        }
         let end =
             |mut peers: Process| peers.signal(Signal::TERM).and_then(|()| peers.json::<Summary>());
         let quiet = self.quiet.map(end).transpose()?;

@@ -47,12 +47,17 @@ impl Process {
     pub(crate) fn wait_until(&mut self, ready: impl Fn() -> bool) -> anyhow::Result<()> {
         let start = Instant::now();
         while !ready() {
-            if self.child.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(20) {
+            if self.child.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(120) {
                 bail!(self.failure());
             }
             std::thread::sleep(Duration::from_millis(20));
         }
         Ok(())
+    }
+
+    pub(crate) fn await_log(&mut self, text: &str) -> anyhow::Result<()> {
+        let path = self.log.path().to_owned();
+        self.wait_until(|| std::fs::read_to_string(&path).is_ok_and(|log| log.contains(text)))
     }
 
     pub(crate) fn signal(&self, signal: Signal) -> anyhow::Result<()> {

@@ -98,6 +98,7 @@ impl Table {
             ("relay_managed_vs_plain", Trial::RelayManaged, Trial::Relay),
             ("firewall_managed_vs_plain", Trial::FirewallManaged, Trial::Firewall),
             ("ported_vs_firewall", Trial::Ported, Trial::Firewall),
+            ("overload_vs_firewall", Trial::Overload, Trial::Firewall),
             ("scale_vs_firewall", Trial::Scale, Trial::Firewall),
             ("two_workers_vs_one", Trial::TwoWorkers, Trial::OneWorker),
             ("violations_vs_firewall", Trial::Violations, Trial::Firewall),
@@ -172,14 +173,20 @@ impl fmt::Display for Table {
         for trial in
             [Trial::Firewall, Trial::Scale].into_iter().filter(|_| self.row(Trial::Scale).is_some())
         {
-            if let Some(Row { median: Run { start_seconds, megabytes, .. }, .. }) = self.row(trial)
+            if let Some(Row {
+                median: Run { start_seconds, reload_seconds, megabytes, .. }, ..
+            }) = self.row(trial)
             {
                 writeln!(
                     f,
-                    "{} started in {start_seconds:.1} s, and took {megabytes:.0} MB.",
+                    "{} started in {start_seconds:.1} s, took {megabytes:.0} MB, and reloaded in {reload_seconds:.1} s.",
                     trial.name()
                 )?;
             }
+        }
+        if let Some(Row { median: Run { congestion_notices, .. }, .. }) = self.row(Trial::Overload)
+        {
+            writeln!(f, "\nUnder overload, congestion was signalled {congestion_notices} times.")?;
         }
         if self.row(Trial::Osmo).is_some_and(|row| row.median.node_busy < 0.9) {
             writeln!(

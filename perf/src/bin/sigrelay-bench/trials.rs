@@ -28,7 +28,9 @@ pub(crate) enum Trial {
     Violations,
     /// The same with each called number one of 100 million ported ones
     Ported,
-    /// The same with 4,096 links, 16,000 routes, 10 million prefixes and 100,000 rules. It runs only if it is named
+    /// The firewall workload, offered far more than it can carry
+    Overload,
+    /// The firewall workload with 4,096 links, 16,000 routes, 10 million prefixes and 100,000 rules. It runs only if it is named
     Scale,
     /// The relay workload fed from memory
     OneWorker,
@@ -53,6 +55,7 @@ impl Trial {
             "many-rules",
             "violations",
             "ported",
+            "overload",
             "scale",
             "one-worker",
             "two-workers",
@@ -78,9 +81,11 @@ impl Trial {
 
     pub(crate) fn rules(self) -> Option<usize> {
         match self {
-            Self::Firewall | Self::FirewallManaged | Self::Violations | Self::Ported => {
-                Some(workloads::RULES)
-            }
+            Self::Firewall
+            | Self::FirewallManaged
+            | Self::Violations
+            | Self::Ported
+            | Self::Overload => Some(workloads::RULES),
             Self::Scale => Some(scale::RULES),
             Self::FewRules => Some(100),
             Self::ManyRules => Some(100_000),
@@ -101,6 +106,9 @@ pub(crate) struct Run {
     pub(crate) reported_octets: f64,
     /// Until the gateway is ready, with all of its tables.
     pub(crate) start_seconds: f64,
+    /// Until it has reloaded them with one more rule, where that is tried.
+    pub(crate) reload_seconds: f64,
+    pub(crate) congestion_notices: u64,
     /// Its resident memory at the end of the run.
     pub(crate) megabytes: f64,
     pub(crate) latency_us: Latency,
@@ -117,6 +125,7 @@ impl Run {
             rate: summary.rate,
             frames: summary.packets as f64 / summary.seconds,
             frame_octets: ETHERNET_AND_IP + summary.packet_octets / summary.packets.max(1),
+            congestion_notices: summary.congestion_notices,
             latency_us: summary.latency_us,
             clean: summary.is_clean(),
             mean_octets: summary.mean_octets,

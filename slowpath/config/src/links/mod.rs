@@ -192,7 +192,7 @@ fn renumber(
     }
     let Some((mut next, ids)) = topology.after(running) else {
         return root.mistake(
-            format!("a node can have had at most {MOST_IDENTIFIERS} links since its start"),
+            format!("a node can have had at most {MOST_IDENTIFIERS} links, and as many linksets, since its start"),
             "restart it with this file",
         );
     };

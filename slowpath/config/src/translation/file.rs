@@ -135,7 +135,13 @@ fn add(
         if alike && known.targets.contains(&result.targets[0]) {
             return Ok(());
         }
-        if !alike || !shares || known.targets.len() == MOST_TARGETS {
+        if alike && shares && known.targets.len() == MOST_TARGETS {
+            return Err((
+                format!("this prefix has more than {MOST_TARGETS} destinations"),
+                "remove a row".into(),
+            ));
+        }
+        if !alike || !shares {
             let mend = format!(
                 "remove one; or give each of up to {MOST_TARGETS} rows a priority, and the same changes"
             );

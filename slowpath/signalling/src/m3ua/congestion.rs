@@ -15,6 +15,8 @@ use crate::Signalling;
 const REPEAT: Duration = Duration::from_millis(500);
 /// How often congested destinations are looked at for abatement.
 const REVIEW: Duration = Duration::from_millis(100);
+/// How long a worker's word that it cannot keep up holds. It repeats that about every 100 ms.
+const SATURATED: Duration = Duration::from_millis(400);
 /// How long a neighbour's word holds, since not all of them say when congestion ends.
 const VALIDITY: Duration = Duration::from_secs(3);
 
@@ -24,6 +26,8 @@ pub(crate) struct Congestion {
     told: BTreeMap<(LinkId, LinksetId, PointCode), (u8, Time)>,
     /// When each neighbour's word about a destination runs out.
     heard: BTreeMap<(LinksetId, Affected), Time>,
+    /// Until when each link's worker counts as unable to keep up.
+    saturated: BTreeMap<LinkId, Time>,
 }
 
 impl Signalling {
@@ -71,6 +75,12 @@ impl Signalling {
         self.send_congestion(link, from, destination, level);
     }
 
+    pub(crate) fn on_saturated(&mut self, link: LinkId, from: LinksetId, destination: PointCode) {
+        self.congestion.saturated.insert(link, self.now + SATURATED);
+        let level = self.congestion_towards(self.shared.topology[from].network, destination);
+        self.on_congested(link, from, destination, level.max(1));
+    }
+
     pub(crate) fn on_remote_congestion(
         &mut self,
         linkset: LinksetId,
@@ -95,8 +105,10 @@ impl Signalling {
                 self.wake_at(until);
             }
         }
+        self.congestion.saturated.retain(|_, until| *until > self.now);
         for ((link, from, destination), (told, _)) in self.congestion.told.clone() {
             let level = self.congestion_towards(self.shared.topology[from].network, destination);
+            let level = level.max(self.congestion.saturated.contains_key(&link).into());
             if !self.peers[link.index()].up {
                 self.congestion.told.remove(&(link, from, destination));
             } else if level == told {
