@@ -1,5 +1,6 @@
 //! The generator's loop: bring the peers up, send at the set pace, wait for the rest, and leave.
 
+use std::hint::cold_path;
 use std::io::Write;
 use std::time::Duration;
 
@@ -120,7 +121,8 @@ impl<T: Transport, S: Session> Generator<T, S> {
         writeln!(std::io::stdout(), "{WAITING}")?;
         ensure!(std::io::stdin().read_line(&mut String::new())? > 0, "no turn was given");
         let now = clock.now();
-        self.start = self.start + (now - self.ledger.last_arrival.max(self.start));
+        let end = self.turn.map_or(now, |(_, end)| end).max(self.ledger.last_arrival);
+        self.start = self.start + (now - end.max(self.start));
         (self.ledger.last_arrival, self.last_sent) = (now, now);
         self.turn = self.turn.map(|(length, _)| (length, now + length));
         Ok(())
@@ -270,6 +272,7 @@ impl<T: Transport, S: Session> Generator<T, S> {
             if due > now
                 || !self.sessions[outline.sender].send(&self.traffic, &outline, &mut self.transport)
             {
+                cold_path();
                 break;
             }
             self.ledger.sent(

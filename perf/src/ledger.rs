@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hint::cold_path;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
@@ -189,20 +190,24 @@ impl Ledger {
             Traffic::stamp(msu).map(|stamp| u64::from((self.next as u32).wrapping_sub(stamp)));
         let Some(serial) = age.filter(|&age| age > 0).and_then(|age| self.next.checked_sub(age))
         else {
+            cold_path();
             self.counts.corrupted += 1;
             return;
         };
         let outline = traffic.outline(serial);
         if !traffic.matches(&outline, msu, receiver) {
+            cold_path();
             self.counts.corrupted += 1;
             return;
         }
         let due = if serial < self.oldest {
+            cold_path();
             self.late.remove(&serial).unwrap_or(Time::NEVER)
         } else {
             std::mem::replace(self.slot(serial), Time::NEVER)
         };
         if due == Time::NEVER {
+            cold_path();
             *if outline.blocked { &mut self.counts.leaked } else { &mut self.counts.duplicated } +=
                 1;
             return;
@@ -213,6 +218,7 @@ impl Ledger {
             + usize::from(outline.label.sls.0);
         let flow = 2 * flow + usize::from(outline.label.dpc != msu.label.dpc);
         if serial < self.seen[flow] {
+            cold_path();
             self.counts.reordered += 1;
         } else {
             self.seen[flow] = serial + 1;

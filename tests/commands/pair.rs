@@ -8,6 +8,10 @@ use serde_json::Value;
 use crate::support::*;
 use crate::{complaint, free_port, json, sigrelay};
 
+fn example(name: &str) -> String {
+    fs::read_to_string(project(&format!("examples/{name}.toml"))).unwrap()
+}
+
 /// Gateways that share a UDP port, and a directory for their files and sockets.
 pub struct Site {
     directory: tempfile::TempDir,
@@ -26,9 +30,13 @@ impl Site {
     }
 
     pub fn start(&self, text: &str) -> Process {
+        self.start_as(&mut sigrelay(""), text)
+    }
+
+    fn start_as(&self, program: &mut Command, text: &str) -> Process {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, self.localize(text)).unwrap();
-        Process::gateway(&mut sigrelay(""), file.path())
+        Process::gateway(program, file.path())
     }
 
     /// Writes the tester's parameters, for a node of this site.
@@ -43,7 +51,7 @@ impl Site {
     }
 
     fn example(&self, name: &str) -> Process {
-        self.start(&fs::read_to_string(project(&format!("examples/{name}.toml"))).unwrap())
+        self.start(&example(name))
     }
 
     fn ctl(&self, name: &str, line: &str) -> Command {
@@ -82,9 +90,10 @@ impl Site {
 
 const BY_TITLE: &str = "--translate-at 9 --translated-by 2 --translated-by 3 --called 9994";
 
-fn pair(site: &Site) -> [Process; 4] {
+fn pair(site: &Site, program: &str) -> [Process; 4] {
     let names = ["west", "a", "b", "east"];
-    let nodes = names.map(|name| site.example(&format!("pair/{name}")));
+    let nodes = names
+        .map(|name| site.start_as(&mut Command::new(program), &example(&format!("pair/{name}"))));
     names.into_iter().for_each(|name| site.settle(name));
     nodes
 }
@@ -94,16 +103,20 @@ fn await_traffic(node: &mut Process) {
     eventually("traffic flows", || node.report()["forwarded"].as_u64() > Some(before + 10_000));
 }
 
+/// Set SIGRELAY_FORMER to the binary of an earlier version, to upgrade from that.
 #[test]
 fn a_mate_that_is_stopped_loses_nothing_and_takes_its_share_when_it_is_back() {
-    let site = Site::new();
-    let [_west, mut a, mut b, _east] = pair(&site);
-    let mut load = site.load(BY_TITLE);
-    await_traffic(&mut a);
-    assert_eq!(a.stop()["queued"], 0);
-    await_traffic(&mut b);
-    let mut a = site.example("pair/a");
-    await_traffic(&mut a);
+    let (site, former) = (Site::new(), std::env::var("SIGRELAY_FORMER").unwrap_or(SIGRELAY.into()));
+    let [_west, a, b, _east] = pair(&site, &former);
+    let (mut load, mut halves) = (site.load(BY_TITLE), [a, b]);
+    for (at, name) in ["a", "b"].into_iter().enumerate() {
+        await_traffic(&mut halves[at]);
+        assert_eq!(halves[at].stop()["queued"], 0);
+        await_traffic(&mut halves[1 - at]);
+        halves[at] = site.example(&format!("pair/{name}"));
+        site.settle(name);
+        await_traffic(&mut halves[at]);
+    }
     load.signal("INT");
     let summary = json(&load.finish());
     println!("{summary}");
@@ -113,7 +126,7 @@ fn a_mate_that_is_stopped_loses_nothing_and_takes_its_share_when_it_is_back() {
 #[test]
 fn a_mate_that_is_killed_is_left_and_no_more_is_lost_than_was_in_flight() {
     let site = Site::new();
-    let [mut west, mut a, mut b, _east] = pair(&site);
+    let [mut west, mut a, mut b, _east] = pair(&site, SIGRELAY);
     let mut load = site.load(&format!("{BY_TITLE} --rate 20000"));
     await_traffic(&mut a);
     a.signal("KILL");
@@ -131,7 +144,7 @@ fn a_mate_that_is_killed_is_left_and_no_more_is_lost_than_was_in_flight() {
 #[test]
 fn ctl_shows_and_changes_links_and_verifies_routes() {
     let site = Site::new();
-    let _nodes = pair(&site);
+    let _nodes = pair(&site, SIGRELAY);
     output(&mut site.ctl("west", "inhibit a1"));
     let links = output(&mut site.ctl("a", "links"));
     assert!(

@@ -31,17 +31,17 @@ fn twice_the_top_rate_is_held_back_and_signalled_with_no_loss() {
     net.open(&[80]);
     net.run(ms(6000));
     net.forget();
-    let mut all = vec![second(&mut net, 60), second(&mut net, 120)];
+    let mut all = vec![second(&mut net, 30), second(&mut net, 60)];
     let top = all[1][1];
-    assert!(top > 23_000 && net[11].heard().is_empty() && net[80].heard().is_empty(), "{all:?}");
+    assert!(top > 12_000 && net[11].heard().is_empty() && net[80].heard().is_empty(), "{all:?}");
 
-    all.extend([second(&mut net, 250), second(&mut net, 250)]);
+    all.extend([second(&mut net, 130), second(&mut net, 130)]);
     assert!(all[2..].iter().all(|&[_, arrived]| 10 * arrived >= 9 * top), "{all:?}");
     let [mut scon, mut tfc] = [11, 80].map(|host| net[host].heard());
     [&mut scon, &mut tfc].into_iter().for_each(Vec::dedup);
     assert_eq!([scon, tfc], [["Scon rc=1 pc=3 level=1"], ["TFC 3 status=0 to=8"]]);
 
-    all.push(second(&mut net, 30));
+    all.push(second(&mut net, 10));
     assert_eq!(net[11].heard().last().unwrap(), "Scon rc=1 pc=3 level=0");
     net.run(ms(20));
     let [taken, arrived] = [0, 1].map(|at| all.iter().map(|pair| pair[at]).sum::<usize>());

@@ -28,6 +28,7 @@ pub fn agreeing_above_lowest_one(words: &[u64; 8], mask: u64, probe: u64) -> u8 
     agreeing_one_by_one(words, mask, probe)
 }
 
+#[cold]
 #[inline(never)]
 fn agreeing_one_by_one(words: &[u64; 8], mask: u64, probe: u64) -> u8 {
     let agrees = |key: u64| (key != 0) & ((key ^ probe) & (key ^ key.wrapping_neg()) == 0);

@@ -1,12 +1,14 @@
-//! Hints to the compiler, the cache and the page tables, and the mapping of a file.
+//! Hints to the compiler, the cache, the page tables and the allocator, and the mapping of a file.
 #![allow(unsafe_code)]
 
 mod checksum;
 mod compare;
+mod heap;
 mod mapping;
 
 pub use checksum::sctp_checksum;
 pub use compare::agreeing_above_lowest_one;
+pub use heap::{map_large_blocks, trim_heap};
 pub use mapping::Mapping;
 
 /// Runs `work` with AVX2, BMI2 and their like where the processor has them. Only code that is inlined into

@@ -225,6 +225,7 @@ impl Sheet {
         is_there
     }
 
+    #[cold]
     #[inline(never)]
     fn add_elsewhere(
         &mut self,

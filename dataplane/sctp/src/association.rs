@@ -1,6 +1,7 @@
 //! An association's state, and what its user asks of it.
 
 use std::fmt;
+use std::hint::cold_path;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -271,6 +272,7 @@ impl Association {
         write: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
         let Some(place) = self.send_in_place(stream, ppid, length) else {
+            cold_path();
             return self.send_otherwise(stream, ppid, length, scratch, write);
         };
         write(place);

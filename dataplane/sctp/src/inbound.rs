@@ -1,5 +1,7 @@
 //! A received packet: its tag is checked (RFC 9260 8.5), then each chunk goes to its procedure.
 
+use std::hint::cold_path;
+
 use sigrelay_wire::Malformed;
 use sigrelay_wire::sctp::{Chunk, Chunks, Data, Header, REFLECTED, Sack, cause, kind};
 
@@ -104,6 +106,7 @@ impl Association {
                     data
                 }
                 _ => {
+                    cold_path();
                     let mut rest = chunks.clone();
                     let taken = self.take_chunk(network, &mut reading, &mut rest);
                     chunks = rest;

@@ -93,6 +93,17 @@ impl Digits {
         (low >> 3 & (low >> 2 | low >> 1) & ONES as u64 == 0).then_some(digits)
     }
 
+    /// The same, for the last four to eight octets of these.
+    #[inline(always)]
+    pub(crate) fn from_decimal_end(octets: [u8; 8], used: usize) -> Option<Self> {
+        let word = u64::from_le_bytes(octets);
+        let is_odd = word >= 0xf << 60;
+        let low = if is_odd { word << 4 >> 4 } else { word } >> (64 - 8 * used);
+        let count = 2 * used - usize::from(is_odd);
+        (low >> 3 & (low >> 2 | low >> 1) & ONES as u64 == 0)
+            .then_some(Self(u128::from(low) | (count as u128) << COUNT_SHIFT))
+    }
+
     #[inline(never)]
     pub(crate) fn without_filler(self) -> Option<Self> {
         let all = MASKS[self.len()];

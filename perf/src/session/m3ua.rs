@@ -1,5 +1,7 @@
 //! An ASP.
 
+use std::hint::cold_path;
+
 use sigrelay_sctp::Time;
 use sigrelay_signalling::{Asp, Membership, Standing};
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, Message, tag};
@@ -35,6 +37,7 @@ impl Session for M3ua {
         if let Some(data) = Data::parse_usual(bytes) {
             return news(News::Msu(data.msu));
         }
+        cold_path();
         if Kind::claimed(bytes) == Some(Kind::Data) {
             return news(Data::parse(bytes).map_or(News::Corrupt, |data| News::Msu(data.msu)));
         }

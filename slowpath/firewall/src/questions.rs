@@ -51,7 +51,7 @@ pub fn subscriber(shared: &Shared, text: &str) -> Result<SubscriberRow, String> 
         .memory
         .roaming
         .as_ref()
-        .zip(screen.settings.operators.as_ref())
+        .zip(screen.settings.operators.as_deref())
         .ok_or("the gateway has no [interconnect]")?;
     let imsi = text
         .parse()

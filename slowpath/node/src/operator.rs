@@ -167,6 +167,7 @@ impl Operator {
             tracing::warn!("packets for links that have gone are still received: {error}");
         }
         *old = flows;
+        sigrelay_cpu::trim_heap();
         Ok(())
     }
 }

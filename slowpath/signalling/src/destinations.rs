@@ -201,9 +201,9 @@ impl Signalling {
                 .iter()
                 .chain(&after)
                 .any(|hop| self.shared.topology[hop.linkset].mtp.is_some());
-            // What an earlier diversion still holds has to go first.
+            // What an earlier diversion still holds has to get here before the oldest of this one leave.
             let earlier = hops.iter().map(Hop::held_until).filter(|&until| until > self.now).max();
-            let until = earlier.map_or(Time::ZERO, |until| until + CROSSING);
+            let until = earlier.map_or(Time::ZERO, |until| until + 2 * CROSSING);
             let until = until.min(self.now + LONGEST_HOLD).max(self.now + wait);
             if of_mtp
                 && until > self.now

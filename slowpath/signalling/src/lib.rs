@@ -155,7 +155,9 @@ impl Signalling {
             Notice::Congested { from, label, level } => {
                 self.on_congested(link, from, label.dpc, level)
             }
-            Notice::Saturated { from, label } if is_m2pa => self.control_transfer(from, &label, 1),
+            Notice::Saturated { from, label } if is_m2pa => {
+                self.control_for_saturation(from, &label)
+            }
             Notice::Saturated { from, label } => self.on_saturated(link, from, label.dpc),
             Notice::NoUser { from, label } if is_m2pa => {
                 self.send_user_unavailable(from, &label, mtp::UNEQUIPPED)

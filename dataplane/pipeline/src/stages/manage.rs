@@ -1,7 +1,7 @@
 //! MTP's own messages: those for the slow path, and those in transit.
 
-use sigrelay_tables::LinksetId;
-use sigrelay_wire::mtp3::{Label, Msu, Si};
+use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_wire::mtp3::{self, Label, Msu, Si};
 
 use super::{Sink, Stages};
 use crate::{Outcome, Reason};
@@ -41,7 +41,11 @@ impl Stages<'_> {
             }
             (false, true) => Err(Reason::ForeignManagement),
             _ => {
-                sink.send(choice, label, msu.data);
+                // A changeover cannot wait out a diversion: its T2 may be shorter.
+                let heading = mtp3::heading(self.topology[linkset.network].variant, msu.data);
+                let changes_over = label.si == Si::MANAGEMENT
+                    && matches!(heading, Ok((0x11 | 0x21 | 0x31 | 0x41 | 0x12 | 0x22, _)));
+                sink.send(Choice { held: choice.held && !changes_over, ..choice }, label, msu.data);
                 Ok(Outcome::Forwarded)
             }
         }

@@ -12,6 +12,7 @@ mod relay;
 mod screen;
 mod translate;
 
+use sigrelay_cpu::accelerated;
 use sigrelay_sctp::Time;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::{Facts, Field};
@@ -224,8 +225,15 @@ impl<'t> Stages<'t> {
         facts: &mut Facts,
         sink: &mut impl Sink,
     ) -> Option<Outcome> {
-        if prepared.is_usual {
-            return self.express(from, msu, prepared, facts, sink);
+        match (prepared.is_usual(), prepared.is_asked) {
+            (true, false) => return self.express::<false>(from, msu, prepared, facts, sink),
+            (true, true) => {
+                return accelerated(
+                    #[inline(always)]
+                    || self.express::<true>(from, msu, prepared, facts, sink),
+                );
+            }
+            (false, _) => {}
         }
         sink.send(prepared.way?.0, &msu.label, msu.data);
         Some(Outcome::Forwarded)

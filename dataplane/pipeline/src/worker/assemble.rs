@@ -77,6 +77,7 @@ pub fn workers(
             diverted_due: Time::NEVER,
             held_up_since: Time::NEVER,
             congested: false,
+            has_unsent: false,
             saturation: super::Saturation::NONE,
             directory: directory.clone(),
             outboxes,

@@ -3,6 +3,7 @@
 //! Each stage is a loop of its own over a few MSUs, so that their waits for memory overlap. While one
 //! such window's tables are fetched, the window before it is judged and sent.
 
+use std::hint::cold_path;
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
@@ -70,8 +71,14 @@ impl Core {
     #[inline(always)]
     pub(super) fn run(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         if self.saturation.tells {
-            self.tell_of_saturation(batch);
+            self.run_saturated(stages, batch)
+        } else {
+            self.run_stages(stages, batch)
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn run_stages(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
         if !stages.screen.has_leavers() {
             return self.run_alike(stages, batch);
         }
@@ -100,8 +107,12 @@ impl Core {
             if inlet.from != arrival.from {
                 inlet = stages.inlet(arrival.from);
             }
-            let Some(choice) = stages.passage(&inlet, &arrival.msu) else { return at };
+            let Some(choice) = stages.passage(&inlet, &arrival.msu) else {
+                cold_path();
+                return at;
+            };
             if self.pass(stages, arrival, choice).is_none() {
+                cold_path();
                 return at;
             }
         }
@@ -163,6 +174,7 @@ impl Core {
             // The long way sees the routes as they are now. An MSU that went by an older state could
             // overtake one that a diversion holds.
             if is_stale {
+                cold_path();
                 accelerated(
                     #[inline(always)]
                     || stages.prepare_way(arrival.from, &arrival.msu, prepared, ways),
@@ -178,6 +190,7 @@ impl Core {
             match stages.take_short_way(arrival.from, &arrival.msu, prepared, facts, onward) {
                 Some(outcome) => self.conclude(stages, arrival, prepared, outcome),
                 None => {
+                    cold_path();
                     accelerated(
                         #[inline(always)]
                         || self.run_long_way(stages, arrival, prepared),

@@ -6,6 +6,7 @@ use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::Connection;
 use sigrelay_wire::{Buffer, sua};
 
+use super::diversion::Wait;
 use super::ingress::Arrival;
 use super::link::Urgency;
 use super::onward::Onward;
@@ -121,11 +122,10 @@ impl Core {
                 self.transmit_own(stages, self.slot(link), &label, bytes)
             }
             Command::Close { link, aborts } => self.close(stages, self.slot(link), aborts),
-            Command::Originate { linkset, share, label } => self.originate(
-                stages,
-                Routed { linkset, share, wait: super::Wait::Not, label },
-                bytes,
-            ),
+            Command::Originate { linkset, share, label } => {
+                let wait = if label.si.is_mtp() { Wait::Not } else { Wait::AsNew };
+                self.originate(stages, Routed { linkset, share, wait, label }, bytes);
+            }
             Command::Expire { linkset, place } => self.expire_call(stages, linkset, place),
             Command::Steer { linkset, retrieve } => {
                 let retrieve = retrieve.map(|(link, retrieval)| (self.slot(link), retrieval));

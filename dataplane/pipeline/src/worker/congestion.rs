@@ -21,6 +21,11 @@ impl Congestion {
         Self { level: 0, percent: capacity / 100 }
     }
 
+    /// What a queue that is not congested can take at once, with no discard.
+    pub(super) fn burst(&self) -> usize {
+        self.percent * (DISCARD[0] - ONSET[0])
+    }
+
     #[inline(always)]
     pub(super) fn admits_any(&self, filled: usize) -> bool {
         filled < self.percent * DISCARD[0]

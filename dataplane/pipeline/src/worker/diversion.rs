@@ -47,8 +47,16 @@ impl Core {
         let Some(until) = self.held_until(stages, &header) else { return false };
         let Some(own) = &mut self.linksets[header.linkset.index()] else { return false };
         own.diverted_since = own.diverted_since.min(self.now);
+        let carriers = own.members.iter().enumerate().filter(|&(at, _)| own.carrying.contains(at));
+        let room =
+            carriers.map(|(_, member)| self.links[usize::from(member.slot)].congestion.burst());
+        let is_too_much =
+            room.reduce(|all, one| all + one).is_some_and(|room| own.diverted.filled() > room);
         // A route that keeps changing must not hold its traffic for ever.
-        if self.now - own.diverted_since > 2 * LONGEST_WAIT || !own.diverted.push(header, payload) {
+        if self.now - own.diverted_since > 2 * LONGEST_WAIT
+            || is_too_much
+            || !own.diverted.push(header, payload)
+        {
             // To wait any longer would lose MSUs, for the sake of a small risk to their order.
             own.diverted_since = Time::NEVER;
             own.waits_waived_until = self.now + LONGEST_WAIT;
@@ -68,7 +76,7 @@ impl Core {
         for (header, data) in [Wait::AsOld, Wait::AsNew].into_iter().flat_map(of_kind) {
             self.count(Counter::Dequeued);
             if !self.divert(stages, header, data) {
-                self.reroute(stages, id, &Msu { label: header.label, data }, Wait::Not);
+                self.reroute(stages, id, &Msu { label: header.label, data });
             }
         }
         if let Some(own) =
@@ -77,7 +85,11 @@ impl Core {
             own.diverted_since = Time::NEVER;
         }
         queue.clear();
-        self.spare_queue = queue;
+        match &mut self.linksets[id.index()] {
+            // The spare was in use: another queue is being emptied, and has made this one overflow.
+            Some(own) if own.diverted.has_no_room() => own.diverted = queue,
+            _ => self.spare_queue = queue,
+        }
     }
 
     /// Must come before anything that could send newer traffic.

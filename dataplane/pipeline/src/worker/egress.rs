@@ -1,5 +1,7 @@
 //! From a linkset to a link's send buffer: across workers, through a queue, or to every link.
 
+use std::hint::cold_path;
+
 use sigrelay_sctp::SendError;
 use sigrelay_tables::{Choice, LinksetId, MAX_MEMBERS, Service};
 use sigrelay_wire::m3ua::{self, Context, Data};
@@ -34,6 +36,7 @@ impl Core {
                 self.observe_departure(stages, (choice.linkset, slot), Way::Sent, label, payload)
             }
             None => {
+                cold_path();
                 self.dispatch_otherwise(stages, Routed::new(choice, Wait::AsNew, label), payload)
             }
         }
@@ -81,6 +84,7 @@ impl Core {
         match self.write_at_once(choice, label, *data) {
             Some(slot) => self.observe_passage(stages, arrival, (choice.linkset, slot)),
             None => {
+                cold_path();
                 self.dispatch_otherwise(stages, Routed::new(choice, Wait::AsNew, label), *data);
                 self.observe_arrival(stages, arrival, Outcome::Forwarded, Purpose::default);
             }
@@ -224,12 +228,7 @@ impl Core {
         match &self.linksets[header.linkset.index()] {
             // It lost its last link while this was on its way.
             Some(own) if own.service != Service::Up => {
-                self.reroute(
-                    stages,
-                    header.linkset,
-                    &Msu { label: header.label, data },
-                    Wait::AsOld,
-                );
+                self.reroute(stages, header.linkset, &Msu { label: header.label, data });
             }
             _ => self.deliver(stages, header, data),
         }
@@ -237,14 +236,12 @@ impl Core {
 
     /// Routes anew an MSU that was meant for `linkset`.
     #[cold]
-    pub(super) fn reroute(
-        &mut self,
-        stages: &Stages<'_>,
-        linkset: LinksetId,
-        msu: &Msu<'_>,
-        wait: Wait,
-    ) {
+    pub(super) fn reroute(&mut self, stages: &Stages<'_>, linkset: LinksetId, msu: &Msu<'_>) {
         let (topology, label) = (stages.topology, &msu.label);
+        // While the linkset is up, later MSUs of its own are not held either.
+        let is_up =
+            self.linksets[linkset.index()].as_ref().is_some_and(|own| own.service == Service::Up);
+        let wait = if is_up { Wait::Not } else { Wait::AsOld };
         let changes_protocol =
             |to: LinksetId| topology[to].mtp.is_some() != topology[linkset].mtp.is_some();
         let reason = match stages.route(topology[linkset].network, msu) {

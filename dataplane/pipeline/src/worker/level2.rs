@@ -9,7 +9,6 @@ use sigrelay_wire::m2pa::{self, DATA_STREAM, LONGEST_MSU};
 use sigrelay_wire::mtp3::{self, Label, Msu, Variant};
 
 use super::Core;
-use super::diversion::Wait;
 use super::retained::Retained;
 use crate::counters::Counters;
 use crate::{Counter, Fault, Notice, Payload, Reason, Request, Retrieval, Stages, Way};
@@ -280,7 +279,7 @@ impl Core {
                 {
                     self.count(Counter::Dropped(Reason::Obsolete));
                 }
-                Ok(msu) if !sent => self.reroute(stages, linkset, &msu, Wait::AsOld),
+                Ok(msu) if !sent => self.reroute(stages, linkset, &msu),
                 _ => self.count(Counter::Dropped(Reason::InDoubt)),
             }
         });

@@ -9,7 +9,6 @@ use sigrelay_wire::mtp3::{Msu, Reach};
 use sigrelay_wire::sua;
 
 use super::congestion::Congestion;
-use super::diversion::Wait;
 use super::level2::Level2;
 use super::{Core, TICK};
 use crate::{Counter, Gaps, Notice, Payload, Punt, Reason, Shared, Stages, ring};
@@ -349,7 +348,7 @@ impl Core {
                 {
                     self.count(Counter::Dropped(Reason::Overtaken));
                 }
-                Some((linkset, _, msu)) => self.reroute(stages, linkset, &msu, Wait::AsOld),
+                Some((linkset, _, msu)) => self.reroute(stages, linkset, &msu),
             }
         }
         self.spare_message = spare;
@@ -385,6 +384,7 @@ impl Core {
     #[inline]
     pub(super) fn transmit(&mut self, stages: &Stages<'_>) -> bool {
         let count = self.dirty.len();
+        self.has_unsent = false;
         for at in 0..count {
             let slot = self.dirty[at];
             let link = &mut self.links[usize::from(slot)];
@@ -393,8 +393,9 @@ impl Core {
                 level2.feed(self.now, association, &mut self.scratch, counters)
             };
             let hungry_below = link.level2.as_mut().map_or(0, feed);
-            link.dirty = association.transmit(self.now, &mut self.ports)
-                || association.unsent() < hungry_below;
+            let has_more = association.transmit(self.now, &mut self.ports);
+            self.has_unsent |= has_more;
+            link.dirty = has_more || association.unsent() < hungry_below;
             if link.dirty {
                 self.dirty.push(slot);
             }

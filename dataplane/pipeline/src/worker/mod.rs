@@ -100,6 +100,8 @@ struct Core {
     earliest: Time,
     /// The slots that may have something to send.
     dirty: Vec<u16>,
+    /// Whether some association could have sent more than it may in one turn.
+    has_unsent: bool,
     /// The slots whose coming up or going down the slow path has yet to hear of.
     unreported: Vec<u16>,
     /// For every identifier; `None` for other workers' linksets.
@@ -199,9 +201,10 @@ impl Worker {
                 core.take_misdirected(stages, inbox.packets.batch(), &mut self.batch);
                 worked = true;
             }
-            let mut is_behind = false;
+            // Under overload, a link that is sent more than its Max.Burst in each turn would overflow.
+            let (mut is_behind, bursts) = (false, if core.has_unsent { 1 } else { BURSTS });
             for port in 0..core.ports.all().len() {
-                for _ in 0..BURSTS {
+                for _ in 0..bursts {
                     core.ports.receive(port, now, &mut self.burst);
                     if !self.burst.is_empty() {
                         core.take_burst(stages, &mut self.burst, &mut self.batch);

@@ -126,11 +126,8 @@ impl Core {
 
     #[inline(always)]
     fn tally(&mut self, stages: &Stages<'_>, stream: Stream, counts: [i64; 2]) {
-        if self
-            .observer
-            .sheet
-            .as_mut()
-            .is_some_and(|sheet| !sheet.add(stream, counts, |fine| coarse(stages, fine)))
+        if let Some(sheet) = &mut self.observer.sheet
+            && !sheet.add(stream, counts, |fine| coarse(stages, fine))
         {
             self.count(Counter::Fault(Fault::Unmeasured));
         }
@@ -200,6 +197,7 @@ impl Core {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn observe_each_end(
         &mut self,

@@ -29,6 +29,10 @@ impl Queue {
         self.bytes.len() + self.records.len() * Self::OVERHEAD
     }
 
+    pub(super) fn has_no_room(&self) -> bool {
+        self.bytes.capacity() == 0
+    }
+
     pub(super) fn push(&mut self, header: Routed, payload: impl Payload) -> bool {
         let (start, end) = (self.bytes.len(), self.bytes.len() + payload.length());
         let fits = self.congestion.admits(self.filled() + payload.length(), &header.label);

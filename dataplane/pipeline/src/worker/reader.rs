@@ -1,5 +1,7 @@
 //! From one link's messages to MSUs, or to punts.
 
+use std::hint::cold_path;
+
 use sigrelay_sctp::{Message, Time};
 use sigrelay_tables::LinksetId;
 use sigrelay_wire::m3ua::{self, Context, ErrorCode, Kind};
@@ -50,6 +52,7 @@ impl Reader<'_> {
             }
             return;
         }
+        cold_path();
         self.adaptation.silence = 0;
         self.read_adapted(message.stream, message.ppid, message.payload, keep);
     }

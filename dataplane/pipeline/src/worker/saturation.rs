@@ -5,11 +5,12 @@
 use std::time::Duration;
 
 use sigrelay_sctp::Time;
+use sigrelay_wire::mtp3::Msu;
 
 use super::Core;
 use super::ingress::Arrival;
 use super::link::Urgency;
-use crate::Notice;
+use crate::{Counter, Notice, Stages};
 
 /// How long a worker must have been behind before it says so, and again each time.
 const PERIOD: Duration = Duration::from_millis(100);
@@ -37,15 +38,20 @@ impl Saturation {
 }
 
 impl Core {
-    /// Answers one user's MSU of each run that came on one link.
+    /// Puts a batch through, and answers the least important MSU of each link's run. One that is not
+    /// forwarded gets no answer, since its label may be forged.
     #[cold]
-    pub(super) fn tell_of_saturation(&mut self, batch: &[Arrival<'_>]) {
+    pub(super) fn run_saturated(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+        let ended = |core: &Self| core.counters.dropped() + core.counters.get(Counter::Consumed);
         for run in batch.chunk_by(|one, next| one.slot == next.slot) {
-            if let Some(&Arrival { slot, from, msu }) =
-                run.iter().find(|arrival| !arrival.msu.label.si.is_mtp())
-            {
-                self.punt(slot, Urgency::Advice, Notice::Saturated { from, label: msu.label });
+            let at = (0..run.len()).min_by_key(|&at| run[at].msu.label.priority).unwrap_or(0);
+            self.run_stages(stages, &run[..at]);
+            let (Arrival { slot, from, msu: Msu { label, .. } }, before) = (run[at], ended(self));
+            self.run_stages(stages, &run[at..=at]);
+            if ended(self) == before && !label.si.is_mtp() {
+                self.punt(slot, Urgency::Advice, Notice::Saturated { from, label });
             }
+            self.run_stages(stages, &run[at + 1..]);
         }
     }
 }

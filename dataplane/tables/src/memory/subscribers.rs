@@ -3,6 +3,7 @@
 //! A subscriber takes the first free place in a sequence of cache lines, and is never removed. Only
 //! when the whole sequence is taken does its oldest make room.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
@@ -175,6 +176,7 @@ impl Subscribers {
     #[inline(always)]
     pub fn prefetch_further(&self, Sought { line, imsi, hash }: Sought<'_>, fetches: &mut Fetches) {
         if (line.hits(imsi) == 0) & line.has_displaced(hash) {
+            cold_path();
             self.probes(imsi).skip(1).take(3).for_each(|line| fetches.push(&self.lines[line]));
         }
     }
@@ -206,6 +208,7 @@ impl Subscribers {
         let Sought { mut line, imsi, hash } = self.seek(imsi);
         let mut way = line.hits(imsi).trailing_zeros() as usize;
         if (way >= WAYS) & line.has_displaced(hash) {
+            cold_path();
             let (place, _) = self.find(imsi).filter(|&(_, is_known)| is_known)?;
             (line, way) = (&self.lines[place / WAYS], place % WAYS);
         }

@@ -190,6 +190,15 @@ impl PrefixMap {
         )
     }
 
+    /// The visit, if the map has one band and `digits` begins as its prefixes do.
+    #[inline(always)]
+    fn sole_visit(&self, digits: Digits) -> Option<Visit<'_>> {
+        let [band] = &self.bands[..] else { return None };
+        let lengths = band.lengths & u32::MAX << (Digits::MAX.wrapping_sub(digits.len()) % 32);
+        (digits.bits() as u64 & self.shared.1 == self.shared.0).then_some(())?;
+        Some(self.visit(band, digits, lengths))
+    }
+
     #[inline(always)]
     fn visit<'m>(&'m self, band: &'m Band, digits: Digits, lengths: u32) -> Visit<'m> {
         let stem = Key::new(digits, &band.shortest);
@@ -204,6 +213,7 @@ impl PrefixMap {
     }
 
     /// It begins the visit again, so that the usual search need not keep that in memory.
+    #[cold]
     #[inline(never)]
     fn find_in_overflow<R>(
         &self,
@@ -220,6 +230,10 @@ impl PrefixMap {
     /// Asks for the lines that a search will read, and returns the first.
     #[inline(always)]
     pub(crate) fn prefetch(&self, digits: Digits, fetches: &mut Fetches) -> Option<Glance<'_>> {
+        if let Some(visit) = self.sole_visit(digits) {
+            fetches.push(visit.line);
+            return Some(visit.glance());
+        }
         let mut visits = self.visits(digits);
         let first = visits.next()?;
         fetches.push(first.line);
@@ -231,6 +245,7 @@ impl PrefixMap {
 
     /// The value of the longest prefix, if the lines alone give it. Otherwise it asks for what else
     /// a search will read.
+    #[cold]
     #[inline(never)]
     pub(crate) fn skim(&self, digits: Digits, fetches: &mut Fetches) -> Option<u32> {
         for visit in self.visits(digits) {
@@ -265,6 +280,32 @@ impl PrefixMap {
             }
         }
         None
+    }
+
+    /// Gives `take` the value of each prefix of `digits`, with what it has returned so far.
+    #[inline(always)]
+    pub(crate) fn fold<A: Copy>(
+        &self,
+        digits: Digits,
+        mut all: A,
+        take: impl Fn(A, u32) -> A + Copy,
+    ) -> A {
+        if let Some(visit) = self.sole_visit(digits).filter(|visit| visit.line.filter() == 0) {
+            for (_, value) in visit.glance().matches() {
+                all = take(all, value);
+            }
+            return all;
+        }
+        sigrelay_cpu::accelerated(
+            #[inline(always)]
+            move || {
+                self.find(digits, |_, value| {
+                    all = take(all, value);
+                    None::<()>
+                });
+                all
+            },
+        )
     }
 
     /// The value of the longest prefix of `digits`.

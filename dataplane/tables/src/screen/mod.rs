@@ -68,7 +68,7 @@ pub struct Suppression {
 pub struct Settings {
     pub numbering: Numbering,
     /// `None` unless the node is at an interconnect.
-    pub operators: Option<Operators>,
+    pub operators: Option<Box<Operators>>,
     pub cap_subsystems: Ssns,
     /// How long the segments of a message have to come.
     pub segment_timeout: Duration,

@@ -3,7 +3,7 @@
 use sigrelay_wire::{Digits, Number};
 
 use super::Owner;
-use super::trie::Trie;
+use super::trie::{NONE, Trie};
 
 /// How the numbers of the node's own country are written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,12 +76,13 @@ pub struct Operator {
     pub area: Option<Area>,
 }
 
-/// A number, and the place of its operator in the table, if it has one.
+/// A number, and the place of its operator in the table.
 #[derive(Clone, Copy, Debug)]
 pub struct Holder {
     /// [Filled](Digits::filled).
     digits: u64,
-    operator: Option<u32>,
+    /// [`NONE`] if it has none.
+    operator: u32,
     /// Any number that has these of the digits is of the same operator.
     telling: u64,
 }
@@ -90,9 +91,9 @@ impl Holder {
     #[inline(always)]
     pub fn owner(&self) -> Owner {
         match self.operator {
-            Some(Operators::OWN) => Owner::Own,
-            Some(_) => Owner::Partner,
-            None => Owner::Unknown,
+            Operators::OWN => Owner::Own,
+            NONE => Owner::Unknown,
+            _ => Owner::Partner,
         }
     }
 }
@@ -157,14 +158,14 @@ impl Operators {
     }
 
     pub fn name(&self, holder: &Holder) -> Option<&str> {
-        Some(&self.all[holder.operator? as usize].name)
+        Some(&self.all.get(holder.operator as usize)?.name)
     }
 
     #[inline(always)]
     pub fn agree(&self, one: &Holder, other: &Holder) -> bool {
         let last = self.agreeing ^ self.agreeing >> 4;
         one.operator == other.operator
-            && (one.operator.is_some()
+            && (one.operator != NONE
                 || (one.digits ^ other.digits) & self.agreeing == 0 && one.digits & last != last)
     }
 
@@ -172,7 +173,7 @@ impl Operators {
     #[inline(always)]
     pub fn can_travel(&self, from: &Holder, to: &Holder, seconds: u32) -> bool {
         let reach = self.speed * seconds as f32 / 3600.0;
-        let area = |holder: &Holder| self.all[holder.operator? as usize].area.as_ref();
+        let area = |holder: &Holder| self.all.get(holder.operator as usize)?.area.as_ref();
         reach >= Area::EARTH * std::f32::consts::PI
             || area(from).zip(area(to)).is_none_or(|(from, to)| from.gap(to) <= reach)
     }

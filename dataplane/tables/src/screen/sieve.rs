@@ -140,15 +140,12 @@ impl Sieve {
                 u64::MAX $(& self.passing($lane, facts))*
             }};
         }
-        if !facts.unreadable.is_empty() {
-            return self.sift_blindly(facts);
-        }
         // As a loop, this is not unrolled, and costs four times as much.
         each!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30)
     }
 
-    #[cold]
-    fn sift_blindly(&self, facts: &Facts) -> u64 {
+    /// The same, where some field cannot be read.
+    pub(super) fn sift_blindly(&self, facts: &Facts) -> u64 {
         let readable = (0..LANES.len()).filter(|&lane| !facts.unreadable.has(LANES[lane].0));
         readable.fold(u64::MAX, |left, lane| left & self.passing(lane, facts))
     }

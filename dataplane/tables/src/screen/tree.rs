@@ -51,11 +51,28 @@ impl Tree {
     /// No rule before the range may both match and decide.
     #[inline(always)]
     pub(super) fn first(&self, facts: &Facts, among: Range<u32>) -> Option<u32> {
-        let (search, limit) =
-            (Search { parts: &self.parts, facts, floor: among.start }, among.end.min(!MATCHED));
+        if facts.unreadable.is_empty() {
+            self.search(
+                Search::<false> { parts: &self.parts, facts, floor: among.start },
+                among.end,
+            )
+        } else {
+            self.first_blindly(facts, among)
+        }
+    }
+
+    #[cold]
+    fn first_blindly(&self, facts: &Facts, among: Range<u32>) -> Option<u32> {
+        self.search(Search::<true> { parts: &self.parts, facts, floor: among.start }, among.end)
+    }
+
+    #[inline(always)]
+    fn search<const BLIND: bool>(&self, search: Search<'_, BLIND>, end: u32) -> Option<u32> {
+        let limit = end.min(!MATCHED);
         let mut best = limit;
         for (sieve, parts) in &self.root {
-            let mut left = sieve.sift(facts);
+            let mut left =
+                if BLIND { sieve.sift_blindly(search.facts) } else { sieve.sift(search.facts) };
             while let Some(part) =
                 parts.get(left.trailing_zeros() as usize).filter(|part| part.first < best)
             {
@@ -72,17 +89,19 @@ impl Tree {
     }
 }
 
-/// Its methods take the earliest rule found so far to match, and return the same.
-struct Search<'a> {
+/// Its methods take the earliest rule found so far to match, and return the same. It is `BLIND` if
+/// some field cannot be read.
+#[derive(Clone, Copy)]
+struct Search<'a, const BLIND: bool> {
     parts: &'a [Part],
     facts: &'a Facts,
     floor: u32,
 }
 
-impl Search<'_> {
+impl<const BLIND: bool> Search<'_, BLIND> {
     /// `visit` searches a node.
     #[inline(always)]
-    fn enter(&self, branch: u32, best: u32, visit: impl FnOnce(u32, u32) -> u32) -> u32 {
+    fn enter(self, branch: u32, best: u32, visit: impl FnOnce(u32, u32) -> u32) -> u32 {
         match branch ^ MATCHED {
             MATCHED.. => visit(branch, best),
             rule if rule >= self.floor => best.min(rule),
@@ -91,7 +110,7 @@ impl Search<'_> {
     }
 
     #[inline(never)]
-    fn visit_deeper(&self, node: u32, best: u32) -> u32 {
+    fn visit_deeper(self, node: u32, best: u32) -> u32 {
         sigrelay_cpu::accelerated(
             #[inline(always)]
             || self.visit(node, best),
@@ -99,30 +118,26 @@ impl Search<'_> {
     }
 
     #[inline(always)]
-    fn visit(&self, node: u32, mut best: u32) -> u32 {
-        for part in &self.parts[node as usize..] {
-            if part.first >= best {
-                break;
-            }
-            best = self.take(part, best, |node, best| self.visit_deeper(node, best));
+    fn visit(self, node: u32, mut best: u32) -> u32 {
+        let mut at = node as usize;
+        while let Some(part) = self.parts.get(at).filter(|part| part.first < best) {
+            best = self.take(part, best, move |node, best| self.visit_deeper(node, best));
+            at += 1;
         }
         best
     }
 
     #[inline(always)]
-    fn take(&self, part: &Part, mut best: u32, visit: impl FnOnce(u32, u32) -> u32) -> u32 {
+    fn take(self, part: &Part, best: u32, visit: impl FnOnce(u32, u32) -> u32) -> u32 {
         let facts = self.facts;
         let branch = match part.step {
             Step::Try(ref conditions) => {
-                return if part.first >= self.floor && conditions.iter().all(|one| one.holds(facts))
-                {
-                    part.first
-                } else {
-                    best
-                };
+                let holds =
+                    part.first >= self.floor && conditions.iter().all(|one| one.holds(facts));
+                return if holds { part.first } else { best };
             }
             Step::Dense(field, _) | Step::Sparse(field, _) | Step::Prefixes(field, _)
-                if !facts.unreadable.is_empty() && facts.unreadable.has(field) =>
+                if BLIND && facts.unreadable.has(field) =>
             {
                 part.blind
             }
@@ -134,11 +149,14 @@ impl Search<'_> {
             }
             Step::Prefixes(field, ref branches) => {
                 let Some(digits) = facts.digits(field) else { return best };
-                branches.find(digits, |_, branch| {
-                    best = self.enter(branch, best, |node, best| self.visit_deeper(node, best));
-                    None::<()>
-                });
-                return best;
+                return branches.fold(
+                    digits,
+                    best,
+                    #[inline(always)]
+                    move |best, branch| {
+                        self.enter(branch, best, move |node, best| self.visit_deeper(node, best))
+                    },
+                );
             }
         };
         self.enter(branch, best, visit)

@@ -4,7 +4,8 @@ use sigrelay_wire::Digits;
 
 /// An entry is a value, or with this bit, the place of a node.
 const DEEPER: u32 = 1 << 31;
-const NONE: u32 = DEEPER - 1;
+/// The value of digits that have no prefix.
+pub(super) const NONE: u32 = DEEPER - 1;
 
 /// Each entry has the value of the longest prefix that leads to it.
 pub(super) struct Trie {
@@ -46,7 +47,7 @@ impl Trie {
 
     /// For digits that are [filled](Digits::filled). Returns the mask of those that it has looked at, too.
     #[inline(always)]
-    pub(super) fn longest(&self, digits: u64) -> (Option<u32>, u64) {
+    pub(super) fn longest(&self, digits: u64) -> (u32, u64) {
         // No prefix has the digit that stands for those past the end.
         let (mut rest, mut entry, mut unseen) = (
             digits >> 16,
@@ -57,6 +58,6 @@ impl Trie {
             entry = self.nodes[(entry ^ DEEPER) as usize][usize::from(rest as u8)];
             (rest, unseen) = (rest >> 8, unseen << 8);
         }
-        ((entry != NONE).then_some(entry), !unseen)
+        (entry, !unseen)
     }
 }

@@ -5,6 +5,7 @@ mod dialogues;
 mod result;
 
 use std::collections::BTreeMap;
+use std::hint::cold_path;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
@@ -110,7 +111,13 @@ impl<'t> Lookup<'t> {
     /// The result, if it does not depend on the sender and only chooses another node.
     #[inline(always)]
     pub fn plain(&self) -> Option<&'t Translation> {
-        let value = self.glimpsed.or_else(|| self.translator.general.longest(self.digits))?;
+        let value = match self.glimpsed {
+            Some(value) => value,
+            None => {
+                cold_path();
+                self.translator.general.longest(self.digits)?
+            }
+        };
         let result = self.results.get(value as usize)?;
         (self.translator.selected.is_empty() && self.digits.len() >= result.least_digits.into())
             .then_some(result)

@@ -3,6 +3,8 @@
 //! An argument that could be read in two ways is an error: one with an identity twice, or with a
 //! string that its type has no place for.
 
+use std::hint::cold_path;
+
 use crate::ber::{CONSTRUCTED, Element, OCTET_STRING, Reader};
 use crate::{Digits, Malformed, Number};
 
@@ -144,6 +146,27 @@ impl Identities {
         }
     }
 
+    /// The same, where the `whole` of the element is at hand, so that its digits take one load.
+    #[inline(always)]
+    fn read_short(
+        &mut self,
+        role: Role,
+        element: Element<'_>,
+        whole: &[u8],
+    ) -> Result<(), Malformed> {
+        let (is_imsi, used) =
+            (role == Role::Imsi, element.contents.len().wrapping_sub((role != Role::Imsi).into()));
+        if let (Some(&end), Some(&first), ..=8) =
+            (whole.last_chunk(), element.contents.first(), used)
+            && let Some(digits) = Digits::from_decimal_end(end, used)
+            && element.tag & CONSTRUCTED == 0
+            && digits.len() + usize::from(is_imsi) <= 16
+        {
+            return self.set(role, if is_imsi { LAND_MOBILE } else { first }, digits);
+        }
+        self.read_any_form(role, element)
+    }
+
     #[cold]
     #[inline(never)]
     fn read_any_form(&mut self, role: Role, element: Element<'_>) -> Result<(), Malformed> {
@@ -171,12 +194,15 @@ impl Identities {
             };
             match step {
                 Step::Pass => {}
-                Step::Read(role) => self.read(role, Element { tag, contents })?,
+                Step::Read(role) => {
+                    self.read_short(role, Element { tag, contents }, &rest[..2 + contents.len()])?
+                }
                 Step::Ponder => break,
             }
             rest = after;
         }
         if !rest.is_empty() {
+            cold_path();
             self.walk_in_any_form(layout, untagged, Reader(rest))?;
         }
         if layout.needs_imsi && self.get(Role::Imsi).is_none() { Err(AMBIGUOUS) } else { Ok(()) }

@@ -32,7 +32,8 @@ impl Variant {
     /// The width of a point code.
     #[inline(always)]
     pub fn bits(self) -> u8 {
-        [14, 24, 24, 16][self as usize]
+        const BITS: &[u8; 4] = &[14, 24, 24, 16];
+        BITS[self as usize]
     }
 
     /// The octets that a point code takes outside the routing label.

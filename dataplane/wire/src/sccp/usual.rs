@@ -5,6 +5,26 @@ use super::address::{EVEN, ODD};
 use super::{Nature, RouteOn, Ssn};
 use crate::Digits;
 
+/// The mask and the value of what must be in an address's indicator and in its nature, after its length.
+const FIXED: [u64; 2] = [
+    u64::from_le_bytes([0, !0x40, 0, 0, 0, 0xff, 0, 0]),
+    u64::from_le_bytes([0, 0x12, 0, 0, 0, 4, 0, 0]),
+];
+
+/// For the octet of the numbering plan, how many digits a title has in its last octet. It is zero
+/// unless they are BCD, and for the plan of IMSIs.
+const LAST_DIGITS: [u8; 256] = {
+    const LAND_MOBILE: usize = 6;
+    let (mut all, mut plan) = ([0; 256], 0);
+    while plan < 16 {
+        if plan != LAND_MOBILE {
+            (all[plan << 4 | ODD as usize], all[plan << 4 | EVEN as usize]) = (1, 2);
+        }
+        plan += 1;
+    }
+    all
+};
+
 /// An SSN and an international title of format 4, with 7 to 16 digits.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct UsualAddress {
@@ -17,18 +37,17 @@ impl UsualAddress {
     /// `bytes` begins with its length, and goes on past its end.
     #[inline(always)]
     fn read(&mut self, bytes: &[u8]) -> Option<usize> {
-        /// The numbering plan of IMSIs.
-        const LAND_MOBILE: u8 = 6;
-        let &[length @ 9..=13, indicator, ssn, tt, plan, 4, ref octets @ ..] =
-            bytes.first_chunk::<14>()?
-        else {
-            return None;
-        };
-        let count = 2 * usize::from(length - 5) - usize::from(plan & ODD);
-        self.head = [indicator, ssn, tt, plan];
-        self.digits = Digits::from_word(u64::from_le_bytes(*octets), count);
-        let is_bcd = matches!(plan & 15, ODD | EVEN) && plan >> 4 != LAND_MOBILE;
-        (indicator & !0x40 == 0x12 && is_bcd && octets[0] & 15 != 0).then_some(length.into())
+        let (head, octets) =
+            bytes.first_chunk::<14>().and_then(|all| all.first_chunk().zip(all.last_chunk()))?;
+        let (head, digits) = (u64::from_le_bytes(*head), u64::from_le_bytes(*octets));
+        let (length, plan, [mask, expected]) = (head as u8, (head >> 32) as u8, FIXED);
+        let count = usize::from(length).wrapping_sub(9);
+        (count <= 4 && head & mask == expected && digits & 15 != 0).then_some(())?;
+        let last = usize::from(LAST_DIGITS[usize::from(plan)]);
+        (last != 0).then_some(())?;
+        self.head = ((head >> 8) as u32).to_le_bytes();
+        self.digits = Digits::from_word(digits, 2 * count + 6 + last % 4);
+        Some(length.into())
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, ensure};
+use sigrelay_perf::Summary;
 
 use crate::entrant::Entrant;
 use crate::files::Files;
@@ -62,6 +63,7 @@ impl Bench {
         entries.iter().map(&mut finish).collect()
     }
 
+    /// An error in the list is from after a run with no loss.
     fn in_turns(&self, entries: &[Entry]) -> anyhow::Result<Vec<anyhow::Result<Run>>> {
         let mut entrants = entries
             .iter()
@@ -76,8 +78,17 @@ impl Bench {
             }
         }
         let reloads = entries.iter().any(|&(trial, _)| trial == Trial::Scale);
-        let ends = entrants.into_iter().zip(ends.into_iter().flatten());
-        Ok(ends.map(|(entrant, summary)| entrant.finish(&summary?, reloads)).collect())
+        let finish = |(entrant, end): (Entrant, anyhow::Result<Summary>)| match end {
+            Ok(summary) if summary.is_clean() => entrant.finish(&summary, reloads),
+            lossy => {
+                eprintln!(
+                    "{}",
+                    lossy.map_or_else(|error| format!("{error:#}"), |summary| summary.to_string())
+                );
+                Ok(Run::default())
+            }
+        };
+        Ok(entrants.into_iter().zip(ends.into_iter().flatten()).map(finish).collect())
     }
 
     fn alone(&self, entry: Entry) -> anyhow::Result<Run> {

@@ -70,11 +70,11 @@ fn particulars(trial: Trial) -> (String, String) {
         return (String::new(), format!("--mix isup {traffic}"));
     };
     let (settings, called, traffic) = match trial {
-        Trial::Ported => (ported::SETTINGS.into(), ported::CALLED, "--window 2048 --ported"),
-        Trial::Scale => (scale::settings(), files::PREFIXES, "--window 2048"),
-        Trial::Violations => (String::new(), files::PREFIXES, "--window 2048 --blocked 75"),
-        Trial::Overload => (String::new(), files::PREFIXES, "--rate 10000000"),
-        _ => (String::new(), files::PREFIXES, "--window 2048"),
+        Trial::Ported => (ported::SETTINGS.into(), ported::CALLED, "--window 4096 --ported"),
+        Trial::Scale => (scale::settings(), files::PREFIXES, "--window 4096"),
+        Trial::Violations => (String::new(), files::PREFIXES, "--window 4096 --blocked 75"),
+        Trial::Overload => (String::new(), files::PREFIXES, "--window 16384"),
+        _ => (String::new(), files::PREFIXES, "--window 4096"),
     };
     (
         workloads::firewall(rules) + &settings,
@@ -195,15 +195,21 @@ impl Entrant {
         if self.turns % stride(self.trial) != stride(self.trial) / 2 {
             return Ok(None);
         }
-        self.signal(Signal::CONT)?;
+        let outcome = self.signal(Signal::CONT).and_then(|()| self.run_turn());
+        // Whatever has failed, it must leave the core to the others.
+        let stopped = self.signal(Signal::STOP);
+        outcome.and_then(|summary| stopped.map(|()| summary))
+    }
+
+    fn run_turn(&mut self) -> anyhow::Result<Option<Summary>> {
         let before = self.busy_so_far()?;
         self.generator.nudge()?;
         if self.turns.is_multiple_of(TURNS_A_SECOND) {
             self.console.iter().try_for_each(Console::refresh)?;
         }
         let line = self.generator.line("")?;
-        self.busy_seconds += self.busy_so_far()? - before;
-        self.signal(Signal::STOP)?;
+        // A node that has died fails its next turn, or its end.
+        self.busy_seconds += self.busy_so_far().map_or(0.0, |after| after - before);
         Ok((line != WAITING).then(|| serde_json::from_str(&line)).transpose()?)
     }
 

@@ -25,7 +25,8 @@ impl Memif {
         let _ = std::fs::remove_file(&socket);
         let roles = match trial {
             Trial::Unbundled => ["server", "client,rsize=10"],
-            _ if trial.rules().is_some() => ["client,zero-copy=yes,rsize=8", "server"],
+            Trial::Testpmd => ["server", "client,zero-copy=yes,rsize=10"],
+            _ if trial.rules().is_some() => ["client,zero-copy=yes,rsize=9", "server"],
             _ => ["server", "client,zero-copy=yes,rsize=9"],
         };
         let [near, far] = roles.map(|role| {

@@ -145,7 +145,8 @@ pub(crate) fn read(
         if settings.numbering.country_code.is_empty() {
             table.mistake("an interconnect needs the country code, to know our numbers in their national form", "add country_code = \"999\" to [firewall]");
         }
-        settings.operators = Some(interconnect::read(&table, &directory.linksets, &mut gates));
+        settings.operators =
+            Some(interconnect::read(&table, &directory.linksets, &mut gates).into());
         let outside =
             topology.linksets.iter().zip(&gates).filter(|(_, gate)| gate.side == Side::Outside);
         reader.scope.variant = common(outside.map(|(linkset, _)| linkset), topology);

@@ -26,8 +26,8 @@ pub(crate) struct Congestion {
     told: BTreeMap<(LinkId, LinksetId, PointCode), (u8, Time)>,
     /// When each neighbour's word about a destination runs out.
     heard: BTreeMap<(LinksetId, Affected), Time>,
-    /// Until when each link's worker counts as unable to keep up.
-    saturated: BTreeMap<LinkId, Time>,
+    /// Until when each worker counts as unable to keep up.
+    saturated: BTreeMap<usize, Time>,
 }
 
 impl Signalling {
@@ -76,9 +76,16 @@ impl Signalling {
     }
 
     pub(crate) fn on_saturated(&mut self, link: LinkId, from: LinksetId, destination: PointCode) {
-        self.congestion.saturated.insert(link, self.now + SATURATED);
-        let level = self.congestion_towards(self.shared.topology[from].network, destination);
-        self.on_congested(link, from, destination, level.max(1));
+        self.congestion.saturated.insert(self.shared.topology[link].worker, self.now + SATURATED);
+        self.on_congested(link, from, destination, self.congestion_from(from, destination));
+    }
+
+    /// The level that a linkset's traffic meets, in this node or beyond.
+    pub(crate) fn congestion_from(&self, from: LinksetId, destination: PointCode) -> u8 {
+        let linkset = &self.shared.topology[from];
+        let is_saturated =
+            self.congestion.saturated.get(&linkset.worker).is_some_and(|&until| until > self.now);
+        self.congestion_towards(linkset.network, destination).max(is_saturated.into())
     }
 
     pub(crate) fn on_remote_congestion(
@@ -105,10 +112,8 @@ impl Signalling {
                 self.wake_at(until);
             }
         }
-        self.congestion.saturated.retain(|_, until| *until > self.now);
         for ((link, from, destination), (told, _)) in self.congestion.told.clone() {
-            let level = self.congestion_towards(self.shared.topology[from].network, destination);
-            let level = level.max(self.congestion.saturated.contains_key(&link).into());
+            let level = self.congestion_from(from, destination);
             if !self.peers[link.index()].up {
                 self.congestion.told.remove(&(link, from, destination));
             } else if level == told {

@@ -346,7 +346,7 @@ impl Signalling {
             named.extend(inside);
         }
         for one in named.iter().filter(|one| one.mask == 0) {
-            let level = self.congestion_towards(network, one.point_code);
+            let level = self.congestion_from(linkset, one.point_code);
             if level > 0 && self.affords(link, 16) {
                 self.send_congestion(link, linkset, one.point_code, level);
             }

@@ -53,6 +53,12 @@ impl Signalling {
         }
     }
 
+    /// The worker has picked this MSU from among many, so it counts as its sender's first.
+    pub(crate) fn control_for_saturation(&mut self, from: LinksetId, label: &Label) {
+        self.mtp.controlled.remove(&(self.shared.topology[from].network, label.opc, label.dpc));
+        self.control_transfer(from, label, 1);
+    }
+
     /// An MSU from an M2PA neighbour could not be routed.
     pub(crate) fn on_untransferable(&mut self, from: LinksetId, label: &Label, reason: Reason) {
         let place = (self.shared.topology[from].network, label.dpc.into());

@@ -1,5 +1,7 @@
 //! Opens the data of a connectionless message: its transaction, and the first of its components.
 
+use std::hint::cold_path;
+
 use sigrelay_tables::screen::{Application, Field, Fields};
 use sigrelay_wire::map::{self, Identities, Operation};
 use sigrelay_wire::sccp::{Service, Ssn, Unitdata};
@@ -58,6 +60,7 @@ impl Piece {
     #[inline(always)]
     fn note(&mut self, read: Result<(), Malformed>) {
         if read.is_err() {
+            cold_path();
             (self.identities, self.unreadable) =
                 (Identities::default(), self.unreadable | Fields::ARGUMENT);
         }
@@ -91,6 +94,7 @@ impl<'m> Transaction<'m> {
     #[inline(always)]
     pub(super) fn read(&mut self, data: &'m [u8], reads_argument: bool) -> bool {
         let Some((message, dialogue, call)) = tcap::Message::usual_begin(data) else {
+            cold_path();
             return self.read_any(data, reads_argument);
         };
         (self.message, self.dialogue, self.is_obscure, self.has_more) =

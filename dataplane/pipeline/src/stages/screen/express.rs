@@ -57,9 +57,9 @@ fn set_address(facts: &mut Facts, first: Field, address: &UsualAddress) {
 
 impl<'t> Stages<'t> {
     /// `facts` is only room to work in. Returns `None`, with nothing done, unless the message has
-    /// taken the short way.
+    /// taken the short way. `ASKED` says whether its number has been looked up among the ported ones.
     #[inline(always)]
-    pub(in crate::stages) fn express(
+    pub(in crate::stages) fn express<const ASKED: bool>(
         &self,
         from: LinksetId,
         msu: &Msu<'_>,
@@ -69,8 +69,8 @@ impl<'t> Stages<'t> {
     ) -> Option<Outcome> {
         let (Prepared { message: UsualUnitdata { called, calling }, transaction, .. }, label) =
             (prepared, &msu.label);
-        let (gate, network) = (self.screen.gate(from), self.topology[from].network);
-        let title = prepared.title.as_ref().filter(|_| prepared.is_asked);
+        let (gate, network) = prepared.came_by?;
+        let title = prepared.title.as_ref().filter(|_| ASKED);
         let (choice, target) = prepared.way?;
         let change = target.map(|target| (target.route_on, target.ssn.unwrap_or(called.ssn())));
         if !gate.wants.is_empty() {
@@ -78,7 +78,7 @@ impl<'t> Stages<'t> {
                 && !self.is_special(change.map_or(called.ssn(), |(_, ssn)| ssn)))
             .then_some(())?;
             facts.clear();
-            set_label(facts, from, gate, &self.topology[network], label);
+            set_label(facts, from, gate, network, label);
             facts.set(Field::SccpType, 0x09u8);
             if gate.wants.meets(Fields::CALLED) {
                 set_address(facts, Field::CalledRouteOn, called);
@@ -90,7 +90,7 @@ impl<'t> Stages<'t> {
                 ported.map_or(called.digits, |asked| asked.number.digits),
             );
             facts.set_digits(Field::Calling, calling.digits);
-            let sender = self.screen.settings.operators.as_ref().map(
+            let sender = self.screen.settings.operators.as_deref().map(
                 #[inline(always)]
                 |operators| operators.of_number(calling.digits),
             );
@@ -120,7 +120,7 @@ impl<'t> Stages<'t> {
         if prepared.is_opened {
             self.learn(gate.side, transaction, Some(called.digits), calling.digits);
         }
-        if let (true, Some(asked)) = (prepared.is_asked, &prepared.asked) {
+        if let (true, Some(asked)) = (ASKED, &prepared.asked) {
             sink.did(Act::LookedUp(asked.number.digits, prepared.routing));
         }
         let onward = target.map_or(*label, |target| Label {

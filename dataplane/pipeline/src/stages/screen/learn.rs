@@ -52,7 +52,7 @@ impl<'t> Stages<'t> {
         calling: Digits,
     ) -> Option<()> {
         let (roaming, operators) =
-            (self.memory.roaming.as_ref()?, self.screen.settings.operators.as_ref()?);
+            (self.memory.roaming.as_ref()?, self.screen.settings.operators.as_deref()?);
         let is_update = matches!(transaction.first.kind, Kind::Invoke(operation) if UPDATES.contains(&operation));
         let may_teach = is_update
             || side == Side::Inside

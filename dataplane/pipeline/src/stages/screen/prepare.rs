@@ -2,8 +2,11 @@
 //!
 //! None of this changes anything, so it is done for several MSUs before any of them is judged.
 
+use std::hint::cold_path;
+
 use sigrelay_cpu::Fetches;
 use sigrelay_tables::portability::{Asked, Relayed, Title};
+use sigrelay_tables::screen::Gate;
 use sigrelay_tables::{
     Choice, Hop, LinksetId, Lookup, Network, NetworkId, Sought, Target, Translation,
 };
@@ -22,6 +25,7 @@ pub(crate) struct Inlet<'t> {
     pub(crate) from: LinksetId,
     id: NetworkId,
     network: &'t Network,
+    gate: &'t Gate,
     /// Whether SCCP is looked into, and the other users' messages.
     watches: [bool; 2],
     opens: bool,
@@ -51,14 +55,15 @@ enum Course {
 pub(crate) struct Prepared<'m, 't> {
     lookup: Option<Lookup<'t>>,
     subscriber: Option<Sought<'t>>,
-    pub(crate) is_usual: bool,
+    /// Its linkset's gate and network, if it is a usual message.
+    pub(super) came_by: Option<(&'t Gate, &'t Network)>,
     course: Course,
     /// These are left from an earlier MSU, unless it is usual; the second also unless it is opened.
     pub(super) message: UsualUnitdata,
     pub(super) transaction: Transaction<'m>,
     pub(super) is_opened: bool,
     /// Whether its called title is looked up among the ported numbers.
-    pub(super) is_asked: bool,
+    pub(crate) is_asked: bool,
     /// For a usual message of which that is so: the question, the answer, and any new title.
     pub(super) asked: Option<Asked>,
     pub(super) routing: Option<Digits>,
@@ -68,6 +73,11 @@ pub(crate) struct Prepared<'m, 't> {
 }
 
 impl<'t> Prepared<'_, 't> {
+    #[inline(always)]
+    pub(crate) fn is_usual(&self) -> bool {
+        self.came_by.is_some()
+    }
+
     /// The translation of the title as it came, unless that may not be the one to use.
     #[inline(always)]
     pub(crate) fn unported_lookup(&self) -> Option<&Lookup<'t>> {
@@ -88,6 +98,7 @@ impl<'t> Stages<'t> {
             from,
             id,
             network,
+            gate: self.screen.gate(from),
             watches: [self.watches(from), !wants.is_empty() || self.looks_into_isup()],
             opens: self.opens(wants),
             reads_arguments: self.reads_arguments(wants),
@@ -116,10 +127,10 @@ impl<'t> Stages<'t> {
         fetches: &mut Fetches,
     ) {
         (out.lookup, out.subscriber) = (None, None);
-        (out.is_usual, out.is_asked, out.course) = (false, false, Course::Neither);
+        (out.came_by, out.is_asked, out.course) = (None, false, Course::Neither);
         let (label, is_sccp) = (&msu.label, msu.label.si == Si::SCCP);
         if check_label(inlet.network, label).is_err() {
-            return;
+            return cold_path();
         }
         let is_for_us = inlet.network.is_own(label.dpc);
         if !is_for_us && inlet.ignores(label.si) {
@@ -141,6 +152,7 @@ impl<'t> Stages<'t> {
         fetches: &mut Fetches,
     ) {
         let Some(data) = out.message.read(msu.data) else {
+            cold_path();
             if is_for_us {
                 out.lookup = self.look_ahead(from, msu, fetches);
                 out.is_asked = may_be_ported && self.fetch_number_rarely(from, msu, fetches);
@@ -162,12 +174,14 @@ impl<'t> Stages<'t> {
         out.is_opened = inlet.opens || out.is_asked && self.answers_relayed();
         if out.is_opened {
             if !(out.transaction.read(data, inlet.reads_arguments) && out.transaction.is_simple()) {
-                return;
+                return cold_path();
             }
             out.subscriber = self.fetch_memory(&out.transaction, calling.digits, fetches);
         }
-        (out.is_usual, out.course) =
-            (true, if is_for_us { Course::Translated } else { Course::Transit(inlet.id) });
+        (out.came_by, out.course) = (
+            Some((inlet.gate, inlet.network)),
+            if is_for_us { Course::Translated } else { Course::Transit(inlet.id) },
+        );
     }
 
     /// Looks a usual message's number up, and begins its translation. With none begun, it takes the
@@ -180,7 +194,7 @@ impl<'t> Stages<'t> {
         fetches: &mut Fetches,
     ) {
         let (true, Some(asked), Some(portability)) =
-            (out.is_usual && out.is_asked, &out.asked, &self.translations.portability)
+            (out.is_usual() && out.is_asked, &out.asked, &self.translations.portability)
         else {
             return;
         };
@@ -230,7 +244,13 @@ impl<'t> Stages<'t> {
             Course::Transit(network) => {
                 self.transit_way(from, network, msu).map(|choice| (choice, None))
             }
-            Course::Translated => self.translated_way(from, msu, out, ways),
+            Course::Translated => {
+                let Some(way) = self.translated_way(from, msu, out, ways) else {
+                    cold_path();
+                    return out.way = None;
+                };
+                Some(way)
+            }
         };
     }
 
@@ -243,6 +263,7 @@ impl<'t> Stages<'t> {
                 return Some(choice);
             }
         }
+        cold_path();
         self.transit_way_rarely(from, msu)
     }
 
@@ -269,7 +290,10 @@ impl<'t> Stages<'t> {
                 let sls = self.topology[target.network].variant.selecting(msu.label.sls);
                 (target, Choice::among(hops, sls, self.availability)?)
             }
-            _ => self.first_way(from, msu, called.ssn(), result, known)?,
+            _ => {
+                cold_path();
+                self.first_way(from, msu, called.ssn(), result, known)?
+            }
         };
         // A longer title may need another type of message.
         if let (true, Some(title)) = (prepared.is_asked, &prepared.title) {
@@ -309,7 +333,7 @@ impl<'t> Stages<'t> {
         prepared: &Prepared<'_, 't>,
     ) -> Purpose {
         let ssns = [prepared.message.called.ssn(), prepared.message.calling.ssn()];
-        match prepared.is_usual && prepared.is_opened {
+        match prepared.is_usual() && prepared.is_opened {
             true => self.purpose_of(&prepared.transaction, ssns),
             false => self.purpose(from, msu),
         }

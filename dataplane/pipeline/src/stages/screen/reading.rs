@@ -1,5 +1,7 @@
 //! From a message to the facts that rules ask about. Only those that some rule wants are found out.
 
+use std::hint::cold_path;
+
 use sigrelay_tables::screen::{
     Application, Facts, Field, Fields, Gate, Holder, Location, Operators, Owner, Travel,
 };
@@ -170,7 +172,7 @@ impl Stages<'_> {
             set_address(facts, Field::CallingRouteOn, calling);
         }
         set_title(facts, Field::Calling, case.opened.calling);
-        let operators = self.screen.settings.operators.as_ref()?;
+        let operators = self.screen.settings.operators.as_deref()?;
         if let Title::Unreadable = case.opened.calling {
             facts.unreadable |= Field::CallingOwner;
         }
@@ -279,13 +281,17 @@ impl Stages<'_> {
         facts
             .set_optional(Field::ShortMessage, piece.identities.short_message.map(|way| way as u8));
         let related = wants.roles(Field::ImsiOwner) | u8::from(wants.meets(Fields::WHEREABOUTS));
-        let (wanted, operators) = (related | wants.roles(Field::Imsi), settings.operators.as_ref());
+        let (wanted, operators) =
+            (related | wants.roles(Field::Imsi), settings.operators.as_deref());
         let is_blind = facts.unreadable.has(Field::Calling);
         if let Some(imsi) = piece.identities.get(Role::Imsi).filter(|_| wanted & 1 != 0) {
             facts.set_identity(Role::Imsi, imsi.digits());
             match operators.filter(|_| related & 1 != 0) {
                 None => {}
-                Some(_) if is_blind => facts.unreadable |= Fields::WHEREABOUTS | Field::ImsiOwner,
+                Some(_) if is_blind => {
+                    cold_path();
+                    facts.unreadable |= Fields::WHEREABOUTS | Field::ImsiOwner
+                }
                 Some(operators) => {
                     let holder = operators.of_imsi(imsi.digits());
                     let owner = match holder.owner() {
@@ -306,6 +312,7 @@ impl Stages<'_> {
                 continue;
             };
             if is_blind {
+                cold_path();
                 facts.unreadable |= Field::of_role(role)[1];
                 continue;
             }
@@ -343,7 +350,7 @@ impl Stages<'_> {
         if facts.unreadable.has(Field::Calling) {
             facts.unreadable |= Fields::WHEREABOUTS;
         } else if imsi.is_some() || piece.identities.get(Role::Imsi).is_none() {
-            self.read_whereabouts(settings.operators.as_ref()?, imsi, sender, facts);
+            self.read_whereabouts(settings.operators.as_deref()?, imsi, sender, facts);
         }
         Some(())
     }

@@ -96,7 +96,7 @@ impl Stages<'_> {
         }
         let owner = |address: &Address<'_>| {
             let (operators, digits) =
-                (self.screen.settings.operators.as_ref()?, self.title(address).digits()?);
+                (self.screen.settings.operators.as_deref()?, self.title(address).digits()?);
             Some(operators.of_number(digits).owner())
         };
         let Some(message) = unitdata(self, from, msu.data).filter(Unitdata::is_segment) else {
