@@ -64,6 +64,7 @@ pub struct Generator<T, S = M3ua> {
     start: Time,
     last_sent: Time,
     now: Time,
+    sessions_due: Time,
     /// The length of each turn, if it takes turns with other generators, and when this one ends.
     turn: Option<(Duration, Time)>,
 }
@@ -99,6 +100,7 @@ impl<T: Transport, S: Session> Generator<T, S> {
             start: Time::NEVER,
             last_sent: Time::ZERO,
             now: Time::ZERO,
+            sessions_due: Time::ZERO,
             turn: None,
             transport,
             traffic,
@@ -340,8 +342,11 @@ impl<T: Transport, S: Session> Actor for Generator<T, S> {
             }
             _ => {}
         }
-        for (at, session) in self.sessions.iter_mut().enumerate() {
-            session.run(now, at, &mut self.transport);
+        if S::IS_EAGER || now >= self.sessions_due {
+            self.sessions_due = now + TICK;
+            for (at, session) in self.sessions.iter_mut().enumerate() {
+                session.run(now, at, &mut self.transport);
+            }
         }
         self.transport.transmit(now) | worked
     }

@@ -90,6 +90,8 @@ impl M2pa {
 }
 
 impl Session for M2pa {
+    const IS_EAGER: bool = true;
+
     fn set_connected(&mut self, _now: Time, connected: bool) {
         self.connected = connected;
         self.link.set_connected(connected);

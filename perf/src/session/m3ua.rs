@@ -28,6 +28,8 @@ impl M3ua {
 }
 
 impl Session for M3ua {
+    const IS_EAGER: bool = false;
+
     fn set_connected(&mut self, now: Time, connected: bool) {
         if connected { self.asp.start(now) } else { self.asp.stop() }
     }

@@ -25,6 +25,9 @@ pub enum News<'m> {
 
 /// One connection's part.
 pub trait Session {
+    /// Whether it must be run in every turn. Otherwise a hundred times a second will do.
+    const IS_EAGER: bool;
+
     fn set_connected(&mut self, now: Time, connected: bool);
 
     fn take<'m>(&mut self, now: Time, message: &'m [u8], news: impl FnMut(News<'m>));

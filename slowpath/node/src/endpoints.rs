@@ -25,6 +25,25 @@ pub struct Endpoints {
     ports: Ports,
     burst: Burst,
     scratch: Box<[u8]>,
+    touched: Touched,
+    /// Each association's, as of when it was last touched, and the earliest of them or earlier.
+    deadlines: Vec<Time>,
+    earliest: Time,
+}
+
+/// The associations that may have something to send, or another deadline. Idle ones cost nothing.
+struct Touched {
+    list: Vec<usize>,
+    is_listed: Vec<bool>,
+}
+
+impl Touched {
+    #[inline(always)]
+    fn add(&mut self, at: usize) {
+        if !std::mem::replace(&mut self.is_listed[at], true) {
+            self.list.push(at);
+        }
+    }
 }
 
 impl Endpoints {
@@ -41,7 +60,11 @@ impl Endpoints {
                 .or_default()
                 .push((at, config));
         }
+        let count = associations.len();
         Self {
+            touched: Touched { list: (0..count).collect(), is_listed: vec![true; count] },
+            deadlines: vec![Time::NEVER; count],
+            earliest: Time::NEVER,
             associations,
             by_ports,
             ports: Ports::new(ports),
@@ -61,18 +84,20 @@ impl Endpoints {
     /// An association, the network that it sends into, and room for a message.
     #[inline]
     pub fn get(&mut self, at: usize) -> (&mut Association, &mut Ports, &mut [u8]) {
+        self.touched.add(at);
         (&mut self.associations[at], &mut self.ports, &mut self.scratch)
     }
 
     pub fn deadline(&self) -> Time {
-        let timers = self.associations.iter().map(Association::deadline);
-        timers.fold(if self.ports.has_backlog() { Time::ZERO } else { Time::NEVER }, Time::min)
+        let timers = self.touched.list.iter().map(|&at| self.associations[at].deadline());
+        timers.fold(if self.ports.has_backlog() { Time::ZERO } else { self.earliest }, Time::min)
     }
 
     /// Reads one burst from each port, and runs the timers. Returns whether anything happened.
     #[inline(always)]
     pub fn receive(&mut self, now: Time, mut take: impl FnMut(usize, Incoming<'_>)) -> bool {
-        let Self { associations, by_ports, ports, burst, scratch } = self;
+        let Self { associations, by_ports, ports, burst, scratch, touched, deadlines, earliest } =
+            self;
         let mut worked = false;
         for port in 0..ports.all().len() {
             ports.receive(port, now, burst);
@@ -91,6 +116,7 @@ impl Endpoints {
                     })
                 };
                 let Some(&(at, _)) = find(header.source_port).or_else(|| find(0)) else { continue };
+                touched.add(at);
                 loop {
                     let receipt = associations[at].receive(
                         now,
@@ -109,7 +135,14 @@ impl Endpoints {
                 }
             }
         }
-        for (at, association) in associations.iter_mut().enumerate() {
+        if now >= *earliest {
+            *earliest = Time::NEVER;
+            for (at, &deadline) in deadlines.iter().enumerate() {
+                if deadline <= now { touched.add(at) } else { *earliest = deadline.min(*earliest) }
+            }
+        }
+        for &at in &touched.list {
+            let association = &mut associations[at];
             if association.deadline() <= now || association.has_news() {
                 association.expire(now, ports);
                 take_news(association, scratch, |news| take(at, news));
@@ -122,9 +155,14 @@ impl Endpoints {
     /// Returns whether anything was sent.
     #[inline]
     pub fn transmit(&mut self, now: Time) -> bool {
-        for association in &mut self.associations {
-            association.transmit(now, &mut self.ports);
-        }
+        let Touched { list, is_listed } = &mut self.touched;
+        list.retain(|&at| {
+            let association = &mut self.associations[at];
+            is_listed[at] = association.transmit(now, &mut self.ports) | association.has_news();
+            self.deadlines[at] = association.deadline();
+            self.earliest = self.earliest.min(self.deadlines[at]);
+            is_listed[at]
+        });
         self.ports.flush() > 0
     }
 }

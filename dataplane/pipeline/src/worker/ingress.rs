@@ -15,7 +15,7 @@ use super::{Core, Misdirected};
 use crate::{Counter, Fault, Stages, route_of};
 
 /// MSUs gather until there are this many.
-const BATCH: usize = 256;
+const BATCH: usize = 512;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
 

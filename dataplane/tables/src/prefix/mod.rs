@@ -123,7 +123,7 @@ impl PrefixMap {
         let stems = filed.chunk_by(|one, other| one.0 == other.0);
         // What cannot be in a line needs only its bits of a filter, which holds about eight.
         let room = |alike: &[Filed]| match alike.iter().all(|filed| self.entry(filed).is_some()) {
-            true => 2 * alike.len().min(ENTRIES),
+            true => (3 * alike.len()).min(2 * ENTRIES),
             false => alike.len().min(ENTRIES),
         };
         let count = stems.map(room).sum::<usize>() / ENTRIES + 1;

@@ -23,8 +23,6 @@ pub(crate) fn run(device: &str, length: usize, core: usize, seconds: u32) -> any
     std::thread::sleep(Duration::from_millis(500));
 
     let (mut outgoing, mut incoming) = (Vec::with_capacity(32), Vec::with_capacity(32));
-    // This gives the forwarder the buffers to send into.
-    queue.receive(&mut incoming, 32);
     let (mut sent, mut received, start) = (0, 0, Instant::now());
     let (sending, mut last_arrival) = (Duration::from_secs(seconds.into()), Duration::ZERO);
     loop {

@@ -24,8 +24,8 @@ impl Memif {
         // One that was killed has left its own behind.
         let _ = std::fs::remove_file(&socket);
         let roles = match trial {
-            Trial::Unbundled => ["server", "client,rsize=10"],
-            Trial::Testpmd => ["server", "client,zero-copy=yes,rsize=10"],
+            // testpmd loses frames to a client that does not copy.
+            Trial::Unbundled | Trial::Testpmd => ["server", "client,rsize=10"],
             _ if trial.rules().is_some() => ["client,zero-copy=yes,rsize=9", "server"],
             _ => ["server", "client,zero-copy=yes,rsize=9"],
         };

@@ -37,9 +37,9 @@ pub(crate) fn settings() -> String {
 /// The quiet links' peers, which hold their associations and send next to nothing.
 pub(crate) fn start_peers(sigrelay: &Path, core: usize) -> anyhow::Result<Process> {
     let mut command = Command::new("taskset");
-    command.args(["-c", &core.to_string(), "nice", "-n", "19"]).arg(sigrelay);
+    command.args(["-c", &core.to_string()]).arg(sigrelay);
     command.args("load --json --node 127.0.0.1:2905 --local 127.0.0.2 --mix isup".split(' '));
-    command.args("--rate 1 --window 64 --seconds 3600 --timeout 600".split(' '));
+    command.args("--rate 1 --window 64 --seconds 3600 --timeout 60".split(' '));
     for (at, peer) in quiet().into_iter().enumerate() {
         let side = if at == 0 { "--sender" } else { "--receiver" };
         command.arg(side).arg(format!("pc={peer},port={},rc={peer}", FIRST_PORT + peer));
