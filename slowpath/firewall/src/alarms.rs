@@ -55,7 +55,7 @@ pub struct Turn {
 struct Board {
     standing: BTreeMap<(String, String), Alarm>,
     turns: VecDeque<Turn>,
-    /// Whether that has been logged.
+    /// Whether an alarm that found no room has been logged.
     has_overflowed: bool,
 }
 

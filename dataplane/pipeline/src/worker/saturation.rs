@@ -1,6 +1,6 @@
 //! Congestion of the node itself (Q.704 11.2.6): packets come faster than a worker can read them.
 //!
-//! SCTP holds the senders back, so nothing is discarded. They are told, so that their users send less.
+//! SCTP holds the senders back. They are told, so that their users send less.
 
 use std::time::Duration;
 

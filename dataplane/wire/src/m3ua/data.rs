@@ -9,7 +9,7 @@ const LABEL: usize = 12;
 /// What comes before the user's data, with a routing context and no other parameter.
 const USUAL: usize = HEADER + 8 + 4 + LABEL;
 
-/// The start of that parameter, for `data` octets after the label.
+/// The start of the Protocol Data parameter, for `data` octets after the label.
 #[inline(always)]
 fn protocol_data(label: &Label, data: usize) -> [u8; 4 + LABEL] {
     let mut fixed = [0; 4 + LABEL];
