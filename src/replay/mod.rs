@@ -1,8 +1,5 @@
 //! `sigrelay replay`: each MSU of a capture through the real stages, with every link up.
 
-mod capture;
-mod layers;
-mod sigtran;
 mod trial;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,13 +9,13 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use serde::Serialize;
+use sigrelay_capture::Layers;
 use sigrelay_firewall::Decoded;
 use sigrelay_management::explain::describe;
 use sigrelay_pipeline::Outcome;
 use sigrelay_sctp::Time;
 use sigrelay_wire::mtp3::{Label, Msu};
 
-use layers::Layers;
 use trial::{Settled, Trial, Verdict};
 
 /// An MSU's serial number is its frame's, above this many bits for its place in the frame.
@@ -143,7 +140,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let (mut layers, mut frames, mut written, mut now) = (Layers::default(), 0, Ok(()), Time::ZERO);
     let file = std::fs::File::open(&options.capture)
         .with_context(|| format!("cannot open {}", options.capture.display()))?;
-    let read = capture::read(file, |frame| {
+    let read = sigrelay_capture::read(file, |frame| {
         // The clock never goes back, and a wrong time cannot run it out.
         (frames, now) = (
             frames + 1,

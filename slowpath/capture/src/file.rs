@@ -7,19 +7,16 @@ use anyhow::{Context, bail};
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
 use pcap_file::pcapng::{Block, PcapNgReader};
 
-pub(super) struct Frame<'a> {
+pub struct Frame<'a> {
     /// A number from the registry of link-layer header types.
-    pub(super) link_type: u32,
+    pub link_type: u32,
     /// Since 1970.
-    pub(super) time: Duration,
-    pub(super) bytes: &'a [u8],
+    pub time: Duration,
+    pub bytes: &'a [u8],
 }
 
 /// Gives `take` each frame, until it returns false.
-pub(super) fn read(
-    mut file: impl Read,
-    mut take: impl FnMut(Frame<'_>) -> bool,
-) -> anyhow::Result<()> {
+pub fn read(mut file: impl Read, mut take: impl FnMut(Frame<'_>) -> bool) -> anyhow::Result<()> {
     const DAMAGED: &str = "the capture is damaged or cut short";
     let mut magic = [0; 4];
     file.read_exact(&mut magic).context(DAMAGED)?;

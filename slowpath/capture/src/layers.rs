@@ -8,15 +8,16 @@ use sigrelay_io::ethernet::{Datagram, IPV4, IPV6, Reassembly, VLAN};
 use sigrelay_wire::Malformed;
 use sigrelay_wire::mtp3::{Msu, Variant};
 
-use super::capture::Frame;
-use super::sigtran::Associations;
+use crate::Frame;
+use crate::sigtran::Associations;
 
 const SHORT: Malformed = Malformed("frame is cut short");
 const SCTP: u8 = 132;
 const UDP: u8 = 17;
 
+/// Keeps what spans frames: IP and SCTP fragments, and the TSNs already seen.
 #[derive(Default)]
-pub(super) struct Layers {
+pub struct Layers {
     fragments: Reassembly,
     associations: Associations,
     /// What could not be read, or was read before.
@@ -53,16 +54,13 @@ fn signal_unit(unit: &[u8], extended: bool) -> Result<Option<&[u8]>, Malformed> 
 }
 
 impl Layers {
-    pub(super) fn passed_over(&self) -> &BTreeMap<&'static str, u64> {
+    /// How often each reason kept something from being read.
+    pub fn passed_over(&self) -> &BTreeMap<&'static str, u64> {
         &self.passed_over
     }
 
-    pub(super) fn read(
-        &mut self,
-        variant: Variant,
-        frame: &Frame<'_>,
-        found: &mut impl FnMut(Msu<'_>),
-    ) {
+    /// Gives `found` each MSU that this frame holds or completes.
+    pub fn read(&mut self, variant: Variant, frame: &Frame<'_>, found: &mut impl FnMut(Msu<'_>)) {
         let Self { fragments, associations, passed_over } = self;
         let mut note = |result: Result<Msu<'_>, Malformed>| match result {
             Ok(msu) => found(msu),

@@ -42,10 +42,10 @@ impl Direction {
 }
 
 #[derive(Default)]
-pub(super) struct Associations(HashMap<(u16, u16, u32), Direction>);
+pub(crate) struct Associations(HashMap<(u16, u16, u32), Direction>);
 
 impl Associations {
-    pub(super) fn read(
+    pub(crate) fn read(
         &mut self,
         variant: Variant,
         packet: &[u8],
