@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use sigrelay_management::explain::{Offline, Question};
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use crate::Verdict;
 

@@ -10,8 +10,9 @@ use sigrelay_io::memory::Sent;
 use sigrelay_io::{Address, Flow, Interface, Kind, Port, UDP_PORT};
 use sigrelay_node::sim::{Actor, Simulation};
 use sigrelay_node::{Clock, Endpoints, Idler, Node, Seeds};
-use sigrelay_sctp::{Config, Time, Tuning};
+use sigrelay_sctp::{Config, Tuning};
 use sigrelay_signalling::Order;
+use sigrelay_time::Time;
 
 use crate::site::{Site, Transport};
 use crate::step::{Arrow, Step, Stop, ms};

@@ -7,9 +7,9 @@ use std::sync::LazyLock;
 
 use sigrelay_config::Config;
 use sigrelay_pipeline::{Payload, Sink, Stages};
-use sigrelay_sctp::Time;
 use sigrelay_tables::portability::{Change, Numbers};
 use sigrelay_tables::{Availability, Choice, LinksetId, Memory, Service, Standing};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 use sigrelay_wire::{isup, sccp};
 

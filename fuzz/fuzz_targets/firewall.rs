@@ -6,9 +6,9 @@ use std::sync::LazyLock;
 
 use sigrelay_config::Config;
 use sigrelay_pipeline::{Payload, Released, Segments, Sink, Stages};
-use sigrelay_sctp::Time;
 use sigrelay_tables::screen::{Field, Kind};
 use sigrelay_tables::{Availability, Choice, LinksetId, Memory, Service, Standing};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
 
 static CONFIGS: LazyLock<[Config; 4]> = LazyLock::new(|| {

@@ -9,7 +9,7 @@ use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use sigrelay_config::Config;
 use sigrelay_node::sim::{Actor, Simulation};
 use sigrelay_node::{Endpoints, Incoming};
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{Builder, Context, Data, Kind, Message, tag};
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 

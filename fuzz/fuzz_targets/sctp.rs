@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use sigrelay_sctp::{
-    Association, Config, Event, MAX_MESSAGE, Message, Network, Receipt, Route, Time, Tuning,
+    Association, Config, Event, MAX_MESSAGE, Message, Network, Receipt, Route, Tuning,
 };
+use sigrelay_time::Time;
 
 #[derive(Default)]
 struct Wire(VecDeque<(Route, Vec<u8>)>);

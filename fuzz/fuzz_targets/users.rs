@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use sigrelay_config::Config;
 use sigrelay_pipeline::{Command, Notice, Punt, Shared};
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Order, Signalling};
 use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder};
 use sigrelay_wire::mtp3::{Label, PointCode, Si, Variant};
 use sigrelay_wire::sccp::{self, Connection, Kind, Nature, Party, Ssn, Title};

@@ -13,7 +13,7 @@ use sigrelay_capture::Layers;
 use sigrelay_firewall::Decoded;
 use sigrelay_management::explain::describe;
 use sigrelay_pipeline::Outcome;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu};
 
 use trial::{Settled, Trial, Verdict};

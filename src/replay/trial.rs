@@ -6,8 +6,8 @@ use serde::Serialize;
 use sigrelay_firewall::Decoded;
 use sigrelay_management::explain::Offline;
 use sigrelay_pipeline::{Finding, Outcome, Payload, Released, Segments, Sink, Stages};
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, Variant};
 
 use super::Options;

@@ -10,9 +10,9 @@ use sigrelay_node::sim::Actor;
 use sigrelay_node::{Node, Seeds};
 use sigrelay_perf::{Generator, Sctp, Session};
 use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Segments, Sheet, Sink, Trace};
-use sigrelay_sctp::Time;
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
 
 use crate::firewall::Edge;

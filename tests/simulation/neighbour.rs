@@ -1,8 +1,9 @@
 //! A scripted M2PA neighbour. It aligns and answers link tests, and leaves the rest to the test.
 
 use sigrelay_m2pa::{Condition, Link, Timers};
-use sigrelay_sctp::{Association, Time};
+use sigrelay_sctp::Association;
 use sigrelay_tables::{LinkId, Topology};
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa;
 use sigrelay_wire::mtp3::{Affected, Label, LinkSignal, Msu, PointCode, Reach, Signal, Variant};
 

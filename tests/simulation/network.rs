@@ -10,7 +10,8 @@ use sigrelay_config::Config;
 use sigrelay_node::sim::{Actor, Simulation};
 use sigrelay_node::{Endpoints, Incoming, Node};
 use sigrelay_pipeline::{Counter, Reason};
-use sigrelay_sctp::{Association, Event, Time};
+use sigrelay_sctp::{Association, Event};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, Message, tag};
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 

@@ -1,9 +1,9 @@
 //! All-call query in each of its ways, with tshark as the judge of what the node writes.
 
 use sigrelay_pipeline::{Act, Counter, Fault, Payload, Reason, Sink};
-use sigrelay_sctp::Time;
 use sigrelay_tables::portability::{Change, Numbers};
 use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, Si, Variant};
 use sigrelay_wire::sccp::{Message, Service};
 

@@ -225,11 +225,11 @@ fn a_connection_whose_data_finds_the_slow_path_busy_is_released() {
 struct Stalled<'n>(&'n mut sigrelay_node::Node);
 
 impl sigrelay_node::sim::Actor for Stalled<'_> {
-    fn poll(&mut self, now: sigrelay_sctp::Time) -> bool {
+    fn poll(&mut self, now: sigrelay_time::Time) -> bool {
         self.0.workers[0].poll(now)
     }
 
-    fn deadline(&mut self) -> sigrelay_sctp::Time {
+    fn deadline(&mut self) -> sigrelay_time::Time {
         self.0.workers[0].deadline()
     }
 }

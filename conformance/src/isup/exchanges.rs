@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Endpoints, Incoming};
-use sigrelay_sctp::{Event, Time};
+use sigrelay_sctp::Event;
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, tag};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Sls};
 

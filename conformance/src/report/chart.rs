@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use super::escaped;
 use crate::Outcome;

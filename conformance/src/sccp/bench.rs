@@ -3,8 +3,8 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Order;
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{Builder, Kind, tag};
 use sigrelay_wire::mtp3::{PointCode, Si};
 use sigrelay_wire::sccp::{Form, Management, Party, RouteOn, Service, Ssn, Status};

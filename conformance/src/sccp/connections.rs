@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::{Connection, ErrorCause, Kind, Party, ReleaseCause};
 
 use super::Who::{self, *};

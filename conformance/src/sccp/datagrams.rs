@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::{
     Form, Nature, Party, ReturnCause, RouteOn, Segment, Service, Ssn, Title, Unitdata,
 };

@@ -4,7 +4,8 @@ use std::collections::{BTreeSet, VecDeque};
 
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Endpoints, Incoming};
-use sigrelay_sctp::{Event, Time};
+use sigrelay_sctp::Event;
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Data, Kind, tag};
 use sigrelay_wire::mtp3::Si;
 use sigrelay_wire::sccp::{self, Management, Service, Ssn};

@@ -5,8 +5,8 @@
 
 use std::ops::RangeInclusive;
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Action;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Status::{self, *};
 use sigrelay_wire::m2pa::{Body, DATA_STREAM, Fsn, Message, STATUS_STREAM};
 

@@ -5,8 +5,8 @@
 
 use std::collections::BTreeSet;
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Action;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{self, Fsn, Status};
 use sigrelay_wire::mtp3::LinkSignal::{
     ChangebackAck, ChangebackDeclaration, ChangeoverAck, ChangeoverOrder,

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Action, Order};
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Status;
 use sigrelay_wire::mtp3::{JAPAN_PATTERN, LinkSignal, PointCode, Signal};
 

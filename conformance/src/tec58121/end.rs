@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{Body, DATA_STREAM, Fsn, Message, STATUS_STREAM, Status};
 
 /// A status message from the node.

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Endpoints, Incoming};
-use sigrelay_sctp::{Event, Time};
+use sigrelay_sctp::Event;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{self, Status};
 use sigrelay_wire::mtp3::{Label, LinkSignal, Msu, Signal};
 

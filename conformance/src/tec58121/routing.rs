@@ -2,8 +2,8 @@
 //!
 //! A transfer point has no traffic of its own, so what the guide has it send comes from C.
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Action;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Status;
 use sigrelay_wire::mtp3::{Accepted, Label, LinkSignal, PointCode, Reach, Signal};
 

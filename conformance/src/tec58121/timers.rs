@@ -1,7 +1,7 @@
 //! Test 4: the timers of level 2.
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Action;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Status::{self, *};
 
 use super::alignment::{LINK, align, start};

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 
 /// The MTP testing user part.

@@ -1,6 +1,6 @@
 //! Initial alignment and proving (RFC 4165 4.1.3, Q.703 7).
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{Fsn, Status};
 
 use crate::outage::Outage;

@@ -16,7 +16,7 @@ mod transfer;
 use std::fmt;
 
 use arrayvec::ArrayVec;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{Body, DATA_STREAM, Fsn, Message, STATUS_STREAM, Status};
 
 use alignment::{Alignment, FirstNumber};

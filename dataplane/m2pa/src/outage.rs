@@ -3,7 +3,7 @@
 //! MSUs that come during a local outage are discarded at once and never acknowledged, which to the
 //! peer is the same as buffering them and then flushing.
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{DATA_STREAM, Fsn, Status};
 
 use crate::alignment::Alignment;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Fsn;
 use sigrelay_wire::mtp3::Accepted;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 /// The ranges are those of Q.703 12.3, widened by its annex A.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

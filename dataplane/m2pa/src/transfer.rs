@@ -1,6 +1,6 @@
 //! MSUs in and out, their acknowledgement, and flow control (RFC 4165 4.1.5 and 4.2).
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{self, Body, Fsn, Message, Status};
 use sigrelay_wire::mtp3::Accepted;
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use sigrelay_m2pa::{Condition, Discard, Failure, Link, Timers};
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Status::*;
 use sigrelay_wire::m2pa::{Body, Fsn, HEADER, Message, Status};
 use sigrelay_wire::mtp3::Accepted;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 /// Timers are looked at no more often than this.
 pub(crate) const TICK: Duration = Duration::from_millis(1);

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use sigrelay_io::{Burst, Envelope, LARGEST_MTU, Losses, Port};
-use sigrelay_sctp::{Network, Route, Time};
+use sigrelay_sctp::{Network, Route};
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::set_checksum;
 
 #[inline]

@@ -7,13 +7,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::{ArcSwap, Cache};
 use crossbeam_utils::CachePadded;
-use sigrelay_sctp::Time;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::Tally;
 use sigrelay_tables::{
     Availability, LinksetId, MOST_IDENTIFIERS, Memory, Routes, Screen, Subsystems, Topology,
     Translations,
 };
+use sigrelay_time::Time;
 
 use crate::counters::Counters;
 use crate::witness::Violations;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::screen::Field;
 use sigrelay_tables::{LinkId, LinksetId, NetworkId};
+use sigrelay_time::Time;
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode};
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::screen::{Suppression, Uncounted};
 use sigrelay_tables::{LinkId, LinksetId, mix};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu};
 
 use crate::{Finding, Stages, ring};

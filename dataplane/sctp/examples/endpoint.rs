@@ -14,8 +14,9 @@ use sigrelay_config::parse_duration;
 use sigrelay_io::{Burst, Content, Envelope, Flow, Interface, IpNet, Kind, Port};
 use sigrelay_sctp::{
     Association, Config, Ending, Event, MAX_MESSAGE, MAX_PATHS, Message, Network, Receipt, Route,
-    SendError, Time, Tuning,
+    SendError, Tuning,
 };
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{set_checksum, verify_checksum};
 
 #[derive(Parser)]

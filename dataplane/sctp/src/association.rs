@@ -8,6 +8,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use rand_chacha::ChaCha12Rng;
 use rand_chacha::rand_core::SeedableRng;
+use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::sctp::{self as wire, Data, Header, cause, chunk_tag, kind};
 use sigrelay_wire::tlv::Writer;
 
@@ -17,7 +18,7 @@ use crate::path::Paths;
 use crate::receiver::Receiver;
 use crate::sender::Sender;
 use crate::timer::{Timer, Timers};
-use crate::{Config, Leftover, MAX_MESSAGE, Message, Network, Progress, RateLimit, Route, Time};
+use crate::{Config, Leftover, MAX_MESSAGE, Message, Network, Progress, Route};
 
 pub(crate) const FIRST_PAUSE: Duration = Duration::from_millis(100);
 

@@ -5,10 +5,9 @@ use std::time::Duration;
 use hmac::{Hmac, KeyInit, Mac};
 use rand_chacha::rand_core::Rng;
 use sha2::Sha256;
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::InitFixed;
 use sigrelay_wire::tlv::Writer;
-
-use crate::Time;
 
 const BODY: usize = 8 + 8 + 2 * InitFixed::LENGTH + 4;
 pub(crate) const LENGTH: usize = BODY + 32;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use rand_chacha::rand_core::Rng;
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{
     self as wire, Chunk, Header, Init, InitFixed, Tsn, cause, chunk_tag, kind, parameter,
 };
@@ -15,9 +16,7 @@ use crate::cookie::Cookie;
 use crate::path::{Paths, address_bit};
 use crate::stray::reply;
 use crate::timer::{Timer, Timers};
-use crate::{
-    Association, Config, Discard, Ending, Event, MAX_PATHS, Network, Receipt, Route, Time,
-};
+use crate::{Association, Config, Discard, Ending, Event, MAX_PATHS, Network, Receipt, Route};
 
 /// Our side of a handshake that we began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,11 +4,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use rand_chacha::rand_core::Rng;
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{self as wire, Chunk, Header, cause, chunk_tag, kind, parameter};
 use sigrelay_wire::tlv::Reader;
 
 use crate::timer::Timer;
-use crate::{Association, Discard, Ending, Event, Network, Route, Time};
+use crate::{Association, Discard, Ending, Event, Network, Route};
 
 /// RFC 1191 6.3 and RFC 8201 4 both suggest ten minutes.
 const MTU_AGE: Duration = Duration::from_secs(600);

@@ -2,6 +2,7 @@
 
 use std::hint::cold_path;
 
+use sigrelay_time::Time;
 use sigrelay_wire::Malformed;
 use sigrelay_wire::sctp::{Chunk, Chunks, Data, Header, REFLECTED, Sack, cause, kind};
 
@@ -9,7 +10,7 @@ use crate::association::{State, write_cause};
 use crate::receiver::Arrival;
 use crate::stray::{answer_stray, reports_stale_cookie};
 use crate::timer::Timer;
-use crate::{Association, Ending, Message, Network, Route, Time};
+use crate::{Association, Ending, Message, Network, Route};
 
 /// The most packets that the chunks of one packet are answered with.
 const MOST_ANSWERS: u32 = 4;

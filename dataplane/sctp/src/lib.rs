@@ -20,7 +20,6 @@ mod send_buffer;
 mod sender;
 mod shutdown;
 mod stray;
-mod time;
 mod timer;
 mod transmit;
 
@@ -30,8 +29,8 @@ pub use association::{Association, Ending, Event, SendError};
 pub use config::{Config, MAX_PATHS, Tuning};
 pub use inbound::{Discard, Receipt};
 pub use sender::{Leftover, Progress};
+pub use sigrelay_time::Time;
 pub use stray::answer_stray;
-pub use time::{RateLimit, Time};
 
 /// The longest message that is sent or reassembled.
 pub const MAX_MESSAGE: usize = 65_536;

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use rand_chacha::rand_core::Rng;
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{self as wire, Tsn};
 
-use crate::{Config, MAX_PATHS, Route, Time, Tuning};
+use crate::{Config, MAX_PATHS, Route, Tuning};
 
 /// L of RFC 9260 7.2.1. A peer that works in bursts acknowledges many packets with one SACK.
 const SLOW_START_PACKETS: u32 = 2;

@@ -1,10 +1,11 @@
 //! Closing an association in order (RFC 9260 9.2).
 
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{Chunk, Tsn, chunk_tag, kind};
 
 use crate::association::State;
 use crate::timer::Timer;
-use crate::{Association, Discard, Ending, Event, Network, Route, Time};
+use crate::{Association, Discard, Ending, Event, Network, Route};
 
 impl Association {
     /// Delivers what is queued, then ends the association for good.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::cause;
 
-use crate::{Association, Ending, MAX_PATHS, Network, Time};
+use crate::{Association, Ending, MAX_PATHS, Network};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Timer {

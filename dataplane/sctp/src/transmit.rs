@@ -1,10 +1,11 @@
 //! Putting DATA and SACKs into packets, and the retransmission timer (RFC 9260 6.1 to 6.3).
 
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{self as wire, Data, Sack, Tsn, cause};
 
 use crate::sender::Run;
 use crate::timer::Timer;
-use crate::{Association, Ending, Network, Time};
+use crate::{Association, Ending, Network};
 
 impl Association {
     /// Sends what the windows allow, and any SACK that is due. Returns whether more could be sent

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Memory, Rate, Sighting, Subscribers, Update};
+use sigrelay_time::Time;
 
 fn sighting(number: u32, seconds: u32) -> Sighting {
     let [imsi, node] = [format!("00101{number:010}"), format!("9991{seconds:07}")]

@@ -12,8 +12,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sigrelay_pipeline::Shared;
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Sighting, Subscribers};
+use sigrelay_time::Time;
 
 use crate::rotating::PRIVATE;
 use crate::{Alarms, Error, Severity};

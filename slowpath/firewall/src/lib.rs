@@ -21,7 +21,7 @@ use std::time::{Duration, SystemTime};
 
 use sigrelay_config::Keeping;
 use sigrelay_pipeline::Shared;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 pub use alarms::{Alarm, Alarms, Severity, Turn, timestamp};
 pub use decoded::{Decoded, verdict};

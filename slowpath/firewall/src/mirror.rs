@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use redis::{Client, Connection, RedisResult, cmd};
 use sigrelay_pipeline::Shared;
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Roaming, Sighting};
+use sigrelay_time::Time;
 
 use crate::{Alarms, Error, Severity};
 

@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use sigrelay_config::{Keeping, Rotation};
 use sigrelay_pipeline::{Counter, Fault, Record, Shared, Stages, Violation, ring};
-use sigrelay_sctp::Time;
 use sigrelay_tables::LinksetId;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Msu;
 
 use crate::alarms::timestamp;

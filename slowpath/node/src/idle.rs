@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use sigrelay_io::Port;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 /// A thread spins this long after its last work, since more usually follows.
 const SPIN: Duration = Duration::from_micros(50);

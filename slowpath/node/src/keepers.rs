@@ -7,7 +7,7 @@ use sigrelay_config::NumberStore;
 use sigrelay_firewall::{Alarms, Keepers, Severity};
 use sigrelay_pipeline::{Counter, Fault, Shared};
 use sigrelay_portability::{Order, Reply, Store};
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use crate::{Clock, Error};
 

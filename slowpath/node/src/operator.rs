@@ -9,9 +9,9 @@ use sigrelay_config::Config;
 use sigrelay_firewall::{Alarms, Violations};
 use sigrelay_io::{Flow, Steering};
 use sigrelay_pipeline::{Counter, Shared};
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Answer, Change, Order};
 use sigrelay_tables::{Routes, Screen, Translations};
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
 use crate::keepers::Ported;

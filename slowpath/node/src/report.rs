@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_firewall::Alarm;
 use sigrelay_pipeline::{Counter, Fault, Reason, Shared};
-use sigrelay_sctp::Time;
 use sigrelay_tables::Service;
+use sigrelay_time::Time;
 
 /// MSUs balance: received + originated = forwarded + consumed + returned + dropped + queued. The
 /// maps leave out what is zero.

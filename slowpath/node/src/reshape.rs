@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sigrelay_pipeline::{Channels, Growth, Shared};
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Signalling;
 use sigrelay_tables::{LinkId, Screen, Topology};
+use sigrelay_time::Time;
 
 use crate::Seeds;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use sigrelay_config::Config;
 use sigrelay_io::memory::Network;
 use sigrelay_pipeline::Worker;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use crate::{Node, Seeds};
 

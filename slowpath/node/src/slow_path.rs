@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use sigrelay_pipeline::{Channels, Command, Counter, Shared};
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Answer, Change, Order, Signalling};
 use sigrelay_tables::{Routes, Screen, Translations};
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
 use crate::Reshaping;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded, unbounded};
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Indication, Request, Signalling, SubsystemId};
+use sigrelay_time::Time;
 
 use crate::idle::Doorbell;
 

@@ -4,8 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinkId, LinksetId, NetworkId, Service};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{PointCode, Reach};
 use sigrelay_wire::sccp::Ssn;
 

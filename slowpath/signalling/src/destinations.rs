@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sigrelay_pipeline::{CROSSING, LONGEST_WAIT};
-use sigrelay_sctp::Time;
 use sigrelay_tables::{
     Availability, Choice, Destination, Hop, LinksetId, NetworkId, Routes, Service, Standing,
 };
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, PointCode, Reach};
 
 use crate::Signalling;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use sigrelay_pipeline::Fault;
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Hop, LinksetId, Routes};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, Reach};
 
 use crate::Signalling;

@@ -21,8 +21,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use sigrelay_pipeline::{Command, Counter, Fault, Notice, Punt, Shared, Witness};
-use sigrelay_sctp::{RateLimit, Time};
 use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::m3ua::Builder;
 use sigrelay_wire::mtp3::Msu;
 

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_m2pa::Condition;
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Destination, Hop, Host, LinkId, NetworkId, Service};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{PointCode, Reach};
 use sigrelay_wire::sccp::Ssn;
 

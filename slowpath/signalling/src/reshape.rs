@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use sigrelay_m2pa::Condition;
 use sigrelay_pipeline::{Command, Shared};
-use sigrelay_sctp::{Ending, Time};
+use sigrelay_sctp::Ending;
 use sigrelay_tables::LinkId;
+use sigrelay_time::Time;
 
 use crate::Signalling;
 use crate::changes::Subject;

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinkId, LinksetId, NetworkId};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::{Reference, Ssn};
 

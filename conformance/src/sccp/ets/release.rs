@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::Kind::*;
 use sigrelay_wire::sccp::{Connection, ReleaseCause};
 

@@ -4,8 +4,9 @@
 use std::sync::Arc;
 
 use sigrelay_io::{Burst, Port};
-use sigrelay_sctp::{MAX_MESSAGE, RateLimit, Time};
+use sigrelay_sctp::MAX_MESSAGE;
 use sigrelay_tables::MOST_IDENTIFIERS;
+use sigrelay_time::{RateLimit, Time};
 
 use super::ingress::{BATCH_CAPACITY, Directory};
 use super::link::Link;

@@ -1,7 +1,8 @@
 //! Carries out the slow path's commands.
 
-use sigrelay_sctp::{SendError, Time};
+use sigrelay_sctp::SendError;
 use sigrelay_tables::{Basis, LinkId, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::Connection;
 use sigrelay_wire::{Buffer, sua};

@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Basis, Hop, LinksetId, MAX_MEMBERS, Service};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{self, Msu, Reach};
 
 use super::linkset::Linkset;

@@ -2,8 +2,9 @@
 
 use std::hint::cold_path;
 
-use sigrelay_sctp::{SendError, Time};
+use sigrelay_sctp::SendError;
 use sigrelay_tables::{Choice, LinksetId, MAX_MEMBERS, Service};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Context, Data};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Sls};
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinkId, LinksetId, Topology};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::Context;
 
 use super::Core;

@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{MAX_MEMBERS, Members};
+use sigrelay_time::Time;
 
 use crate::CLOSED;
 

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use sigrelay_m2pa::{Condition, Discard, Failure};
-use sigrelay_sctp::{Association, Message, SendError, Time};
+use sigrelay_sctp::{Association, Message, SendError};
 use sigrelay_tables::{LinkId, LinksetId, Members, Service, Topology};
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{self, DATA_STREAM, LONGEST_MSU};
 use sigrelay_wire::mtp3::{self, Label, Msu, Variant};
 

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use sigrelay_sctp::{Association, Event, Leftover, Progress, RateLimit, Time};
+use sigrelay_sctp::{Association, Event, Leftover, Progress};
 use sigrelay_tables::{LinkId, LinksetId, Role};
+use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::m3ua::{self, Context, ErrorCode};
 use sigrelay_wire::mtp3::{Msu, Reach};
 use sigrelay_wire::sua;

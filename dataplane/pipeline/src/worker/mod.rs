@@ -25,9 +25,9 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 use sigrelay_io::{Burst, Content, Envelope};
-use sigrelay_sctp::{RateLimit, Time};
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::{Basis, LinksetId, Routes, Screen, Subsystems, Topology, Translations};
+use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::mtp3::Label;
 
 pub use assemble::{Channels, workers};

@@ -1,6 +1,6 @@
 //! MSUs that wait in their linkset: while it is pending, a lane is moving, or a diversion lasts.
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use super::Routed;
 use super::congestion::Congestion;

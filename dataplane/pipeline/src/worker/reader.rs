@@ -2,8 +2,9 @@
 
 use std::hint::cold_path;
 
-use sigrelay_sctp::{Message, Time};
+use sigrelay_sctp::Message;
 use sigrelay_tables::LinksetId;
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Context, ErrorCode, Kind};
 use sigrelay_wire::sua;
 

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Msu;
 
 use super::Core;

@@ -1,6 +1,6 @@
 //! The segments that wait to be judged with their fellows. They count as queued.
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use super::Core;
 use super::ingress::Arrival;

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use crate::deadlines::TICK;
 

@@ -1,10 +1,11 @@
 //! What a SACK does to the chunks in flight (RFC 9260 6.2.1 and 7.2.4).
 
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{Sack, Tsn};
 
 use super::{Fate, Flight, Probe, Sender};
 use crate::path::Paths;
-use crate::{MAX_PATHS, Time, Tuning};
+use crate::{MAX_PATHS, Tuning};
 
 /// What a SACK meant for one path.
 #[derive(Clone, Copy, Default)]

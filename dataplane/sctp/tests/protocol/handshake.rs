@@ -1,6 +1,7 @@
 //! RFC 9260 5, 8.4, 8.5 and 9.
 
-use sigrelay_sctp::{Config, Ending, Event, Time, Tuning};
+use sigrelay_sctp::{Config, Ending, Event, Tuning};
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{Init, REFLECTED, cause, kind, parameter};
 
 use crate::script::*;

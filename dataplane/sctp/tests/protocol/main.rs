@@ -8,9 +8,8 @@ mod transfer;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use sigrelay_sctp::{
-    Association, Config, Event, MAX_MESSAGE, Network, Receipt, Route, Time, Tuning,
-};
+use sigrelay_sctp::{Association, Config, Event, MAX_MESSAGE, Network, Receipt, Route, Tuning};
+use sigrelay_time::Time;
 
 const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)

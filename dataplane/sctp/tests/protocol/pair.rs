@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::{Event, Route, Time, Tuning};
+use sigrelay_sctp::{Event, Route, Tuning};
+use sigrelay_time::Time;
 
 use crate::{End, address, config, ms};
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::{Config, Event, Route, Time, Tuning};
+use sigrelay_sctp::{Config, Event, Route, Tuning};
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{Chunks, Header, Init, InitFixed, kind, parameter};
 
 use crate::{End, address, config};

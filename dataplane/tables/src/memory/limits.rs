@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 use super::{mix, place};
 

@@ -6,7 +6,7 @@ mod limits;
 mod subscribers;
 mod updates;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::Digits;
 
 pub use changes::Changes;

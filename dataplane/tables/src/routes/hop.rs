@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Reach, Sls};
 
 use super::Route;

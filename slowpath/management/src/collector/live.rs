@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use sigrelay_firewall::Severity;
 use sigrelay_node::Operator;
 use sigrelay_pipeline::{Counter, Fault, Reason, Totals, Transits};
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_time::Time;
 
 use super::Pending;
 use super::flows::{Flows, Tally};

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
 use sigrelay_firewall::Severity;
-use sigrelay_sctp::Time;
 use sigrelay_signalling::Change;
+use sigrelay_time::Time;
 
 use super::Pending;
 use crate::Site;

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use sigrelay_config::Config;
 use sigrelay_pipeline::Stages;
-use sigrelay_sctp::Time;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::{Availability, LinksetId, Memory, Service, Standing, Subsystems};
+use sigrelay_time::Time;
 
 /// More than a capture is likely to teach.
 const MOST_SUBSCRIBERS: usize = 1_000_000;

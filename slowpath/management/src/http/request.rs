@@ -16,7 +16,7 @@ use hyper::http::request::Parts;
 use hyper::{Request, Response, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json};
-use sigrelay_sctp::RateLimit;
+use sigrelay_time::RateLimit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::console;

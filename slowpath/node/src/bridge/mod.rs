@@ -14,8 +14,9 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use sigrelay_io::Port;
 use sigrelay_pipeline::{Counter, Fault, Shared};
-use sigrelay_sctp::{Association, Config, Event, Time, Tuning};
+use sigrelay_sctp::{Association, Config, Event, Tuning};
 use sigrelay_tables::{Link, Tcp, Topology};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sigrelay_sctp::RateLimit;
 use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_time::RateLimit;
 use sigrelay_wire::mtp3::{Affected, Reach};
 
 use super::ssnm::AFFECTED;

@@ -1,8 +1,9 @@
 //! The far end of one link: its association, its messages, and its timers.
 
 use sigrelay_pipeline::Command;
-use sigrelay_sctp::{Ending, RateLimit, Time};
+use sigrelay_sctp::Ending;
 use sigrelay_tables::{Link, LinkId, LinksetId, Role, Topology};
+use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, Status, tag};
 
 use super::asp::{ACK_TIMEOUT, Asp, Membership, Standing};

@@ -1,8 +1,8 @@
 //! The state of an application server (RFC 4666 4.3.2), which follows from that of its ASPs.
 
 use sigrelay_pipeline::{Command, Serving};
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinksetId, MAX_MEMBERS, Members, Service};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{Builder, Kind, Status, TrafficMode, tag};
 
 use crate::Signalling;

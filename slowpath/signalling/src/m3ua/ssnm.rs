@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinkId, LinksetId, NetworkId, Role};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, tag};
 use sigrelay_wire::mtp3::{Affected, Label, PointCode, Reach, Si};
 

@@ -12,10 +12,10 @@ mod transfer;
 use std::collections::{BTreeMap, BTreeSet};
 
 use sigrelay_pipeline::{Command, Fault};
-use sigrelay_sctp::Time;
 use sigrelay_tables::{
     Choice, FlowControl, Level3Timers, LinkId, LinksetId, Members, NetworkId, Particular, Topology,
 };
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, Label, LinkSignal, Msu, PointCode, Reach, Signal};
 
 use changeback::Lanes;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Choice, Hop, LinkId, LinksetId, NetworkId, Service};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, CLUSTER, Reach, Signal, Variant};
 
 use super::Invalid;

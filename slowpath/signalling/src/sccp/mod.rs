@@ -152,7 +152,7 @@ impl Signalling {
     /// A program's request for its subsystem.
     pub fn request_for(
         &mut self,
-        now: sigrelay_sctp::Time,
+        now: sigrelay_time::Time,
         subsystem: SubsystemId,
         request: Request,
     ) {
@@ -164,7 +164,7 @@ impl Signalling {
     /// The program has gone, and has not read these.
     pub fn lose_user(
         &mut self,
-        now: sigrelay_sctp::Time,
+        now: sigrelay_time::Time,
         subsystem: SubsystemId,
         unread: impl Iterator<Item = Indication>,
     ) {

@@ -6,8 +6,8 @@ use sigrelay_pipeline::{
     Act, Command, Counter, Fault, Finding, Origin, Outcome, Payload, Reason, Shared, Sink, Stages,
     Witness,
 };
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Choice, Host, LinkId, LinksetId, NetworkId};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 use sigrelay_wire::sccp::{Form, Unitdata};
 

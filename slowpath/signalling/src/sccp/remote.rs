@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use sigrelay_sctp::Time;
 use sigrelay_tables::{Host, NetworkId, Subsystems, Topology, Trouble};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, PointCode, Reach};
 use sigrelay_wire::sccp::{Management, Ssn, Status};
 

@@ -1,8 +1,8 @@
 //! The connections between this gateway and its ASPs. Our reference is the [`ConnectionId`].
 
 use sigrelay_pipeline::{Fault, Flow};
-use sigrelay_sctp::Time;
 use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::{ErrorCause, Party, RefusalCause, ReleaseCause};
 use sigrelay_wire::sua::{Kind, Message};
 

@@ -9,8 +9,8 @@ mod transfer;
 use std::collections::{BTreeMap, BTreeSet};
 
 use sigrelay_pipeline::{Counter, Fault, Flow, Origin, Query, Reason};
-use sigrelay_sctp::Time;
 use sigrelay_tables::NetworkId;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::{
     Address, Connection, ErrorCause, Kind, Reference, RefusalCause, ReleaseCause, Ssn,

@@ -2,7 +2,7 @@
 //!
 //! They are given out in order, and frozen by the block, so that freezing takes no memory.
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::sccp::Reference;
 
 const BLOCK: u32 = 1 << 12;

@@ -1,4 +1,6 @@
 //! The time that protocol code is given, and a rate limit that runs on it.
+//!
+//! Nothing here reads a clock: the caller passes the time in, from a real clock or a simulated one.
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
