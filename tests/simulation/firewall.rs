@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
-use sigrelay_firewall::{Alarms, Recorder, Severity};
+use sigrelay_alarms::{Alarms, Severity};
+use sigrelay_firewall::Recorder;
 use sigrelay_pipeline::{Counter, Fault, Reason};
 use sigrelay_wire::mtp3::{Label, Si};
 

@@ -11,12 +11,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use sigrelay_alarms::{Alarms, Severity};
 use sigrelay_pipeline::Shared;
 use sigrelay_tables::{Sighting, Subscribers};
 use sigrelay_time::Time;
 
+use crate::Error;
 use crate::rotating::PRIVATE;
-use crate::{Alarms, Error, Severity};
 
 const MAGIC: &[u8; 20] = b"sigrelay subscribers";
 const VERSION: u32 = 1;

@@ -1,9 +1,8 @@
-//! What the firewall keeps outside the workers: reports of violations, captures, alarms, and the
+//! What the firewall keeps outside the workers: reports of violations, captures, and the
 //! subscribers' locations on disk and in Redis.
 //!
 //! Each has a thread of its own, which the workers never wait for and never have to wake.
 
-mod alarms;
 mod decoded;
 mod journal;
 mod mirror;
@@ -19,11 +18,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
+use sigrelay_alarms::Alarms;
 use sigrelay_config::Keeping;
 use sigrelay_pipeline::Shared;
 use sigrelay_time::Time;
 
-pub use alarms::{Alarm, Alarms, Severity, Turn, timestamp};
 pub use decoded::{Decoded, verdict};
 pub use journal::Journal;
 use mirror::Mirror;

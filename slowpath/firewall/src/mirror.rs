@@ -10,11 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use redis::{Client, Connection, RedisResult, cmd};
+use sigrelay_alarms::{Alarms, Severity};
 use sigrelay_pipeline::Shared;
 use sigrelay_tables::{Roaming, Sighting};
 use sigrelay_time::Time;
 
-use crate::{Alarms, Error, Severity};
+use crate::Error;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_secs(1);

@@ -4,11 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use sigrelay_alarms::timestamp;
 use sigrelay_pipeline::Shared;
 use sigrelay_tables::screen::Mode;
 use sigrelay_wire::Digits;
-
-use crate::alarms::timestamp;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RuleRow {

@@ -6,15 +6,15 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
+use sigrelay_alarms::{Alarms, Severity, timestamp};
 use sigrelay_config::{Keeping, Rotation};
 use sigrelay_pipeline::{Counter, Fault, Record, Shared, Stages, Violation, ring};
 use sigrelay_tables::LinksetId;
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Msu;
 
-use crate::alarms::timestamp;
 use crate::rotating::Rotating;
-use crate::{Alarms, Decoded, Error, Severity, verdict};
+use crate::{Decoded, Error, verdict};
 
 /// A linkset's alarm is cleared after this long with no violation.
 const QUIET: Duration = Duration::from_secs(60);

@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use sigrelay_firewall::Severity;
+use sigrelay_alarms::Severity;
 
 use crate::collector::accounting;
 use crate::database::{HISTORY, STATE};

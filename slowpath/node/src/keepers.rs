@@ -3,8 +3,9 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use sigrelay_alarms::{Alarms, Severity};
 use sigrelay_config::NumberStore;
-use sigrelay_firewall::{Alarms, Keepers, Severity};
+use sigrelay_firewall::Keepers;
 use sigrelay_pipeline::{Counter, Fault, Shared};
 use sigrelay_portability::{Order, Reply, Store};
 use sigrelay_time::Time;

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
+use sigrelay_alarms::Alarms;
 use sigrelay_config::Config;
-use sigrelay_firewall::{Alarms, Violations};
+use sigrelay_firewall::Violations;
 use sigrelay_io::{Flow, Steering};
 use sigrelay_pipeline::{Counter, Shared};
 use sigrelay_signalling::{Answer, Change, Order};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use sigrelay_firewall::Alarm;
+use sigrelay_alarms::Alarm;
 use sigrelay_pipeline::{Counter, Fault, Reason, Shared};
 use sigrelay_tables::Service;
 use sigrelay_time::Time;

@@ -7,8 +7,8 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 use hashbrown::HashMap;
+use sigrelay_alarms::Severity;
 use sigrelay_config::Guard;
-use sigrelay_firewall::Severity;
 
 use super::roster::Roster;
 use crate::{Site, lock};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use hashbrown::HashMap;
 use serde_json::Value;
-use sigrelay_firewall::timestamp;
+use sigrelay_alarms::timestamp;
 
 use super::Caller;
 use crate::commands::Command;

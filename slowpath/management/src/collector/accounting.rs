@@ -11,7 +11,7 @@ use std::time::Duration;
 use rusqlite::Transaction;
 use rusqlite::types::ValueRef;
 use serde_json::Value;
-use sigrelay_firewall::Severity;
+use sigrelay_alarms::Severity;
 
 use super::{Pending, start_of};
 use crate::commands::table::csv_line;

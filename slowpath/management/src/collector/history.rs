@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use rusqlite::Transaction;
-use sigrelay_firewall::{Turn, timestamp};
+use sigrelay_alarms::{Turn, timestamp};
 
 use super::Pending;
 use crate::files::show_time;

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use sigrelay_firewall::Severity;
+use sigrelay_alarms::Severity;
 use sigrelay_node::Operator;
 use sigrelay_pipeline::{Counter, Fault, Reason, Totals, Transits};
 use sigrelay_tables::{LinkId, LinksetId};

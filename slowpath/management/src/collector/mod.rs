@@ -18,7 +18,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use sigrelay_firewall::{Severity, Turn};
+use sigrelay_alarms::{Severity, Turn};
 use sigrelay_node::Operator;
 use sigrelay_pipeline::{Counter, Fault, Sheet};
 use sigrelay_signalling::Change;

@@ -1,7 +1,7 @@
 //! What has been counted, and is not yet on disk. It stays bounded while the disk fails.
 
 use hashbrown::HashMap;
-use sigrelay_firewall::Turn;
+use sigrelay_alarms::Turn;
 
 use super::flows::OTHER;
 use super::{accounting, history, records};

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use sigrelay_firewall::timestamp;
+use sigrelay_alarms::timestamp;
 use sigrelay_pipeline::{Stages, Tapped};
 use sigrelay_wire::mtp3::{self, Msu, Si};
 use sigrelay_wire::sccp;

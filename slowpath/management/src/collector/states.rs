@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
-use sigrelay_firewall::Severity;
+use sigrelay_alarms::Severity;
 use sigrelay_signalling::Change;
 use sigrelay_time::Time;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use sigrelay_alarms::Severity;
 use sigrelay_config::Quantity;
-use sigrelay_firewall::Severity;
 
 use super::flows::{Flows, Tally};
 use super::live::Live;

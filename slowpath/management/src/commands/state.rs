@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use sigrelay_firewall::Alarm;
+use sigrelay_alarms::Alarm;
 use sigrelay_pipeline::Stages;
 use sigrelay_portability::Order as Porting;
 use sigrelay_signalling::{Action, LinkRow, Order, Reply, RouteRow, SubsystemRow, Verification};

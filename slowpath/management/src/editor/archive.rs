@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use sigrelay_firewall::timestamp;
+use sigrelay_alarms::timestamp;
 
 use super::Terms;
 use crate::Failure;

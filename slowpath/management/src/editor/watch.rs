@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use sigrelay_firewall::Severity;
+use sigrelay_alarms::Severity;
 
 use super::archive::{self, Files};
 use super::{Editor, Outcome, Running, Source, Terms};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use sigrelay_firewall::Severity;
+use sigrelay_alarms::Severity;
 use sigrelay_pipeline::{Counter, Reason};
 
 use crate::Site;

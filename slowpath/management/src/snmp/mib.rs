@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Bound;
 
-use sigrelay_firewall::{Alarm, Turn};
+use sigrelay_alarms::{Alarm, Turn};
 use sigrelay_pipeline::Counter;
 
 use super::agentx::{Oid, Range, Value};

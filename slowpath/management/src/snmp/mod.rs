@@ -8,8 +8,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use sigrelay_alarms::{Severity, Turn};
 use sigrelay_config::Premises;
-use sigrelay_firewall::{Severity, Turn};
 
 use crate::{Site, lock};
 use agentx::{Message, Oid, Writer};
