@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use sigrelay_management::explain::{Offline, Question};
+use sigrelay_explain::{Offline, Question};
 use sigrelay_time::Time;
 
 #[derive(clap::Args)]

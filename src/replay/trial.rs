@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use serde::Serialize;
+use sigrelay_explain::Offline;
 use sigrelay_firewall::Decoded;
-use sigrelay_management::explain::Offline;
 use sigrelay_pipeline::{Finding, Outcome, Payload, Released, Segments, Sink, Stages};
 use sigrelay_tables::{Choice, LinksetId};
 use sigrelay_time::Time;

@@ -11,7 +11,6 @@ mod collector;
 pub mod commands;
 mod database;
 mod editor;
-pub mod explain;
 mod failure;
 mod files;
 mod http;

@@ -19,13 +19,13 @@ use pcap_file::pcapng::blocks::interface_statistics::{
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use sigrelay_explain::describe;
 use sigrelay_pipeline::{Tapped, Trace, Way, ring};
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::Msu;
 
 use crate::collector::records;
 use crate::commands::{Call, Download};
-use crate::explain::describe;
 use crate::{Failure, Site, lock};
 
 const MOST_TRACES: usize = 4;

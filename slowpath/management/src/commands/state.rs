@@ -6,6 +6,7 @@ use std::time::Instant;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_alarms::Alarm;
+use sigrelay_explain::{Explanation, Question};
 use sigrelay_pipeline::Stages;
 use sigrelay_portability::Order as Porting;
 use sigrelay_signalling::{Action, LinkRow, Order, Reply, RouteRow, SubsystemRow, Verification};
@@ -13,7 +14,6 @@ use sigrelay_tables::Memory;
 
 use super::class::*;
 use super::{Call, Command, Download, Nothing, command};
-use crate::explain::{Explanation, Question};
 use crate::files::{Draft, show_time, today};
 use crate::{Failure, collector, http, lock, trace};
 
