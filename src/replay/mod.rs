@@ -1,5 +1,6 @@
 //! `sigrelay replay`: each MSU of a capture through the real stages, with every link up.
 
+mod effects;
 mod trial;
 
 use std::collections::{BTreeMap, HashMap};
@@ -42,6 +43,9 @@ pub(crate) struct Options {
     /// Add the fields that screening rules can match to each line
     #[arg(long, requires = "json")]
     fields: bool,
+    /// Add the octets of all that is sent, the rules that match and the counts to each line
+    #[arg(long, requires = "json")]
+    sent: bool,
 }
 
 #[derive(Serialize)]
@@ -58,6 +62,10 @@ struct Line<'a> {
     against: Option<&'a Verdict>,
     #[serde(skip_serializing_if = "Option::is_none")]
     fields: Option<&'a Decoded>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    place: Option<u64>,
+    #[serde(flatten)]
+    effects: Option<&'a effects::Effects>,
 }
 
 struct Listing<'o, W> {
@@ -91,6 +99,8 @@ impl<W: Write> Listing<'_, W> {
                 verdict,
                 against: other,
                 fields,
+                place: self.options.sent.then_some(own.serial % (1 << PLACE)),
+                effects: own.effects.as_ref(),
             };
             serde_json::to_writer(&mut self.out, &line)?;
             writeln!(self.out)?;

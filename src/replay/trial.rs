@@ -5,12 +5,16 @@ use std::path::Path;
 use serde::Serialize;
 use sigrelay_explain::Offline;
 use sigrelay_firewall::Decoded;
-use sigrelay_pipeline::{Finding, Outcome, Payload, Released, Segments, Sink, Stages};
+use sigrelay_pipeline::{
+    Act, Fault, Finding, Outcome, Payload, Reason, Released, Segments, Sink, Stages,
+};
 use sigrelay_tables::{Choice, LinksetId};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, Variant};
+use sigrelay_wire::sccp::Unitdata;
 
 use super::Options;
+use super::effects::Effects;
 
 /// What becomes of an MSU.
 #[derive(Serialize)]
@@ -50,6 +54,7 @@ pub(super) struct Settled {
     pub(super) label: Label,
     pub(super) verdict: Verdict,
     pub(super) decoded: Option<Decoded>,
+    pub(super) effects: Option<Effects>,
 }
 
 #[derive(Clone, Default)]
@@ -59,19 +64,65 @@ struct Notes {
     reported: Vec<u32>,
 }
 
-impl Sink for Notes {
-    fn send(&mut self, choice: Choice, label: &Label, _payload: impl Payload) {
-        self.sent = Some((choice.linkset, *label));
+/// Takes what the stages do with one MSU.
+struct Recorder<'r> {
+    stages: &'r Stages<'r>,
+    notes: &'r mut Notes,
+    effects: Option<Effects>,
+}
+
+impl Sink for Recorder<'_> {
+    fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
+        self.notes.sent = Some((choice.linkset, *label));
+        self.effects.iter_mut().for_each(|all| all.send(self.stages, choice, label, payload));
     }
 
-    fn copy(&mut self, _choice: Choice, _label: &Label, _data: &[u8]) {}
+    fn copy(&mut self, choice: Choice, label: &Label, data: &[u8]) {
+        self.originated(1);
+        self.effects.iter_mut().for_each(|all| all.send(self.stages, choice, label, data));
+    }
+
+    fn uncopied(&mut self) {
+        self.effects.iter_mut().for_each(|all| all.fault(Fault::Uncopied));
+    }
+
+    fn originated(&mut self, count: usize) {
+        self.effects.iter_mut().for_each(|all| all.count("originated", count));
+    }
+
+    fn did(&mut self, act: Act) {
+        self.effects.iter_mut().for_each(|all| all.did(act));
+    }
+
+    fn consume(&mut self, msu: &Msu<'_>) -> Result<Outcome, Reason> {
+        let to = if msu.label.si.is_mtp() { "mtp" } else { "connections" };
+        self.effects.iter_mut().for_each(|all| all.deliver(to, &msu.label, msu.data));
+        Ok(Outcome::Consumed)
+    }
+
+    fn deliver(
+        &mut self,
+        label: &Label,
+        message: &Unitdata<'_>,
+        manages: bool,
+    ) -> Result<Outcome, Reason> {
+        if let Some((all, length)) = self.effects.as_mut().zip(message.length()) {
+            all.deliver(if manages { "scmg" } else { "subsystem" }, label, (message, length));
+        }
+        Ok(Outcome::Consumed)
+    }
+
+    fn capture(&mut self, _from: LinksetId, msu: &Msu<'_>) {
+        self.effects.iter_mut().for_each(|all| all.capture(msu));
+    }
 
     fn screened(&mut self, _from: LinksetId, _msu: &Msu<'_>, finding: &Finding) {
         if finding.decides() {
-            self.rule = Some(finding.rule);
+            self.notes.rule = Some(finding.rule);
         } else if finding.reports.is_some() {
-            self.reported.push(finding.rule);
+            self.notes.reported.push(finding.rule);
         }
+        self.effects.iter_mut().for_each(|all| all.screened(self.stages, finding));
     }
 }
 
@@ -95,6 +146,7 @@ pub(super) struct Trial {
     from: LinksetId,
     by_opc: bool,
     decodes: bool,
+    lists_effects: bool,
     segments: Segments,
     pub(super) settled: Vec<Settled>,
 }
@@ -103,6 +155,7 @@ pub(super) struct Trial {
 fn carrier<'c>(
     stages: &'c Stages<'_>,
     decodes: bool,
+    lists_effects: bool,
     settled: &'c mut Vec<Settled>,
 ) -> impl FnMut(Released<'_>) + 'c {
     let mut notes = Notes::default();
@@ -115,8 +168,11 @@ fn carrier<'c>(
         } else {
             Notes::default()
         };
-        let outcome = released.process(stages, &mut notes);
-        settled.push(Settled { serial, label, verdict: notes.verdict(stages, outcome), decoded });
+        let effects = lists_effects.then(|| Effects::new(stages, released.from, &released.msu));
+        let mut recorder = Recorder { stages, notes: &mut notes, effects };
+        let outcome = released.process(stages, &mut recorder);
+        let (effects, verdict) = (recorder.effects, notes.verdict(stages, outcome));
+        settled.push(Settled { serial, label, verdict, decoded, effects });
     }
 }
 
@@ -132,6 +188,7 @@ impl Trial {
             from,
             by_opc: options.by_opc,
             decodes,
+            lists_effects: options.sent,
             segments: Segments::new(linksets),
             settled: Vec::new(),
         })
@@ -150,7 +207,7 @@ impl Trial {
             self.segments.expire(
                 stages,
                 then,
-                &mut carrier(stages, self.decodes, &mut self.settled),
+                &mut carrier(stages, self.decodes, self.lists_effects, &mut self.settled),
             );
         }
     }
@@ -168,15 +225,18 @@ impl Trial {
                 serial,
                 from,
                 msu,
-                &mut carrier(stages, self.decodes, &mut self.settled),
+                &mut carrier(stages, self.decodes, self.lists_effects, &mut self.settled),
             );
         }
         let (mut notes, decoded) =
             (Notes::default(), self.decodes.then(|| Decoded::of(stages, from, msu)));
-        let outcome = stages.process(from, msu, &mut notes);
+        let effects = self.lists_effects.then(|| Effects::new(stages, from, msu));
+        let mut recorder = Recorder { stages, notes: &mut notes, effects };
+        let outcome = stages.process(from, msu, &mut recorder);
         self.settled.push(Settled {
             serial,
             label: msu.label,
+            effects: recorder.effects,
             verdict: notes.verdict(stages, outcome),
             decoded,
         });

@@ -195,6 +195,29 @@ fn the_verdict_depends_on_the_linkset_that_it_comes_from() {
 }
 
 #[test]
+fn sent_lists_the_octets_of_a_return_and_the_rules_that_match() {
+    // A UDT that asks for return, to a global title that has no translation.
+    let (called, calling) = ([7, 0x12, 6, 0, 0x12, 4, 0x11, 0x11], [2, 0x42, 7]);
+    let head = [0x03, 2, 0x40, 0, 0x50, 9, 0x80, 3, 10, 12];
+    let begin = |code| [15, 0x62, 13, 0x48, 1, 1, 0x6c, 8, 0xa1, 6, 2, 1, 1, 2, 1, code];
+    let capture =
+        pcap(141, &[2, 71].map(|code| [&head[..], &called, &calling, &begin(code)].concat()));
+    let [returned, screened] = &lines(capture.path(), "--sent")[..] else { panic!() };
+    let data = "0a0103070e044301000707120600120411110f620d4801016c08a106020101020102";
+    let sent = json!([{
+        "linkset": "partner", "share": returned["sent"][0]["share"], "route": "best",
+        "opc": 2, "dpc": 1, "si": 3, "ni": 0, "priority": 0, "sls": 5, "data": data,
+    }]);
+    assert_eq!((&returned["sent"], &returned["counted"]), (&sent, &json!({ "originated": 1 })));
+    let matched = json!([{
+        "rule": "no-location-queries", "action": "discard", "verdict": "discard",
+        "test": false, "violation": true, "report": true,
+    }]);
+    assert_eq!((&screened["sent"], &screened["matched"]), (&json!([]), &matched));
+    assert_eq!((&screened["place"], &screened["from"]), (&json!(1), &json!("partner")));
+}
+
+#[test]
 fn a_damaged_capture_is_read_as_far_as_it_goes_and_then_refused() {
     let capture = pcap(141, &[MSU.to_vec(), MSU.to_vec()]);
     let bytes = fs::read(&capture).unwrap();
