@@ -1,10 +1,12 @@
 //! `replay`, on public captures and on ones written here.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
+use sigrelay_compare::{Comparison, MESSAGES_PER_SEED};
 use sigrelay_wire::m3ua::{Context, Data};
 use sigrelay_wire::mtp3::Variant;
 
@@ -227,4 +229,59 @@ fn a_damaged_capture_is_read_as_far_as_it_goes_and_then_refused() {
             .contains("after 1 frames: the capture is damaged or cut short")
     );
     assert!(complaint(&mut replay(&project("Cargo.toml"), "")).contains("neither pcap nor pcapng"));
+}
+
+/// Compares the binary with itself.
+fn comparison(directory: &Path, seeds: usize) -> Comparison {
+    Comparison {
+        release: SIGRELAY.into(),
+        candidate: SIGRELAY.into(),
+        seed: 1,
+        messages: seeds * MESSAGES_PER_SEED,
+        most_differences: 1,
+        directory: directory.into(),
+    }
+}
+
+#[test]
+fn the_comparison_loads_its_configurations_and_reaches_the_main_outcomes() {
+    let directory = tempfile::tempdir().unwrap();
+    let report = comparison(directory.path(), 30).run().unwrap();
+    assert_eq!((report.configurations, &report.differences[..]), (30, &[][..]));
+    let expected = [
+        ("outcome", "forwarded, consumed, dropped screened, returned screened, dropped unreadable"),
+        ("outcome", "dropped rate_limited, returned no_translation, returned hop_counter"),
+        ("outcome", "returned no_alias, returned service_not_agreed, dropped malformed_sccp"),
+        ("policy", "category-1, category-2, category-3-travel, category-3-elsewhere, sms-centre"),
+        ("action", "allow, discard, return, redirect, limit, copy, report, count"),
+        ("sent", "UDT, UDTS, XUDT, XUDTS, LUDT, LUDTS, CR, ISUP, MTP"),
+        ("delivered", "mtp, connections, scmg, subsystem, capture file"),
+        ("counter", "originated, looked_up, ported"),
+    ];
+    for (section, names) in expected {
+        for name in names.split(", ") {
+            assert!(report.census.count(section, name) > 0, "no {name} in\n{}", report.census);
+        }
+    }
+    assert!(report.census.count("outcome", "forwarded") > report.messages as u64 / 3);
+    assert!(comparison(directory.path(), 0).run().is_err());
+}
+
+#[test]
+fn the_comparison_finds_one_wrong_octet_and_a_crash() {
+    let directory = tempfile::tempdir().unwrap();
+    let differences = |name: &str, filter: &str| {
+        let candidate = directory.path().join(name);
+        fs::write(&candidate, format!("#!/bin/sh\n'{SIGRELAY}' \"$@\" {filter}\n")).unwrap();
+        fs::set_permissions(&candidate, fs::Permissions::from_mode(0o755)).unwrap();
+        // A child that another test is starting may still have the script open for writing.
+        eventually("the script runs", || Command::new(&candidate).output().is_ok());
+        Comparison { candidate, ..comparison(directory.path(), 1) }.run().unwrap().differences
+    };
+    let found = differences("class", r#"| sed '0,/"data":"0980/s//"data":"0900/'"#).concat();
+    for part in ["seed 1: 1 of 5000 lines differ", ", MSU ", ":\"0980", ":\"0900"] {
+        assert!(found.contains(part), "{found}");
+    }
+    assert!(directory.path().join("seed-1/traffic.pcap").exists());
+    assert!(differences("crash", "; exit 101").concat().contains("exit status: 101"));
 }
