@@ -1,20 +1,21 @@
 //! Which cores the workers take, and how other threads keep off them.
+//!
+//! `core_affinity` pins a thread to one core. It cannot set a mask of several, so rustix does that.
 
+use core_affinity::CoreId;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use sigrelay_config::Scheduling;
 
 use crate::Error;
 
 fn allowed() -> Vec<usize> {
-    let set = sched_getaffinity(None).unwrap_or_default();
-    (0..CpuSet::MAX_CPU).filter(|&core| set.is_set(core)).collect()
+    core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
 
 /// Moves the calling thread to one core, whichever it has kept to so far.
 pub(crate) fn move_to(core: usize) -> std::io::Result<()> {
-    let mut set = CpuSet::new();
-    set.set(core);
-    Ok(sched_setaffinity(None, &set)?)
+    let is_pinned = core_affinity::set_for_current(CoreId { id: core });
+    if is_pinned { Ok(()) } else { Err(std::io::Error::last_os_error()) }
 }
 
 /// Keeps the calling thread on one core.
