@@ -1,6 +1,7 @@
 //! `sigrelay numbers`: the table of ported numbers, with no gateway needed.
 
-use std::io::{BufWriter, Write};
+use std::fmt::Write as _;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -84,17 +85,31 @@ fn compile(
 }
 
 fn export(table: &Path) -> anyhow::Result<()> {
-    let (numbers, mut out) =
-        (sigrelay_portability::read(table)?, BufWriter::new(std::io::stdout().lock()));
-    writeln!(out, "number,routing_number,range_end")?;
+    let numbers = sigrelay_portability::read(table)?;
+    let mut out = csv::Writer::from_writer(std::io::stdout().lock());
+    // `main` needs the I/O error itself, to tell a closed pipe from a failure.
+    let mut write = |row: &[String; 3]| {
+        out.write_record(row).map_err(|error| match error.into_kind() {
+            csv::ErrorKind::Io(error) => error,
+            other => std::io::Error::other(format!("{other:?}")),
+        })
+    };
+    let mut row = ["number", "routing_number", "range_end"].map(String::from);
+    write(&row)?;
     for Change { numbers: [first, last], to } in
         numbers.ranges().chain((0..SHARDS).flat_map(|at| numbers.entries(at)))
     {
+        row.iter_mut().for_each(String::clear);
+        let [number, routing_number, range_end] = &mut row;
+        write!(number, "+{first}")?;
         match to.filter(|digits| !digits.is_empty()) {
-            Some(digits) => write!(out, "+{first},{digits},")?,
-            None => write!(out, "+{first},none,")?,
+            Some(digits) => write!(routing_number, "{digits}")?,
+            None => routing_number.push_str("none"),
         }
-        if first == last { writeln!(out) } else { writeln!(out, "+{last}") }?;
+        if first != last {
+            write!(range_end, "+{last}")?;
+        }
+        write(&row)?;
     }
     Ok(out.flush()?)
 }

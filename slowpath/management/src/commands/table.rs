@@ -60,6 +60,9 @@ pub fn aligned(columns: &[(String, &str)], answer: &Value) -> String {
 }
 
 /// Text that a spreadsheet would take for a formula gets an apostrophe before it.
+///
+/// Text with a semicolon or a tab is quoted too, since a spreadsheet may split cells there and so find
+/// a formula. The csv crate cannot be told to quote both, so it is not used here.
 pub(crate) fn csv_line(values: impl IntoIterator<Item = Value>) -> String {
     let field = |value: Value| {
         let (text, is_text) = (cell(&value), !value.is_number());
