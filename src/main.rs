@@ -21,6 +21,9 @@ use sigrelay_config::Config;
 
 use status::{Status, counted};
 
+#[global_allocator]
+static ALLOCATOR: sigrelay_allocator::Allocator = sigrelay_allocator::Allocator;
+
 /// A SIGTRAN gateway: signalling transfer point, SCCP relay and signalling firewall
 #[derive(Parser)]
 #[command(name = "sigrelay", version)]
@@ -133,6 +136,7 @@ fn load(options: &sigrelay_perf::Options, json: bool) -> anyhow::Result<ExitCode
 }
 
 fn main() -> ExitCode {
+    sigrelay_allocator::return_freed_memory();
     let result = match Command::parse() {
         Command::Demo(options) => demo::run(&options),
         Command::Run(options) => run::run(&options),

@@ -28,9 +28,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let (mut out, _flush_out) = lossy(std::io::stdout(), 100);
     let mut print = |line: &str| out.write_all(format!("{line}\n").as_bytes());
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
-    sigrelay_cpu::map_large_blocks();
     let gateway = Service::start(&options.file)?;
-    sigrelay_cpu::trim_heap();
     gateway.operator().avoid_workers();
     watchdog::tell_supervisor(NotifyState::Ready);
     watchdog::start(gateway.operator().clone())?;

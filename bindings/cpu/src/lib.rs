@@ -8,7 +8,7 @@ mod mapping;
 
 pub use checksum::sctp_checksum;
 pub use compare::agreeing_above_lowest_one;
-pub use heap::{map_large_blocks, trim_heap};
+pub use heap::trim_heap;
 pub use mapping::Mapping;
 
 /// Runs `work` with AVX2, BMI2 and their like where the processor has them. Only code that is inlined into
