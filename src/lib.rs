@@ -64,7 +64,8 @@ impl Gateway {
         self.node.attach(network, ssn).map_err(|why| Error(anyhow::Error::msg(why)))
     }
 
-    /// Lets the traffic drain, and shuts the associations down. One that is dropped runs on.
+    /// Lets the traffic drain, and shuts the associations down. A gateway that is only dropped
+    /// keeps running.
     pub fn stop(self) {
         self.node.stop();
     }

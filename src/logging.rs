@@ -12,7 +12,8 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-/// Output that nobody reads loses lines. It holds up neither the slow path nor a signal.
+/// A writer that drops lines if nobody reads them, so that it never blocks the slow path or a
+/// signal.
 pub(crate) fn lossy(out: impl Write + Send + 'static, lines: usize) -> (NonBlocking, WorkerGuard) {
     NonBlockingBuilder::default().buffered_lines_limit(lines).finish(out)
 }

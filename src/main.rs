@@ -37,13 +37,13 @@ enum Command {
         /// The configuration
         file: PathBuf,
     },
-    /// Show the way that one message would take, step by step
+    /// Show how one message would be handled, step by step
     Explain(Box<explain::Options>),
     /// Put a capture through the gateway's stages, offline
     Replay(replay::Options),
     /// Print the ready interconnect policy, to read or to edit
     Policy,
-    /// Compile or export the table of ported numbers
+    /// Compile or export the table of ported numbers (MNP)
     #[command(subcommand)]
     Numbers(numbers::Command),
     /// Send traffic through any M3UA or M2PA node, and check what comes out

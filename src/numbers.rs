@@ -1,4 +1,4 @@
-//! `sigrelay numbers`: the table of ported numbers, with no gateway needed.
+//! `sigrelay numbers`: the table of ported numbers (MNP), with no gateway needed.
 
 use std::fmt::Write as _;
 use std::io::Write;
@@ -16,7 +16,7 @@ use crate::status::counted;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Make the table from CSV files. A running gateway takes it up within a second
+    /// Make the table from CSV files. A running gateway loads it within a second
     Compile {
         /// The configuration, whose [portability] names the table
         file: PathBuf,
@@ -52,7 +52,7 @@ fn store(file: &Path) -> anyhow::Result<NumberStore> {
     Config::load(file)?.numbers.with_context(|| format!("{} has no [portability]", file.display()))
 }
 
-/// It shows only on a terminal.
+/// A progress bar, which is shown only on a terminal.
 fn bar(length: u64, doing: String) -> anyhow::Result<ProgressBar> {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {eta:>4}")?;
     Ok(ProgressBar::new(length)
@@ -66,7 +66,7 @@ fn compile(
     csv: &[PathBuf],
     allow_empty: bool,
 ) -> anyhow::Result<Status> {
-    // A slip of the hand must not cost the user a file.
+    // A mistyped path must not overwrite a file that is not a table.
     sigrelay_portability::check_replaceable(file)?;
     let mut compiler = Compiler::new(file)?;
     for path in csv {

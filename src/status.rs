@@ -26,7 +26,7 @@ impl Status {
     pub(crate) fn new(prints: bool) -> std::io::Result<Self> {
         let interrupted = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
-            // The first ends the run in order, and a second at once.
+            // The first signal ends the run in order, and a second ends it at once.
             signal_hook::flag::register_conditional_default(signal, interrupted.clone())?;
             signal_hook::flag::register(signal, interrupted.clone())?;
         }

@@ -6,12 +6,13 @@ use sd_notify::NotifyState;
 use sigrelay_node::Operator;
 
 const GLANCE: Duration = Duration::from_millis(250);
-/// Glances are counted, and not seconds, so that a pause of the whole process is no hang.
+/// Checks are counted rather than seconds, so that a pause of the whole process is not taken for a
+/// hang.
 const MOST_GLANCES: u32 = 40;
 
 /// It does nothing unless systemd has asked to be told.
 pub(crate) fn tell_supervisor(state: NotifyState<'_>) {
-    // A supervisor that does not hear acts by its own timers.
+    // If the notification fails, the supervisor's own timeouts apply.
     let _ = sd_notify::notify(&[state]);
 }
 

@@ -122,7 +122,7 @@ enum Body {
     Sccp(Box<sccp::Steps>),
     Isup(fn(&mut isup::Trunk<'_>) -> Step),
     Operations(fn(&operations::Centre) -> Step),
-    /// Its own document leaves it out.
+    /// The suite's own specification excludes it.
     Excluded,
 }
 
@@ -171,7 +171,7 @@ pub struct Outcome {
     pub record: Record,
 }
 
-/// What a test faces.
+/// The node under test.
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
     /// Our own node with this configuration, on the simulated clock.

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use sigrelay_management::Place;
 use sigrelay_management::commands::{self, Command};
 
-/// The first words of those that have two.
+/// The first word of each two-word command, with its help.
 const GROUPS: [(&str, &str); 7] = [
     ("config", "Change the configuration, or look into its versions"),
     ("numbers", "Read or change the table of ported numbers"),
@@ -44,7 +44,8 @@ pub(super) fn with_connection(ctl: clap::Command) -> clap::Command {
     ])
 }
 
-/// Those that a command line gives. A password is asked for, and a file stands for its text.
+/// The arguments that are given on a command line. A password is prompted for instead, and a text
+/// is read from a file.
 fn keys(command: &Command) -> impl Iterator<Item = &String> {
     let is_implied = |key: &str| {
         key.contains("password") || key == "text" && command.arguments.contains_key("file")
@@ -52,7 +53,7 @@ fn keys(command: &Command) -> impl Iterator<Item = &String> {
     command.arguments.keys().filter(move |key| !is_implied(key))
 }
 
-/// Of an integer with this schema.
+/// The range of an integer with this schema.
 fn range(schema: &Value) -> RangeInclusive<u64> {
     let widest = if schema["format"] == "uint32" { u32::MAX.into() } else { u64::MAX };
     schema["minimum"].as_u64().unwrap_or(0)..=schema["maximum"].as_u64().unwrap_or(widest)
@@ -129,7 +130,7 @@ pub(super) fn chosen(line: &ArgMatches) -> Option<(&'static Command, &ArgMatches
     Some((commands::named(&name).ok()?, matches))
 }
 
-/// Refuses what the grammar cannot.
+/// Refuses the combinations that the grammar cannot express.
 pub(super) fn check(line: &ArgMatches) -> Result<(), clap::Error> {
     let refusal = match chosen(line) {
         Some(_) if line.try_contains_id("script").unwrap_or(false) => {

@@ -40,7 +40,8 @@ impl clap::FromArgMatches for Options {
     }
 }
 
-/// A terminal does not show it. Without one, it is the next line of standard input.
+/// Reads a password from the terminal without echo or, with no terminal, from the next line of
+/// standard input.
 fn ask_password(prompt: &str) -> anyhow::Result<String> {
     if io::stdin().is_terminal() {
         return Ok(rpassword::prompt_password(format!("{prompt}: "))?);
@@ -60,9 +61,9 @@ fn text_of(path: &str) -> anyhow::Result<Value> {
 
 struct Session {
     client: Client,
-    /// One who has logged in, and may do so again.
+    /// The user who has logged in, and may have to log in again.
     user: Option<String>,
-    /// For a line that asks for no form of its own.
+    /// The output format for a line that does not choose one.
     form: view::Form,
 }
 
@@ -71,7 +72,7 @@ impl Session {
         self.user.iter().try_for_each(|user| self.client.log_in(user, &ask_password("Password")?))
     }
 
-    /// The arguments on a command line, with the passwords and the files that it stands for.
+    /// The arguments on a command line, with its passwords prompted for and its files read.
     fn arguments(&self, command: &Command, matches: &ArgMatches) -> anyhow::Result<Value> {
         let mut all = grammar::arguments(command, matches);
         for key in command.arguments.keys().filter(|key| key.contains("password")) {
@@ -120,7 +121,7 @@ impl Session {
             }
             None => self.client.download(command.name, arguments, &mut io::stdout()),
         };
-        // That is how a trace is ended early.
+        // An interrupt is the normal way to end a trace early.
         let is_ended = |error: &anyhow::Error| {
             command.name == "trace"
                 && error
@@ -130,7 +131,7 @@ impl Session {
         result.or_else(|error| if is_ended(&error) { Ok(()) } else { Err(error) })
     }
 
-    /// Returns whether its result is a good one.
+    /// Runs a command, and returns whether it succeeded.
     fn obey(&self, line: &ArgMatches) -> anyhow::Result<bool> {
         let (command, matches) = grammar::chosen(line).context("there is no command")?;
         let arguments = self.arguments(command, matches)?;
@@ -145,7 +146,7 @@ impl Session {
     }
 }
 
-/// A file that is made only once there is something to write, so that a refusal costs no file.
+/// A file that is created only at the first write, so that a refused command leaves none.
 struct Lazy<'p>(&'p Path, Option<File>);
 
 impl Write for Lazy<'_> {

@@ -105,7 +105,7 @@ impl rustyline::highlight::Highlighter for Helper {}
 impl rustyline::validate::Validator for Helper {}
 impl rustyline::Helper for Helper {}
 
-/// An editor takes SIGINT for itself as long as it lives, so none lives while a command runs.
+/// A line editor captures SIGINT while it exists, so each is dropped before its command runs.
 fn read_line(
     client: &Client,
     config: &rustyline::Config,
@@ -130,7 +130,7 @@ pub(super) fn converse(session: &mut Session) -> anyhow::Result<()> {
         .build();
     let mut history = DefaultHistory::with_config(&config);
     let file = std::env::var_os("HOME").map(|home| PathBuf::from(home).join(".sigrelay_history"));
-    // A history that cannot be read or kept stops no one.
+    // A history file that cannot be read or written is ignored.
     let _ = file.iter().try_for_each(|file| history.load(file));
     loop {
         let line = match read_line(&session.client, &config, &mut history) {

@@ -109,7 +109,7 @@ pub(super) fn show(command: &Command, answer: &Value, form: Form) -> anyhow::Res
         "token add" => cell(&answer["token"]) + "\n",
         "config diff" => cell(&answer["difference"]),
         "config show" => {
-            // Apart from the text, which may be on its way into a file.
+            // On standard error, since the text may be redirected to a file.
             eprintln!("version {}", answer["version"]);
             cell(&answer["text"])
         }

@@ -1,4 +1,5 @@
-//! CRC32C for an SCTP packet. A general routine spends more on a packet's ends than on its middle.
+//! CRC32C for an SCTP packet. A general routine spends more time on a packet's unaligned ends than
+//! on its middle.
 
 /// The CRC32C of a packet whose checksum field is taken as zero. `None` unless the packet is made of
 /// whole words, and the processor has the instructions for one of its length.

@@ -69,7 +69,8 @@ pub fn prefetch_all(bytes: &[u8]) {
     }
 }
 
-/// The same, for bytes that are about to be written. Another core's copy of them is taken from it.
+/// Like [`prefetch_all`], for bytes that are about to be written. It invalidates other cores'
+/// copies.
 #[inline(always)]
 pub fn prefetch_to_write(bytes: &[u8]) {
     #[cfg(target_arch = "x86_64")]
@@ -95,8 +96,8 @@ fn prefetch_at(place: *const u8) {
     let _ = place;
 }
 
-/// Prefetches that are issued in a row. One that misses the TLB holds up all that follows it, and
-/// only those that are close together wait at the same time.
+/// A batch of prefetches, to be issued back to back. A prefetch that misses the TLB stalls the
+/// instructions after it, and only prefetches that are close together overlap their waits.
 pub struct Fetches {
     places: [*const u8; 256],
     count: u8,
@@ -110,7 +111,7 @@ impl Default for Fetches {
 }
 
 impl Fetches {
-    /// Past 255, the earlier ones are forgotten.
+    /// Adds a prefetch. The 256th empties the batch, so the earlier ones are not issued.
     #[inline(always)]
     pub fn push<T>(&mut self, value: &T) {
         self.places[usize::from(self.count)] = std::ptr::from_ref(value).cast();
@@ -132,7 +133,7 @@ pub fn large_table<T: Clone>(value: T, length: usize) -> Box<[T]> {
     large_table_with(length, || value.clone())
 }
 
-/// The same, for values that cannot be cloned.
+/// Like [`large_table`], for values that cannot be cloned.
 pub fn large_table_with<T>(length: usize, value: impl FnMut() -> T) -> Box<[T]> {
     const HUGE_PAGE: usize = 2 << 20;
     let mut table = Vec::<T>::with_capacity(length);

@@ -1,7 +1,7 @@
-//! A file in memory, for look-ups at random, which a writer of that file cannot harm.
+//! A file in memory, for random look-ups, which a writer of that file cannot harm.
 //!
-//! A mapped file that is cut short ends the process. So it is mapped only under a lease, which makes
-//! a writer wait until the mapping has been exchanged for a copy.
+//! Truncating a mapped file would end the process with SIGBUS. So the file is mapped only under a
+//! lease, which makes a writer wait until the mapping has been replaced by a copy.
 
 use std::fs::File;
 use std::io;
@@ -12,7 +12,7 @@ use std::sync::{Mutex, PoisonError};
 
 use memmap2::{Advice, Mmap, MmapMut};
 
-/// Linux's, which `libc` lacks.
+/// A Linux constant that `libc` lacks.
 const F_SETSIG: i32 = 10;
 
 pub struct Mapping {
@@ -39,14 +39,15 @@ impl Mapping {
     /// Reads it all in, on huge pages where the file system has them, and locks it there if the
     /// process may. A file that cannot be leased is copied.
     pub fn of(file: File) -> io::Result<Self> {
-        // The signal that tells of a writer is one that does nothing.
+        // The kernel announces a writer with a signal. SIGURG is ignored by default.
         if control(&file, F_SETSIG, libc::SIGURG) != 0
             || control(&file, libc::F_SETLEASE, libc::F_RDLCK) != 0
         {
             let length = file.metadata()?.len().try_into().map_err(io::Error::other)?;
             return Ok(Self { map: copy(&file, length)?, leased: None.into(), is_held: true });
         }
-        // SAFETY: the lease keeps writers out until `make_way` has run, or the kernel's patience ends.
+        // SAFETY: the lease keeps writers out until `make_way` has run, or the kernel's lease break
+        // time ends.
         let map = unsafe { Mmap::map(&file) }?;
         // Each may be refused, and then costs only time.
         let _ = (map.advise(Advice::HugePage), map.advise(Advice::PopulateRead));
@@ -58,8 +59,8 @@ impl Mapping {
         self.is_held
     }
 
-    /// If a writer waits, puts a copy in the place of the file, and lets the writer go on. Call it
-    /// every second or so: the kernel holds a writer back for 45.
+    /// If a writer is waiting, replaces the mapping with a copy, and lets the writer go on. Call it
+    /// about every second: the kernel blocks a writer for at most 45 s.
     pub fn make_way(&self) -> io::Result<()> {
         let mut leased = self.leased.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(file) =
@@ -77,7 +78,7 @@ impl Mapping {
         {
             return Err(io::Error::last_os_error());
         }
-        // Its pages are the map's now.
+        // The copy's pages now belong to the mapping.
         std::mem::forget(copy);
         control(file, libc::F_SETLEASE, libc::F_UNLCK);
         *leased = None;

@@ -37,7 +37,7 @@ pub fn start(arguments: &[String]) -> Result<(), Error> {
     let argc = argv.len() as i32;
     argv.push(std::ptr::null_mut());
     let argv = argv.leak();
-    // It pins the thread that starts it, which must not be the caller's.
+    // DPDK pins the thread that starts it, so that must not be the caller's thread.
     let result = std::thread::scope(|scope| {
         let argv = argv.as_mut_ptr().expose_provenance();
         // SAFETY: `argv` is `argc` strings and a null, all alive for good; the lock is held.

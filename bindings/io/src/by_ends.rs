@@ -1,4 +1,5 @@
-//! A map by a packet's two addresses, in which those of IPv4 are one word to hash and to compare.
+//! A map keyed by a packet's two addresses. A pair of IPv4 addresses is hashed and compared as one
+//! word.
 
 use std::hash::Hash;
 use std::net::IpAddr;
@@ -7,7 +8,7 @@ use hashbrown::HashMap;
 
 use crate::Envelope;
 
-/// `K` is whatever else tells its entries apart.
+/// `K` is the rest of the key.
 pub struct ByEnds<K, V> {
     short: HashMap<(u64, K), V>,
     long: HashMap<(IpAddr, IpAddr, K), V>,

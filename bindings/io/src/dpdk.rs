@@ -119,7 +119,7 @@ impl Device {
 struct DpdkPort {
     device: Device,
     host: Host,
-    /// Whether this is the queue that asks for neighbours.
+    /// Whether this is the queue that sends ARP requests and neighbour solicitations.
     resolves: bool,
     adopted: bool,
     /// The last packet's ends, and its framing. The next is likely to have the same.

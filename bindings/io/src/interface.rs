@@ -32,7 +32,7 @@ pub struct Dpdk {
     pub checksum_offload: bool,
 }
 
-/// A local address. The VLAN and the gateway are for DPDK; with sockets they are the kernel's.
+/// A local address. The VLAN and the IP gateway are for DPDK; with sockets, the kernel's are used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     pub network: IpNet,
@@ -52,7 +52,7 @@ impl From<IpNet> for Address {
     }
 }
 
-/// Two ends that will exchange packets, and the queue that had best receive them.
+/// Two ends that will exchange packets, and the queue that should receive them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     pub local: SocketAddr,

@@ -69,7 +69,8 @@ pub trait Port: Send {
     /// SCTP believes a [`Content::TooBig`], so larger packets to this peer need fragments.
     fn lower_mtu(&mut self, _to: &Envelope, _mtu: u16) {}
 
-    /// A way for another thread to tell it of other flows than it was opened for, if it minds them.
+    /// A handle by which another thread can update the port's flows. `None` if the port ignores
+    /// flows.
     fn steering(&self) -> Option<Steering> {
         None
     }

@@ -1,4 +1,4 @@
-//! The two exchanges, and the words in which a test is written.
+//! The two exchanges, and the steps that an ISUP test is written with.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -201,7 +201,7 @@ impl<'p> Trunk<'p> {
         Stop(Verdict::Fail, format!("expected at {at:?}: {wanted}; this came: {got}"))
     }
 
-    /// A message of this one's type, and when it came.
+    /// Expects a message of the same type as this one. Returns it, and when it came.
     pub(super) fn expect_like(
         &mut self,
         at: Side,

@@ -56,7 +56,7 @@ fn clear(trunk: &mut Trunk<'_>, from: Side, cause: u8) -> Step {
     trunk.crosses(from.other(), &bare("rlc"))
 }
 
-/// From the answer on.
+/// A call, from the answer on.
 fn converse(trunk: &mut Trunk<'_>, caller: Side) -> Step {
     trunk.crosses(caller.other(), &bare("anm"))?;
     clear(trunk, caller, 16)
@@ -84,7 +84,7 @@ fn reset(trunk: &mut Trunk<'_>, from: Side) -> Step {
     trunk.crosses(from.other(), &bare("rlc"))
 }
 
-/// Of two circuits.
+/// Resets a group of two circuits.
 fn reset_group(trunk: &mut Trunk<'_>, from: Side) -> Step {
     trunk.crosses(from, &Isup::closed("grs", &[], Some(&[1])))?;
     trunk.crosses(from.other(), &Isup::closed("gra", &[], Some(&[1, 0])))

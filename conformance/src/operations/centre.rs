@@ -86,7 +86,7 @@ fn failed(name: &str, error: &anyhow::Error) -> Stop {
     Stop(Verdict::Fail, format!("`{name}` has failed: {error:#}"))
 }
 
-/// Someone's way to a gateway.
+/// One user's connection to a gateway.
 #[derive(Clone)]
 pub(super) struct Terminal(pub(super) Client);
 
@@ -144,7 +144,7 @@ pub(super) fn has(row: &Value, fields: &Value) -> bool {
     fields.as_object().into_iter().flatten().all(|(key, value)| row[key] == *value)
 }
 
-/// The sum of a field over the rows that have some others.
+/// The sum of the field `key` over the rows that match `fields`.
 pub(super) fn sum(rows: &[Value], fields: Value, key: &str) -> u64 {
     rows.iter()
         .filter(|row| has(row, &fields))

@@ -1,7 +1,8 @@
 //! Tests 7 to 10 of TEC 58121, in which the tester is the network management system.
 //!
-//! The guide leaves the interface to the vendor, so these face our own gateway alone: on the real
-//! clock and on loopback, with two more gateways as its neighbours and the generator as its traffic.
+//! The guide leaves the interface to the vendor, so these run only against our own gateway: on the
+//! real clock and on loopback, with two more gateways as its neighbours and the generator as its
+//! traffic.
 
 mod accounting;
 mod centre;

@@ -16,7 +16,7 @@ const TOP: usize = 76;
 
 pub(super) fn draw(Outcome { id, title, verdict, reason, record }: &Outcome) -> String {
     let arrows = &record.arrows[..record.arrows.len().min(MOST_ARROWS)];
-    // The node stands next to whoever spoke first.
+    // The node is drawn next to the party that sent first.
     let first = arrows.first().map(|arrow| &*arrow.party);
     let others = BTreeSet::from_iter(
         arrows.iter().map(|arrow| &*arrow.party).filter(|&party| Some(party) != first),

@@ -1,4 +1,4 @@
-//! The words in which an SCCP test is written: parties come and go, send, and expect.
+//! The steps that an SCCP test is written with: parties come and go, send, and expect.
 
 use std::fmt::Debug;
 use std::time::Duration;
@@ -121,7 +121,8 @@ impl<'p> Bench<'p> {
         self.measured.push(what);
     }
 
-    /// A timer of the node's may be a tenth out, and late by as much as any answer.
+    /// The longest wait for one of the node's timers: 10% more than its length, plus the response
+    /// time.
     pub(super) fn limit(&self, timer: Duration) -> Duration {
         timer + timer / 10 + self.p.timers.response
     }
@@ -150,7 +151,7 @@ impl<'p> Bench<'p> {
         self.needs(who).map(|()| self.own.send_traffic(who, traffic))
     }
 
-    /// From a neighbour, whatever they are.
+    /// Sends these octets from a neighbour, whether or not they are valid.
     pub(super) fn send_octets(&mut self, who: Who, octets: &[u8]) {
         self.own.send(who, 1, data_message(self.p, who, 0, octets));
     }

@@ -26,7 +26,7 @@ impl Leg {
         Co { kind, destination: self.node, source: self.own, value, ..Co::default() }
     }
 
-    /// One of this kind that has nothing wrong in itself.
+    /// A valid message of this kind.
     pub(super) fn usual(self, kind: Kind) -> Co {
         match kind {
             Kind::Request | Kind::Confirm | Kind::InactivityTest => self.message(kind, CLASS),

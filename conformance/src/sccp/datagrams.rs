@@ -26,7 +26,7 @@ pub(super) enum To {
     PointAndSsn,
     PointAndTitle,
     PointSsnAndTitle,
-    /// These are routed on a title, and named after what it translates to.
+    /// These are routed on global title, and named after the result of its translation.
     Local,
     Remote,
     RemoteSsn,
@@ -66,7 +66,7 @@ pub(super) struct Way {
 }
 
 impl Parameters {
-    /// With `ssn`, a title has a subsystem number beside it.
+    /// With `ssn`, an address with a global title also has a subsystem number.
     pub(super) fn way(&self, to: To, ssn: bool) -> Way {
         let (titles, given) = (&self.titles, ssn.then_some(self.unknown_ssn));
         let global = |title: &Title| Party::global(title.clone(), given);
@@ -110,7 +110,7 @@ impl Parameters {
         Way { called, receiver, arrives }
     }
 
-    /// The replicated title's way to its backup.
+    /// The route of the replicated global title to its backup.
     pub(super) fn backup(&self) -> Way {
         let primary = self.way(To::Replicated, true);
         Way {
@@ -121,7 +121,7 @@ impl Parameters {
     }
 }
 
-/// Compares what an address means. Once it routes on SSN, it need not keep its title.
+/// Compares what two addresses mean. One that routes on SSN need not keep its global title.
 pub(super) fn same_address(what: &str, got: &Party, wanted: &Party) -> Step {
     let meaning = |party: &Party| {
         let point_code = party.point_code.filter(|_| party.route_on == RouteOn::Ssn);
@@ -142,7 +142,7 @@ pub(super) fn same_address(what: &str, got: &Party, wanted: &Party) -> Step {
 }
 
 impl Bench<'_> {
-    /// B names itself by its title, and any other by its point code.
+    /// B's calling party address is its global title. Any other party uses its point code.
     pub(super) fn unit(&mut self, from: Who, called: &Party, class: u8) -> Unit {
         let calling = if from == B {
             Party::global(self.p.titles.b.clone(), Some(self.p.ssn(B)))

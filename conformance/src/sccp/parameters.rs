@@ -212,7 +212,7 @@ impl Parameters {
         self.neighbours.get(who as usize).copied().unwrap_or(self.node)
     }
 
-    /// That of a user who is not there is the unknown one.
+    /// A party's SSN. A user who is not configured has the unknown SSN.
     pub(super) fn ssn(&self, who: Who) -> Ssn {
         self.peers.get(who as usize).map_or(self.unknown_ssn, |peer| Ssn(peer.ssn))
     }

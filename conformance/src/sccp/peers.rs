@@ -35,7 +35,7 @@ pub(super) struct Peers<'p> {
     endpoints: Endpoints,
     pub(super) each: Vec<Peer>,
     pub(super) arrows: Vec<Arrow>,
-    /// The first thing that the node did which is never right.
+    /// The first protocol violation by the node.
     pub(super) violation: Option<Stop>,
     /// The high bits of each reference that this test gives out.
     pub(super) salt: u32,

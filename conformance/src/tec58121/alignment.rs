@@ -19,7 +19,7 @@ pub(super) const LINK: usize = 0;
 const NORMAL: RangeInclusive<u64> = 7500..=9500;
 const EMERGENCY: RangeInclusive<u64> = 400..=600;
 
-/// Gives the link a new association, and returns the node's first word on it.
+/// Gives the link a new association, and returns the node's first status on it.
 fn reconnect(chart: &mut Chart<'_>) -> Step<Heard> {
     let now = chart.now();
     let (association, network, _) = chart.own.endpoints.get(LINK);

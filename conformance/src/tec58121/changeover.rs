@@ -263,7 +263,7 @@ pub(super) fn reactivated(chart: &mut Chart<'_>) -> Step {
     chart.check_traffic(&[])
 }
 
-/// SCTP leaves no error rate to monitor, and the loss of the association stands in for that.
+/// SCTP leaves no error rate to monitor, so the loss of the association is tested instead.
 pub(super) fn for_each_reason(chart: &mut Chart<'_>) -> Step {
     use Status::{Alignment, Busy, OutOfService, ProvingEmergency, ProvingNormal};
     chart.begin(&BOTH)?;

@@ -1,4 +1,4 @@
-//! The words in which a test is written: send this, expect that, within this time.
+//! The steps that an MTP test is written with: send this, expect that, within this time.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use crate::{Record, Target, Verdict};
 pub(crate) const PROMPTLY: Duration = ms(1000);
 /// How long it has to bring a link back: T17, T4, the link test, and its own restart.
 pub(crate) const EVENTUALLY: Duration = ms(80_000);
-/// What the way there and back may add to a time, or take from it.
+/// The tolerance on a measured time, for the round trip.
 const SLACK: Duration = ms(15);
 
 pub(crate) struct Chart<'p> {

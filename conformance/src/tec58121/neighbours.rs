@@ -40,7 +40,7 @@ pub(crate) struct Neighbours<'p> {
     /// B's link for each SLS; `None` while that SLS is stopped.
     pub(crate) lanes: [Option<usize>; 16],
     pub(crate) answers_changeback: bool,
-    /// The first thing that the node did which is never right.
+    /// The first protocol violation by the node.
     pub(crate) violation: Option<String>,
     pub(crate) arrows: Vec<Arrow>,
     next_traffic: Time,

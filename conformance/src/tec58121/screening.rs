@@ -269,7 +269,7 @@ pub(super) fn before_translation(chart: &mut Chart<'_>) -> Step {
     Ok(())
 }
 
-/// What is blocked for the guarded title's translation is allowed for the other's.
+/// What is blocked when it is translated by the guarded global title is allowed for the other one.
 pub(super) fn after_translation(chart: &mut Chart<'_>) -> Step {
     let mut prober = Prober::begin(chart)?;
     let v = prober.values;

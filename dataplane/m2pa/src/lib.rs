@@ -168,7 +168,7 @@ impl Link {
         self.signal_on(if in_sequence { DATA_STREAM } else { STATUS_STREAM }, status);
     }
 
-    /// A peer can ask for any number of the same answer in one burst, and gets one.
+    /// Repeated requests for the same answer within one burst get only one answer.
     fn signal_on(&mut self, stream: u16, status: Status) {
         if self.outbox.last() != Some(&(stream, status)) {
             if self.outbox.is_full() {

@@ -39,7 +39,8 @@ impl Link {
         self.outage.recovering |= !outage;
         self.review_acknowledgement();
         if !outage && self.state == State::InService {
-            // The RFC gives the wait for Ready no timer. At the end of alignment it has this one.
+            // The RFC has no timer for this wait for Ready, so T1 is used, as at the end of
+            // alignment.
             self.running.set(Timer::T1, now + self.timers.t1);
         }
     }

@@ -140,7 +140,8 @@ impl Sequence {
         }
     }
 
-    /// Q.704 5.4.3. Returns whether the peer's word leaves no doubt.
+    /// Buffer updating (Q.704 5.4.3). Returns whether the peer's FSN shows exactly which MSUs it
+    /// accepted.
     pub(crate) fn update(&mut self, last: Accepted) -> bool {
         let count = match last {
             Accepted::Extended(fsn) => fsn.since(self.acknowledged),

@@ -50,7 +50,7 @@ impl Link {
         Discard::Malformed
     }
 
-    /// RFC 4165 4.1.3: User Data may stand in for the peer's Ready.
+    /// RFC 4165 4.1.3: User Data from the peer counts as its Ready.
     #[cold]
     fn ends_alignment(&mut self, now: Time) -> bool {
         let ends = self.state == State::Aligning(Alignment::Ready);
@@ -95,8 +95,8 @@ impl Link {
             status == Status::Alignment && matches!(self.state, State::OutOfService(_));
     }
 
-    /// Sets T7 by the oldest outstanding MSU. It rests while the peer is busy and during an
-    /// outage at either end, and then starts afresh.
+    /// Sets T7 from the oldest outstanding MSU. T7 is stopped while the peer is busy and during an
+    /// outage at either end, and then restarts.
     #[inline]
     pub(crate) fn review_acknowledgement(&mut self) {
         if self.peer_busy | self.outage.blocks() {
@@ -153,7 +153,8 @@ impl Link {
         }
         self.sequence.mark(now);
         self.review_acknowledgement();
-        // The RFC starts T6 only for MSUs that were sent. Those held back need it no less.
+        // The RFC starts T6 only for MSUs that were sent. We also start it for those that are held
+        // back.
         let held_up = self.peer_busy && (waiting || self.sequence.outstanding() > 0);
         if held_up && !self.outage.remote && !self.running.has(Timer::T6) {
             self.running.set(Timer::T6, now + self.timers.t6);

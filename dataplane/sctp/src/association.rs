@@ -99,8 +99,8 @@ pub enum SendError {
     Invalid,
 }
 
-/// The place of one association between two configured ends. It outlives each association that it
-/// holds, so that connecting allocates nothing.
+/// The association between two configured ends. This value is reused when the association is set up
+/// again, so that connecting allocates nothing.
 pub struct Association {
     pub(crate) state: State,
     pub(crate) local_tag: u32,
@@ -262,8 +262,9 @@ impl Association {
         self.packet_limit - wire::HEADER - Data::HEADER
     }
 
-    /// Queues a message of `length` octets, and returns its place in the send buffer, all of which the
-    /// caller must write. `None`, with nothing done, leaves it to [`Association::send_with`].
+    /// Queues a message of `length` octets, and returns its space in the send buffer, all of which
+    /// the caller must write. If it returns `None`, nothing was queued: use
+    /// [`Association::send_with`].
     #[inline(always)]
     pub fn send_in_place(&mut self, stream: u16, ppid: u32, length: usize) -> Option<&mut [u8]> {
         (self.is_established() && (1..=self.largest_whole()).contains(&length)).then_some(())?;

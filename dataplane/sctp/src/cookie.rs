@@ -27,7 +27,7 @@ pub(crate) struct Cookie {
     pub(crate) source: u8,
 }
 
-/// The key in use and the one before it. Each association has its own, which ties a cookie to
+/// The key in use and the previous one. Each association has its own keys, which ties a cookie to
 /// the local port and the configured peer.
 pub(crate) struct Keys {
     keys: [[u8; 64]; 2],

@@ -374,7 +374,7 @@ impl Association {
         }
     }
 
-    /// Takes on the tags, numbering and addresses that the two ends have offered.
+    /// Adopts the tags, sequence numbers and addresses that the two ends have offered.
     fn adopt(
         &mut self,
         route: &Route,
@@ -388,7 +388,8 @@ impl Association {
         for path in self.paths.iter_mut() {
             path.confirmed = confirmed & address_bit(&self.config, path.route.remote) != 0;
             path.route.udp_port = route.udp_port;
-            // This source is known to reach the peer, and is the only one if it sees just one.
+            // This source address is known to reach the peer, and is the only usable one if the
+            // peer sees just one.
             if path.route.remote == route.remote && self.config.remote.len() == 1 {
                 path.route.local = route.local;
             }

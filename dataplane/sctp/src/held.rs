@@ -4,10 +4,11 @@ use sigrelay_wire::sctp::{Data, Tsn};
 
 use crate::Message;
 
-/// A chunk takes at least this much of the window, which bounds how many there are. No M3UA
-/// DATA message is shorter.
+/// Each chunk is charged at least this much of the window, which bounds their number. No M3UA DATA
+/// message is shorter.
 const LEAST_CHARGE: usize = 32;
-/// One pass frees all that a sender numbered in order. This bounds the work for one that did not.
+/// One pass releases everything if the sender numbered its messages in order. This limit bounds the
+/// work if it did not.
 const MOST_PASSES: u8 = 8;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,7 +50,7 @@ impl Entry {
 pub(crate) struct Held {
     /// In TSN order.
     entries: Vec<Entry>,
-    /// Payloads in order of arrival. It is packed when it fills.
+    /// Payloads in order of arrival. The buffer is compacted when it fills.
     payloads: Vec<u8>,
     charge: usize,
     /// The next entry to look at, and whether this pass has released any.

@@ -59,8 +59,8 @@ impl Reading<'_> {
 }
 
 impl Association {
-    /// Takes a packet whose checksum has been verified, and that came from a configured address
-    /// and port. Messages that need not wait are given to `deliver` where they lie.
+    /// Takes a packet whose checksum has been verified, and that came from a configured address and
+    /// port. Messages that need not wait are passed to `deliver` in place, with no copy.
     #[inline(always)]
     pub fn receive<'p>(
         &mut self,
@@ -77,7 +77,8 @@ impl Association {
             && header.source_port == self.peer_port
             && matches!(packet.get(12), Some(&(kind::DATA | kind::SACK)));
         if !ordinary {
-            // A copy is lent, here and below, so that the loop can keep its own in registers.
+            // A copy is passed, here and below, so that the loop can keep its own iterator in
+            // registers.
             let mut rest = chunks.clone();
             if let Some(receipt) = self.admit(now, network, route, header, packet, &mut rest)? {
                 return Ok(receipt);
@@ -260,7 +261,8 @@ impl Association {
         Ok(())
     }
 
-    /// Any DATA but the next whole message. Returns whether it can be delivered as it is.
+    /// Handles any DATA chunk other than the next whole message. Returns whether it can be
+    /// delivered as it is.
     #[cold]
     fn on_data(
         &mut self,
@@ -321,7 +323,8 @@ impl Association {
         }
     }
 
-    /// The way back, unless it leads to an address that is not confirmed (RFC 9260 5.4).
+    /// The route for an answer: the one that the packet came by, unless its address is not
+    /// confirmed (RFC 9260 5.4).
     pub(crate) fn answer_route(&self, route: &Route) -> Route {
         match self.paths.to(route.remote) {
             Some(at) if self.paths[at].confirmed => *route,

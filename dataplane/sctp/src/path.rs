@@ -23,7 +23,7 @@ pub(crate) struct Path {
     pub(crate) rto: Duration,
     /// SRTT and RTTVAR.
     pub(crate) estimate: Option<(Duration, Duration)>,
-    /// The shortest that has been measured, which has no wait in a queue.
+    /// The shortest round trip measured so far, which is taken to include no queueing.
     pub(crate) least_round_trip: Option<Duration>,
     /// The chunk whose round trip is being measured, and when it left.
     pub(crate) timed: Option<(Tsn, Time)>,
@@ -175,8 +175,8 @@ impl Paths {
         self.iter().fold(0, |all, path| all | address_bit(config, path.route.remote))
     }
 
-    /// Turns a failed path to the next local address (RFC 9260 6.4.1), if some of those are on no
-    /// path or every path has failed. Otherwise it goes back to its own.
+    /// Moves a failed path to the next local address (RFC 9260 6.4.1), if some local address is
+    /// unused or every path has failed. Otherwise the path returns to its default source.
     pub(crate) fn try_another_source(&mut self, at: usize, config: &Config) {
         let route = self[at].route;
         let alike = |address: &IpAddr| address.is_ipv4() == route.remote.is_ipv4();

@@ -7,10 +7,11 @@ use sigrelay_wire::tlv::Writer;
 use crate::held::{Held, Stream};
 use crate::{Message, Tuning};
 
-/// As many as one SACK can report in the smallest packet.
+/// The most gaps that one SACK can report in the smallest packet.
 const MOST_GAPS: usize = 120;
 const LEAST_STREAMS: u16 = 256;
-/// Holds the chunk of a jumbo frame, which could otherwise be sent only as a probe.
+/// The lowest limit that can be put on the advertised window. It fits the chunk of a jumbo frame,
+/// which could otherwise be sent only as a probe.
 const LEAST_LIMIT: usize = 10 << 10;
 
 pub(crate) enum Arrival {
@@ -37,7 +38,7 @@ enum Owed {
 pub(crate) struct Receiver {
     cumulative: Tsn,
     streams: Vec<Stream>,
-    /// Whether a gap, a held chunk or a pause stands in the way of the quick path.
+    /// Whether a gap, a held chunk or a pause rules out the shortcut in `take_if_next`.
     disturbed: bool,
     paused: bool,
     owed: Owed,
@@ -173,7 +174,7 @@ impl Receiver {
                 Arrival::Deliver
             }
             Some(stream) => {
-                // What fills a gap may overdraw the window, so nothing is ever reneged on.
+                // A chunk that fills a gap may exceed the window, so that we never have to renege.
                 let unblocks = ahead == 1 && !self.paused;
                 let limit = match (unblocks, after < self.gaps.len()) {
                     (true, _) => 2 * self.window,

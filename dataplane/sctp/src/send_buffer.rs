@@ -35,8 +35,8 @@ pub(crate) fn lay_out<'c>(chunk: &'c mut [u8], data: &Data<'_>, length: usize) -
     &mut payload[..length]
 }
 
-/// Positions count octets and wrap around. A chunk that crosses the ring's end also stands whole
-/// beyond it, so that each can be written and read as one slice.
+/// Positions count octets and wrap around. A chunk that crosses the ring's end is also stored
+/// contiguously past that end, so that every chunk can be written and read as one slice.
 pub(crate) struct SendBuffer {
     bytes: Box<[u8]>,
     capacity: usize,
@@ -81,7 +81,8 @@ impl SendBuffer {
         position.wrapping_sub(self.base) as usize & (self.size - 1)
     }
 
-    /// Appends `size` octets for the caller to fill, if they fit in one piece as the ring is.
+    /// Appends `size` octets for the caller to fill, if they fit contiguously without growing the
+    /// ring.
     #[inline(always)]
     pub(crate) fn claim(&mut self, size: usize) -> Option<&mut [u8]> {
         let start = self.offset(self.tail);
@@ -138,8 +139,8 @@ impl SendBuffer {
         }
     }
 
-    /// Asks for `size` octets that lie two packets beyond `position`. A long backlog has left the
-    /// cache, and a walk through its chunks would wait for each in turn.
+    /// Prefetches `size` octets that lie two packets beyond `position`. A long backlog has left the
+    /// cache, and a walk through its chunks would otherwise wait for each in turn.
     #[inline]
     pub(crate) fn prefetch_beyond(&self, position: u32, size: u32) {
         let start = self.offset(position.wrapping_add(3000));

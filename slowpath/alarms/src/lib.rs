@@ -1,4 +1,6 @@
-//! The alarms that stand. Each is logged as it is raised and as it is cleared.
+//! A node's active alarms. Each is logged when it is raised and when it is cleared.
+//!
+//! Any thread but a worker may raise one. Nothing here decides when to, or stores the history.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -7,7 +9,8 @@ use std::time::SystemTime;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// The most that stand at once, with as much room again for critical ones; and the most turns that wait to be taken.
+/// The most alarms that can be active, with as many again for critical ones. It also limits the
+/// changes that wait for [`Alarms::take_turns`].
 const MOST: usize = 65_536;
 
 #[derive(
@@ -130,7 +133,7 @@ impl Alarms {
         }
     }
 
-    /// Returns how many alarms it was true of.
+    /// Marks the alarms that `which` selects as acknowledged by `user`, and returns their count.
     pub fn acknowledge(&self, user: &str, which: impl Fn(&Alarm) -> bool) -> usize {
         let mut board = self.lock();
         board
@@ -141,7 +144,7 @@ impl Alarms {
             .count()
     }
 
-    /// Those of the alarms that have this name.
+    /// The subjects of the active alarms that have this name.
     pub fn subjects(&self, name: &str) -> Vec<String> {
         let board = self.lock();
         let own = board
@@ -155,7 +158,7 @@ impl Alarms {
         self.lock().standing.values().cloned().collect()
     }
 
-    /// Those since the last call.
+    /// Takes the changes to alarms since the last call.
     pub fn take_turns(&self) -> VecDeque<Turn> {
         std::mem::take(&mut self.lock().turns)
     }

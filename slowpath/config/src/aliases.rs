@@ -1,4 +1,5 @@
-//! `[[alias]]` and `[[title_conversion]]`: how two networks know each other's points and titles.
+//! `[[alias]]` and `[[title_conversion]]`: how point codes and global titles map between two
+//! networks.
 
 use hashbrown::HashSet;
 use sigrelay_tables::{Alias, Conversion, NetworkId, Routes, Topology};

@@ -76,7 +76,7 @@ impl<'a> Field<'a> {
         self.document.note(self.value.span(), problem, mend);
     }
 
-    /// Notes a mistake, and gives no value.
+    /// Records a mistake, and returns `None`.
     pub(crate) fn refuse<T>(self, problem: impl ToString, mend: impl ToString) -> Option<T> {
         self.mistake(problem, mend);
         None
@@ -215,7 +215,7 @@ impl<'a> Field<'a> {
     }
 }
 
-/// When it is dropped, each key that was never asked for is a mistake.
+/// A TOML table. When it is dropped, each key that was never read is reported as a mistake.
 pub(crate) struct Table<'a> {
     document: &'a Document<'a>,
     name: &'static str,
@@ -238,7 +238,7 @@ impl<'a> Table<'a> {
         self.document.note(self.span.clone(), problem, mend);
     }
 
-    /// That of the file which it is in.
+    /// The path of the file that this table is in.
     pub(crate) fn path(&self) -> &'a Path {
         self.document.path
     }
@@ -356,7 +356,7 @@ impl Names {
         Self { kind, all: Vec::new(), places: HashMap::new() }
     }
 
-    /// Reads a table's `name`. Each call takes the next place, even if the name is at fault.
+    /// Reads a table's `name`. Each call takes the next index, even if the name is invalid.
     pub(crate) fn define(&mut self, table: &Table<'_>) -> String {
         let field = table.need("name", "\"a\"");
         let name = field.and_then(Field::text).unwrap_or_default().to_owned();
@@ -380,7 +380,7 @@ impl Names {
         name
     }
 
-    /// Gives each name the place that `new` has for its own.
+    /// Replaces each name's index with the one that `new` maps it to.
     pub(crate) fn renumber(&mut self, new: impl Fn(usize) -> usize) {
         self.places.values_mut().for_each(|place| *place = new(*place));
     }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-/// With these, no sum comes near the 2^64 seconds at which `humantime` panics.
+/// These limits keep any sum far below 2^64 seconds, at which `humantime` panics.
 const LONGEST: usize = 48;
 const MOST_DIGITS: usize = 11;
 
 pub fn parse_duration(text: &str) -> Result<Duration, humantime::DurationError> {
-    // It reads a number across spaces.
+    // `humantime` reads the digits on both sides of a space as one number.
     let is_short = |number: &str| number.bytes().filter(u8::is_ascii_digit).count() <= MOST_DIGITS;
     if text.len() <= LONGEST && text.split(char::is_alphabetic).all(is_short) {
         humantime::parse_duration(text)

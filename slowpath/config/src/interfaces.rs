@@ -75,7 +75,7 @@ pub(crate) fn read(root: &Table<'_>) -> Vec<Interface> {
     let interface = |table: Table<'_>| {
         let name = names.define(&table);
         let kind = table.need("kind", "\"udp\"").and_then(|kind| kind.choice(&kinds));
-        // With the kind at fault, its other settings cannot be judged.
+        // If the kind is invalid, the settings that depend on it cannot be checked.
         let lenient = kind.is_none();
         if lenient {
             ["udp_port", "device", "eal", "checksum_offload"]

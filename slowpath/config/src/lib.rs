@@ -1,6 +1,6 @@
 //! Reads the configuration file and the tables that it names, checks them whole, and compiles them.
 //!
-//! It opens no interface and starts nothing. Every mistake is reported, with its line and its mend.
+//! It opens no interface and starts nothing. Every mistake is reported, with its line and its fix.
 
 mod accounts;
 mod aliases;
@@ -109,7 +109,7 @@ impl Config {
         })
     }
 
-    /// What is set up at start, each part with its name.
+    /// The settings that cannot change without a restart, each with its name for messages.
     pub fn fixed(&self) -> [(&'static str, String); 8] {
         let topology = &self.topology;
         let over_tcp = Vec::from_iter(topology.each_link().filter(|(_, link)| link.tcp.is_some()));

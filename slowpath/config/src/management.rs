@@ -9,10 +9,10 @@ use sigrelay_tables::Topology;
 use crate::document::{Field, Names, Table};
 
 const DAY: u64 = 86_400_000;
-/// RFC 5612's, for documentation.
+/// The enterprise number that RFC 5612 reserves for documentation.
 const ENTERPRISE: u32 = 32_473;
 
-/// The ways in, and the places on disk. They are fixed while the node runs.
+/// Where management listens, and where it keeps its files. These are fixed while the node runs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Premises {
     /// Where `sigrelay ctl` reaches the node.
@@ -85,9 +85,10 @@ pub struct Threshold {
 pub struct Management {
     pub premises: Premises,
     pub guard: Guard,
-    /// How long the periods of up to 30 minutes are kept; the days and the alarms; the weeks and the months.
+    /// How long history is kept, for each of: periods of up to 30 minutes; days and alarms; weeks
+    /// and months.
     pub retention: [Duration; 3],
-    /// Backups are due at this time after each multiple of this period.
+    /// The backup schedule: the offset into each period at which a backup is due, and the period.
     pub backup: Option<(Duration, Duration)>,
     pub backups_kept: usize,
     /// The period of accounting's files, and how long they are kept.

@@ -1,4 +1,4 @@
-//! A mistake in a file: where it is, what it is, and how to mend it.
+//! A mistake in a file: where it is, what it is, and how to fix it.
 
 use std::fmt;
 use std::ops::Range;
@@ -34,12 +34,12 @@ impl Mistake {
         Self { line, ..Self::of_file(file, problem, mend) }
     }
 
-    /// With the text from its line on.
+    /// Adds an excerpt. `text` is the file's text, starting at the mistake's line.
     pub(crate) fn showing(self, text: &str) -> Self {
         Self { line: self.line, ..self.at(text, 0..text.len()) }
     }
 
-    /// Places it at some bytes of the file's text.
+    /// Sets the line and the excerpt from a range of bytes in the file's text.
     pub(crate) fn at(mut self, text: &str, span: Range<usize>) -> Self {
         let at = text.floor_char_boundary(span.start);
         let start = text[..at].rfind('\n').map_or(0, |newline| newline + 1);
@@ -93,7 +93,7 @@ impl Diagnostic for Mistake {
     }
 }
 
-/// One or more.
+/// One or more mistakes.
 #[derive(Debug)]
 pub struct Mistakes(pub Vec<Mistake>);
 

@@ -1,4 +1,4 @@
-//! The circumstances in which a configuration is read, and the other files that it leads to.
+//! The context in which a configuration is read, and which other files it may name.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,21 +8,23 @@ use sigrelay_tables::Topology;
 
 use crate::sheet::Flaw;
 
-/// Of TOML from a user who is confined. Parsed, it takes many times its length.
+/// The longest TOML accepted from a confined user. Once parsed, it takes many times its length.
 const LONGEST: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct Reading<'a> {
-    /// That of the node which is to take it on, and whose numbering it keeps.
+    /// The topology of the running node that will apply this configuration. Its identifiers are
+    /// kept.
     pub running: Option<&'a Topology>,
-    /// Files to be read in the place of others.
+    /// Substitutes: each key is a file that the configuration names, and its value is read instead.
     pub stand_ins: BTreeMap<PathBuf, PathBuf>,
-    /// If it comes from a user who may not read the host's files: those that it may name besides the
-    /// ones that have stand-ins.
+    /// Set for a user who may not read the host's files. The configuration may then name only these
+    /// files, and those in `stand_ins`.
     pub confined_to: Option<&'a BTreeSet<PathBuf>>,
-    /// It is given each table before that is read, so that one replaced meanwhile is seen to differ.
+    /// Computes a table's digest. It is called before the table is read, so that a file replaced in
+    /// between is later seen to differ.
     pub digest: Option<fn(&Path) -> Option<String>>,
-    /// The tables that it has named so far, each with its digest.
+    /// The tables that the configuration has named so far, each with its digest.
     pub inputs: RefCell<BTreeMap<PathBuf, Option<String>>>,
     /// The configuration's canonical path, once it is being read.
     pub own: OnceCell<PathBuf>,

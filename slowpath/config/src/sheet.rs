@@ -1,4 +1,4 @@
-//! The one reader of CSV files, as people and spreadsheets save them.
+//! The CSV reader. It accepts files as people and spreadsheets save them.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -11,15 +11,15 @@ use crate::mistake::{MOST_MISTAKES, suggest};
 use crate::text::{self, Lines};
 use crate::{Mistake, Mistakes};
 
-/// A problem and its mend.
+/// A problem and its fix.
 pub(crate) type Flaw<T = String> = (T, T);
 
-/// How far down the header may be, below a title or notes.
+/// How many rows down the header may be, below a heading or notes.
 const HEADER_SEARCH: usize = 50;
 /// A row of more lines than this has a quotation mark that is never closed.
 const TALLEST_ROW: usize = 1000;
 
-/// Whether digits look as a spreadsheet shows a quantity.
+/// Whether a spreadsheet has reformatted these digits as a quantity, such as `9.99E+11`.
 pub(crate) fn is_mangled(text: &str) -> bool {
     text.trim().trim_start_matches('+').contains(['.', ',', '+'])
 }
@@ -50,7 +50,7 @@ pub(crate) fn prefix(text: &str) -> Result<Digits, Flaw> {
     }
 }
 
-/// Its text is empty if the file has no such column.
+/// One cell of a row. Its text is empty if the file has no such column.
 #[derive(Clone, Copy)]
 pub(crate) struct Cell<'a> {
     column: &'static str,
@@ -76,13 +76,13 @@ impl Cell<'_> {
     }
 
     pub(crate) fn number(self, most: u8) -> Result<Option<u8>, Flaw> {
-        // A column with empty cells comes out of some tools as decimals.
+        // Some tools write whole numbers as decimals if their column has empty cells.
         let whole = self.text.strip_suffix(".0").unwrap_or(self.text);
         let number = whole.parse().ok().filter(|&number| number <= most);
         self.optional(number, || format!("write a number from 0 to {most}"))
     }
 
-    /// No further from zero than `most`. A decimal comma will do.
+    /// Reads a number between `-most` and `most`. A decimal comma is accepted.
     pub(crate) fn decimal(self, most: f32) -> Result<Option<f32>, Flaw> {
         let number =
             self.text.replace(',', ".").parse().ok().filter(|number: &f32| number.abs() <= most);
@@ -119,11 +119,11 @@ fn separator_of(line: &str, needed: &[&str]) -> Option<u8> {
     })
 }
 
-/// One row, as its lines come.
+/// One row, which is collected line by line.
 struct Row {
     reader: csv_core::Reader,
     separator: u8,
-    /// As it is in the file.
+    /// The row as it is in the file.
     text: String,
     lines: usize,
     is_whole: bool,
@@ -146,7 +146,7 @@ impl Row {
         }
     }
 
-    /// A line that follows a whole row begins the next.
+    /// Adds a line. If the row was already complete, the line begins a new row.
     fn take(&mut self, line: &str) {
         if self.is_whole {
             self.text.clear();
@@ -166,7 +166,7 @@ impl Row {
         self.is_whole = result == ReadRecordResult::Record || self.text == "\n";
     }
 
-    /// A quote that is never closed takes in the lines after it, up to the next quote.
+    /// Whether a quote was left open, which would swallow the following lines up to the next quote.
     fn has_open_quote(&self) -> bool {
         // What follows a closing quote is the end of its cell, or a doubled quote.
         let ends_cell = |rest: &str| {
@@ -187,8 +187,8 @@ impl Row {
     }
 }
 
-/// The place of each column in the header. Other columns are the user's own, unless one looks like
-/// a slip of the pen.
+/// Finds the index of each column in the header. Unknown columns are ignored, unless one looks like
+/// a misspelling of a known one.
 fn find_columns<const N: usize>(
     header: &Row,
     columns: [&str; N],
@@ -225,8 +225,8 @@ fn find_columns<const N: usize>(
     Ok(places)
 }
 
-/// A row whose first cell begins with `#` is a comment, unless that may be a spreadsheet's doing or
-/// a serial number.
+/// A row whose first cell begins with `#` is a comment, unless the cell may be a spreadsheet's
+/// error value or a serial number.
 fn check_comment(row: &Row, first: &str, is_known: bool) -> Result<(), Flaw> {
     const ERRORS: [&str; 7] = ["#N/A", "#VALUE!", "#REF!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"];
     let is_failure =
@@ -288,7 +288,7 @@ pub(crate) fn read<const N: usize>(
     )
 }
 
-/// The same, from a file that is open.
+/// Like [`read`], from a file that is already open.
 pub(crate) fn read_from<const N: usize>(
     path: &Path,
     file: impl Read,

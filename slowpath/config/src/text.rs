@@ -20,9 +20,9 @@ pub(crate) fn unreadable(path: &Path, cause: &io::Error) -> Mistake {
 /// The lines of a file of any size.
 pub(crate) struct Lines<'r> {
     source: BufReader<Box<dyn Read + 'r>>,
-    /// The last one, without its end.
+    /// The last line read, without its line ending.
     line: Vec<u8>,
-    /// How many there have been.
+    /// How many lines have been read.
     pub(crate) count: usize,
 }
 

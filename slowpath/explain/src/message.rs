@@ -50,7 +50,7 @@ struct Addresses {
     /// The calling subsystem [default: 8]
     #[arg(long, value_name = "SSN")]
     calling_ssn: Option<u8>,
-    /// The called title's format [default: 4, or 2 in an ANSI network]
+    /// The called global title's format [default: 4, or 2 in an ANSI network]
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=4))]
     gti: Option<u8>,
     /// Its translation type [default: 0]

@@ -1,4 +1,4 @@
-//! What the rules see of a message, and what they make of it, in the configuration's own words.
+//! The fields that the rules see in a message, and their verdict, named as in the configuration.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ use sigrelay_tables::{LinksetId, Topology};
 use sigrelay_wire::mtp3::Msu;
 use sigrelay_wire::tcap::Context;
 
-/// Enough to tell one message from another.
+/// The fields for a summary, which are enough to tell one message from another.
 const TELLING: [Field; 18] = [
     Field::ManagementType,
     Field::ScmgType,
@@ -31,7 +31,7 @@ const TELLING: [Field; 18] = [
     Field::Vlr,
     Field::Sgsn,
 ];
-/// A message can hold hundreds.
+/// The most TCAP components that are decoded. A message can hold hundreds.
 const MOST_COMPONENTS: usize = 16;
 
 /// The fields of each component.
@@ -106,7 +106,7 @@ impl fmt::Display for Decoded {
     }
 }
 
-/// What a rule makes of a message, in a word.
+/// A rule's verdict on a message, as one word.
 pub fn verdict(finding: &Finding) -> &'static str {
     match (finding.fate, finding.action) {
         (Fate::Drop(Reason::Unreadable), _) => "unreadable",

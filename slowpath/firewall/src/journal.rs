@@ -23,20 +23,20 @@ const MAGIC: &[u8; 20] = b"sigrelay subscribers";
 const VERSION: u32 = 1;
 const HEADER: usize = MAGIC.len() + 4;
 const RECORD: usize = Sighting::LENGTH + 4;
-/// A small file is not worth writing anew.
+/// A small file is not worth compacting.
 const SLACK: u64 = 1 << 16;
 const RETRY: Duration = Duration::from_secs(10);
-/// How long the alarm stands after a subscriber has had to make room.
+/// How long the alarm stays active after a subscriber was evicted from a full table.
 const CROWDED: Duration = Duration::from_secs(600);
 
 pub struct Journal {
     path: PathBuf,
-    /// It is locked, so that two gateways cannot have it.
+    /// The file is locked, so that two gateways cannot use it.
     file: File,
     records: u64,
-    /// Once the file lacks something, when next to try writing it anew.
+    /// Set once a write has failed: when next to try rewriting the whole file.
     repair: Option<Time>,
-    /// How many subscribers had made room, and when the last did.
+    /// How many subscribers have been evicted, and when the last one was.
     evicted: (u64, Time),
     shared: Arc<Shared>,
     alarms: Arc<Alarms>,
@@ -101,7 +101,7 @@ fn read(mut file: &File, table: &Subscribers) -> io::Result<Result<[u64; 2], Str
 }
 
 impl Journal {
-    /// Makes a file that holds these.
+    /// Creates a file that holds these sightings.
     pub fn create(path: &Path, sightings: impl Iterator<Item = Sighting>) -> io::Result<()> {
         write(&File::create(path)?, true, sightings).map(drop)
     }
@@ -155,11 +155,11 @@ impl Journal {
             File::open(std::path::absolute(&self.path)?.parent().unwrap_or(Path::new("/")))?
                 .sync_all()
         };
-        // It may never have been made.
+        // The new file may never have been created, so its removal may fail.
         write_new().inspect_err(|_| _ = fs::remove_file(&new))
     }
 
-    /// Writes what has changed. It never has more to do at once.
+    /// Writes what has changed. Always returns false, since no work is left over.
     pub fn poll(&mut self, now: Time, is_last: bool) -> bool {
         let shared = self.shared.clone();
         let Some(table) = shared.memory.roaming.as_ref().map(|roaming| &roaming.subscribers) else {

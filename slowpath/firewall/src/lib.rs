@@ -1,7 +1,8 @@
-//! What the firewall keeps outside the workers: reports of violations, captures, and the
-//! subscribers' locations on disk and in Redis.
+//! The firewall's work outside the workers: reports of violations, captures, and the subscribers'
+//! locations on disk and in Redis.
 //!
-//! Each has a thread of its own, which the workers never wait for and never have to wake.
+//! Each is a background task on its own thread, which the workers never wait for and never have to
+//! wake.
 
 mod decoded;
 mod journal;
@@ -43,7 +44,7 @@ pub enum Error {
     Thread(io::Error),
 }
 
-/// The threads.
+/// Tasks that each run on a thread of their own, until they are stopped together.
 #[derive(Default)]
 pub struct Keepers {
     pub violations: Violations,
@@ -79,7 +80,8 @@ impl Keepers {
         Ok(keepers)
     }
 
-    /// `turn` is told whether it is the last, and returns whether it has more to do at once.
+    /// Starts a thread that calls `turn` at this interval, or again at once if it returns true. Its
+    /// argument is true for one last call when the tasks stop.
     pub fn repeat(
         &mut self,
         name: &str,

@@ -1,9 +1,9 @@
 //! Shares the subscribers' locations with other gateways, through Redis.
 //!
 //! A hash has every subscriber's last sighting, for a gateway that joins. A stream carries each
-//! change, and the dialogues that ended at a gateway which had not seen them begin. Whoever
-//! reads a sighting older than its own writes its own again, so all come to agree, and an empty
-//! server is filled.
+//! change, and the dialogues that ended at a gateway which had not seen them begin. A gateway that
+//! reads a sighting older than its own writes its own again. All gateways therefore converge, and
+//! an empty server is refilled.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -30,13 +30,13 @@ struct Session {
     connection: Connection,
     /// The last entry of the stream that has been read.
     position: String,
-    /// While the hash is being read: how far, and which places of the table it has named.
+    /// While the hash is being scanned: the cursor, and which slots of our table the hash has had.
     scan: Option<(u64, Vec<bool>)>,
 }
 
 pub(crate) struct Mirror {
     client: Client,
-    /// Of the hash, and of the stream.
+    /// The Redis keys of the hash and of the stream.
     keys: [String; 2],
     session: Option<Session>,
     next_attempt: Time,
@@ -45,7 +45,7 @@ pub(crate) struct Mirror {
     alarms: Arc<Alarms>,
 }
 
-/// Returns its place in the table.
+/// Merges a sighting into the table, and returns its slot there.
 fn merge(Roaming { subscribers, .. }: &Roaming, bytes: &[u8]) -> Option<usize> {
     let (place, order) = subscribers.merge(&Sighting::from_bytes(bytes)?);
     match order {
@@ -126,7 +126,7 @@ impl Mirror {
         let start = format!("({}", session.position);
         let entries: Vec<Entry> =
             cmd("XRANGE").arg(&self.keys[1]).arg(start).arg("+").query(&mut session.connection)?;
-        // Some may have been trimmed away unread.
+        // Entries may have been trimmed from the stream before we read them.
         if entries.len() >= KEPT {
             session.scan = Some((0, vec![false; roaming.subscribers.places()]));
         }
@@ -187,7 +187,7 @@ impl Mirror {
         else {
             return false;
         };
-        // The address, and not the URL with its password.
+        // The alarm names the address, since the URL may hold a password.
         let (result, subject) =
             (self.exchange(roaming, now), &self.client.get_connection_info().addr().to_string());
         match &result {

@@ -1,4 +1,4 @@
-//! What an operator can ask of the firewall. The slow path has no part in the answers.
+//! An operator's queries about the firewall. They are answered without the slow path.
 
 use std::time::{Duration, SystemTime};
 

@@ -19,7 +19,7 @@ use crate::{Decoded, Error, verdict};
 /// A linkset's alarm is cleared after this long with no violation.
 const QUIET: Duration = Duration::from_secs(60);
 const LINKTYPE_MTP3: u32 = 141;
-/// Enough to empty a ring.
+/// Enough batches to empty a ring.
 const BATCHES: usize = 256;
 const REMEMBERED: usize = 200;
 
@@ -69,11 +69,12 @@ pub struct Recorder {
     shared: Arc<Shared>,
     rings: Vec<ring::Receiver<Record>>,
     outputs: Outputs,
-    /// Each linkset's unreported violations, and when next to look at them.
+    /// Each linkset's count of unreported violations, and when next to check the counts.
     unreported: (Vec<u64>, Time),
 }
 
-/// Any user and any SNMP manager sees an alarm, so a number keeps only the digits of its network.
+/// Masks each number but for the digits of its network, since any user or SNMP manager can see an
+/// alarm.
 fn without_subscribers(summary: &str) -> String {
     let hide = |run: &mut usize, symbol: char| {
         *run = if symbol.is_ascii_digit() { *run + 1 } else { 0 };
@@ -82,7 +83,7 @@ fn without_subscribers(summary: &str) -> String {
     summary.chars().scan(0, hide).collect()
 }
 
-/// From the service information octet on.
+/// The MSU's octets, from the service information octet on.
 pub fn octets(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
     let variant = stages.topology[stages.topology[from].network].variant;
     [&variant.header(&msu.label).to_le_bytes()[..variant.header_length()], msu.data].concat()
@@ -200,7 +201,7 @@ impl Recorder {
         self.outputs.violations.clone()
     }
 
-    /// A violation keeps its linkset's alarm standing even if it is not reported.
+    /// A violation keeps its linkset's alarm active even if it is not reported.
     fn watch_unreported(&mut self, now: Time) {
         let ((counts, due), outputs) = (&mut self.unreported, &mut self.outputs);
         if now < *due {
@@ -232,7 +233,8 @@ impl Recorder {
         let Self { shared, rings, outputs, .. } = self;
         for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
             for _ in 0..BATCHES {
-                // The tables come second, so that they know every link that a record names.
+                // The tables are loaded after the batch, so that they have every link that a record
+                // names.
                 let batch = ring.batch();
                 shared.with_stages(now, |stages| {
                     for (record, bytes) in batch {

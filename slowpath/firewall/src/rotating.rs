@@ -7,24 +7,25 @@ use std::path::PathBuf;
 
 use sigrelay_config::Rotation;
 
-/// Its records name subscribers.
+/// The file's mode. It is not world-readable, since its records name subscribers.
 pub(crate) const PRIVATE: u32 = 0o640;
 
 pub(crate) struct Rotating {
     pub(crate) rotation: Rotation,
     /// What each file starts with.
     header: Vec<u8>,
-    /// With the length of its whole records.
+    /// The open file, and the length of the complete records in it.
     file: Option<(File, u64)>,
     pending: Vec<u8>,
-    /// How many records those are.
+    /// How many records are waiting to be written.
     count: u64,
     /// How many records could not be written, and why the last could not.
     lost: (u64, Option<io::Error>),
 }
 
 impl Rotating {
-    /// What is there may end in half a record, so it is set aside unless it ends in a whole line.
+    /// An existing file may end in half a record, so it is rotated away unless it ends in a whole
+    /// line.
     pub(crate) fn open(rotation: &Rotation, header: Vec<u8>) -> io::Result<Self> {
         let mut new = Self {
             rotation: rotation.clone(),
@@ -74,7 +75,7 @@ impl Rotating {
             })
         };
         self.file = None;
-        // A device or a pipe has no size to keep down.
+        // A device or a pipe has no size to limit.
         if fs::metadata(&self.rotation.path).is_ok_and(|file| !file.is_file()) {
             return Ok(());
         }

@@ -26,11 +26,12 @@ pub(crate) const CONFIGURATION: &str = "configuration.toml";
 pub(crate) struct Manifest {
     /// The SHA-256 of each entry.
     pub(crate) digests: BTreeMap<String, String>,
-    /// For each entry that is one of the configuration's tables, its name there.
+    /// For each entry that is a table of the configuration, the name that the configuration gives
+    /// it.
     pub(crate) tables: BTreeMap<String, String>,
 }
 
-/// Held while one is made. It has the last period that one was due in.
+/// Locked while a backup is made. It holds the last period in which one was due.
 #[derive(Default)]
 pub(crate) struct Schedule(Mutex<Option<(std::time::Duration, i64)>>);
 
@@ -59,7 +60,7 @@ impl<W: Write> Packer<W> {
         self.add(name, octets.len() as u64, octets)
     }
 
-    /// As far as it goes now.
+    /// Adds a file, up to its present length.
     fn add_file(&mut self, name: &str, file: File) -> io::Result<()> {
         self.add(name, file.metadata()?.len(), file)
     }
@@ -105,7 +106,7 @@ fn pack(site: &Site, out: &mut File) -> anyhow::Result<()> {
         packer.add_file("subscribers", File::open(path)?)?;
     }
     for (name, _) in listed(&site.premises.exports, accounting::FILES.0, accounting::FILES.1) {
-        // The billing system may just have taken it.
+        // The billing system may just have removed the file.
         File::open(site.premises.exports.join(&name))
             .into_iter()
             .try_for_each(|file| packer.add_file(&name, file))?;
@@ -147,14 +148,14 @@ fn make_now(site: &Site) -> Result<(String, u64), Failure> {
         })
 }
 
-/// Returns its name and its length.
+/// Makes a backup, and returns its name and its length.
 pub(crate) fn make(site: &Site) -> Result<(String, u64), Failure> {
     site.collector()?;
     let _turn = lock(&site.backups.0);
     make_now(site)
 }
 
-/// Makes one whenever the time passes one at which it is due.
+/// Makes a backup each time that the clock passes a scheduled time.
 pub(crate) fn keep_schedule(site: &Site) -> bool {
     let mut last = lock(&site.backups.0);
     let now = site.editor.management().backup.map(|(at, every)| {

@@ -84,7 +84,7 @@ impl Place {
 pub struct Client {
     pub place: Place,
     pub token: Option<String>,
-    /// Setting this gives up the wait for an answer.
+    /// Setting this abandons the wait for an answer.
     pub interrupted: Arc<AtomicBool>,
 }
 

@@ -9,9 +9,9 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction};
 
 use crate::{Failure, lock};
 
-/// In SQLite's `user_version`.
+/// The format version, kept in SQLite's `user_version`.
 const VERSION: i64 = 1;
-/// In its `application_id`.
+/// Marks a file as ours, in SQLite's `application_id`.
 const OURS: i64 = 0x5347_524c;
 const LONGEST_QUERY: Duration = Duration::from_secs(10);
 
@@ -67,7 +67,7 @@ impl Database {
         let path = directory.map(|directory| directory.join(schema.file));
         path.iter().try_for_each(|path| check(path, path))?;
         let new = Self { path, schema, writer: Mutex::default(), trouble: Mutex::default() };
-        // Its failure is in `trouble`.
+        // A failure is recorded in `trouble`.
         let _ = new.write(|_| Ok(()));
         Ok(new)
     }
@@ -104,7 +104,7 @@ impl Database {
         work(writer.insert(connection))
     }
 
-    /// All of it is on disk when this returns, or none.
+    /// Runs a transaction. When this returns, all of it is on disk, or none.
     pub(crate) fn write<R>(
         &self,
         work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<R>,
@@ -160,7 +160,7 @@ impl Database {
         self.read(|connection| connection.prepare(query)?.query_map(parameters, row)?.collect())
     }
 
-    /// Writes it as it is at one moment into a new file.
+    /// Copies a consistent snapshot of the database into a new file.
     pub(crate) fn copy_to(&self, target: &Path) -> rusqlite::Result<()> {
         self.path.iter().try_for_each(|path| {
             Self::reader(path)?.execute("VACUUM INTO ?", [target.to_string_lossy()]).map(drop)

@@ -5,7 +5,7 @@ use hyper::StatusCode;
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{text}")]
 pub struct Failure {
-    /// HTTP's.
+    /// The HTTP status code.
     pub status: u16,
     /// For the operator.
     pub text: String,

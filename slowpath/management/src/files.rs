@@ -41,7 +41,7 @@ pub(crate) fn digest_of(path: &Path) -> Option<String> {
 
 /// Gives a file to the owner and the group of another, as far as this process may.
 pub(crate) fn give(file: &File, other: &fs::Metadata) {
-    // Any user but root keeps what it makes, and so can still use it.
+    // Only root can give a file away. Any other user stays its owner, and so can still use it.
     let _ = fchown(file, Some(other.uid()), Some(other.gid()))
         .or_else(|_| fchown(file, None, Some(other.gid())));
 }
@@ -54,7 +54,7 @@ pub(crate) fn cannot_write(path: &Path) -> impl Fn(io::Error) -> Failure {
     move |cause| Failure::unavailable(format!("cannot write {}: {cause}", path.display()))
 }
 
-/// A file on disk beside its place. It is removed unless it is [installed](Draft::install).
+/// A temporary file beside its target. It is removed unless it is [installed](Draft::install).
 pub(crate) struct Draft {
     file: NamedTempFile,
     target: PathBuf,
@@ -92,13 +92,13 @@ impl Draft {
     }
 }
 
-/// Drafts that have taken their places. What was there comes back when this is dropped, unless they are
+/// Drafts that have been installed. Dropping this restores the old files, unless the new ones are
 /// [kept](Replacement::keep).
 pub(crate) struct Replacement(Vec<(PathBuf, Option<TempPath>)>);
 
 impl Replacement {
     fn add(&mut self, Draft { file, target }: Draft) -> io::Result<()> {
-        // A second name needs no room, but not every file may have one.
+        // A hard link needs no disk space, but is not possible for every file.
         let duplicate = |name: &Path| match fs::hard_link(&target, name) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
                 fs::copy(&target, name).map(drop).inspect_err(|_| _ = fs::remove_file(name))
@@ -115,7 +115,7 @@ impl Replacement {
         File::open(directory)?.sync_all()
     }
 
-    /// All take their places, or none.
+    /// Installs all the drafts, or none.
     pub(crate) fn of(drafts: impl IntoIterator<Item = Draft>) -> Result<Self, Failure> {
         let mut all = Self(Vec::new());
         for draft in drafts {
@@ -178,7 +178,7 @@ pub(crate) fn show_time(seconds: i64) -> String {
     humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + since).to_string()
 }
 
-/// The same for a file's name.
+/// A time, in the form used in a file's name.
 pub(crate) fn name_time(seconds: i64) -> String {
     show_time(seconds).replace(['-', ':'], "")
 }

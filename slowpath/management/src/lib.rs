@@ -64,15 +64,15 @@ impl Site {
         self.collector.as_ref().ok_or_else(|| Failure::conflict("the gateway measures and keeps nothing\n  help: add `data` or `listen` to [management]"))
     }
 
-    /// Keeps the calling thread out of the way of signalling.
+    /// Lowers the calling thread's priority, and keeps it off the workers' cores.
     fn step_aside(&self) {
-        // A thread that cannot is only less polite.
+        // A failure is harmless: the thread keeps its normal priority.
         let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
         self.operator.avoid_workers();
     }
 }
 
-/// Makes a directory of data, and keeps any other gateway out of it.
+/// Creates the data directory, and locks it against any other gateway.
 fn claim(data: &Path) -> anyhow::Result<File> {
     let open = || {
         DirBuilder::new().recursive(true).mode(0o700).create(data).and_then(|()| File::open(data))
@@ -86,7 +86,8 @@ fn claim(data: &Path) -> anyhow::Result<File> {
     Ok(directory)
 }
 
-/// One turn of a keeper, which is told whether it is the last, and returns whether there is more to do.
+/// One turn of a background task. It is told whether this is the last, and returns whether there is
+/// more to do.
 type Chore = dyn FnMut(&Site, bool) -> bool + Send;
 
 /// A gateway, with all that operates it.
@@ -165,7 +166,7 @@ impl Service {
         self.server.address
     }
 
-    /// Takes on the file as it is now, as the command `config reload` does.
+    /// Applies the file as it is now, as the command `config reload` does.
     pub fn reload(&self) -> Result<(), Failure> {
         commands::run_as_host(&self.site, "SIGHUP", "config reload").map(drop)
     }

@@ -15,7 +15,7 @@ use crate::collector::accounting;
 use crate::database::{self, HISTORY, STATE};
 use crate::files::{Draft, digest, directory_of, give, listed, name_time, today};
 
-/// Each one that is made belongs to the owner of the one that it is in.
+/// Each directory that is created gets the owner of its parent.
 fn make_directory(path: &Path, mode: u32) -> io::Result<()> {
     let path = canonical(path);
     let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
@@ -124,7 +124,7 @@ pub fn restore(backup: &Path, file: &Path, anywhere: bool) -> anyhow::Result<Vec
     }
     places
         .extend(config.keeping.subscribers.map(|store| (scratch.join("subscribers"), store.file)));
-    // Among its own, since the billing system may have had them.
+    // These go into a subdirectory, since the billing system may already have processed them.
     let exports = listed(scratch, accounting::FILES.0, accounting::FILES.1).into_iter();
     places.extend(
         exports

@@ -38,9 +38,9 @@ pub(crate) struct Filter {
     link: Option<Vec<String>>,
     /// Only from or to this point code
     point_code: Option<String>,
-    /// Only from or to a global title that starts so
+    /// Only from or to a global title with this prefix
     title: Option<String>,
-    /// Only with an IMSI that starts so
+    /// Only with an IMSI that has this prefix
     imsi: Option<String>,
     /// End after this many MSUs, up to 1000000 [default: 10000]
     #[schemars(range(min = 1, max = 1_000_000))]
@@ -264,7 +264,7 @@ pub(crate) fn begin(Call { site, .. }: &Call<'_>, filter: Filter) -> Result<Down
 
 /// Takes what the workers have copied. Returns whether more is waiting.
 pub(crate) fn pump(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
-    // This is more than a ring holds, so that the last turn leaves nothing.
+    // This is more than a ring holds, so that the last turn empties it.
     (0..512).all(|_| pump_batch(site, rings))
 }
 

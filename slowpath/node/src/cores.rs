@@ -12,7 +12,7 @@ fn allowed() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
 
-/// Moves the calling thread to one core, whichever it has kept to so far.
+/// Pins the calling thread to one core, even one outside its present affinity.
 pub(crate) fn move_to(core: usize) -> std::io::Result<()> {
     let is_pinned = core_affinity::set_for_current(CoreId { id: core });
     if is_pinned { Ok(()) } else { Err(std::io::Error::last_os_error()) }
@@ -47,12 +47,12 @@ pub(crate) fn for_workers(scheduling: &Scheduling, workers: usize) -> Result<Vec
 pub(crate) fn avoid(cores: &[usize]) {
     if let Ok(mut set) = sched_getaffinity(None) {
         cores.iter().for_each(|&core| set.unset(core));
-        // A thread that cannot is only less polite.
+        // A failure is harmless: the thread may then share a core with a worker.
         let _ = sched_setaffinity(None, &set);
     }
 }
 
-/// Gives the calling thread back, when it is dropped, the cores that it has now.
+/// Saves the calling thread's affinity, and restores it when dropped.
 pub(crate) struct Restore(CpuSet);
 
 impl Restore {

@@ -1,4 +1,4 @@
-//! Plain SCTP associations over some ports, for whatever stands at the far end of a node's links.
+//! Plain SCTP associations over some ports, for a program that plays the peers of a node's links.
 
 use hashbrown::HashMap;
 use sigrelay_io::{Burst, Content, Port};
@@ -27,7 +27,7 @@ pub struct Endpoints {
     burst: Burst,
     scratch: Box<[u8]>,
     touched: Touched,
-    /// Each association's, as of when it was last touched.
+    /// Each association's deadline, as of when it was last touched.
     deadlines: Deadlines,
 }
 

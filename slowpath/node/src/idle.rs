@@ -69,7 +69,7 @@ impl Idler {
         self.last_work = now;
     }
 
-    /// Under a microsecond, in which a sibling hyperthread has the core to itself.
+    /// Pauses for under a microsecond, which leaves the core to a sibling hyperthread.
     #[inline]
     pub fn pause() {
         (0..32).for_each(|_| std::hint::spin_loop());
@@ -102,7 +102,7 @@ impl Idler {
         let timeout = Timespec::try_from((deadline - now).min(longest)).unwrap_or_default();
         asleep.store(true, SeqCst);
         fence(SeqCst);
-        // An interrupted sleep is only a short one.
+        // An interrupted sleep only ends early, so the error is ignored.
         if !has_mail()
             && poll(&mut waits[..count], Some(&timeout)).is_ok()
             && !waits[0].revents().is_empty()

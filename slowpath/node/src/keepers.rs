@@ -1,4 +1,4 @@
-//! The threads that look after the table of ported numbers, and the alarm of the call table.
+//! Background tasks: the upkeep of the table of ported numbers (MNP), and the call table's alarm.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -12,12 +12,12 @@ use sigrelay_time::Time;
 
 use crate::{Clock, Error};
 
-/// How long after a fold has failed the next is tried.
+/// How long to wait before retrying a compaction that failed.
 const RETRY: Duration = Duration::from_secs(60);
-/// How long the alarm stands after a call has found no room.
+/// How long the alarm stays active after a call found the table full.
 const CROWDED: Duration = Duration::from_secs(10);
 
-/// The table, for any thread but the workers and the slow path. Orders take turns.
+/// The table, for any thread but the workers and the slow path. Orders run one at a time.
 #[derive(Clone)]
 pub(crate) struct Ported(Arc<Mutex<Store>>);
 
@@ -64,7 +64,7 @@ impl Ported {
             }
             false
         })?;
-        // This one must not wait for a fold.
+        // This task has its own thread, since it must not wait for a compaction.
         let shared = shared.clone();
         Ok(keepers.repeat("mapping", 200, move |_| {
             if let Err(error) = shared.numbers.get().make_way() {

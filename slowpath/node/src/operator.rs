@@ -1,4 +1,4 @@
-//! The way to a running node, for any thread.
+//! A handle to a running node, which any thread may use.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
@@ -31,14 +31,14 @@ pub(crate) enum Request {
 pub(crate) struct Setup {
     pub(crate) fixed: [(&'static str, String); 8],
     pub(crate) steerings: Vec<Steering>,
-    /// Those of the links that it has now.
+    /// The flows of the node's present links.
     pub(crate) flows: Mutex<Vec<Flow>>,
-    /// Those that workers may be pinned to, in their order.
+    /// The cores that workers may be pinned to, in the order of the workers.
     pub(crate) cores: Vec<usize>,
     pub(crate) subscribers: Option<PathBuf>,
 }
 
-/// A configuration that the node can take on as it is now.
+/// A configuration that has been prepared, and that the node can now apply.
 pub struct Successor {
     pub(crate) reshaping: Option<Reshaping>,
     pub(crate) routes: Routes,
@@ -64,7 +64,7 @@ impl Operator {
         Report { alarms: self.alarms.standing(), ..Report::new(&self.shared, self.clock.now()) }
     }
 
-    /// Waits until the order is carried out, after any other.
+    /// Gives the table of ported numbers an order, and waits for it. Orders run one at a time.
     pub fn port(
         &self,
         order: &sigrelay_portability::Order,
@@ -78,7 +78,7 @@ impl Operator {
     }
 
     pub(crate) fn request(&self, request: Request) {
-        // The slow path outlives every request but those that follow a stop.
+        // Sending fails only after the node has stopped.
         let _ = self.requests.send(request);
         self.bells.slow_path.ring();
     }
@@ -90,7 +90,8 @@ impl Operator {
         answer.recv().unwrap_or_else(|_| Err(Stopped.to_string()))
     }
 
-    /// Every state, and then each change to it. There is one watcher.
+    /// Returns a channel that gets every present state, and then each change. There can be one
+    /// watcher.
     pub fn watch(&self) -> crossbeam_channel::Receiver<Change> {
         let (sender, changes) = crossbeam_channel::bounded(16_384);
         self.request(Request::Watch(sender));
@@ -103,12 +104,12 @@ impl Operator {
         threads.map(|thread| Time(self.shared.counters(thread).get(Counter::LastTurn)))
     }
 
-    /// Whether each of those has begun one within the last three seconds.
+    /// Whether each worker and the slow path has begun a turn within the last three seconds.
     pub fn is_alive(&self) -> bool {
         self.last_turns().all(|turn| self.clock.now() - turn < Duration::from_secs(3))
     }
 
-    /// Whether those threads have done their work, and may end.
+    /// Whether the workers and the slow path have finished their work, and may end.
     pub fn has_stopped(&self) -> bool {
         self.bells.exit.load(SeqCst)
     }
@@ -147,7 +148,7 @@ impl Operator {
         let (flows, old) =
             (config.flows(), self.setup.flows.lock().unwrap_or_else(PoisonError::into_inner));
         if flows != *old {
-            // The links that leave need theirs until they have gone.
+            // Links that are being removed need their flows until they have gone.
             let both = [&old[..], &flows].concat();
             self.setup.steerings.iter().try_for_each(|steer| steer(&both))?;
         }
@@ -156,7 +157,8 @@ impl Operator {
         Ok(Successor { reshaping, routes, translations, screen, flows })
     }
 
-    /// Waits until the change is complete. One is prepared and made at a time.
+    /// Applies the change, and waits until it is complete. Only one may be prepared and applied at
+    /// a time.
     pub fn change(&self, mut successor: Successor) -> Result<(), Stopped> {
         let ((sender, done), flows) = (mpsc::channel(), std::mem::take(&mut successor.flows));
         self.request(Request::Change(successor.into(), sender));

@@ -1,7 +1,8 @@
-//! The steps by which a running node takes on other links.
+//! The steps by which a running node changes its set of links.
 //!
-//! The new tables come first, so that traffic leaves the links that are to go. Those then leave in
-//! order, and only after that do the new ones join, since they may have the same addresses.
+//! The new tables are published first, so that traffic leaves the links that are being removed.
+//! Those are then shut down. Only after that do the new links start, since they may have the same
+//! addresses.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use sigrelay_time::Time;
 
 use crate::Seeds;
 
-/// For what is on its way to be acknowledged.
+/// How long to wait for messages in flight to be acknowledged.
 const SETTLING: Duration = Duration::from_millis(100);
 /// Longer than any changeover.
 const LEAVING: Duration = Duration::from_secs(4);
@@ -25,12 +26,12 @@ enum Step {
     Growing { out: usize },
 }
 
-/// It is made ahead, by any thread.
+/// The plan of a change. Any thread can prepare it in advance.
 pub struct Reshaping {
     pub(crate) wider: Arc<Shared>,
     next: Arc<Shared>,
     leaving: Vec<LinkId>,
-    /// For the linksets that leave.
+    /// The old screening rules, for the linksets that are being removed.
     former_screen: Option<Arc<Screen>>,
     #[allow(clippy::vec_box, reason = "each crosses a ring in its box")]
     growths: Vec<Box<Growth>>,
@@ -52,14 +53,15 @@ impl Reshaping {
         })
     }
 
-    /// Has the linksets that leave screened as they were, until they have gone.
+    /// Keeps the old screening rules in force on linksets that are being removed, until they have
+    /// gone.
     pub(crate) fn hand_down(&mut self, screen: &mut Screen) {
         let linksets = self.wider.topology.each_linkset().map(|(id, _)| id);
         let leaving = linksets.filter(|&id| self.next.topology[id].retired).collect();
         screen.succeed(self.former_screen.insert(self.next.screen.get()), leaving);
     }
 
-    /// The slow path waits while its workers differ in their links.
+    /// Whether the slow path must wait, because the workers do not yet all have the same links.
     pub(crate) fn holds_slow_path(&self) -> bool {
         matches!(self.step, Some(Step::Growing { .. }))
     }

@@ -142,7 +142,7 @@ impl SlowPath {
         self.watcher = Some(watcher);
     }
 
-    /// Whether it may be given nothing to do for the moment.
+    /// Whether the slow path is paused, and so must be given no work for now.
     pub fn is_held(&self) -> bool {
         self.reshaping.as_ref().is_some_and(Reshaping::holds_slow_path)
     }
@@ -151,7 +151,8 @@ impl SlowPath {
         self.reshaping.is_some()
     }
 
-    /// Begins to take on other links. The tables that go with them must be given before its next turn.
+    /// Begins to change the set of links. The tables that go with them must be given before the
+    /// next turn.
     pub fn reshape(&mut self, now: Time, steps: Reshaping) {
         steps.wider.publish_topology();
         self.signalling.adopt(now, steps.wider.clone());

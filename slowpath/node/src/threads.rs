@@ -66,7 +66,8 @@ impl Bells {
     }
 }
 
-/// Those tables are written whole at the start, and an allocation that fails ends the process.
+/// Checks that the host has the memory for the fixed tables. They are written whole at the start,
+/// and a failed allocation would end the process.
 fn check_memory(Config { keeping, calls, .. }: &Config, octets: usize) -> Result<(), Error> {
     let subscribers = keeping.subscribers.as_ref().map(|store| store.capacity);
     let [needed, present] = [Memory::octets(keeping.limit_keys, subscribers, *calls), octets]
@@ -267,7 +268,7 @@ fn run_slow_path(
         let worked = slow_path.poll(now);
         bells.ring_workers(slow_path.take_wake());
         for (ticket, answer) in slow_path.answers() {
-            // One who has stopped waiting needs no answer.
+            // A caller that has stopped waiting needs no answer.
             waiting.remove(&ticket).map(|asker| asker.send(answer));
         }
         changer.take_if(|_| !slow_path.is_reshaping()).map(|asker| asker.send(()));

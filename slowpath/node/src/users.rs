@@ -15,7 +15,8 @@ pub(crate) const MOST_REQUESTS: usize = 1024;
 pub(crate) const BATCH: usize = 64;
 /// With this many indications waiting, the subsystem is congested.
 const CONGESTED: usize = 8192;
-/// Those without data still have room then, since a user must learn that a connection has ended.
+/// Above the congestion threshold there is still room for indications without data, since a user
+/// must learn that a connection has ended.
 const MOST_INDICATIONS: usize = 1 << 19;
 
 /// The gateway has stopped.
@@ -74,7 +75,7 @@ impl Subsystem {
 struct Queues {
     requests: Receiver<Request>,
     indications: Sender<Indication>,
-    /// For what the user leaves behind.
+    /// The receiving end, for recovering indications that the user left unread.
     unread: Receiver<Indication>,
 }
 
@@ -82,7 +83,7 @@ struct Queues {
 pub(crate) struct Users(BTreeMap<SubsystemId, Queues>);
 
 impl Users {
-    /// `None` if it has a user.
+    /// `None` if the subsystem already has a user.
     pub(crate) fn attach(&mut self, id: SubsystemId) -> Option<Subsystem> {
         (!self.0.contains_key(&id)).then(|| {
             let ((sender, requests), (indications, unread)) = (bounded(MOST_REQUESTS), unbounded());
@@ -123,7 +124,7 @@ impl Users {
     pub(crate) fn hand_over(&self, signalling: &mut Signalling) {
         signalling.offer_indications(|id, indication| {
             use Indication::{Connect, Data, Notice, Unitdata};
-            // One that has gone is told only of the end of its connections.
+            // A user that has gone gets only indications that its connections have ended.
             let indications = &self.0.get(&id)?.indications;
             let is_traffic =
                 matches!(indication, Unitdata(_) | Notice(..) | Connect { .. } | Data { .. });

@@ -18,12 +18,12 @@ pub(crate) const COMPILING: &str = "compiling";
 /// No more conflicts than this are looked for.
 const MOST_CONFLICTS: usize = 100;
 
-/// Rows that are kept with their places, so that a conflict between two can be shown.
+/// Rows that are kept with their file and line, so that a conflict between two can be shown.
 #[derive(Default)]
 pub(crate) struct Rows(HashMap<[u64; 2], (Option<Digits>, usize, usize)>);
 
 impl Rows {
-    /// The row is in one of `files`. The error is a problem and its mend.
+    /// The row is in one of `files`. The error is a problem and its fix.
     pub(crate) fn add(
         &mut self,
         change: Change,
@@ -62,7 +62,7 @@ impl Rows {
         self.0.iter().map(|(&numbers, &(to, ..))| Change { numbers, to })
     }
 
-    /// Places a refusal at the row that causes it, if one of these does.
+    /// Attributes a refusal to the row that caused it, if that is one of these rows.
     pub(crate) fn blame(&self, refusal: Refusal, files: &[PathBuf]) -> Error {
         let Refusal::Overlap(Overlap(ranges)) = refusal else { return refusal.into() };
         let places = ranges
@@ -130,7 +130,7 @@ impl Compiler {
         self.routing.all().is_empty()
     }
 
-    /// Leaves each number once. Returns some of those that have two routing numbers.
+    /// Removes duplicate numbers. Returns some of those that have two different routing numbers.
     fn remove_repeats(&mut self) -> Vec<u64> {
         let (mut conflicts, mut scratch) = (Vec::new(), Vec::new());
         for (at, words) in self.shards.iter_mut().enumerate() {
@@ -147,7 +147,7 @@ impl Compiler {
         conflicts
     }
 
-    /// The rows' lines are not kept, so the files are read again to find these.
+    /// Reads the files again to find the lines of these conflicts, since lines are not kept.
     fn locate(&self, reader: &NumberReader, mut conflicts: Vec<u64>) -> Error {
         let mut rows = Rows::default();
         conflicts.sort_unstable();

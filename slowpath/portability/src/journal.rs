@@ -1,4 +1,5 @@
-//! The changes that the table's file lacks. `docs/portability.md` gives the format.
+//! The journal: changes that are not yet in the table's file. `docs/portability.md` gives the
+//! format.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read};
@@ -57,7 +58,7 @@ fn batch<'b>(rest: &mut &'b [u8]) -> Result<Vec<Change>, Flaw> {
 /// What a journal holds.
 #[derive(Default)]
 pub(crate) struct Kept {
-    /// That of the table which it follows.
+    /// The identity of the table that the journal belongs to.
     pub(crate) identity: Option<u64>,
     pub(crate) changes: Vec<Change>,
     /// Up to the end of the last whole batch.
@@ -100,7 +101,7 @@ impl Kept {
         }
     }
 
-    /// Leaves the journal to the gateway that has it.
+    /// Reads the journal without locking or changing it, since a gateway may be using it.
     pub(crate) fn read(table: &Path) -> Result<Self, Error> {
         let path = beside(table, EXTENSION);
         match fs::read(&path) {
@@ -113,9 +114,9 @@ impl Kept {
 
 pub(crate) struct Journal {
     path: PathBuf,
-    /// It is locked, so that two gateways cannot have it.
+    /// The file is locked, so that two gateways cannot use it.
     file: File,
-    /// That of the table which it follows; `None` while it may not be added to.
+    /// The identity of the table that the journal belongs to. `None` while nothing may be appended.
     identity: Option<u64>,
     length: u64,
     pub(crate) changes: u64,
@@ -153,7 +154,7 @@ impl Journal {
         Ok((Self { path, file, identity, length, changes: kept.changes.len() as u64 }, kept))
     }
 
-    /// Whatever follows `length`, such as a write that failed, goes first.
+    /// Anything after `length`, such as the remains of a failed write, is cut off first.
     fn write_at(&mut self, length: u64, octets: &[u8]) -> Result<(), Error> {
         let write = || {
             if self.file.metadata()?.len() != length {
@@ -172,13 +173,13 @@ impl Journal {
         Ok(())
     }
 
-    /// Copies it to a file that the next such copy replaces, and returns that.
+    /// Copies the journal to a backup file, replacing any earlier one, and returns its path.
     pub(crate) fn set_aside(&self) -> Result<PathBuf, Error> {
         let old = beside(&self.path, "old");
         fs::copy(&self.path, &old).map_err(|cause| Error::Write(old.clone(), cause)).map(|_| old)
     }
 
-    /// Begins anew, unless it follows this table already.
+    /// Starts an empty journal, unless it already belongs to this table.
     pub(crate) fn follow(&mut self, identity: u64) -> Result<(), Error> {
         if self.identity != Some(identity) {
             (self.identity, self.changes) = (None, 0);
@@ -191,7 +192,7 @@ impl Journal {
         Ok(())
     }
 
-    /// They are on disk when this returns, all or none.
+    /// Appends changes. When this returns, all of them are on disk, or none.
     pub(crate) fn add(&mut self, identity: u64, changes: &[Change]) -> Result<(), Error> {
         self.follow(identity)?;
         let records = Vec::from_iter(changes.iter().copied().flat_map(record::write));

@@ -1,7 +1,8 @@
-//! The table of ported numbers on disk: its compilation from CSV, and the changes to it.
+//! The table for mobile number portability (MNP) on disk: its compilation from CSV, and the changes
+//! to it.
 //!
-//! The table's file is never written to once it has its name. Changes go to a journal beside it, and
-//! are folded into a new file that takes its place.
+//! The table's file is never modified once it has its name. Changes go to a journal beside it.
+//! Compaction writes the table and the changes into a new file, which replaces the old one.
 
 mod compile;
 mod journal;
@@ -31,10 +32,10 @@ pub enum Error {
     Read(PathBuf, io::Error),
     #[error("cannot write {0}: {1}\n  help: check that its directory can be written, and has room")]
     Write(PathBuf, io::Error),
-    /// With what is wrong with the file, and the mend.
+    /// The file, what is wrong with it, and the fix.
     #[error("{0} {1}\n  help: {2}")]
     Refused(PathBuf, String, &'static str),
-    /// A problem and its mend.
+    /// A problem and its fix.
     #[error("{0}\n  help: {1}")]
     Change(String, String),
 }
@@ -52,7 +53,7 @@ impl From<(String, String)> for Error {
     }
 }
 
-/// A problem and its mend.
+/// A problem and its fix.
 fn describe(refusal: Refusal) -> (String, String) {
     match refusal {
         Refusal::Overlap(Overlap([[a, b], [c, d]])) => (

@@ -37,7 +37,7 @@ pub struct Status {
     pub ranges: u64,
     /// The length of the file.
     pub octets: u64,
-    /// The changes that are not yet folded into it.
+    /// The changes that are not yet compacted into it.
     pub changes: u64,
 }
 
@@ -113,7 +113,8 @@ impl Store {
                 }
                 self.entry(change.numbers[0])
             }
-            // A pipe could keep every other order waiting, and /dev/stdin is the gateway's own.
+            // A pipe could block every other order, and /dev/stdin would be the gateway's own
+            // input.
             Order::Apply { file } if file == "/dev/stdin" || file.exists() && !file.is_file() => {
                 return Err(Error::Refused(
                     file.clone(),

@@ -4,7 +4,7 @@ use sigrelay_tables::portability::Change;
 use sigrelay_wire::Digits;
 
 pub(crate) const LENGTH: usize = 32;
-/// In the place of the routing number.
+/// Stored instead of a routing number, to mark a removal.
 const REMOVAL: u128 = u128::MAX;
 
 pub(crate) fn write(Change { numbers: [first, last], to }: Change) -> [u8; LENGTH] {
@@ -22,7 +22,7 @@ fn read(record: &[u8; LENGTH]) -> Option<Change> {
     (first <= last && last < 10u64.pow(15)).then_some(Change { numbers: [first, last], to })
 }
 
-/// `None` unless all are sound.
+/// `None` if any record is invalid.
 pub(crate) fn read_all(records: &[u8]) -> Option<Vec<Change>> {
     records.as_chunks().0.iter().map(read).collect()
 }

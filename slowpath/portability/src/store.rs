@@ -11,7 +11,8 @@ use crate::journal::{Journal, Kept};
 use crate::table::{Contents, Draft, Stamp, Table, directory_of, stamp};
 use crate::{Error, Status};
 
-/// The table with its changes, which are passed over if they follow another file.
+/// The table with the journal's changes applied. They are ignored if the journal belongs to another
+/// file.
 fn joined(path: &Path, kept: Kept) -> Result<Table, Error> {
     let mut table = Table::open(path)?;
     if kept.identity == Some(table.identity) {
@@ -27,16 +28,16 @@ pub fn unfolded(path: &Path) -> u64 {
 
 /// The table as it is now, whether or not a gateway has it.
 pub fn read(path: &Path) -> Result<Numbers, Error> {
-    // In this order, a fold in between loses nothing.
+    // The journal is read before the table, so that a compaction in between loses nothing.
     Ok(joined(path, Kept::read(path)?)?.numbers)
 }
 
 pub struct Store {
     pub(crate) settings: NumberStore,
-    /// With every change made.
+    /// The table, with every change applied.
     table: Table,
     journal: Journal,
-    /// The last file that could not take the table's place, as it was then; and why.
+    /// The last file that was refused as a replacement for the table, and why.
     refused: Option<(Stamp, String)>,
     /// Is given each new state of the table.
     publish: Box<dyn Fn(Numbers) + Send>,
@@ -67,11 +68,11 @@ impl Store {
         Ok(store)
     }
 
-    /// Gives up the changes to the table that this one has replaced.
+    /// Discards the journal of the table that this one has replaced.
     fn supersede(&mut self) -> Result<(), Error> {
         let path = &self.settings.file;
         if self.journal.changes > 0 {
-            // Whoever has put it there may not have waited for the disk.
+            // The program that put the new file there may not have synced it.
             let sync =
                 || File::open(path)?.sync_all().and_then(|()| directory_of(path)?.sync_all());
             sync().map_err(|cause| Error::Write(path.clone(), cause))?;
@@ -97,8 +98,8 @@ impl Store {
         Status::of(&self.table, self.journal.changes)
     }
 
-    /// Takes up a file that has been put in the table's place. If that is at fault, or there is none,
-    /// the table stays as it is.
+    /// Loads a file that has replaced the table's. If it is invalid or missing, the table stays as
+    /// it is.
     pub fn refresh(&mut self) -> Result<(), String> {
         let path = &self.settings.file;
         let file =
@@ -111,7 +112,7 @@ impl Store {
         }
         let table = Table::open(path)
             .map_err(|error| self.refused.insert((seen, error.to_string())).1.clone())?;
-        // A copy of the same file still lacks the changes.
+        // A copy of the same file still needs the journal's changes.
         if table.identity == self.table.identity {
             self.table.stamp = table.stamp;
             return Ok(());
@@ -144,7 +145,7 @@ impl Store {
         self.journal.changes >= self.settings.fold_after
     }
 
-    /// Writes the changes into a new file, which takes the old one's place.
+    /// Compacts the table: writes it with its changes into a new file, which replaces the old one.
     pub fn fold(&mut self) -> Result<(), Error> {
         let (path, rest) = (&self.settings.file, &self.table.numbers);
         let mut draft = Draft::begin(path, "folding")?;

@@ -19,10 +19,10 @@ const MAGIC: &[u8; 16] = b"sigrelay numbers";
 const VERSION: u64 = 1;
 const HEADER: usize = 64;
 const NO_TABLE: &str = "is not a table of ported numbers";
-/// The file is written in pieces of this length, which the kernel can then map as huge pages.
+/// The file is written in blocks of this length, which the kernel can then map as huge pages.
 const PIECE: usize = 2 << 20;
 
-/// Tells a file from another that has taken its name, and from what is written over it.
+/// Changes when the file is replaced by another, or is overwritten.
 pub(crate) type Stamp = (u64, u64, u64, Option<SystemTime>);
 
 pub(crate) fn stamp(file: &Metadata) -> Stamp {
@@ -50,7 +50,7 @@ pub(crate) struct Table {
     pub(crate) is_held: bool,
 }
 
-/// What follows the version. `None` if it is damaged.
+/// Parses what follows the version. `None` if it is damaged.
 fn parse(file: Arc<Mapping>) -> Option<(Numbers, u64)> {
     let (whole, checksum) = file.split_last_chunk()?;
     let fields: &[[u8; 8]; 5] = whole.get(24..HEADER)?.as_chunks().0.try_into().ok()?;
@@ -106,7 +106,8 @@ impl Table {
 /// A file that is being written, under another name. It is removed unless it is [installed](Draft::install).
 pub(crate) struct Draft {
     path: PathBuf,
-    /// It is locked, and at the end opened anew, since a file that is open for writing cannot be leased.
+    /// The file is locked. At the end it is reopened, since a file that is open for writing cannot
+    /// be leased.
     file: File,
     waiting: Vec<u8>,
     checksum: Digest,
@@ -117,7 +118,7 @@ pub(crate) struct Draft {
 pub(crate) struct Contents<'c, F> {
     /// The most words that any shard has.
     pub(crate) fullest: usize,
-    /// Gives those of a shard.
+    /// Returns the words of a shard.
     pub(crate) words: F,
     /// For the ranges and the routing numbers.
     pub(crate) rest: &'c Numbers,
@@ -128,7 +129,7 @@ impl Draft {
     pub(crate) fn begin(table: &Path, doing: &str) -> Result<Self, Error> {
         let path = beside(table, doing);
         let create = || {
-            // One that was killed may have left its draft.
+            // A process that was killed may have left its draft.
             if let Ok(old) = File::open(&path) {
                 old.try_lock().map_err(|_| io::Error::other("another process is writing it"))?;
                 fs::remove_file(&path)?;
@@ -200,7 +201,7 @@ impl Draft {
         Table::open(&self.path)
     }
 
-    /// Gives it the table's name, unless the file of that name is no longer `replaced`.
+    /// Renames the draft to the table's name, unless the file of that name is no longer `replaced`.
     pub(crate) fn install(mut self, table: &Path, replaced: Option<Stamp>) -> Result<(), Error> {
         let mut rename = || {
             let directory = directory_of(table)?;
@@ -219,7 +220,7 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if !self.is_installed {
-            // The next draft would remove it too.
+            // A failure is harmless, since the next draft removes the file too.
             let _ = fs::remove_file(&self.path);
         }
     }

@@ -1,4 +1,4 @@
-//! The time of the calls that wait for their ACM. The workers follow their messages.
+//! The early ACM timer of calls that wait for their ACM. The workers track the calls' messages.
 
 use std::time::Duration;
 
@@ -7,7 +7,8 @@ use sigrelay_pipeline::Command;
 use crate::Signalling;
 use crate::timers::Timer;
 
-/// How often the calls are searched for those that will soon be due. Most never are.
+/// How often the calls are searched for timers that will soon expire. Most calls never get that
+/// far.
 const SEARCH: Duration = Duration::from_millis(500);
 
 impl Signalling {
@@ -21,7 +22,7 @@ impl Signalling {
         }
     }
 
-    /// The worker looks again, since the call may end meanwhile.
+    /// The worker checks the call again, since it may end meanwhile.
     pub(crate) fn on_call_timeout(&mut self, place: u32) {
         if let Some(held) = self.shared.memory.calls.at(place, self.now) {
             self.command(Command::Expire { linkset: held.call.linkset, place });

@@ -1,6 +1,6 @@
-//! The states of links, linksets, destinations and subsystems, told as they change.
+//! Reports the states of links, linksets, destinations and subsystems as they change.
 //!
-//! Changes that have not been taken yet stand for each other, so they need no more room than their subjects.
+//! Changes to one subject are merged until they are taken, so at most one waits for each subject.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -28,7 +28,7 @@ pub struct Change {
     pub name: String,
     /// `None` once it is gone.
     pub state: Option<&'static str>,
-    /// How often each thing has happened to it since the last change. The state may then be as it was.
+    /// How often each event has occurred since the last report. The state itself may be unchanged.
     pub events: Events,
 }
 

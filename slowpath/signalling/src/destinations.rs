@@ -16,7 +16,7 @@ use crate::Signalling;
 use crate::exceptions::Exceptions;
 use crate::timers::Timer;
 
-/// Changes gather for this long for each link, since every one is told of them.
+/// Changes are batched for this long times the number of links, since every link is told of them.
 const GATHER_PER_LINK: Duration = Duration::from_micros(250);
 
 pub(crate) type Place = (NetworkId, Affected);
@@ -43,7 +43,7 @@ fn index(routes: &Routes, linksets: usize) -> Vec<Vec<Affected>> {
     via
 }
 
-/// The routes of one key that share its traffic, given each one's handicap.
+/// The routes of one routing key that share its traffic, given each route's handicap.
 pub(crate) fn in_use(hops: &[Hop], handicap: impl Fn(&Hop) -> Option<u8>) -> Vec<&Hop> {
     let rank = |hop: &Hop| Some((handicap(hop)?, hop.priority));
     let best = hops.iter().filter_map(rank).min();
@@ -86,7 +86,8 @@ impl Destinations {
 }
 
 impl Signalling {
-    /// Publishes new routes, which keep what neighbours have said of the old ones.
+    /// Publishes new routes, keeping the route states that neighbours had reported for the old
+    /// ones.
     pub fn replace_routes(&mut self, now: Time, routes: Routes) {
         self.now = now;
         let old = self.destinations.routes.clone();
@@ -126,13 +127,13 @@ impl Signalling {
         Choice::handicap(self.service(hop.linkset), hop.reach())
     }
 
-    /// What an alias stands for. Any other place stands for itself.
+    /// Resolves an alias to its real destination. Any other destination is returned unchanged.
     pub(crate) fn real(&self, place @ (network, codes): Place) -> Place {
         let real = self.destinations.routes.covering(network, codes).and_then(|to| to.real);
         real.map_or(place, |(network, code)| (network, code.into()))
     }
 
-    /// A point, as its own network knows it and then as each other does.
+    /// A point's code in its own network, and then its alias in each other network.
     pub(crate) fn names(&self, network: NetworkId, code: PointCode) -> Vec<(NetworkId, PointCode)> {
         let aliases = self.destinations.routes.aliases(network, code.into());
         [(network, code)].into_iter().chain(aliases.iter().map(|alias| alias.known_as)).collect()
@@ -175,8 +176,9 @@ impl Signalling {
         self.wake_at(self.destinations.next_announcement);
     }
 
-    /// Has the traffic that moves to another linkset wait there (Q.704 6.4 and 8.2), as the route
-    /// through `linkset` goes from one handicap to another. Between M3UA linksets it moves at once.
+    /// Makes traffic that moves to another linkset wait there (Q.704 6.4 and 8.2), when the
+    /// handicap of the route through `linkset` changes. Between M3UA linksets, traffic moves at
+    /// once.
     fn divert(
         &mut self,
         place: Place,
@@ -184,14 +186,15 @@ impl Signalling {
         handicaps: [Option<u8>; 2],
         wait: Duration,
     ) {
-        // Nothing has been sent to a destination that no one has yet been told of.
+        // No traffic has been sent to a destination that has not been announced yet.
         let is_in_use = self
             .destinations
             .announced
             .get(&place)
             .is_some_and(|&reach| reach != Reach::Prohibited);
         let (routes, mut latest) = (self.destinations.routes.clone(), None);
-        // What an earlier diversion still holds has to get here before the oldest of this one leave.
+        // MSUs that an earlier diversion still holds must arrive here before this diversion
+        // releases any.
         let earlier = routes.hops(place.0, place.1).map(Hop::held_until).max();
         let earlier = earlier.filter(|&until| until > self.now);
         for hops in routes.covering(place.0, place.1).into_iter().flat_map(Destination::sets) {
@@ -229,8 +232,9 @@ impl Signalling {
         }
     }
 
-    /// Call it before the linkset's worker is told. What it has `carried` until some time may
-    /// still be on its way beyond the far end, where a shorter route would overtake it.
+    /// Call this before the linkset's worker is told. `carried` is when the linkset last carried
+    /// traffic. That traffic may still be in flight beyond the far end, where a shorter route would
+    /// overtake it.
     pub(crate) fn on_service_change(
         &mut self,
         linkset: LinksetId,
@@ -242,7 +246,7 @@ impl Signalling {
         let wait = match (after, self.shared.topology.workers) {
             (Service::Up, _) => self.shared.topology[network].timers.t3,
             (_, 1) => Duration::ZERO,
-            // What is retrieved has further to go than what follows it.
+            // Retrieved MSUs have further to go than the ones that follow them.
             _ => CROSSING,
         };
         for codes in self.destinations.via[linkset.index()].clone() {
@@ -257,7 +261,8 @@ impl Signalling {
         }
     }
 
-    /// What a neighbour said may have changed by the time that it is back (Q.704 9.6.2).
+    /// Forgets the route states that a neighbour reported, since they may have changed by the time
+    /// that it returns (Q.704 9.6.2).
     pub(crate) fn forget_route_states(&mut self, linkset: LinksetId) {
         let (network, destinations) =
             (self.shared.topology[linkset].network, &mut self.destinations);
@@ -269,7 +274,8 @@ impl Signalling {
         }
     }
 
-    /// Takes a neighbour's word on some point codes. Returns the destinations that it is about.
+    /// Applies a route state that a neighbour reports for some point codes. Returns the
+    /// destinations that it affects.
     pub(crate) fn on_route_state(
         &mut self,
         linkset: LinksetId,
@@ -307,8 +313,8 @@ impl Signalling {
         self.note_change(place);
     }
 
-    /// An answer must not run ahead of the announcements: a change that is undone before it is
-    /// announced would leave the answer standing.
+    /// Announces pending changes before a query is answered. Otherwise a change could appear in the
+    /// answer, be undone before it is announced, and never be corrected.
     pub(crate) fn announce_now(&mut self) {
         if !self.destinations.changed.is_empty() {
             self.destinations.next_announcement = self.now;
@@ -329,8 +335,9 @@ impl Signalling {
         self.tell_neighbours(&changed);
     }
 
-    /// What has to be said to make `reach` known of a range, and then of what differs inside it.
-    /// Nothing can be, if that would for a moment bar something that is within reach.
+    /// The messages that announce `reach` for a range, and then the states of the destinations
+    /// inside it that differ. There are none if that would briefly prohibit a reachable
+    /// destination.
     pub(crate) fn statements(
         &self,
         (network, codes): Place,

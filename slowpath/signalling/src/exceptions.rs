@@ -1,4 +1,4 @@
-//! Exceptions: the parts of masked routes that a neighbour has spoken of by themselves.
+//! Exceptions: parts of a masked route for which a neighbour has reported a separate state.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -14,12 +14,13 @@ use crate::timers::Timer;
 
 /// Each batch costs a new table.
 const BETWEEN_BATCHES: Duration = Duration::from_millis(50);
-/// Beyond this the oldest go. A neighbour that is sent their traffic speaks of them again.
+/// The most exceptions. Beyond this the oldest are dropped, and a neighbour that is then sent their
+/// traffic reports them again.
 const MOST: usize = 4096;
 
 #[derive(Default)]
 pub(crate) struct Exceptions {
-    /// What has been said, and is not yet in the table.
+    /// Reported states that are not yet in the routing table.
     waiting: BTreeMap<(Place, LinksetId), Reach>,
     /// Those in the table, the oldest first.
     made: VecDeque<Place>,
@@ -31,7 +32,7 @@ impl Exceptions {
     }
 }
 
-/// Whether an exception differs from what it was cut from.
+/// Whether an exception's state differs from that of the masked route around it.
 fn differs(routes: &Routes, (network, codes): Place) -> bool {
     let wider = routes.hops(network, Affected::new(codes.point_code, codes.mask + 1));
     routes.hops(network, codes).zip(wider).any(|(own, its)| {
@@ -40,8 +41,8 @@ fn differs(routes: &Routes, (network, codes): Place) -> bool {
 }
 
 impl Signalling {
-    /// Applies a neighbour's word to the exceptions that wait. If it is about a part of a masked
-    /// route, returns whether that is to be an exception.
+    /// Applies a neighbour's report to the waiting exceptions. If it is about a part of a masked
+    /// route, returns whether that part is to become an exception.
     pub(crate) fn amend_exceptions(
         &mut self,
         place @ (network, codes): Place,
@@ -89,7 +90,8 @@ impl Signalling {
         true
     }
 
-    /// Gives each that waits a destination of its own, and takes out those that are spent.
+    /// Gives each waiting exception a destination of its own, and removes those that are no longer
+    /// needed.
     pub(crate) fn make_exceptions(&mut self) {
         if self.destinations.exceptions.waiting.is_empty() {
             return;
@@ -99,7 +101,7 @@ impl Signalling {
         let (old, Exceptions { waiting, made }) =
             (self.destinations.routes.clone(), std::mem::take(&mut self.destinations.exceptions));
         let new: BTreeSet<Place> = waiting.keys().map(|&(place, _)| place).collect();
-        // New routes may have made one an ordinary destination.
+        // New routes may have turned an exception into an ordinary destination.
         let stands = |&(network, codes): &Place| {
             old.covering(network, codes).is_some_and(|to| to.is_exception && to.codes == codes)
         };

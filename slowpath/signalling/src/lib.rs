@@ -61,14 +61,14 @@ pub struct Signalling {
     changes: changes::Changes,
     answers: Vec<(u64, Answer)>,
     commands: VecDeque<(Command, Vec<u8>)>,
-    /// Whether the node is on its way out.
+    /// Whether the node is shutting down.
     draining: bool,
-    /// For log lines that a peer can cause at will.
+    /// Limits the log lines that a peer can cause at will.
     complaints: RateLimit,
 }
 
 impl Signalling {
-    /// `random` keeps a node's references apart from those of its last run.
+    /// `random` keeps a node's SCCP references different from those of its last run.
     pub fn new(shared: Arc<Shared>, random: u32) -> Self {
         let topology = &shared.topology;
         let mut new = Self {

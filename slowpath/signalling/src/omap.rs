@@ -1,7 +1,8 @@
 //! The MTP routing verification test (Q.753 2.2), as initiator, transit point and destination.
 //!
-//! An MRVT follows every route to the destination, from point to point. Each is answered by an MRVA
-//! to the point before, and whoever finds the end of a route tells the initiator in an MRVR.
+//! An MRVT follows every route to the destination, from point to point. Each point answers the
+//! previous one with an MRVA, and a point that finds the end of a route tells the initiator in an
+//! MRVR.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -20,7 +21,7 @@ use crate::{Datagram, Indication, Reply, Signalling};
 
 /// Q.753's D: the time that each point is given.
 const PER_POINT: Duration = Duration::from_secs(8);
-/// A report may take a longer way than the answers.
+/// An MRVR may take a longer route than the MRVAs, so the initiator waits this long for it.
 const LINGER: Duration = Duration::from_millis(250);
 const MOST_TESTS: usize = 256;
 const MOST_REPORTS: usize = 1024;
@@ -185,7 +186,7 @@ impl Signalling {
         }
     }
 
-    /// What is wrong here with the way back to the initiator, or with the way on.
+    /// Checks this node's routes back to the initiator, and onward to the destination.
     fn check(
         &self,
         run: &Run,
@@ -226,7 +227,8 @@ impl Signalling {
             (test.destination, [&test.traversed[..], &[topology[network].point_code]].concat());
         let mut next: BTreeSet<_> =
             routes.hops(network, destination).map(|hop| topology[hop.linkset].adjacent).collect();
-        // No message goes back where it came from, so that is a loop only if it is the one way.
+        // No message is routed back where it came from, so such a route is a loop only if it is the
+        // only one.
         if let (Asker::Point { code, .. }, 2..) = (&asker, next.len()) {
             next.remove(code);
         }
@@ -264,7 +266,7 @@ impl Signalling {
         let Some(linkset) = open else {
             return self.report(run, Some(Finding::RouteInaccessible), vec![point]);
         };
-        // An application server has no MTP of its own: its gateway answers for it.
+        // An application server has no MTP of its own, so its SGP answers for it.
         if linkset.mtp.is_none()
             && linkset
                 .links
@@ -396,7 +398,7 @@ impl Signalling {
         run.waiting.remove(&transaction);
         run.any_success |= outcome.any_success;
         run.findings.extend(outcome.findings.iter());
-        // A point that has no way to the initiator leaves the report to the one before it.
+        // A point that has no route to the initiator leaves the report to the previous point.
         for finding in outcome.findings.iter().filter(|_| !outcome.reported) {
             self.report(&mut run, Some(finding), vec![from]);
         }

@@ -19,10 +19,11 @@ impl Signalling {
         &self.shared
     }
 
-    /// Goes on with a topology that has all the identifiers of the last. The workers have it already.
+    /// Switches to a new topology, which keeps all the identifiers of the old one. The workers have
+    /// it already.
     pub fn adopt(&mut self, now: Time, shared: Arc<Shared>) {
         self.now = now;
-        // A worker's last notice of such a link may have found no room.
+        // A worker's last notification about a removed link may have been lost to a full ring.
         for link in self.shared.topology.leaving(&shared.topology) {
             self.on_association_down(link, Ending::Shutdown);
         }
@@ -69,7 +70,7 @@ impl Signalling {
         !self.peers[link.index()].connected
     }
 
-    /// Ends what is left of such a link.
+    /// Aborts a link that has not finished leaving in time.
     pub fn cut_off(&mut self, now: Time, link: LinkId) {
         self.now = now;
         if self.mtp.links[link.index()].is_changing_over() {

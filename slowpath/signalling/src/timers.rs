@@ -101,7 +101,7 @@ impl Timers {
         }
     }
 
-    /// Those that would otherwise go on for a link that has gone.
+    /// Stops the timers of a link that has been removed.
     pub(crate) fn stop_for(&mut self, link: LinkId) {
         for timer in [
             Timer::LinkTest,

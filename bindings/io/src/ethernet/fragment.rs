@@ -1,4 +1,4 @@
-//! Putting IP fragments together, in bounded memory.
+//! IP reassembly, in bounded memory.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use super::Datagram;
 const DATAGRAMS: usize = 16;
 const LARGEST: usize = 65_535;
 const MOST_PIECES: usize = 128;
-/// SCTP will have sent the packet again by then.
+/// The reassembly timeout. SCTP will have retransmitted the packet by then.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 struct Partial {
@@ -19,7 +19,7 @@ struct Partial {
     total: Option<usize>,
 }
 
-/// When all its places are taken, the oldest datagram gives way.
+/// When all its slots are in use, the oldest datagram is dropped.
 pub struct Reassembly(Vec<Partial>);
 
 impl Default for Reassembly {

@@ -31,7 +31,7 @@ fn be16(bytes: &[u8], at: usize) -> u16 {
     u16::from_be_bytes([bytes[at], bytes[at + 1]])
 }
 
-/// What a received frame came to.
+/// What a received frame turned out to be.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict<'a> {
     /// For SCTP, at this place in the frame.
@@ -113,7 +113,7 @@ impl Host {
         })
     }
 
-    /// Takes on the time, and what its steering has been told.
+    /// Updates the time, and applies any new flows from its steering.
     #[inline]
     pub fn refresh(&mut self, now: Duration) {
         self.now = now;
@@ -132,8 +132,9 @@ impl Host {
         self.addresses.iter().any(|own| own.network.addr() == address && own.vlan == vlan)
     }
 
-    /// The local and the remote address and the place of the SCTP packet, in a frame for us that has
-    /// no VLAN, and IPv4 with no option or fragment. [`Host::receive`] would deliver the same.
+    /// A shortcut for a frame for us with no VLAN, and IPv4 with no options or fragmentation.
+    /// Returns the local and the remote address, and where the SCTP packet is. [`Host::receive`]
+    /// would deliver the same.
     #[inline(always)]
     pub fn read_usual(&self, frame: &[u8]) -> Option<([[u8; 4]; 2], Range<usize>)> {
         let (link, rest) = frame.split_first_chunk::<14>()?;

@@ -63,7 +63,7 @@ impl Neighbours {
         Self { all, by_address, peers, identifier: fastrand::u32(..).into() }
     }
 
-    /// Those of other flows, with what is known of them here.
+    /// The neighbours for a new set of flows, keeping what is already known about them.
     pub(super) fn succeeded(&self, addresses: &[Address], flows: &[Flow]) -> Self {
         let next = Self::new(addresses, flows);
         for (old, mac) in self.all.iter().filter_map(|old| Some((old, old.mac()?))) {

@@ -35,7 +35,7 @@ enum Fate {
 
 use {Down::*, Fate::*, Source::*};
 
-/// The ids for a title alone, and those for a title with an SSN beside it.
+/// The test ids for a global title alone, and those for a global title with an SSN.
 type Row = ([&'static str; 2], Source, To, Down, Fate);
 
 const ROWS: &[Row] = &[

@@ -1,6 +1,6 @@
 //! The sending half: queueing chunks, and knowing which are in flight (RFC 9260 6.1, 6.9).
 //!
-//! Chunks that left in one packet share a fate, so state is kept for each packet.
+//! Chunks that left in one packet arrive or are lost together, so state is kept for each packet.
 
 mod acknowledge;
 mod numbering;
@@ -35,7 +35,7 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// Messages that have left the send buffer, one way or the other.
+    /// Messages that have left the send buffer, whether acknowledged or taken back.
     #[inline]
     pub fn settled(&self) -> u64 {
         self.acknowledged + self.taken_back
@@ -55,7 +55,7 @@ pub struct Leftover<'a> {
 pub(crate) struct Run {
     pub(crate) start: u32,
     pub(crate) size: u32,
-    /// How far in the last chunk starts.
+    /// The offset of the last chunk in the run.
     pub(crate) last: u16,
     chunks: u16,
     messages: u16,
@@ -97,7 +97,8 @@ struct Flight {
     path: u8,
     misses: u8,
     fast_retransmitted: bool,
-    /// Whether it has been on two paths, so that its acknowledgement proves neither.
+    /// Whether it has been sent on two paths, so that its acknowledgement does not show which one
+    /// works.
     moved: bool,
 }
 
@@ -185,7 +186,7 @@ impl Sender {
         }
     }
 
-    /// Queues a message for the caller to fill in, if the ring has room in one piece.
+    /// Queues a message for the caller to fill in, if the ring has contiguous room for it.
     #[inline(always)]
     pub(crate) fn queue_in_place(
         &mut self,
@@ -245,7 +246,7 @@ impl Sender {
         })
     }
 
-    /// The same, of those that have never been sent.
+    /// Like `run`, for the chunks that have never been sent.
     #[inline]
     fn unsent_run(&self, room: u32) -> Run {
         let ((first, start), end) = (self.unsent, self.buffer.tail());
@@ -405,7 +406,8 @@ impl Sender {
         }
         self.buffer.release(position);
         self.progress.taken_back += u64::from(first.stream != 0);
-        // Without its last fragment the peer cannot have it; without its first, we cannot.
+        // If its last fragment was never sent, the peer cannot have the message. If its first has
+        // been freed, we cannot recover it.
         let whole = first.flags & Data::FIRST != 0 && (self.buffer.used() as u32) < unsent;
         Some(Leftover { stream: first.stream, unsent: whole.then(|| &scratch[..length]) })
     }

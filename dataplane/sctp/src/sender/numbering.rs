@@ -5,15 +5,15 @@ use sigrelay_wire::sctp::{Data, Tsn};
 use super::Progress;
 use crate::send_buffer::Stored;
 
-/// How many of the latest chunks have their sizes kept apart.
+/// How many of the latest chunks have their sizes cached.
 const RECENT: usize = 128;
 
 pub(super) struct Numbering {
     next_tsn: Tsn,
     /// The next sequence number of each stream.
     sequences: Vec<u16>,
-    /// By TSN, each chunk's size, plus one if it [counts](Stored::counts). Filling a packet from these
-    /// spares a walk through the buffer, in which each step waits for the last.
+    /// By TSN, each chunk's size, plus one if it [counts](Stored::counts). Filling a packet from
+    /// these avoids a walk through the buffer, in which each load depends on the previous one.
     recent: [u16; RECENT],
 }
 

@@ -141,7 +141,7 @@ impl<'a> Ends<'a> {
         }
     }
 
-    /// The interface of each local address.
+    /// Finds the interface of each local address.
     fn interfaces_of(&self, local: &End<'_>, remote: &End<'_>) -> Vec<&'a Interface> {
         let owner = |&(address, field): &(IpAddr, Field<'_>)| {
             let has = |interface: &'a Interface| {

@@ -98,7 +98,7 @@ fn linkset(
     let own = local.or(network.map(|network| topology[network].point_code)).unwrap_or_default();
     let mode = table.choice("traffic_mode", &modes);
     let most_active = if mode == Some(TrafficMode::Override) { 1 } else { members.len().max(1) };
-    // RFC 4666 has T(r) at the gateway only.
+    // RFC 4666 has T(r) at the SGP only.
     let as_asp = members.iter().all(|&link| topology[link].role == Role::Asp);
     let recovery = table.duration("recovery_timeout", 0..=60_000);
     Linkset {
@@ -176,8 +176,9 @@ pub(super) fn read(
     assign_workers(tables, topology);
 }
 
-/// Linksets that share a link share a worker. Each such group goes where it asks, or where it runs
-/// already, or to the worker with the fewest links.
+/// Assigns linksets to workers. Linksets that share a link form a group, which has one worker: the
+/// one that it names, or else the one that it already runs on, or else the one with the fewest
+/// links.
 fn assign_workers(tables: &[Table<'_>], topology: &mut Topology) {
     let (mut load, mut placed) = (vec![0; topology.workers], vec![false; tables.len()]);
     let wishes: Vec<_> =

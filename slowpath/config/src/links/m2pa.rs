@@ -65,7 +65,7 @@ pub(super) fn adjacency(table: &Table<'_>, is_m2pa: bool, variant: Variant) -> O
     })
 }
 
-/// Gives each link of a linkset its code, and checks that they can work together.
+/// Gives each link of a linkset its signalling link code, and checks that they can work together.
 pub(super) fn join(
     table: &Table<'_>,
     new: &Linkset,

@@ -24,7 +24,8 @@ const MOST_LINKS: usize = 16_384;
 pub(crate) struct Directory {
     networks: Names,
     pub(crate) linksets: Names,
-    /// For each linkset. They are no part of the topology, since a reload may change them.
+    /// Each linkset's screening settings. They are not part of the topology, since a reload may
+    /// change them.
     pub(crate) gates: Vec<Gate>,
     pub(crate) profiles: Profiles,
 }
@@ -44,7 +45,7 @@ impl Directory {
     }
 }
 
-/// A network that is at fault is taken to be like the first.
+/// The variant of a network. If the network's name is invalid, the first network's variant is used.
 pub(crate) fn variant_of(network: Option<NetworkId>, topology: &Topology) -> Variant {
     let first = topology.networks.first().map(|network| network.variant);
     network.map(|network| topology[network].variant).or(first).unwrap_or_default()
@@ -211,7 +212,8 @@ fn renumber(
     (*topology, directory.gates, directory.profiles.of_linksets) = (next, gates, profiles);
 }
 
-/// Aims a TCP link's association at the bridge, with addresses that no interface can have.
+/// Points a TCP link's internal association at the bridge, using addresses that no interface can
+/// have.
 fn turn_inwards(link: &mut Link, port: u16) {
     let sctp = &mut link.sctp;
     let [worker, bridge] = [1, 2].map(|end| vec![[0, 0, end, link.worker as u8].into()]);

@@ -77,7 +77,7 @@ fn subsystem(table: &Table<'_>, topology: &Topology, directory: &Directory) -> O
     Some(Subsystem { network: network?, ssn: ssn?, host, concerned, backup })
 }
 
-/// `linksets` are the tables of the topology's.
+/// `linksets` has the TOML table of each linkset in the topology.
 pub(super) fn read(
     root: &Table<'_>,
     linksets: &[Table<'_>],

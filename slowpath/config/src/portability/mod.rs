@@ -1,4 +1,4 @@
-//! `[portability]`.
+//! `[portability]`: mobile number portability (MNP).
 
 mod rows;
 
@@ -28,12 +28,12 @@ const FORMATS: [(&str, Format); 4] = [
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NumberStore {
     pub file: PathBuf,
-    /// How many changes may wait to be folded into the file.
+    /// How many changes the journal may hold before they are compacted into the table's file.
     pub fold_after: u64,
     pub reader: NumberReader,
 }
 
-/// `unknown` is the code of a nature of address that says nothing.
+/// `unknown` is the code that means "unknown" as a nature of address.
 fn shape(
     table: Option<&Table<'_>>,
     formats: &[(&'static str, Format)],
@@ -131,7 +131,7 @@ fn iam(table: Table<'_>, directory: &Directory) -> Iam {
     }
 }
 
-/// `usual` is the firewall's numbering.
+/// `usual` is the numbering of `[firewall]`, which supplies the defaults.
 pub(crate) fn read(
     root: &Table<'_>,
     directory: &Directory,

@@ -1,4 +1,4 @@
-//! Ported numbers as people write them: in a CSV file, or in an order.
+//! Ported numbers as people write them: in a CSV file, or in a command.
 
 use std::fs::File;
 use std::io::Read;
@@ -40,7 +40,7 @@ pub struct NumberReader {
 }
 
 impl NumberReader {
-    /// In international form. The error is a problem and its mend.
+    /// Reads a number, and returns it in international form. The error is a problem and its fix.
     pub fn number(&self, text: &str) -> Result<u64, Flaw> {
         let Numbering { country_code: code, national_prefix, international_prefix } =
             self.numbering;

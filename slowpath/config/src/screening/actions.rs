@@ -12,7 +12,7 @@ use crate::document::{Field, Table};
 
 const MOST: u32 = 1_000_000_000;
 
-/// Another node, in the network of the linkset that a message comes on.
+/// Reads the point code of another node, in the network of the linkset that a message arrives on.
 pub(super) fn destination(
     field: Field<'_>,
     scope: Scope<'_>,
@@ -43,7 +43,7 @@ fn limit(table: Table<'_>) -> Option<Action> {
         .map(|rate| Action::Limit(per, rate))
 }
 
-/// `discarded` is what goes with any rule that withholds a message, unless the rule says otherwise.
+/// `discarded` has the default `copy_to` and `capture` of any rule that stops a message.
 pub(super) fn read(
     table: &Table<'_>,
     scope: Scope<'_>,

@@ -7,7 +7,7 @@ use super::values::{Lists, Scope};
 use crate::document::{Field, Table};
 use crate::sheet;
 
-/// As many as clause 3.13.2 of TEC 58121 asks for, sixteen times over.
+/// Sixteen times the size that clause 3.13.2 of TEC 58121 asks for.
 const MOST_CELLS: usize = 16 * 512 * 512;
 
 /// `{ file = "…", of = ["from", "dpc"] }`: the pairs in two columns of a CSV file.

@@ -22,7 +22,7 @@ const IMSIS: usize = 1;
 struct Register {
     operators: Vec<Operator>,
     places: HashMap<String, u32>,
-    /// Of numbers, and of IMSIs.
+    /// The prefixes of numbers, and those of IMSIs.
     prefixes: [HashMap<Digits, u32>; 2],
 }
 
@@ -133,7 +133,8 @@ pub(super) fn read(table: &Table<'_>, linksets: &Names, gates: &mut [Gate]) -> O
     )
 }
 
-/// `mode` is for each rule that the policy has on; `on`, `off` and `test` name exceptions.
+/// Sets the modes of the policy's rules. `mode` applies to each rule that the policy enables, and
+/// `on`, `off` and `test` list exceptions.
 pub(super) fn set_modes(table: &Table<'_>, rules: &mut [Rule]) {
     let general = table.choice("mode", &MODES).unwrap_or_default();
     rules

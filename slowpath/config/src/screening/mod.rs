@@ -1,4 +1,4 @@
-//! The firewall: `[[screen]]`, and the rules of the interconnect's policy after them.
+//! Gateway screening: `[[screen]]`, followed by the rules of the interconnect's policy.
 
 mod actions;
 mod conditions;
@@ -23,7 +23,7 @@ use crate::text;
 /// The ready interconnect policy.
 pub const POLICY: &str = include_str!("../../../../policy/interconnect.toml");
 
-/// The variant of these linksets, if they have one.
+/// The variant that all these linksets share, if they do.
 fn common<'t>(linksets: impl Iterator<Item = &'t Linkset>, topology: &Topology) -> Option<Variant> {
     let mut all = linksets
         .filter_map(|linkset| Some(topology.networks.get(linkset.network.index())?.variant));
@@ -90,7 +90,7 @@ impl Reader<'_> {
         root.tables("screen").map(|table| self.rule(&table)).collect()
     }
 
-    /// Its rules are for the interconnect's linksets alone.
+    /// Reads the policy, whose rules apply only to the interconnect's linksets.
     fn policy(&mut self, table: &Table<'_>) -> Option<Vec<Rule>> {
         let field = table.get("policy");
         let read = match field.map(|field| field.input().zip(field.path())) {

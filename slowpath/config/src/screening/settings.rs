@@ -35,10 +35,10 @@ pub struct SubscriberStore {
     pub redis: Option<(String, String)>,
 }
 
-/// What the firewall keeps outside the workers. It is fixed while the node runs.
+/// The firewall's files and table sizes. They are fixed while the node runs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Keeping {
-    /// How many rate limits can be in debt at once.
+    /// How many rate limits can be in use at once.
     pub limit_keys: usize,
     pub reports: Option<Rotation>,
     pub capture: Option<Rotation>,
@@ -99,7 +99,7 @@ fn limit_reports(table: &Table<'_>, scope: Scope<'_>, settings: &mut Settings) {
     }
 }
 
-/// What the table does not give is taken from `usual`, if that has a country code.
+/// Settings that the table lacks are taken from `usual`, if that has a country code.
 pub(crate) fn numbering(table: &Table<'_>, usual: Numbering) -> Numbering {
     let digits = |key, most: usize| {
         let field = table.get(key)?;
@@ -136,7 +136,7 @@ fn redis(table: &Table<'_>) -> Option<(String, String)> {
     )
 }
 
-/// `path` is the configuration's own.
+/// `path` is the path of the configuration file.
 fn store(table: Option<&Table<'_>>, path: &Path) -> SubscriberStore {
     SubscriberStore {
         capacity: table

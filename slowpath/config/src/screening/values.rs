@@ -23,7 +23,7 @@ enum Value {
     Prefix(Digits),
 }
 
-/// What the text of a value is read by.
+/// The context that is needed to parse a value.
 #[derive(Clone, Copy)]
 pub(super) struct Scope<'s> {
     pub(super) linksets: &'s Names,
@@ -42,7 +42,7 @@ fn unknown(fact: Fact, text: &str, names: Vocabulary) -> Flaw {
 impl Scope<'_> {
     /// The first and the last of the numbers that the text stands for.
     pub(super) fn numbers(&self, fact: Fact, text: &str) -> Result<[u32; 2], Flaw> {
-        // A column with empty cells comes out of some tools as decimals.
+        // Some tools write whole numbers as decimals if their column has empty cells.
         let whole =
             text.strip_suffix(".0").filter(|whole| whole.parse::<u32>().is_ok()).unwrap_or(text);
         let one = match fact.kind() {

@@ -122,7 +122,8 @@ impl Entry<'_> {
     }
 }
 
-/// A row that `shares` may join those of the same prefix.
+/// If `shares` is set, the row may add its destination to those of earlier rows with the same
+/// prefix.
 fn add(
     builder: &mut TranslationsBuilder,
     table: TableId,

@@ -1,4 +1,5 @@
-//! `[[translation]]`, with its prefixes and ranges in the file or in a CSV file.
+//! `[[translation]]`: global title translation (GTT), with its prefixes and ranges inline or in a
+//! CSV file.
 
 mod file;
 pub(crate) mod title;
@@ -55,11 +56,11 @@ struct Entry<'t> {
     routes: &'t Routes,
     table: TableId,
     fields: title::Fields,
-    /// Where its targets are, unless they say otherwise.
+    /// The network of its targets, unless a target names another.
     onward: NetworkId,
     route_on: RouteOn,
     changes: Changes,
-    /// With no targets.
+    /// The translation's result, with the targets still to be added.
     result: Translation,
 }
 

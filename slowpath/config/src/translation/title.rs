@@ -1,4 +1,4 @@
-//! The nature of a global title, and the changes that a translation makes to one.
+//! The nature of a global title, and the changes that a translation makes to a global title.
 
 use sigrelay_tables::Rewrite;
 use sigrelay_wire::Digits;
@@ -48,7 +48,7 @@ pub(crate) fn nature(
 pub(super) struct Changes {
     pub(super) gti: Option<u8>,
     pub(super) fields: Fields,
-    /// With no nature.
+    /// The changes to the digits. Its nature is not set.
     pub(super) digits: Rewrite,
 }
 
@@ -73,7 +73,7 @@ impl Changes {
         Self { gti: table.number("gti", 1..=4), fields: fields(&table), digits }
     }
 
-    /// For titles that come with the nature `old`.
+    /// The rewrite for global titles that arrive with the nature `old`.
     pub(super) fn rewrite(
         &self,
         variant: Variant,

@@ -1,7 +1,8 @@
 //! The counts of wrong passwords and of forbidden commands.
 //!
-//! They are kept apart. Anyone can give wrong passwords for a user, so those stop only its logins; and
-//! what its sessions do meanwhile says nothing of who is guessing, so only the right password ends the count.
+//! The two are counted separately. Anyone can send wrong passwords for a user, so those block only
+//! the user's logins. Activity in the user's sessions says nothing about who is guessing, so only
+//! the right password resets that count.
 
 use std::sync::Mutex;
 use std::time::Instant;
@@ -13,7 +14,7 @@ use sigrelay_config::Guard;
 use super::roster::Roster;
 use crate::{Site, lock};
 
-/// How many names that are no user's have their failures counted.
+/// The most unknown user names whose failures are counted.
 const MOST_STRANGERS: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -27,7 +28,7 @@ struct Failures {
     last: Instant,
 }
 
-/// By a user's name, or by `user/token`.
+/// The counts, by a user's name or by `user/token`.
 #[derive(Default)]
 pub(crate) struct Lockouts(Mutex<HashMap<(Offence, String), Failures>>);
 
@@ -80,7 +81,7 @@ impl Site {
         }
     }
 
-    /// Clears the alarms of those that have ended.
+    /// Clears the alarms of lockouts that have ended.
     pub(crate) fn review_lockouts(&self) {
         let (alarms, guard) = (&self.operator.alarms, self.guard());
         alarms

@@ -12,11 +12,12 @@ use super::Caller;
 use crate::commands::Command;
 use crate::{Failure, Site, lock};
 
-/// Within this time a session's question is logged once, whatever its arguments, and so are its first few
-/// refusals of each command. One more entry then tells of the other refusals.
+/// Within this time, each read-only command of a session is logged once, whatever its arguments,
+/// and only the first few refusals of each command are logged. One more entry then counts the other
+/// refusals.
 const REPEAT: Duration = Duration::from_secs(600);
 const MOST_REFUSALS: u64 = 10;
-/// Of repeats remembered, and of entries that wait for a full disk.
+/// The most repeats that are remembered, and the most entries that wait for a full disk.
 const MOST: usize = 10_000;
 const LONGEST: usize = 1000;
 
@@ -29,7 +30,7 @@ type Kind = (String, String, &'static str, bool);
 struct Repeats {
     since: Instant,
     count: u64,
-    /// The last one that has been left out.
+    /// The last refusal that was not logged.
     refusal: Option<Entry>,
 }
 
@@ -43,7 +44,7 @@ pub(crate) fn is_secret(key: &str) -> bool {
     key.contains("password") || key == "code"
 }
 
-/// Without what stands before the host of a URL, or after its path.
+/// Hides the user information in a URL, or everything after the scheme if it has a query.
 fn without_credentials(text: &str) -> String {
     let text = text.split_once("://").map_or(text.into(), |(scheme, rest)| {
         let rest = rest.rfind('@').map_or(rest.into(), |host| format!("...{}", &rest[host..]));
@@ -62,7 +63,7 @@ fn may_hold_secret(arguments: &Value) -> bool {
     ["redis", "://", "pass="].iter().any(|sign| setting.contains(sign))
 }
 
-/// The arguments as the log may have them.
+/// The arguments as they may be logged, with no secrets.
 pub(crate) fn shown(command: &Command, arguments: &Value) -> String {
     let known = arguments
         .as_object()
@@ -100,7 +101,7 @@ impl Site {
             arguments,
             result,
         ];
-        // Who has looked at a subscriber or taken a file away is always worth knowing.
+        // Commands that show a subscriber or download a file are logged every time.
         let discloses =
             ["subscriber", "numbers show", "trace", "export", "backup fetch", "config export"];
         if failure.is_some() || command.only_asks() && !discloses.contains(&command.name) {
@@ -143,7 +144,7 @@ impl Site {
         }
     }
 
-    /// Forgets the repeats of some ages, with an entry for the refusals that each has left out.
+    /// Forgets the repeats whose age is due, and logs how many refusals of each were left out.
     pub(crate) fn sum_up_refusals(&self, is_due: impl Fn(Duration) -> bool) {
         let mut repeats = lock(&self.access.log.repeats);
         for (_, own) in repeats.extract_if(|_, own| is_due(own.since.elapsed())) {
@@ -155,7 +156,7 @@ impl Site {
         }
     }
 
-    /// What cannot be written waits, and an alarm stands.
+    /// Entries that cannot be written wait in memory, and an alarm is raised.
     pub(crate) fn store_log(&self) {
         self.sum_up_refusals(|age| age >= REPEAT);
         let mut waiting = lock(&self.access.log.waiting);

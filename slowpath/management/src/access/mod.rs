@@ -18,14 +18,14 @@ use crate::{Failure, Site, lock};
 use lockout::{Lockouts, Offence};
 use roster::{Roster, random};
 
-/// Of one user. A further login ends the oldest.
+/// The most sessions of one user. A further login ends the oldest.
 const MOST_SESSIONS: usize = 32;
 const INVITATION: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Credential {
     None,
-    /// The gateway's own user on the host, or one whom it has invited. It has every right.
+    /// The gateway's own user on the host, or the holder of a one-time link. Has every right.
     Host,
     Session,
     Token,
@@ -55,7 +55,8 @@ impl Caller {
         Self { user: String::new(), credential: Credential::None, session: String::new(), address }
     }
 
-    /// What its forbidden commands are counted under. Those of a token stop only that token.
+    /// The name that this caller's forbidden commands are counted under. Those given with a token
+    /// lock out only that token.
     fn culprit(&self) -> String {
         if self.credential == Credential::Token {
             format!("{}/{}", self.user, self.session)
@@ -72,11 +73,12 @@ struct Session {
 
 #[derive(Default)]
 pub(crate) struct Access {
-    /// `None` until it has been read.
+    /// `None` until the roster has been read.
     roster: Mutex<Option<Arc<Roster>>>,
-    /// Changes to it take turns.
+    /// Serializes changes to the roster.
     changing: Mutex<()>,
-    /// So do passwords, which take much memory, and whose failures must be counted before the next.
+    /// Serializes password checks, since each takes much memory, and a failure must be counted
+    /// before the next attempt.
     hashing: Mutex<()>,
     /// By the digest of their secret.
     sessions: Mutex<HashMap<String, Session>>,
@@ -94,7 +96,7 @@ impl Access {
         secret().inspect(|code| *lock(&self.invitation) = Some((digest(code), Instant::now())))
     }
 
-    /// Ends a user's sessions, but for the one that is named.
+    /// Ends all of a user's sessions except `but`.
     pub(crate) fn log_out(&self, user: &str, but: &str) {
         lock(&self.sessions).retain(|_, own| own.caller.user != user || own.caller.session == but);
     }
@@ -103,14 +105,14 @@ impl Access {
         lock(&self.sessions).retain(|_, own| own.caller.session != session);
     }
 
-    /// Each with how long it has been idle.
+    /// Every session, with how long it has been idle.
     pub(crate) fn sessions(&self, guard: &Guard) -> Vec<(Caller, Duration)> {
         let sessions = lock(&self.sessions);
         let all = sessions.values().map(|own| (own.caller.clone(), own.used.elapsed()));
         all.filter(|(_, idle)| *idle < guard.idle_logout).collect()
     }
 
-    /// Returns its secret, and who has it.
+    /// Returns the new session's secret, and its caller.
     fn open_session(&self, caller: Caller) -> Result<(String, Caller), Failure> {
         let (secret, caller) = (secret()?, Caller { session: hex(&random::<6>()?), ..caller });
         let mut sessions = lock(&self.sessions);
@@ -145,7 +147,7 @@ impl Site {
         if let Some(roster) = &*known {
             return Ok(roster.clone());
         }
-        // The writer makes the file, if a full disk has kept it from that.
+        // A write creates the file, if a full disk has prevented that so far.
         self.state.write(|_| Ok(()))?;
         let stored =
             self.state.rows("SELECT document FROM roster", [], |row| row.get::<_, String>(0))?;
@@ -171,7 +173,8 @@ impl Site {
         Ok(result)
     }
 
-    /// A wrong one counts towards a lockout, unless it comes from where the user may not be.
+    /// A wrong password counts towards a lockout, unless it comes from an address that the user may
+    /// not log in from.
     pub(crate) fn check_password(
         &self,
         name: &str,
@@ -219,7 +222,8 @@ impl Site {
         self.access.open_session(Caller { address, ..Caller::host("guest") })
     }
 
-    /// Who has this secret, or has none. A request that no person has made does not keep a session alive.
+    /// Identifies the caller by this secret, or by the lack of one. An automatic request, such as
+    /// the console's polling, does not keep a session alive.
     pub(crate) fn identify(
         &self,
         secret: Option<&str>,
@@ -280,7 +284,7 @@ impl Site {
         })
     }
 
-    /// For a command that, as it is given, also takes the right to another.
+    /// Checks the right to a second command, which some commands need for certain arguments.
     pub(crate) fn require(
         &self,
         caller: &Caller,
@@ -291,7 +295,7 @@ impl Site {
         is_permitted.then_some(()).ok_or_else(|| Failure::forbidden(refusal))
     }
 
-    /// A forbidden command counts towards a lockout, and one that is permitted ends the count of those.
+    /// A forbidden command counts towards a lockout, and a permitted one resets that count.
     pub(crate) fn authorize(&self, caller: &Caller, command: &Command) -> Result<(), Failure> {
         match (self.permits(caller, command)?, caller.credential) {
             (false, Credential::None) => {

@@ -11,15 +11,15 @@ use serde::{Deserialize, Serialize};
 use crate::Failure;
 use crate::commands::{Command, class};
 
-/// Of users, of groups, and of tokens.
+/// The most users, the most groups, and the most tokens.
 const MOST: usize = 1000;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct User {
-    /// Argon2id's, in the PHC string format.
+    /// The password's Argon2id hash, in the PHC string format.
     pub(crate) hash: String,
     pub(crate) groups: BTreeSet<String>,
-    /// The networks that it may come from; any, if there is none.
+    /// The networks that the user may connect from. An empty list allows any.
     pub(crate) from: Vec<String>,
 }
 
@@ -42,11 +42,11 @@ pub(crate) struct Token {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Roster {
     pub(crate) users: BTreeMap<String, User>,
-    /// Each with its command classes.
+    /// The command classes of each group.
     pub(crate) groups: BTreeMap<String, BTreeSet<String>>,
     /// The commands that are in another class than their usual one.
     pub(crate) moved: BTreeMap<String, String>,
-    /// By the SHA-256 of each.
+    /// The tokens, by their SHA-256.
     pub(crate) tokens: BTreeMap<String, Token>,
 }
 
@@ -110,7 +110,7 @@ impl Roster {
     }
 }
 
-/// That of a user, a group, a class or a token.
+/// Checks the name of a user, a group, a class or a token.
 pub(crate) fn name(text: &str) -> Result<String, Failure> {
     let is_plain = |symbol: char| symbol.is_ascii_alphanumeric() || "._@-".contains(symbol);
     (text.len() <= 64
@@ -141,7 +141,7 @@ pub(crate) fn hash(password: &str) -> Result<String, Failure> {
         .to_string())
 }
 
-/// It takes as long for a user who does not exist.
+/// Checks a password. It takes just as long if the user does not exist.
 pub(crate) fn verify(user: Option<&User>, password: &str) -> bool {
     match user.and_then(|user| PasswordHash::new(&user.hash).ok()) {
         Some(hash) => Argon2::default().verify_password(password.as_bytes(), &hash).is_ok(),

@@ -1,7 +1,7 @@
 //! Accounts on disk, and their files.
 //!
-//! A period's files are written under other names, then marked in the database, and then renamed. So
-//! whenever the node stops, each appears once.
+//! A period's files are written under temporary names, then marked in the database, and then
+//! renamed. Each file therefore appears exactly once, whenever the node stops.
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
@@ -22,7 +22,7 @@ use crate::{Failure, Site};
 pub(crate) const FILES: (&str, &[&str]) = ("accounting-", &[".csv", ".sdr"]);
 const COLUMNS: &str =
     "account, layer, direction, link, opc, dpc, si, class, rule, msus, octets, operations";
-/// Of the CSV files.
+/// The format version of the CSV files.
 const VERSION: u8 = 1;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -163,7 +163,7 @@ fn export(
             history.execute("UPDATE periods SET is_written = 1 WHERE period = ?", [period])
         })?;
     }
-    // The CSV file comes last, so that one who waits for it finds both.
+    // The CSV file is renamed last, so that a program that waits for it finds both files.
     for [draft, file] in names.iter().rev().filter(|[draft, _]| draft.exists()) {
         fs::rename(draft, file).map_err(cannot_write(file))?;
     }
@@ -182,7 +182,7 @@ impl Exports {
         self.0 != Some(time / interval.as_secs() as i64)
     }
 
-    /// Closes the open period if its time is over. Returns whether the disk has taken that.
+    /// Closes the open period if its time is over. Returns whether that was stored.
     pub(super) fn close_period(
         &mut self,
         site: &Site,

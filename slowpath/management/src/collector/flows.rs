@@ -1,4 +1,5 @@
-//! Reads a worker's sheet into the figures of links, of traffic, of SCCP and of accounts.
+//! Adds a worker's flow counters to the measurements of links, traffic and SCCP, and to the
+//! accounts.
 
 use std::time::Duration;
 
@@ -19,18 +20,19 @@ const MOST_PAIRS: usize = 20_000;
 pub(super) const OTHER: &str = "other";
 const SIDES: [&str; 2] = ["received", "sent"];
 
-/// A link, since it was made. Each pair is what it has received, and sent.
+/// A link's totals since it was created. Each pair is what it has received, and what it has sent.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
     pub(super) msus: [i64; 2],
     octets: [i64; 2],
-    /// The most that those two have been, since what is retrieved is taken back and a counter must not fall.
+    /// The highest values that the MSUs and the octets have had. Retrieved MSUs are subtracted
+    /// again, and an exported counter must never fall.
     pub(crate) highest: [[i64; 2]; 2],
     pub(crate) retransmissions: u64,
     pub(crate) round_trip: Option<Duration>,
-    /// MSUs a second, lately.
+    /// Recent MSUs a second.
     pub(crate) rates: [f64; 2],
-    /// The MSUs when those were last worked out.
+    /// The counts of MSUs when the rates were last computed.
     pub(super) rated: [i64; 2],
 }
 
@@ -47,11 +49,13 @@ pub(super) struct Flows {
     pub(super) links: Vec<Tally>,
     /// The names of the rules that count, or have counted.
     rules: HashMap<u32, String>,
-    /// Each linkset's account, which outlasts it: its last traffic is read after it has gone.
+    /// Each linkset's account. It is kept after the linkset is removed, since its last traffic is
+    /// read later.
     accounts: Vec<Option<String>>,
-    /// The five minutes in hand.
+    /// The current five-minute period.
     slot: i64,
-    /// Their pairs: of all traffic, and of what is accounted, which the rest must not crowd out.
+    /// The pairs of point codes seen in this period: for all traffic, and separately for accounted
+    /// traffic, which the rest must not crowd out.
     pairs: [HashSet<[PointCode; 2]>; 2],
 }
 
@@ -73,7 +77,7 @@ fn named(names: Names, code: u8) -> &'static str {
     names.iter().find(|&&(own, _)| own == code).map_or(OTHER, |&(_, name)| name)
 }
 
-/// Its link's figures, and SCCP's.
+/// Adds a flow to the measurements of its link and of SCCP.
 fn measure(
     network: &Network,
     [link, linkset]: [&str; 2],

@@ -9,7 +9,7 @@ use super::Pending;
 use crate::files::show_time;
 
 const DAY: i64 = 86_400;
-/// Each with its longest length.
+/// Each span, with the length of its longest period.
 pub(crate) const SPANS: [(&str, i64); 6] = [
     ("5m", 300),
     ("15m", 900),
@@ -60,7 +60,8 @@ pub(super) fn write_figures(
     Ok(())
 }
 
-/// Those that stood when the node last stopped are closed by its first write.
+/// Stores changes to alarms. The first write also closes the alarms that were active when the node
+/// last stopped.
 pub(super) fn write_alarms(
     history: &Transaction<'_>,
     turns: &[Turn],
@@ -75,7 +76,7 @@ pub(super) fn write_alarms(
     let mut open =
         history.prepare_cached("INSERT INTO alarms VALUES (NULL, ?, ?, ?, ?, NULL, ?)")?;
     for Turn { at, alarm, is_cleared } in turns {
-        // One that changes its severity goes on in a row of its own.
+        // An alarm whose severity changes continues in a new row.
         let raised = if close.execute((timestamp(*at), &alarm.name, &alarm.subject))? > 0 {
             &timestamp(*at)
         } else {

@@ -168,7 +168,7 @@ impl Live {
     }
 }
 
-/// The links and the linksets as they are now, with no question to the slow path.
+/// The present state of the links and linksets, found without asking the slow path.
 pub(crate) struct Picture {
     pub(crate) links: Vec<(LinkId, &'static str, Tally)>,
     pub(crate) linksets: Vec<(LinksetId, &'static str)>,
@@ -230,7 +230,7 @@ struct LinksetView {
 
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Overview {
-    /// That of the configuration's file.
+    /// The name of the configuration's file.
     name: String,
     version: u32,
     uptime_seconds: u64,

@@ -1,7 +1,9 @@
-//! From the workers' sheets and the slow path's changes to rates, alarms, history and accounts.
+//! Turns the workers' flow counters and the slow path's state changes into rates, alarms, history
+//! and accounts.
 //!
-//! One thread measures, each second, and adds to what is [pending](Pending). Another stores that, so
-//! that a slow or full disk holds up no alarm. A third writes the accounts' files and prunes.
+//! One thread measures each second, and adds to what is [pending](Pending). Another stores that, so
+//! that a slow or full disk delays no alarm. A third writes the accounts' files and prunes old
+//! data.
 
 pub(crate) mod accounting;
 mod flows;
@@ -31,14 +33,14 @@ use pending::{MOST_TURNS, Pending};
 
 /// What a crash can lose of accounting, if the disk takes under a second to commit.
 const ACCOUNTS_STORED: Duration = Duration::from_secs(5);
-/// How long a worker has to hand its sheet over.
+/// How long a worker has to hand over its flow counters.
 const HANDOVER: Duration = Duration::from_millis(200);
 /// Below this many free octets, the disk is about to be full.
 const RESERVE: u64 = 64 << 20;
 
-/// What the measuring thread keeps. Any other may take a turn at it.
+/// The state of the measuring thread. Other threads may lock it to measure too.
 struct Meter {
-    /// For each worker, unless that has both of its sheets.
+    /// An empty set of flow counters for each worker, unless the worker holds both of its sets.
     spare: Vec<Option<Box<Sheet>>>,
     changes: crossbeam_channel::Receiver<Change>,
     states: states::States,
@@ -68,7 +70,7 @@ pub(crate) struct Collector {
     /// Whether a period has been closed since the files were last written.
     has_closed: AtomicBool,
     pruned_at: Mutex<Option<Instant>>,
-    /// For SNMP.
+    /// Changes to alarms that wait to be sent as SNMP traps.
     pub(crate) traps: Mutex<VecDeque<Turn>>,
 }
 
@@ -203,7 +205,7 @@ impl Collector {
 impl Site {
     fn count_unrecorded(&self, messages: usize) {
         let shared = &self.operator.shared;
-        // Two threads come here, and a counter has one writer.
+        // Two threads run this, and a counter may have only one writer at a time.
         let _turn = self.collector.as_ref().map(|collector| lock(&collector.pending));
         let counters = shared.counters(shared.topology.workers + 3);
         counters.add(Counter::Fault(Fault::UnrecordedMessage), messages as u64);
@@ -268,7 +270,7 @@ pub(crate) fn store(site: &Site) -> bool {
     let ends_period = storing.exports.is_due(time, management.accounting[0]);
     let ends_minute = time / 60 != storing.figures_since / 60;
     let has_many_records = lock(&collector.pending).records.len() > records::MOST / 4;
-    // A second's sheets, and a turn of this thread, may be on their way.
+    // Allow for up to a second of flow counters not yet collected, and for one turn of this thread.
     if storing.accounts_at.elapsed() < ACCOUNTS_STORED - Duration::from_secs(1)
         && !(may_hurry && (ends_period || ends_minute || has_many_records))
     {
@@ -298,7 +300,7 @@ pub(crate) fn export(site: &Site) -> bool {
     if pruned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(600)) {
         *pruned_at = Some(Instant::now());
         let management = site.editor.management();
-        // Its failure raises an alarm.
+        // A failure raises an alarm, so the result is not needed.
         let _ = collector
             .history
             .write(|history| history::prune(history, today(), management.retention));

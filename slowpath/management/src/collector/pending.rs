@@ -6,7 +6,7 @@ use sigrelay_alarms::Turn;
 use super::flows::OTHER;
 use super::{accounting, history, records};
 
-/// Of alarms' turns that wait for the disk, and for SNMP.
+/// The most changes to alarms that wait for the disk, and the most that wait for SNMP.
 pub(super) const MOST_TURNS: usize = 100_000;
 /// Beyond this many rows of traffic or of accounts, new ones lose their point codes.
 const MOST_ROWS: usize = 500_000;

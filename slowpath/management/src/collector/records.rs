@@ -1,4 +1,4 @@
-//! Signalling data records, as `docs/sdr.asn` has them.
+//! Signalling data records (CDRs), as `docs/sdr.asn` defines them.
 
 use std::time::SystemTime;
 
@@ -11,11 +11,11 @@ use yasna::Tag;
 use super::flows::class_name;
 use crate::{Site, lock};
 
-/// The most that wait for the disk.
+/// The most records that wait for the disk.
 pub(super) const MOST: usize = 400_000;
 const VERSION: u8 = 1;
 
-/// All that follows its number, in DER.
+/// A record in DER, without its sequence number.
 pub(super) struct Record(Vec<u8>);
 
 fn integer(tag: u64, value: i64) -> Vec<u8> {

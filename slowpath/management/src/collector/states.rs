@@ -10,9 +10,10 @@ use sigrelay_time::Time;
 use super::Pending;
 use crate::Site;
 
-/// A fault raises its alarm once it has lasted this long; or that long, in what is new and has never worked.
+/// How long a fault must last to raise its alarm: normally, and for something new that has never
+/// worked.
 const HOLD: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
-/// How long a linkset's congestion alarm stands after its congestion.
+/// How long a linkset's congestion alarm stays active after the congestion ends.
 const ABATING: Duration = Duration::from_secs(5);
 
 type Subject = (&'static str, String);
@@ -28,9 +29,9 @@ struct State {
 #[derive(Default)]
 pub(super) struct States {
     all: BTreeMap<Subject, State>,
-    /// Those whose alarm does not yet say what their state is.
+    /// The subjects whose alarm does not yet reflect their state.
     unraised: BTreeSet<Subject>,
-    /// When each congested linkset last was so, and when they were last looked at.
+    /// When each congested linkset was last seen congested.
     congested: BTreeMap<String, Time>,
     sampled: Time,
 }
@@ -41,7 +42,7 @@ fn carries(state: &str) -> bool {
 
 fn severity(object: &str, state: &str) -> Option<Severity> {
     match (object, state) {
-        // An ASP may stand by.
+        // An inactive ASP may be a standby, which is no fault.
         (_, "active" | "available" | "up" | "accessible" | "inactive") => None,
         (_, "deactivated" | "inhibited" | "restricted") => Some(Severity::Warning),
         ("link" | "subsystem", _) => Some(Severity::Minor),

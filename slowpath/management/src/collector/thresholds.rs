@@ -10,7 +10,8 @@ use super::flows::{Flows, Tally};
 use super::live::Live;
 use crate::Site;
 
-/// For each alarm's subject whose value is high: since when, and whether the alarm stands.
+/// For each subject whose value is above its threshold: since when, and whether the alarm is
+/// active.
 #[derive(Default)]
 pub(super) struct Watch(BTreeMap<String, (Instant, bool)>);
 

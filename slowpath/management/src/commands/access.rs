@@ -18,7 +18,7 @@ use crate::files::{show_time, today};
 struct Login {
     user: Option<String>,
     password: Option<String>,
-    /// In their place, the code of a one-time link
+    /// The code of a one-time link, instead of a user and a password
     code: Option<String>,
 }
 
@@ -32,7 +32,7 @@ struct Secret {
 struct Identity {
     user: String,
     session: String,
-    /// Those that it may give.
+    /// The commands that the caller may give.
     commands: Vec<&'static str>,
 }
 
@@ -288,7 +288,7 @@ fn set_class(call: &Call<'_>, Placement { command, class }: Placement) -> Result
     })
 }
 
-/// Another user's tokens are for one who may change users.
+/// Only a caller who may change users can manage another user's tokens.
 fn owner(Call { site, caller, .. }: &Call<'_>, given: Option<String>) -> Result<String, Failure> {
     match given.filter(|owner| *owner != caller.user) {
         Some(other) => site.authorize(caller, named("user set")?).map(|()| other),

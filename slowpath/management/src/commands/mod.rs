@@ -19,7 +19,7 @@ use serde_json::{Map, Value, json};
 use crate::access::{Caller, Credential, log};
 use crate::{Failure, Site};
 
-/// The classes that commands are in at first.
+/// The default class of each command.
 pub(crate) mod class {
     pub(crate) const STATE: &str = "state";
     pub(crate) const CONTROL: &str = "control";
@@ -28,7 +28,8 @@ pub(crate) mod class {
     pub(crate) const ACCOUNTING: &str = "accounting";
     pub(crate) const BACKUP: &str = "backup";
     pub(crate) const SECURITY: &str = "security";
-    /// No command moves into these or out of them: for anyone, for any user, and for the local socket.
+    /// Fixed classes, which no command can enter or leave: for anyone, for any user, and for the
+    /// local socket.
     pub(crate) const OPEN: &str = "(open)";
     pub(crate) const OWN: &str = "(own)";
     pub(crate) const HOST: &str = "(host)";
@@ -83,7 +84,7 @@ type Run = dyn Fn(&Call<'_>, Value) -> Result<Answer, Failure> + Send + Sync;
 pub struct Command {
     /// One or two words.
     pub name: &'static str,
-    /// The arguments that `ctl` takes by their place.
+    /// The arguments that `ctl` takes by position.
     pub operands: Vec<&'static str>,
     pub method: &'static str,
     pub path: &'static str,
@@ -161,7 +162,7 @@ impl Command {
         Self { columns: columns.split(' ').map(column).collect(), ..self }
     }
 
-    /// With `/api/v1` before it, unless it stands outside that.
+    /// The path, with `/api/v1` before it unless the route lies outside the API.
     pub fn full_path(&self) -> String {
         if self.path.starts_with('/') { self.path.into() } else { format!("/api/v1/{}", self.path) }
     }
@@ -180,7 +181,7 @@ impl Command {
         given.as_str().or(given[0].as_str()).unwrap_or("string")
     }
 
-    /// An argument that has come as text, in a path, a query or a command line.
+    /// Parses an argument that came as text, in a path, a query or a command line.
     pub fn value_of(&self, key: &str, text: &str) -> Value {
         match self.type_of(key) {
             "array" => text.split(',').filter(|item| !item.is_empty()).collect(),
@@ -217,7 +218,7 @@ impl Command {
         Ok(())
     }
 
-    /// Refuses a caller who may not give it. That is logged.
+    /// Refuses a caller who may not give this command, and logs the refusal.
     pub(crate) fn admit(&self, site: &Site, caller: &Caller) -> Result<(), Failure> {
         site.authorize(caller, self).inspect_err(|failure| {
             if caller.credential != Credential::None {
@@ -234,7 +235,7 @@ impl Command {
         arguments: Value,
     ) -> Result<Answer, Failure> {
         let call = Call { site, caller, known_as: RefCell::default() };
-        // A user's name that is no user's may be a password in the wrong place.
+        // An unknown user name may be a password typed in the wrong field.
         let shown =
             if self.class == class::OPEN { String::new() } else { log::shown(self, &arguments) };
         let result = self.check(&arguments).and_then(|()| (self.run)(&call, arguments));

@@ -150,13 +150,14 @@ fn time(text: &str) -> Result<i64, Failure> {
 }
 
 impl Window {
-    /// With no start, it goes back this far.
+    /// With no `from`, the window starts `usual` seconds back.
     fn bounds(&self, usual: i64) -> Result<[i64; 2], Failure> {
         let to = self.to.as_deref().map_or(Ok(today() + 1), time)?;
         Ok([self.from.as_deref().map_or(Ok(to - usual), time)?, to])
     }
 
-    /// The span, and the starts of the first period that reaches into the window and of the first beyond it.
+    /// Returns the span, the start of the first period that overlaps the window, and the start of
+    /// the first period after it.
     fn periods(
         &self,
         span: Option<&str>,
@@ -189,7 +190,8 @@ fn whole<T>(rows: Vec<T>) -> Result<Vec<T>, Failure> {
     }
 }
 
-/// Each of `known` that is wanted, and NULL for each other. Only those words reach the query.
+/// The SQL columns: each of `known` that is wanted, and NULL for the others. No text from the
+/// caller reaches the query.
 fn told_apart(known: &[&str], wanted: &[String]) -> Result<String, Failure> {
     if wanted.iter().any(|word| !known.contains(&&**word)) {
         return Err(Failure::invalid(format!("`by` takes {}", known.join(", "))));
@@ -233,7 +235,7 @@ fn traffic(call: &Call<'_>, asked: Traffic) -> Result<Vec<TrafficRow>, Failure> 
     let ((span, from, to), all) =
         (asked.window.periods(asked.span.as_deref(), &SPANS, "15m")?, ["opc", "dpc", "si"]);
     let by = told_apart(&all, &asked.by.unwrap_or_else(|| all.map(Into::into).into()))?;
-    // Each as it is written in each network that can have it.
+    // Each point code, as it is written in each network where it is valid.
     let codes = |given: &[String]| {
         let written = |text: &String| {
             let networks = call.site.operator.shared.topology.networks.iter();
@@ -346,7 +348,7 @@ fn past_alarms(call: &Call<'_>, window: Window) -> Result<Vec<PastAlarm>, Failur
     })?)
 }
 
-/// The start of a kind of file's name, and its ends.
+/// The prefix of a kind of file's name, and its possible suffixes.
 type Kind = (&'static str, &'static [&'static str]);
 
 fn list(call: &Call<'_>, directory: &Path, (start, ends): Kind) -> Result<Vec<Stored>, Failure> {
@@ -357,7 +359,7 @@ fn list(call: &Call<'_>, directory: &Path, (start, ends): Kind) -> Result<Vec<St
         .collect())
 }
 
-/// Only a name that is listed leads to a file.
+/// Only a name from the directory's listing can be fetched.
 fn fetch(call: &Call<'_>, directory: &Path, kind: Kind, name: &str) -> Result<Download, Failure> {
     let file = list(call, directory, kind)?
         .iter()

@@ -84,7 +84,8 @@ struct Health {
     version: &'static str,
 }
 
-/// Asks for a list, with the slow path spending at most a tenth of its time on those.
+/// Asks the slow path for a list. Requests are paced, so that lists take at most a tenth of its
+/// time.
 fn list(call: &Call<'_>, order: Order) -> Result<Reply, Failure> {
     let mut next = lock(&call.site.next_listing);
     std::thread::sleep(next.saturating_duration_since(Instant::now()));
@@ -132,7 +133,8 @@ fn act(call: &Call<'_>, name: String, action: Action) -> Result<Nothing, Failure
     answer.map(|_| Nothing {}).map_err(if is_known { Failure::conflict } else { Failure::unknown })
 }
 
-/// With the node's tables and states, but none of its memory, which the message must not teach.
+/// Uses the node's tables and states, but not its subscribers or rate limits, which the message
+/// must not change.
 fn explain(call: &Call<'_>, question: Question) -> Result<Explanation, Failure> {
     let (operator, shared) = (&call.site.operator, &call.site.operator.shared);
     let memory = &Memory::new(1024, shared.memory.roaming.as_ref().map(|_| 1024), 0, 0);

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-/// Without what a terminal would act on, but for the ends of lines.
+/// Escapes the characters that a terminal would act on, except newlines and tabs.
 pub fn printable(text: &str) -> String {
     let acts = |symbol: char| {
         symbol.is_control() && !matches!(symbol, '\n' | '\t')

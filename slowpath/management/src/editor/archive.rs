@@ -20,7 +20,7 @@ const LONGEST_DIFFERENCE: usize = 1 << 20;
 /// The digest of each file, by its name. The configuration's own name is empty.
 pub(crate) type Files = BTreeMap<String, String>;
 
-/// Where the contents with some digest can be had, before they are in the archive.
+/// Where to find the contents with a given digest, before they are in the archive.
 pub(crate) enum Origin {
     Text(String),
     File(PathBuf),
@@ -58,7 +58,7 @@ pub(crate) fn versions(state: &Database) -> Result<Vec<Version>, Failure> {
     )
 }
 
-/// The newest, and how long it has to be confirmed in.
+/// The newest version, and the time allowed for confirming it.
 pub(crate) fn last(state: &Database) -> Result<Option<(u32, Option<Duration>)>, Failure> {
     state.write(|_| Ok(()))?;
     let query = "SELECT version, undo_after FROM versions ORDER BY 1 DESC LIMIT 1";
@@ -127,9 +127,9 @@ pub(crate) fn add(
     })
 }
 
-/// For one that has not come into force after all.
+/// Removes a version that was archived but could not be applied.
 pub(crate) fn withdraw(state: &Database, version: u32) {
-    // If this fails too, an alarm stands.
+    // If this fails too, an alarm is raised.
     let _ = state.write(|state| {
         ["versions", "files"].iter().try_for_each(|table| {
             state.execute(&format!("DELETE FROM {table} WHERE version = ?"), [version]).map(drop)
@@ -145,7 +145,7 @@ pub(crate) fn confirm(state: &Database, version: u32) -> Result<(), Failure> {
     })
 }
 
-/// In unified form.
+/// The difference between two versions, as a unified diff.
 pub(crate) fn difference(
     state: &Database,
     old: &Files,

@@ -11,7 +11,7 @@ pub(crate) enum Edit {
     Remove,
 }
 
-/// The place of the entry that has this name, or this number from 1.
+/// The index of the entry that has this name, or this number counted from 1.
 fn find(entries: &ArrayOfTables, key: &str) -> Result<usize, Failure> {
     let named =
         entries.iter().position(|entry| entry.get("name").and_then(Item::as_str) == Some(key));
@@ -38,7 +38,7 @@ fn value(text: &str) -> Item {
 impl Edit {
     fn on_entry(&self, entries: &mut ArrayOfTables, at: usize) -> Result<(), Failure> {
         let mut all = Vec::from_iter(entries.iter().cloned());
-        // It is written where its neighbour is.
+        // The new entry is placed beside its neighbour in the file.
         let placed = |text: &str, other: &Table| {
             entry(text).map(|mut new| {
                 new.set_position(other.position());

@@ -1,5 +1,5 @@
-//! The one way in which the configuration changes: it is checked whole, compared, archived, written to
-//! its file, and taken on; or nothing happens.
+//! Every change to the configuration goes through here. It is checked whole, compared, archived,
+//! written to its file, and applied; or nothing happens.
 
 pub(crate) mod archive;
 mod edit;
@@ -34,14 +34,14 @@ pub(crate) struct Terms {
 
 #[derive(Default, Serialize, JsonSchema)]
 pub(crate) struct Outcome {
-    /// The running one, afterwards. It is zero until the disk has room to archive it.
+    /// The version that runs afterwards. It is zero until the disk has room to archive it.
     version: u32,
     applied: bool,
-    /// In unified form.
+    /// A unified diff.
     difference: String,
     links_added: Vec<String>,
     links_removed: Vec<String>,
-    /// Those whose associations end, and begin again.
+    /// The links whose associations are ended and set up again.
     links_restarted: Vec<String>,
 }
 
@@ -54,7 +54,7 @@ pub(crate) struct Running {
     pub(crate) inputs: BTreeSet<PathBuf>,
     pub(crate) undo_at: Option<Instant>,
     management: Arc<Management>,
-    /// The author and the comment, unless the node has started with it.
+    /// The author and the comment. `None` for the configuration that the node started with.
     made_by: Option<(String, String)>,
 }
 
@@ -103,7 +103,8 @@ impl Running {
     }
 }
 
-/// What guards users, or decides when files are deleted, is for those who have a say over them.
+/// Changing the login settings, or when files are deleted, also needs the right to manage those
+/// users or files.
 fn check_rights(
     site: &Site,
     caller: &Caller,
@@ -170,7 +171,7 @@ impl Editor {
         lock(&self.spares).clear();
     }
 
-    /// Gives `look` the running configuration, while nothing changes it.
+    /// Calls `look` with the running configuration, and blocks changes meanwhile.
     pub(crate) fn holding<R>(&self, look: impl FnOnce(&Running) -> R) -> R {
         let _turn = lock(&self.turn);
         look(&self.running())
@@ -180,7 +181,7 @@ impl Editor {
         self.file.parent().unwrap_or("".as_ref())
     }
 
-    /// That of the file with this name in a version.
+    /// The path of the file that has this name in a version.
     pub(crate) fn path_of(&self, name: &str) -> PathBuf {
         if name.is_empty() { self.file.clone() } else { self.directory().join(name) }
     }
@@ -203,7 +204,8 @@ impl Editor {
         files.iter().map(|(name, digest)| (digest.clone(), origin(name))).collect()
     }
 
-    /// The files that are not on the host as they run, each with its digest there.
+    /// The files whose contents on the host differ from what is running, each with its digest on
+    /// the host.
     fn edited(&self, running: &Running) -> Files {
         let edited = |(name, digest): (&String, &String)| {
             let found = match &**name {
@@ -239,7 +241,8 @@ impl Editor {
             Err(_) if terms.is_trial || source.is_urgent(&terms) => self.running(),
             archived => archived?,
         };
-        // A rollback is the one way on from a change that waits, and must not wait in its turn.
+        // While a change awaits confirmation, only a rollback may follow, and it cannot itself
+        // await confirmation.
         let may_follow =
             terms.undo_after.is_none() && (terms.is_trial || matches!(source, Source::Version(_)));
         Err(match terms.base {
@@ -330,7 +333,8 @@ impl Editor {
         let spares = spares.transpose()?.unwrap_or_default();
 
         let mut shown = next.files.clone();
-        // A file that the host has named is for others to read only once it runs.
+        // A remote user may read a file that was named on the host only once that configuration is
+        // running.
         let is_hidden = is_remote && terms.is_trial && !is_written;
         shown.retain(|name, _| !is_hidden || running.files.contains_key(name));
         let mut origins = self.origins(&next.text, &shown, &drafts);
@@ -346,7 +350,7 @@ impl Editor {
         if is_written && (next.text != running.text || edited.contains_key("")) {
             drafts.push(draft("", next.text.as_bytes())?);
         }
-        // Those whose contents on the host are in no version.
+        // The files whose contents on the host are not archived in any version.
         let is_precious = |path: &PathBuf| {
             let name = if *path == self.file { String::new() } else { name_in(&self.file, path) };
             !running.files.contains_key(&name)
@@ -362,7 +366,7 @@ impl Editor {
         };
         let take_on = || {
             let replacement = Replacement::of(drafts.into_iter().map(|(_, draft)| draft))?;
-            // What has been counted belongs to the accounts as they were.
+            // Traffic counted so far must be booked to the old accounts.
             site.collector.iter().for_each(|collector| collector.collect(site));
             site.operator.change(successor).map_err(Failure::unavailable)?;
             replacement.keep(&precious);

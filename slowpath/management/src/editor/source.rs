@@ -18,17 +18,18 @@ pub(crate) enum Source {
     Text(String, Tables),
     Edit(String, Edit),
     Version(u32),
-    /// The version before one that has not been confirmed.
+    /// The version before a change that was not confirmed in time.
     Undo(u32),
 }
 
 impl Source {
-    /// Whether it is taken on although it cannot be archived yet.
+    /// Whether the change is applied even if it cannot be archived yet.
     pub(super) fn is_urgent(&self, terms: &Terms) -> bool {
         matches!(self, Self::Disk | Self::Undo(_)) && terms.undo_after.is_none()
     }
 
-    /// Whether it may go ahead although a file has been edited on the host, to have this digest.
+    /// Whether the change may overwrite a file that was edited on the host, and now has this
+    /// digest.
     pub(super) fn may_replace(&self, name: &str, found: &str) -> bool {
         match self {
             // The edit is set aside.
@@ -73,7 +74,7 @@ impl Editor {
         }
     }
 
-    /// The text that a source comes to, and the tables that are to be written.
+    /// Returns the text of the new configuration, and the tables that are to be written.
     pub(super) fn gather(
         &self,
         site: &Site,

@@ -1,4 +1,4 @@
-//! What the editor does by itself: it undoes a change that is not confirmed, and archives late.
+//! The editor's background task: it undoes a change that is not confirmed, and retries archiving.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,14 +13,15 @@ use crate::access::Caller;
 use crate::files::{Draft, digest_of};
 use crate::{Failure, Site, commands, lock};
 
-/// Until an undoing or an archiving that has failed is tried again.
+/// How long to wait before retrying an undo or an archiving that failed.
 const RETRY: Duration = Duration::from_secs(10);
 
-/// The files that an undoing will need, by their places and their digests.
+/// Drafts of the files that an undo will need, by path and digest.
 pub(super) type Spares = BTreeMap<(PathBuf, String), Draft>;
 
 impl Editor {
-    /// Makes what runs a version, if it is none yet. What the node has started with may be the last one.
+    /// Archives the running configuration, if it is not a version yet. The configuration that the
+    /// node started with may equal the last version.
     pub(super) fn catch_up(&self, site: &Site) -> Result<Arc<Running>, Failure> {
         let (running, state) = (self.running(), &site.state);
         if running.version != 0 {
@@ -44,7 +45,7 @@ impl Editor {
             (None, _) => (add("(start)", "")?, None),
         };
         if undo_after.is_some() {
-            // Without them, the undoing writes its files when it is due.
+            // If these drafts cannot be made now, the undo writes its files when it is due.
             *lock(&self.spares) = archive::files(state, version.saturating_sub(1))
                 .and_then(|old| self.prepare_undo(site, &old, &running.files))
                 .unwrap_or_default();
@@ -61,7 +62,8 @@ impl Editor {
         }
     }
 
-    /// Drafts what leads back from `new` to `old`, while the disk has room. It fails if there is no way back.
+    /// Drafts the files that restore `old` after `new`, while the disk has room. Fails if the
+    /// change could not be undone.
     pub(super) fn prepare_undo(
         &self,
         site: &Site,
@@ -94,7 +96,8 @@ impl Editor {
         })
     }
 
-    /// The version before is a confirmed one, since no change that waits follows another.
+    /// The previous version is always a confirmed one, since two unconfirmed changes never follow
+    /// each other.
     fn undo(&self, site: &Site, running: &Running) -> Result<Outcome, Failure> {
         let terms = Terms {
             comment: format!("version {} was not confirmed in time", running.version),
@@ -112,7 +115,7 @@ impl Editor {
     }
 }
 
-/// Undoes a change that has not been confirmed, and makes up for what a full disk has kept from being stored.
+/// Undoes a change that was not confirmed in time, and stores what a full disk had prevented.
 pub(crate) fn keep_watch(site: &Site) -> bool {
     let (editor, alarms, now) = (&site.editor, &site.operator.alarms, Instant::now());
     let (Ok(is_closed), mut retry_at) = (editor.turn.try_lock(), lock(&editor.retry_at)) else {
@@ -139,7 +142,8 @@ pub(crate) fn keep_watch(site: &Site) -> bool {
             if let Err(failure) = editor.undo(site, &running) {
                 let what = format!("version {} cannot be undone", running.version);
                 tracing::error!("{what}: {failure}");
-                // The rest may quote files, which not all who see alarms may read.
+                // Only the first line: the rest may quote files, which not everyone who sees alarms
+                // may read.
                 let text = format!("{what}: {}", failure.headline());
                 alarms.raise("unconfirmed", "configuration", Severity::Major, text);
                 *retry_at = now + RETRY;

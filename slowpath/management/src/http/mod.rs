@@ -30,7 +30,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use crate::Site;
 use request::Door;
 
-/// For each of the two ways in.
+/// The limit for each of the two listeners: the local socket, and the API's address.
 const MOST_CONNECTIONS: usize = 256;
 /// For a handshake, and for a request's headers. An idle connection is closed after as long.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -80,7 +80,7 @@ struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // The next gateway would remove it too.
+        // A failure is harmless, since the next gateway removes the file too.
         let _ = fs::remove_file(&self.0);
     }
 }
@@ -109,7 +109,7 @@ async fn converse(
     let _ = builder.serve_connection(TokioIo::new(stream), service).await;
 }
 
-/// The next connection that there is room for. One too many is closed at once.
+/// Accepts the next connection that is within the limit. One over the limit is closed at once.
 async fn admitted<S, F: Future<Output = io::Result<S>>>(
     room: &Arc<Semaphore>,
     accept: impl Fn() -> F,
@@ -149,7 +149,8 @@ async fn serve_network(
             (admitted(&room, || listener.accept()).await, door.clone(), tls.clone());
         let peer = peer.ip().to_canonical();
         let Some(own) = door.enter(peer) else { continue };
-        // A client that takes nothing for this long has gone. These only make it sooner.
+        // Drop a client that reads nothing for this long. If these options fail, that only takes
+        // longer.
         let _ = (
             stream.set_nodelay(true),
             socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(6 * PATIENCE)),
@@ -194,7 +195,8 @@ impl Listeners {
         })
     }
 
-    /// Each way in has its own limits, so that a flood on the network leaves the socket free.
+    /// Each listener has its own limits, so that a flood on the network leaves the local socket
+    /// usable.
     pub(crate) fn serve(self, site: Arc<Site>) -> io::Result<Server> {
         let (address, (local, _file)) =
             (self.network.as_ref().map(TcpListener::local_addr).transpose()?, self.local.unzip());
@@ -220,7 +222,7 @@ impl Listeners {
         }
         let (stop, stopped) = oneshot::channel();
         let run = move || {
-            // The threads of commands take after this one.
+            // The threads that run commands inherit this thread's priority and affinity.
             site.step_aside();
             // A server that is dropped, and not stopped, serves on.
             runtime.block_on(async {

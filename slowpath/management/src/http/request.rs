@@ -24,10 +24,10 @@ use super::turns::{Turn, Turns};
 use crate::commands::{self, Answer, Command, Download, table};
 use crate::{Failure, Site, lock};
 
-/// Of a body that may hold a configuration or a table, and of any other.
+/// The longest body: for one that may hold a configuration or a table, and for any other.
 const LONGEST: [usize; 2] = [64 << 20, 64 << 10];
 const BODY_TIME: Duration = Duration::from_secs(60);
-/// In a body. Parsed, each takes many times the room of its text.
+/// The most JSON values in a body. Once parsed, each takes many times the size of its text.
 const MOST_VALUES: usize = 10_000;
 const MOST_ADDRESSES: usize = 4096;
 const CONNECTIONS_EACH: usize = 64;
@@ -55,7 +55,7 @@ struct Visitor {
     logins: RateLimit,
 }
 
-/// One way in.
+/// One listener, with its limits.
 pub(super) struct Door {
     site: Arc<Site>,
     turns: Turns,
@@ -138,7 +138,7 @@ fn route(parts: &Parts) -> Result<(&'static Command, Map<String, Value>), Failur
     }
 }
 
-/// A large one comes with its turn.
+/// Reads the body. A large one is returned with the permit that it needed.
 async fn body(
     command: &Command,
     incoming: Incoming,
@@ -161,7 +161,7 @@ async fn body(
     }
 }
 
-/// No fewer than the values within the outermost one, found without making any.
+/// An upper bound on the number of values nested in a JSON text, found without parsing it.
 fn count_values(json: &[u8]) -> usize {
     let (mut octets, mut is_text, mut count) = (json.iter(), false, 0);
     while let Some(octet) = octets.next() {
@@ -175,7 +175,8 @@ fn count_values(json: &[u8]) -> usize {
     count
 }
 
-/// Those of the body, the query and the path. With them comes whether CSV is asked for.
+/// Collects the arguments from the body, the query and the path. Also returns whether CSV is
+/// wanted.
 fn arguments(
     command: &Command,
     parts: &Parts,
@@ -185,7 +186,7 @@ fn arguments(
     if count_values(&body) > MOST_VALUES {
         return Err(Failure::too_large(format!("a request has at most {MOST_VALUES} values")));
     }
-    // Its error would quote the body.
+    // The parser's error is not passed on, since it would quote the body.
     let mut all = if body.is_empty() {
         Ok(Map::new())
     } else {
@@ -212,7 +213,8 @@ fn arguments(
     }
 }
 
-/// A page of another site must not reach a gateway on the browser's own loopback by giving it a name.
+/// Refuses DNS rebinding, by which a page of another site could reach a gateway on the browser's
+/// own loopback.
 fn check_host(parts: &Parts) -> Result<(), Failure> {
     let host = parts
         .headers
@@ -240,7 +242,7 @@ impl Door {
         Self { site, turns: Turns::new(), visitors: Mutex::default() }
     }
 
-    /// A place for one more connection from this address, if it has room for one.
+    /// A permit for one more connection from this address, if it is within its limit.
     pub(super) fn enter(&self, peer: IpAddr) -> Option<OwnedSemaphorePermit> {
         let mut visitors = lock(&self.visitors);
         if visitors.len() >= MOST_ADDRESSES {
@@ -271,7 +273,8 @@ impl Door {
         peer: Option<IpAddr>,
     ) -> Result<Reply, Failure> {
         let (parts, incoming) = request.into_parts();
-        // A supervisor must not take another's flood, even from its own address, for a failure.
+        // The health check has no rate limit, or a flood from the supervisor's own address would
+        // look like a failure.
         let is_health = commands::named("health")?.path == parts.uri.path();
         if !is_health {
             self.check_rate(peer, false)?;
@@ -300,7 +303,7 @@ impl Door {
                 .and_then(|caller| command.admit(&site, &caller).map(|()| caller))
         })
         .await?;
-        // A body that stalls holds only a turn of its own user's.
+        // A body that stalls holds only one of its own user's permits.
         let own = if is_open { None } else { self.turns.of_user(&caller)? };
         let ((body, large), site) =
             (body(command, incoming, &self.turns).await?, self.site.clone());

@@ -1,4 +1,4 @@
-//! How many commands are under way at once, so that no one can keep the others waiting.
+//! Limits how many commands run at once, so that no caller can keep the others waiting.
 
 use std::sync::{Arc, Mutex};
 
@@ -12,14 +12,14 @@ const MOST_COMMANDS: usize = 32;
 const COMMANDS_EACH: usize = 12;
 const MOST_LOGINS: usize = 8;
 
-/// It ends when it is dropped.
+/// A permit, which is released when it is dropped.
 pub(super) type Turn = Option<OwnedSemaphorePermit>;
 
 pub(super) struct Turns {
     commands: Arc<Semaphore>,
     logins: Arc<Semaphore>,
     large_bodies: Arc<Semaphore>,
-    /// By the user's name. All who have not logged in share the empty one.
+    /// Permits by user name. Callers who have not logged in share the empty name.
     users: Mutex<HashMap<String, Arc<Semaphore>>>,
 }
 
@@ -34,7 +34,7 @@ impl Turns {
         Self { commands, logins, large_bodies, users: Mutex::default() }
     }
 
-    /// One of a user's own. The host has as many as there are.
+    /// One of this user's permits. The host is not limited here.
     pub(super) fn of_user(&self, caller: &Caller) -> Result<Turn, Failure> {
         if (caller.credential, caller.address) == (Credential::Host, None) {
             return Ok(None);

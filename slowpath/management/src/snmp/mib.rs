@@ -21,7 +21,7 @@ pub(super) fn root(enterprise: u32) -> Oid {
     vec![1, 3, 6, 1, 4, 1, enterprise, 2905]
 }
 
-/// It is the same for as long as the alarm stands, and whenever it comes again.
+/// An alarm's index is the same while it is active, and whenever it is raised again.
 fn alarm_index(alarm: &Alarm) -> u32 {
     let mut hasher = DefaultHasher::new();
     (&alarm.name, &alarm.subject).hash(&mut hasher);

@@ -16,7 +16,7 @@ use agentx::{Message, Oid, Writer};
 use mib::View;
 
 const LONGEST: usize = 1 << 20;
-/// For the master's answers.
+/// How long to wait for the master agent's answers.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// RFC 2741 6.2.16, and RFC 1905's one.
 const NOT_WRITABLE: u16 = 17;
@@ -38,7 +38,7 @@ pub(crate) struct Agent {
     socket: PathBuf,
     root: Oid,
     session: Option<Session>,
-    /// It is made again when it is a second old.
+    /// A snapshot of the objects, which is rebuilt when it is a second old.
     view: Option<(Instant, View)>,
 }
 
@@ -177,7 +177,8 @@ impl Agent {
             .finish(agentx::RESPONSE, ids)
     }
 
-    /// A trap leaves its queue only when the master has it, or has refused it for what it is.
+    /// A trap leaves the queue only when the master agent has accepted it, or has rejected the trap
+    /// itself.
     fn converse(&mut self, site: &Site, session: &mut Session) -> io::Result<()> {
         let traps = &site.collector().map_err(refused)?.traps;
         let next: Option<Turn> =
@@ -235,7 +236,8 @@ impl Agent {
             return false;
         }
         let known = self.session.take();
-        // With a trap waiting, all is well only once the master has taken that.
+        // If a trap is waiting, the session counts as working only once the master agent has
+        // accepted it.
         let opened = |_: &Session| {
             if site.collector().is_ok_and(|collector| lock(&collector.traps).is_empty()) {
                 self.report(site, None);

@@ -73,7 +73,8 @@ pub(crate) struct Bridge {
     /// Since the counters were last brought up to date.
     stranded: usize,
     faults: Vec<Fault>,
-    /// The listeners rest until then, after the system has refused a connection its socket.
+    /// The listeners are not polled until then, after the system had no socket for a new
+    /// connection.
     deaf_until: Time,
 }
 
@@ -298,7 +299,7 @@ impl Bridge {
             },
             State::Open(mut stream) => {
                 let (reads, mut refused) = (association.queued() < HIGH_WATER, 0);
-                // One stream, because TCP's order must be kept whole.
+                // All messages go on one stream, to keep the total order that TCP gives.
                 let pass_on = |message: &[u8]| {
                     refused += usize::from(association.send(0, m3ua::PPID, message).is_err())
                 };
@@ -384,7 +385,7 @@ impl Bridge {
             };
             waits.push(PollFd::new(socket, flags));
         }
-        // An interrupted sleep is only a short one.
+        // An interrupted sleep only ends early, so the error is ignored.
         let _ = poll(&mut waits, Some(&Timespec::try_from(deadline - now).unwrap_or_default()));
     }
 }

@@ -50,7 +50,7 @@ impl Port for PipePort {
     fn receive(&mut self, _now: Duration, burst: &mut Burst) {
         let (packets, signal) = &mut self.incoming;
         if signal.rung.load(SeqCst) && signal.rung.swap(false, SeqCst) {
-            // An earlier read may have taken this ring's count too.
+            // An earlier read may already have cleared this notification.
             let _ = rustix::io::read(&signal.event, &mut [0; 8]);
         }
         burst.clear();
@@ -70,7 +70,8 @@ impl Port for PipePort {
     fn flush(&mut self) -> bool {
         let (packets, signal) = &mut self.outgoing;
         if packets.flush() {
-            // Set before, for a reader that wakes at once; and after, for one that looked too soon.
+            // Set before the write, for a reader that wakes at once; and after it, for one that
+            // checked too early.
             signal.rung.store(true, SeqCst);
             // It can fail only by being full, and then it is readable anyway.
             let _ = rustix::io::write(&signal.event, &1u64.to_ne_bytes());

@@ -1,8 +1,8 @@
-//! Tells the ASPs of changes to destinations, at a pace.
+//! Tells the ASPs of changes to destinations, at a limited rate.
 //!
-//! Thousands of destinations, told to thousands of ASPs at once, would hold up the slow path for
-//! seconds and overrun the interfaces. So each link is owed its news until its turn comes, or until
-//! something else is sent to it.
+//! Announcing thousands of destinations to thousands of ASPs at once would block the slow path for
+//! seconds and overrun the interfaces. So each link's announcements are queued until its turn
+//! comes, or until another message is sent to it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,14 +16,14 @@ use super::ssnm::AFFECTED;
 use crate::Signalling;
 use crate::timers::Timer;
 
-/// In messages, to all links together.
+/// The rate, in messages to all links together.
 const EACH_SECOND: u64 = 100_000;
 const AT_ONCE: usize = 1024;
 const PAUSE: Duration = Duration::from_millis(1);
-/// A link that is owed more announcements than this has them out of turn.
+/// A link with more queued announcements than this gets them out of turn.
 const MOST_OWED: usize = 64;
 
-/// In the order in which they are to be made.
+/// Announcements, in the order in which they are to be sent.
 pub(super) type Statements = Arc<[(Reach, Affected)]>;
 
 pub(crate) struct Announcements {
@@ -53,7 +53,7 @@ impl Signalling {
         }
     }
 
-    /// Sends a link all that it is owed.
+    /// Sends a link all its queued announcements.
     pub(crate) fn catch_up(&mut self, link: LinkId) {
         for (linkset, statements) in self.announcements.owed.remove(&link).unwrap_or_default() {
             // A change may have taken it out of that linkset.

@@ -20,7 +20,7 @@ pub struct Membership {
     pub register: Option<(PointCode, Option<u32>)>,
 }
 
-/// Where the ASP stands in one application server.
+/// The ASP's state in one application server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Down,
@@ -56,7 +56,7 @@ pub struct Asp {
     up: bool,
     /// Whether ASP Up has been sent on this association.
     asked: bool,
-    /// When what has not been answered is asked again.
+    /// When an unanswered request is repeated.
     deadline: Time,
 }
 
@@ -98,12 +98,12 @@ impl Asp {
         self.up
     }
 
-    /// Its standing and routing context in each server.
+    /// Its state and routing context in each application server.
     pub fn standings(&self) -> impl Iterator<Item = (Standing, Option<u32>)> {
         self.servers.iter().map(|server| (server.standing, server.context))
     }
 
-    /// As an IPSP: takes on the state that the peer's own requests have brought about.
+    /// As an IPSP: adopts the state that the peer's own requests have brought about.
     pub(crate) fn follow(&mut self, up: bool, states: impl Iterator<Item = (bool, Option<u32>)>) {
         if self.up && !up {
             return self.stop();
@@ -147,7 +147,7 @@ impl Asp {
         self.ask(now, at, out);
     }
 
-    /// Sends the request that a standing waits on, if it is one that waits.
+    /// Sends the request whose acknowledgement the present state waits for, if there is one.
     fn ask(&mut self, now: Time, at: usize, out: &mut Vec<Builder>) {
         let Served { settings, standing, context } = self.servers[at];
         let mode = settings.mode.map(|mode| mode as u32);
@@ -259,7 +259,7 @@ impl Asp {
         let is = |status: Status| message.number(tag::STATUS) == Some(status as u32);
         let needed =
             is(Status::AsPending) || is(Status::AsInactive) || is(Status::InsufficientAsps);
-        // A gateway may tell of servers that we do not serve.
+        // An SGP may send Notify about application servers that we do not serve.
         for at in self.named(message).unwrap_or_default() {
             match self.servers[at].standing {
                 Standing::Active if is(Status::AlternateAspActive) => {

@@ -15,16 +15,16 @@ use crate::Signalling;
 const REPEAT: Duration = Duration::from_millis(500);
 /// How often congested destinations are looked at for abatement.
 const REVIEW: Duration = Duration::from_millis(100);
-/// How long a worker's word that it cannot keep up holds. It repeats that about every 100 ms.
+/// How long a worker's report of overload is valid. It repeats the report about every 100 ms.
 const SATURATED: Duration = Duration::from_millis(400);
-/// How long a neighbour's word holds, since not all of them say when congestion ends.
+/// How long a neighbour's report of congestion is valid, since not all report when it ends.
 const VALIDITY: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Congestion {
     /// The level that each sender was last told for a destination, and when.
     told: BTreeMap<(LinkId, LinksetId, PointCode), (u8, Time)>,
-    /// When each neighbour's word about a destination runs out.
+    /// When each neighbour's report about a destination expires.
     heard: BTreeMap<(LinksetId, Affected), Time>,
     /// Until when each worker counts as unable to keep up.
     saturated: BTreeMap<usize, Time>,

@@ -1,4 +1,4 @@
-//! Answering an ASP's requests, as a gateway or an IPSP (RFC 4666 4.3.4.1 to 4.3.4.4).
+//! Answering an ASP's requests, as an SGP or an IPSP (RFC 4666 4.3.4.1 to 4.3.4.4).
 
 use sigrelay_tables::{LinkId, LinksetId, Role};
 use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, Status, TrafficMode, tag};
@@ -54,7 +54,7 @@ impl Signalling {
         self.take_down(link, None);
     }
 
-    /// Puts the link's ASP in ASP-DOWN, and gives the others in its servers `news` of it.
+    /// Puts the link's ASP in ASP-DOWN, and notifies the other ASPs of its servers with `news`.
     pub(crate) fn take_down(&mut self, link: LinkId, news: Option<Status>) {
         let shared = self.shared.clone();
         let peer = &mut self.peers[link.index()];
@@ -84,7 +84,8 @@ impl Signalling {
             return Err(ErrorCode::UnexpectedMessage.into());
         }
         let mut named = self.named_linksets(link, message)?;
-        // Among several that it could register for, an ASP that names none means those that it has.
+        // If an ASP could register for several servers and names none, it means those that it has
+        // registered for.
         if named.len() > 1 && message.number(tag::ROUTING_CONTEXT).is_none() {
             named.retain(|&(linkset, member)| {
                 self.servers[linkset.index()].present.contains(member)
@@ -120,7 +121,8 @@ impl Signalling {
                 requested.iter().filter_map(|&(linkset, _)| topology[linkset].routing_context),
             );
         }
-        // A peer that names no routing context is sent none, unless it could not do without.
+        // A peer that names no routing context is sent none, unless it needs one to tell servers
+        // apart.
         let uses_context = !contexts.is_empty() || topology[link].linksets.len() > 1;
         let ack = Builder::new(Kind::AspActiveAck).numbers(tag::TRAFFIC_MODE, mode);
         self.send(link, ack.numbers(tag::ROUTING_CONTEXT, contexts));
@@ -139,7 +141,7 @@ impl Signalling {
             server.active.set(member, true);
             server.accepting.set(member, true);
             if server.mode == Some(TrafficMode::Override) {
-                // What an ousted ASP sent before it knew is still taken, for a while.
+                // DATA that a displaced ASP sent before it knew is still accepted, for a while.
                 server.grace = self.now + ACK_TIMEOUT;
                 ousted.iter().for_each(|other| server.active.set(other, false));
                 let identifier = self.peers[link.index()].identifier;

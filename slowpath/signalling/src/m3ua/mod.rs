@@ -1,5 +1,5 @@
-//! M3UA management (RFC 4666 4): ASP and AS state, registration, and what ASPs and gateways say of
-//! destinations.
+//! M3UA management (RFC 4666 4): ASP and AS state, registration, and the states of destinations
+//! that ASPs and SGPs report.
 
 pub(crate) mod announcements;
 pub(crate) mod asp;

@@ -11,7 +11,7 @@ use super::errors::Refusal;
 use crate::Signalling;
 
 pub(crate) struct Peer {
-    /// Whether we answer ASP Up and ASP Active, as a gateway or an IPSP does.
+    /// Whether we answer ASP Up and ASP Active, as an SGP or an IPSP does.
     pub(crate) responds: bool,
     /// Our own requests, as an ASP or an IPSP.
     pub(crate) asp: Option<Asp>,

@@ -38,7 +38,8 @@ enum Deregistration {
     StillActive = 5,
 }
 
-/// A key with more than `most_origins` cannot be one of the link's, and is not worked out in full.
+/// Reads a routing key. One with more than `most_origins` OPCs cannot match the link's, so it is
+/// not expanded in full.
 fn read_key(
     request: &Message<'_>,
     widest: Variant,

@@ -45,7 +45,7 @@ pub(crate) struct Server {
     pub(crate) present: Members,
     pub(crate) active: Members,
     pub(crate) accepting: Members,
-    /// Until when DATA is accepted from ASPs that another has ousted.
+    /// Until when DATA is accepted from ASPs that another has displaced.
     pub(crate) grace: Time,
     pub(crate) contexts: [Option<u32>; MAX_MEMBERS],
     /// The mode in force while it is active or pending.
@@ -102,7 +102,7 @@ impl Signalling {
             accepting: server.accepting,
             carrying: if state == State::Active { server.active } else { Members::default() },
             contexts: server.contexts,
-            // An ASP's links all lead to one gateway, which wants each message once.
+            // An ASP's links all lead to one signalling gateway, which wants each message once.
             broadcast: mode == Some(TrafficMode::Broadcast)
                 && linkset.links.iter().all(|&link| {
                     self.peers[link.index()].responds || shared.topology[link].retired

@@ -1,4 +1,4 @@
-//! What gateways tell us of destinations, and what we tell ASPs (RFC 4666 4.5).
+//! SSNM: what SGPs tell us of destinations, and what we tell ASPs (RFC 4666 4.5).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -39,7 +39,8 @@ impl Signalling {
         if self.draining { Reach::Prohibited } else { self.reach(place) }
     }
 
-    /// The same for one linkset, to which a way back through itself is no way.
+    /// A destination's state as seen from one linkset. A route back through that linkset does not
+    /// count.
     fn reach_from(&self, asker: LinksetId, place @ (network, codes): Place) -> Reach {
         let (topology, adjacent) = (&self.shared.topology, self.shared.topology[asker].adjacent);
         let mut usable = self
@@ -79,7 +80,8 @@ impl Signalling {
         }
     }
 
-    /// What is to be said of some destinations: the widest first, since a later word overrides.
+    /// The states to announce for some destinations. The widest comes first, since a later message
+    /// overrides an earlier one.
     fn in_order(&self, places: impl Iterator<Item = Place>) -> Statements {
         let said =
             places.flat_map(|place| self.statements(place, |part| self.reach_for_asps(part)));
@@ -89,7 +91,7 @@ impl Signalling {
         all.into()
     }
 
-    /// A linkset is not told of what lies behind it.
+    /// A linkset is not told of the destinations that lie behind it.
     pub(super) fn send_beyond(
         &mut self,
         link: LinkId,
@@ -125,7 +127,7 @@ impl Signalling {
         self.continue_announcing();
     }
 
-    /// Each active M3UA ASP that we are a gateway to in a network, with its server.
+    /// Each active M3UA ASP in a network for which we are the SGP, with its application server.
     pub(crate) fn concerned(&self, network: NetworkId) -> Vec<(LinkId, LinksetId)> {
         let topology = &self.shared.topology;
         let linksets = topology
@@ -202,7 +204,7 @@ impl Signalling {
         self.send(link, dupu.number(tag::USER_CAUSE, u32::from(cause) << 16 | u32::from(user.0)));
     }
 
-    /// Only the way to a destination can speak for it.
+    /// A DUPU is accepted only from a linkset that has a route to the destination.
     fn on_dupu(&mut self, from: LinksetId, about: Affected, user_cause: u32) {
         let (network, user, cause) =
             (self.shared.topology[from].network, Si(user_cause as u8), (user_cause >> 16) as u8);
@@ -223,7 +225,8 @@ impl Signalling {
         }
     }
 
-    /// RFC 4666 4.5.3: asks after every destination behind a link, or those that are not allowed.
+    /// RFC 4666 4.5.3: sends DAUD for every destination behind a link, or only for those that are
+    /// not allowed.
     pub(crate) fn audit(&mut self, link: LinkId, all: bool) {
         let shared = self.shared.clone();
         for &(id, member) in &shared.topology[link].linksets {

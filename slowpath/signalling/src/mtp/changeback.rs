@@ -1,5 +1,5 @@
-//! Which link of a linkset has which SLS, and changeback (Q.704 6): traffic leaves a link that is
-//! still available only when the far end has had all that was sent on it.
+//! Which link of a linkset carries which SLS, and changeback (Q.704 6). Traffic leaves a link that
+//! is still available only when the far end has received all that was sent on it.
 
 use sigrelay_pipeline::{CLOSED, Command, Retrieval};
 use sigrelay_tables::{LinkId, LinksetId, Members, Service};
@@ -9,7 +9,7 @@ use super::Level3;
 use crate::Signalling;
 use crate::timers::Timer;
 
-/// A declaration that is out, on the link that traffic is leaving.
+/// A changeback declaration that awaits its answer, on the link that traffic is leaving.
 #[derive(Clone, Copy)]
 pub(crate) struct Changeback {
     to: LinkId,
@@ -17,11 +17,12 @@ pub(crate) struct Changeback {
     repeated: bool,
 }
 
-/// Each entry is a member of the linkset, or [`CLOSED`].
+/// The link of each lane, which is a share of the linkset's traffic chosen by SLS. Each entry is a
+/// member of the linkset, or [`CLOSED`].
 pub(super) struct Lanes {
     /// Where each lane's last MSUs went.
     at: [u8; 256],
-    /// Where it should be.
+    /// Where each lane should go.
     target: [u8; 256],
     /// What the worker was last given.
     table: [u8; 256],
@@ -51,7 +52,7 @@ impl Lanes {
         self.at.iter_mut().filter(|at| usize::from(**at) == member).for_each(|at| *at = CLOSED);
     }
 
-    /// Shares the lanes evenly. Only those move that leave a lost link, or go to a new one.
+    /// Shares the lanes evenly. A lane moves only to leave a lost link, or to join a new one.
     fn share(&mut self, available: Members, members: usize) {
         let new = Members(available.0 & !std::mem::replace(&mut self.sharing, available).0);
         let usable = |member: u8| member != CLOSED && available.contains(member.into());

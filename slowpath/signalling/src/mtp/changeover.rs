@@ -1,4 +1,5 @@
-//! Changeover (Q.704 5): the traffic of a link that is no longer available goes another way.
+//! Changeover (Q.704 5): the traffic of a link that is no longer available moves to other links or
+//! routes.
 
 use sigrelay_pipeline::{Request, Retrieval};
 use sigrelay_tables::{LinkId, LinksetId};
@@ -10,7 +11,7 @@ use crate::timers::Timer;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Changeover {
-    /// None has been needed, or its sequence numbers are given up.
+    /// No changeover has been needed, or the link's sequence numbers have been given up.
     #[default]
     Idle,
     /// The link failed with no traffic of ours on it. The peer may have had some.
@@ -25,7 +26,7 @@ pub(crate) enum Changeover {
     Timed,
     /// It was blocked for T1, so what the peer has kept is stale (5.6.2).
     Flushed,
-    /// It is complete. The answer is kept in case its carrier fails.
+    /// The changeover is complete. Our answer is kept, in case the link that carried it fails.
     Answered { ours: Accepted, carrier: Option<LinkId> },
 }
 
@@ -157,7 +158,7 @@ impl Signalling {
         );
     }
 
-    /// Q.704 5.7.4: with no order out, nothing is done.
+    /// Q.704 5.7.4: an answer is ignored unless an order awaits it.
     pub(super) fn on_changeover_answer(&mut self, link: LinkId, theirs: Accepted) {
         if let Changeover::Ordered { .. } = self.changeover(link) {
             self.complete_changeover(link, Changeover::Idle, Retrieval::After(theirs));

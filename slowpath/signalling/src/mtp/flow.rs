@@ -53,7 +53,7 @@ impl Signalling {
         }
     }
 
-    /// The worker has picked this MSU from among many, so it counts as its sender's first.
+    /// The worker has sampled this MSU from among many, so it counts as its sender's first.
     pub(crate) fn control_for_saturation(&mut self, from: LinksetId, label: &Label) {
         self.mtp.controlled.remove(&(self.shared.topology[from].network, label.opc, label.dpc));
         self.control_transfer(from, label, 1);
@@ -71,7 +71,8 @@ impl Signalling {
         if reason == Reason::Circular && !keyed || self.offered(from, place) == Reach::Prohibited {
             self.answer_prohibited(from, place);
         } else if keyed && !label.si.is_mtp() {
-            // The point is there, and the server for this user part may not be.
+            // The point code is reachable, but the application server for this user part may not
+            // be.
             let (routes, topology) = (&self.destinations.routes, &self.shared.topology);
             let takes = |hop: &&Hop| {
                 let linkset = &topology[hop.linkset];
@@ -116,7 +117,7 @@ impl Signalling {
         }
     }
 
-    /// Only a way to a destination can speak for it.
+    /// A report about a destination is accepted only from a linkset that has a route to it.
     fn check_source(&self, from: LinksetId, about: PointCode) -> Result<Place, Invalid> {
         let place = (self.shared.topology[from].network, about.into());
         self.destinations
@@ -125,8 +126,8 @@ impl Signalling {
             .ok_or("its linkset does not lead to the point that it is about")
     }
 
-    /// Gives a message's network, its DPC and the point that it is about as its addressee knows them.
-    /// One for an alias is sent on as `signal`, if MTP leads there.
+    /// Maps a message's network, its DPC and its affected point code to those that its addressee
+    /// knows. A message for an alias is forwarded as `signal`, if an MTP route leads there.
     fn across(
         &mut self,
         network: NetworkId,

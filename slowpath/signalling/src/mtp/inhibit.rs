@@ -12,7 +12,7 @@ use crate::{Reply, Signalling};
 
 const BETWEEN_RESCUES: Duration = Duration::from_secs(30);
 
-/// A request that is out.
+/// A request that awaits its answer.
 #[derive(Clone, Copy)]
 struct Asked {
     kind: Inhibit,
@@ -71,7 +71,7 @@ impl Signalling {
         self.start(Timer::InhibitAnswer(link), wait);
     }
 
-    /// Asks, unless something is being asked already.
+    /// Sends a request that no operator has asked for, unless another already awaits its answer.
     fn ask_unbidden(&mut self, link: LinkId, kind: Inhibit) {
         if self.inhibition(link).asked.is_none() {
             self.ask(link, Asked { kind, repeated: false, ticket: None });

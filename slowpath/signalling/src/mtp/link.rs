@@ -25,7 +25,7 @@ pub(crate) struct Level3 {
     emergency_set: Option<bool>,
     emergency: bool,
     pub(crate) tested: bool,
-    /// The pattern of the test that is out, and whether it is the second try.
+    /// The pattern of the link test that awaits its answer, and whether it is the second try.
     test: Option<(Vec<u8>, bool)>,
     /// What was last logged of it, so that a link that keeps failing to align is logged once.
     last_failure: Option<Failure>,
@@ -66,7 +66,7 @@ impl Level3 {
         self.changeover.is_under_way()
     }
 
-    /// Nothing more is to be said of it, since its code may be another link's.
+    /// No more messages may be sent about this link, since its SLC may now be another link's.
     pub(crate) fn retire(&mut self) {
         self.changeover = Changeover::Idle;
         (self.inhibition.local, self.inhibition.remote) = (false, false);

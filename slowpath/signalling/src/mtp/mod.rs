@@ -58,9 +58,9 @@ pub(crate) struct Mtp {
     degraded: BTreeSet<Place>,
     /// How many MSUs from each origin have met congestion towards each destination.
     pub(crate) controlled: BTreeMap<(NetworkId, PointCode, PointCode), u8>,
-    /// The destinations for which a congestion test is out.
+    /// The destinations for which a congestion test awaits its answer.
     probing: BTreeSet<Place>,
-    /// The best that is said of any destination, as the node stops.
+    /// While the node stops, the best state that is announced for any destination.
     withdrawn: Reach,
 }
 
@@ -170,14 +170,14 @@ impl Signalling {
         self.commands.push_back((Command::Transmit { link: carrier, label }, data));
     }
 
-    /// The same, over any link that leads there. Returns which.
+    /// Like `send_about`, over any link that leads to that neighbour. Returns which link.
     fn send_about_somehow(&mut self, link: LinkId, signal: LinkSignal) -> Option<LinkId> {
         let carrier = self.carrier(self.place_of(link).0)?;
         self.send_about(link, carrier, signal);
         Some(carrier)
     }
 
-    /// These all take one lane, so that they keep their order through a changeover.
+    /// These messages all use one lane, so that they keep their order through a changeover.
     fn send_to_neighbour(&mut self, linkset: LinksetId, signal: &Signal) {
         let (label, data) = self.message(linkset, signal);
         let command = match (self.mtp.neighbour(linkset).steered, self.carrier(linkset)) {
@@ -241,7 +241,7 @@ impl Signalling {
     ) -> Result<(), Invalid> {
         let shared = self.shared.clone();
         let (topology, network) = (&shared.topology, shared.topology[from].network);
-        // Any route may bring a neighbour's word, but no other linkset may speak for it.
+        // A neighbour's message may arrive by any route to it, but not on a linkset that has none.
         let sender = self.mtp.by_ends.get(&(network, label.opc, label.dpc)).copied();
         let sender =
             sender.filter(|_| self.destinations.hop((network, label.opc.into()), from).is_some());
@@ -294,7 +294,8 @@ impl Signalling {
             LinkSignal::TestAck(pattern) => return self.on_test_answer(about, &pattern),
             LinkSignal::ChangeoverOrder(last) => self.on_changeover_order(about, came_on, last),
             LinkSignal::ChangeoverAck(last) => self.on_changeover_answer(about, last),
-            // Q.704 6.3.2. It has come this way, so this way works.
+            // Q.704 6.3.2. The answer goes on the link that brought the declaration, which is known
+            // to work.
             LinkSignal::ChangebackDeclaration(code) => {
                 self.send_about(about, came_on, LinkSignal::ChangebackAck(code))
             }

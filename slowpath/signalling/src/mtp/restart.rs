@@ -69,7 +69,7 @@ impl Signalling {
             }
             Phase::Found { heard } if available && !restarting => {
                 self.greet(id);
-                // What it said before may still hold, if it has not restarted.
+                // The route states that it reported before may still hold, if it has not restarted.
                 if !self.timers.has(Timer::NeighbourRestart(id)) {
                     self.test_route_sets(id);
                 }
@@ -127,7 +127,7 @@ impl Signalling {
         }
     }
 
-    /// A link has failed, and the greeting may be lost with it.
+    /// A link has failed, and our TFPs and TRA may have been lost with it.
     pub(super) fn doubt_greeting(&mut self, id: LinksetId) {
         let phase = &mut self.mtp.neighbour(id).phase;
         if let Phase::Greeted { heard } = *phase {

@@ -34,7 +34,7 @@ impl Signalling {
         self.mtp.degraded.contains(&route.map_or(place, |to| (network, to.codes)))
     }
 
-    /// What a neighbour should believe of a destination.
+    /// The state of a destination that should be announced to a neighbour.
     pub(super) fn offered(&self, to: LinksetId, place @ (network, codes): Place) -> Reach {
         let topology = &self.shared.topology;
         let (linkset, settings) = (&topology[to], &topology[network]);
@@ -42,8 +42,9 @@ impl Signalling {
             return Reach::Allowed;
         }
         let is_own = codes.mask == 0 && settings.is_own(codes.point_code);
-        // A neighbour that is about to open is taken as open. It also counts as a better way than
-        // a pending server, or two mates whose servers are pending would trade TFP and TFA.
+        // A linkset that is about to open counts as open. It also counts as a better route than a
+        // pending server, or else two mates whose servers are pending would keep exchanging TFP and
+        // TFA.
         let handicap = |hop: &Hop| match self.service(hop.linkset) {
             _ if hop.linkset == to => Choice::handicap(Service::Up, hop.reach()).or(Some(2)),
             Service::Pending => self.handicap(hop).map(|_| 3),
@@ -165,7 +166,8 @@ impl Signalling {
         }
     }
 
-    /// It is no longer a destination of its own. A neighbour's route set test keeps track of it.
+    /// Forgets a destination that is no longer separate. A neighbour's route set test keeps track
+    /// of it.
     pub(crate) fn forget_destination(&mut self, place @ (network, codes): Place) {
         self.timers.stop(Timer::Degraded(place));
         self.mtp.degraded.remove(&place);
@@ -283,8 +285,8 @@ impl Signalling {
         }
     }
 
-    /// Has the neighbours send their traffic another way. Being restricted first makes them keep
-    /// its order (Q.704 8.2). Returns when they will have been told all.
+    /// Makes the neighbours reroute their traffic. TFR goes first, so that they keep its order
+    /// (Q.704 8.2). Returns when they will have been told everything.
     pub(crate) fn withdraw_from_neighbours(&mut self) -> Time {
         let topology = &self.shared.topology;
         let networks: BTreeSet<_> =

@@ -170,7 +170,7 @@ impl Signalling {
             (_, Service::Class(_)) if ssn == Ssn::MANAGEMENT => {
                 self.on_sccp_management(origin, message.data)
             }
-            // It has gone since the worker looked.
+            // The subsystem has gone since the worker checked.
             (None, _) => {
                 self.count(Fault::Undelivered);
                 if message.wants_return() {

@@ -11,7 +11,8 @@ use super::{Indication, SubsystemId};
 use crate::Signalling;
 use crate::timers::Timer;
 
-/// The level of an SSC: a peer then holds back all that is of less than the usual importance.
+/// The congestion level in our SSC. A peer then holds back messages of less than the default
+/// importance.
 const CONGESTION_LEVEL: u8 = 4;
 /// Q.714 5.2.7.1: P.
 const EVERY: u8 = 8;
@@ -131,7 +132,7 @@ impl Signalling {
         self.broadcast(id, if in_service { Status::Allowed } else { Status::Prohibited }, None);
     }
 
-    /// A capability code is a mate's too, whose traffic must not be stopped.
+    /// A capability point code is shared with a mate, whose traffic must not be stopped.
     fn addressed_as(&self, network: NetworkId, label: &Label) -> PointCode {
         let is_shared = self.shared.topology[network].capability_codes.contains(&label.dpc);
         if is_shared { self.known_as(network, label.opc) } else { label.dpc }
@@ -212,13 +213,13 @@ impl Signalling {
         }
     }
 
-    /// `None` if it is out of place.
+    /// `None` if the message is not valid here.
     fn act_on_management(&mut self, origin: &Origin<'_>, message: Management) -> Option<()> {
         let (Management { status, ssn, point_code }, network, sender) =
             (message, origin.network, origin.label.opc);
         let is_own = self.shared.topology[network].is_own(point_code);
         let own = self.own_subsystem(network, ssn).filter(|_| is_own);
-        // Only a way to a point can speak for it.
+        // A report about a point is accepted only from a linkset that has a route to it.
         let may_speak = |about: PointCode| {
             self.destinations.hop((network, about.into()), origin.arrival?.0).map(drop)
         };

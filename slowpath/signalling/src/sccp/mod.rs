@@ -20,7 +20,7 @@ pub use primitives::{ConnectionId, Datagram, Ending, Indication, PointStatus, Re
 
 use crate::Signalling;
 
-/// A place in [`sigrelay_tables::Sccp::subsystems`].
+/// An index into [`sigrelay_tables::Sccp::subsystems`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SubsystemId(pub(crate) usize);
 
@@ -31,7 +31,7 @@ pub(crate) struct Sccp {
     connections: connection::Connections,
     reassemblies: reassembly::Reassemblies,
     segmentations: outbox::Segmentations,
-    /// The last SLS of those that take turns.
+    /// The last SLS given to a message that needs no sequence. They are used in rotation.
     sls: u8,
     /// Messages from this node to itself, and indications, which wait so that no procedure is
     /// entered twice.
@@ -180,7 +180,7 @@ impl Signalling {
         self.request_for(now, subsystem, Request::State { in_service: false });
     }
 
-    /// Offers `take` each indication for a program. It gives back those that have no room.
+    /// Offers `take` each indication for a program. `take` returns those that it has no room for.
     pub fn offer_indications(
         &mut self,
         mut take: impl FnMut(SubsystemId, Indication) -> Option<Indication>,

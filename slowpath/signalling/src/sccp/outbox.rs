@@ -18,7 +18,7 @@ const OWN_HALF: u32 = 1 << 23;
 
 pub(super) struct Segmentations {
     last: u32,
-    /// When each reference in use thaws.
+    /// When each segmentation reference in use becomes free again.
     frozen: VecDeque<Time>,
 }
 
@@ -43,7 +43,7 @@ pub(crate) struct Outbox<'a> {
 }
 
 impl Outbox<'_> {
-    /// To another node by this route, or else to this one.
+    /// Sends a message to another node by this route or, with no route, to this node.
     pub(super) fn pass(
         &mut self,
         origin: &Origin<'_>,

@@ -6,7 +6,7 @@ use sigrelay_wire::sccp::{Party, RefusalCause, ReleaseCause, ReturnCause, Ssn};
 /// The parameters of N-UNITDATA.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Datagram {
-    /// Without a point code, its title is translated at this node.
+    /// Without a point code, its global title is translated at this node.
     pub called: Party,
     /// In a request, what is left out is this node's point code and the user's own SSN.
     pub calling: Party,

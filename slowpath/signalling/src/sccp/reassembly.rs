@@ -74,7 +74,7 @@ impl Signalling {
         }
     }
 
-    /// A segment that is not the first begins one that has failed already.
+    /// If the segment is not a first one, the reassembly begins as already failed.
     fn begin_reassembly(&mut self, key: Key, origin: &Origin<'_>, message: &Unitdata<'_>) {
         let (Some(segment), limits) = (message.segment(), &self.shared.topology.sccp) else {
             return;

@@ -17,7 +17,8 @@ use crate::timers::Timer;
 
 /// Each prohibited subsystem has a test of its own.
 const MOST_PROHIBITED: usize = 65_536;
-/// The workers' copy is renewed no more often than this for each point in it.
+/// The workers' copy is republished less often as it grows: each point in it adds this to the
+/// interval.
 const PER_POINT: Duration = Duration::from_micros(2);
 /// A point's congestion has abated when it has not been met for this long.
 const ABATEMENT: Duration = Duration::from_secs(3);

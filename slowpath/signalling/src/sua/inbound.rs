@@ -25,7 +25,7 @@ fn datagram(message: Message) -> Datagram {
 }
 
 impl Signalling {
-    /// Has the rules judge a message that is routed by its address, as the MSU that it stands for.
+    /// Screens a message that is routed by its address, as if it were the equivalent MSU.
     fn screen_application(
         &mut self,
         (link, id): (LinkId, LinksetId),
@@ -113,7 +113,7 @@ impl Signalling {
                 self.count_unsent(Counter::Returned(Reason::Screened));
                 self.tell_application(user, id, Indication::Notice(datagram(message), cause));
             }
-            // RFC 3868 4.7.1: the gateway segments, so an ASP need not.
+            // RFC 3868 4.7.1: the SGP segments, so an ASP need not.
             Kind::Cldt if message.partial => {
                 self.count(Fault::ReassemblyFailed);
                 let datagram = Some(datagram(message)).filter(|datagram| datagram.return_on_error);

@@ -1,6 +1,7 @@
-//! SUA, as a gateway (RFC 3868): an application server is the user of a local subsystem.
+//! SUA, as an SGP (RFC 3868): an application server is the user of a local subsystem.
 //!
-//! Its ASPs and their states are M3UA's. What is here turns primitives into messages, and back.
+//! Its ASPs and their states are handled as in M3UA. This module converts primitives to messages,
+//! and back.
 
 mod inbound;
 mod outbound;

@@ -37,7 +37,7 @@ impl Signalling {
             return Vec::new();
         };
         let active = Vec::from_iter(server.active.iter());
-        // A datagram that has come back has the server's transaction as its origin.
+        // In a returned datagram, the server's own transaction identifier is the originating one.
         let (datagram, side) = match (indication, own.asking) {
             (Indication::Notice(..), Some(sender)) => return vec![sender],
             (Indication::Notice(datagram, _), None) => (Some(datagram), 0),

@@ -1,4 +1,4 @@
-//! The connections between this gateway and its ASPs. Our reference is the [`ConnectionId`].
+//! The connections between this SGP and its ASPs. Our reference is the [`ConnectionId`].
 
 use sigrelay_pipeline::{Fault, Flow};
 use sigrelay_tables::{LinkId, LinksetId};
@@ -11,7 +11,7 @@ use crate::Signalling;
 use crate::sccp::{ConnectionId, Ending, Indication, LONGEST_NSDU, Request, SubsystemId};
 use crate::timers::Timer;
 
-/// What all of a server's connections together may have of data that is not yet whole.
+/// The most octets of incomplete NSDUs, on all of a server's connections together.
 const MOST_PARTIAL: usize = 16 << 20;
 
 pub(super) struct Session {

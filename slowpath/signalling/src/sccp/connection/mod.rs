@@ -163,7 +163,7 @@ impl Signalling {
                 Some(Section { state: State::Outgoing(_), owner: Some(Owner::User(..)), .. })
             )
         });
-        // Its answers would come straight back to this node, and could go round for ever.
+        // The answers to it would come straight back to this node, and could loop for ever.
         if origin.arrival.is_some()
             && [origin.label.opc]
                 .into_iter()

@@ -1,6 +1,7 @@
 //! Local references, which are frozen after their use (Q.714 3.3.2).
 //!
-//! They are given out in order, and frozen by the block, so that freezing takes no memory.
+//! They are allocated in order and frozen in blocks, so that freezing needs no memory for each
+//! reference.
 
 use sigrelay_time::Time;
 use sigrelay_wire::sccp::Reference;
@@ -19,7 +20,7 @@ impl References {
         Self { last: random % (BLOCK * BLOCKS), thaws: vec![Time::ZERO; BLOCKS as usize] }
     }
 
-    /// The next that is neither frozen nor in use.
+    /// Allocates the next reference that is neither frozen nor in use.
     pub(super) fn take(
         &mut self,
         now: Time,
@@ -39,7 +40,7 @@ impl References {
     pub(super) fn freeze(&mut self, Reference(reference): Reference, until: Time) {
         let thaws = &mut self.thaws[(reference / BLOCK) as usize];
         *thaws = until.max(*thaws);
-        // One from an earlier round may lie ahead in the block that is being given out.
+        // A reference from before the last wrap may lie ahead in the block that is being allocated.
         if reference / BLOCK == self.last / BLOCK {
             self.last = self.last.max(reference);
         }

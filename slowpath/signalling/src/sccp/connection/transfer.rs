@@ -11,7 +11,7 @@ use crate::sccp::{ConnectionId, Indication, SubsystemId};
 use crate::timers::Timer;
 
 pub(crate) const LONGEST_NSDU: usize = 32 << 10;
-/// What all connections together may have of data that is not yet whole.
+/// The most octets of incomplete NSDUs, on all connections together.
 const MOST_PARTIAL: usize = 64 << 20;
 const SWEEP: Duration = Duration::from_millis(200);
 
@@ -86,7 +86,7 @@ impl Signalling {
     /// Releases the connections of which a worker has discarded data.
     pub(crate) fn release_those_with_gaps(&mut self) {
         let (sections, sessions) = self.shared.gaps.sweep(|has_gap| {
-            // One that awaits its CC keeps its mark, since the CC may not have been read yet.
+            // A section that awaits its CC keeps its mark, since the CC may not have been read yet.
             let broken = self.sccp.connections.sections.iter().filter(
                 |&(own, Section { far, state, .. })| {
                     !matches!(state, State::Releasing(..))
