@@ -43,7 +43,7 @@ pub(crate) fn describe(Status { numbers, ranges, octets, changes }: &Status) -> 
     let changes = if *changes == 0 {
         String::new()
     } else {
-        format!("; {} not yet folded into it", counted(*changes, "change"))
+        format!("; {} not yet compacted into it", counted(*changes, "change"))
     };
     format!("{numbers} and {ranges}, in a file of {octets}{changes}\n")
 }
@@ -119,12 +119,12 @@ pub(crate) fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Compile { file, csv, output, allow_empty } => {
             let store = store(&file)?;
             let store = NumberStore { file: output.unwrap_or(store.file), ..store };
-            let replaced = sigrelay_portability::unfolded(&store.file);
+            let replaced = sigrelay_portability::uncompacted(&store.file);
             let status = compile(&store, &csv, allow_empty)?;
             if replaced > 0 {
                 writeln!(
                     std::io::stderr(),
-                    "note: this replaces the old table, with the {} since its last fold",
+                    "note: this replaces the old table, with the {} since its last compaction",
                     counted(replaced, "change")
                 )?;
             }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 use sigrelay_node::Operator;
 
-const GLANCE: Duration = Duration::from_millis(250);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// Checks are counted rather than seconds, so that a pause of the whole process is not taken for a
 /// hang.
-const MOST_GLANCES: u32 = 40;
+const MOST_CHECKS: u32 = 40;
 
 /// It does nothing unless systemd has asked to be told.
 pub(crate) fn tell_supervisor(state: NotifyState<'_>) {
@@ -18,12 +18,12 @@ pub(crate) fn tell_supervisor(state: NotifyState<'_>) {
 
 /// The abort leaves a core dump, which shows where the thread is.
 fn give_up(thread: &str) -> ! {
-    let seconds = (GLANCE * MOST_GLANCES).as_secs();
+    let seconds = (CHECK_INTERVAL * MOST_CHECKS).as_secs();
     tracing::error!(
         "{thread} has hung for {seconds} s: ending the process, so that it can be restarted"
     );
     // The log is written by another thread, which must not be waited for.
-    std::thread::sleep(GLANCE);
+    std::thread::sleep(CHECK_INTERVAL);
     std::process::abort()
 }
 
@@ -31,11 +31,11 @@ pub(crate) fn start(operator: Operator) -> std::io::Result<()> {
     let watch = move || {
         let mut seen = Vec::from_iter(operator.last_turns().map(|turn| (turn, 0)));
         loop {
-            std::thread::sleep(GLANCE);
+            std::thread::sleep(CHECK_INTERVAL);
             let workers = seen.len() - 1;
-            for (at, (turn, (last, glances))) in operator.last_turns().zip(&mut seen).enumerate() {
-                *glances = if std::mem::replace(last, turn) == turn { *glances + 1 } else { 0 };
-                if *glances == MOST_GLANCES && !operator.has_stopped() {
+            for (at, (turn, (last, checks))) in operator.last_turns().zip(&mut seen).enumerate() {
+                *checks = if std::mem::replace(last, turn) == turn { *checks + 1 } else { 0 };
+                if *checks == MOST_CHECKS && !operator.has_stopped() {
                     give_up(&if at < workers {
                         format!("worker {at}")
                     } else {

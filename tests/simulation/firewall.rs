@@ -406,7 +406,7 @@ fn test_mode_reports_and_forwards() {
         probes.map(|(opc, dpc)| probe(edge, opc, dpc)),
         ["1 trial?", "1", "0 real", "0 real trial?", "0 (default)"]
     );
-    assert_eq!(edge.alarms.standing()[0].severity, Severity::Major);
+    assert_eq!(edge.alarms.active()[0].severity, Severity::Major);
     edge.reload("screening = 'on'", "screening = 'test'");
     assert_eq!(
         probes.map(|(opc, dpc)| probe(edge, opc, dpc)),
@@ -420,7 +420,7 @@ fn test_mode_reports_and_forwards() {
     );
     edge.net.run(ms(60_000));
     edge.reports();
-    assert_eq!(edge.alarms.standing(), []);
+    assert_eq!(edge.alarms.active(), []);
 }
 
 #[test]
@@ -447,7 +447,7 @@ fn a_report_says_who_sent_what_and_when() {
         "test": false, "summary": summary, "fields": null, "message": null,
     });
     assert_eq!(report, expected);
-    let alarm = edge.alarms.standing().remove(0);
+    let alarm = edge.alarms.active().remove(0);
     assert!(
         alarm.subject == "1" && alarm.text.starts_with("rule updates, OPC 0-0-1, link 11, at 1970"),
         "{alarm:?}"
@@ -468,7 +468,7 @@ fn reports_are_limited_and_suppressed_and_those_are_counted() {
         edge.reports().len()
     };
     assert_eq!(flood(edge, 5, 3), 0);
-    assert_eq!(edge.alarms.standing()[0].text, "their reports are suppressed");
+    assert_eq!(edge.alarms.active()[0].text, "their reports are suppressed");
     assert_eq!(
         [(8, 3), (1, 4), (6, 3), (1, 3), (1, 3), (9, 3)].map(|(opc, dpc)| flood(edge, opc, dpc)),
         [0, 0, 3, 17, 0, 20]
@@ -521,7 +521,7 @@ fn a_full_disk_raises_an_alarm_and_is_counted() {
     assert_eq!(edge.send(call(3).0, &call(3).1).len(), 1);
     edge.recorder.poll(edge.net.sim.now(), SystemTime::now());
     assert_eq!(
-        (&*edge.alarms.standing()[0].name, edge.net.count(Counter::Fault(Fault::Unrecorded))),
+        (&*edge.alarms.active()[0].name, edge.net.count(Counter::Fault(Fault::Unrecorded))),
         ("file", 1)
     );
 }

@@ -63,9 +63,9 @@ pub(crate) fn open(
         Settings { queues: queues as u16, mtu, checksum_offload },
     )
     .map_err(|cause| {
-        let mend = "check that the device exists, that its driver (librte-net-*) is installed \
+        let fix = "check that the device exists, that its driver (librte-net-*) is installed \
                         and bound, and that it has a queue for each worker";
-        interface.error(format!("device {name}: {cause}"), mend)
+        interface.error(format!("device {name}: {cause}"), fix)
     })?;
     let host = Host::new(interface, queues.first().map(Queue::mac).unwrap_or_default(), flows);
     let port = |(index, queue)| -> Box<dyn Port> {

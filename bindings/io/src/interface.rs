@@ -62,20 +62,20 @@ pub struct Flow {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("interface {interface}: {problem}\n  help: {mend}")]
+#[error("interface {interface}: {problem}\n  help: {fix}")]
 pub struct Error {
     pub(crate) interface: String,
     pub(crate) problem: String,
-    pub(crate) mend: String,
+    pub(crate) fix: String,
 }
 
 impl Interface {
-    pub(crate) fn error(&self, problem: impl ToString, mend: impl ToString) -> Error {
-        Error { interface: self.name.clone(), problem: problem.to_string(), mend: mend.to_string() }
+    pub(crate) fn error(&self, problem: impl ToString, fix: impl ToString) -> Error {
+        Error { interface: self.name.clone(), problem: problem.to_string(), fix: fix.to_string() }
     }
 
     pub(crate) fn socket_error(&self, address: IpAddr, cause: &io::Error) -> Error {
-        let mend = match (cause.kind(), &self.kind) {
+        let fix = match (cause.kind(), &self.kind) {
             (io::ErrorKind::PermissionDenied, Kind::Raw) => {
                 "raw sockets need CAP_NET_RAW: run as root, or `setcap cap_net_raw+ep` the \
                  sigrelay binary, or use kind = \"udp\""
@@ -89,7 +89,7 @@ impl Interface {
             }
             _ => "check the address, and the limit on open files",
         };
-        self.error(format!("cannot use {address}: {cause}"), mend)
+        self.error(format!("cannot use {address}: {cause}"), fix)
     }
 }
 

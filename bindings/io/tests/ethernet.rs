@@ -135,10 +135,10 @@ fn a_new_peer_is_resolved_and_a_known_one_is_kept() {
 fn a_usual_frame_is_read_as_any_other_would_be() {
     let [(first, to), (mut second, _)] = pair(FAMILIES[0], [None; 2]);
     let (sound, mut usual) = (framed(&first, &to, b"a packet"), 0);
-    for (bit, mends) in (0..34 * 8).flat_map(|bit| [(bit, false), (bit, true)]) {
+    for (bit, repairs) in (0..34 * 8).flat_map(|bit| [(bit, false), (bit, true)]) {
         let mut frame = sound.clone();
         frame[bit / 8] ^= 1 << (bit % 8);
-        if mends {
+        if repairs {
             frame[24..26].fill(0);
             let sum: u32 = frame[14..34]
                 .chunks(2)

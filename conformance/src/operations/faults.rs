@@ -87,7 +87,7 @@ fn verification(centre: &Centre) -> Step {
     verify("9", false, ("failure", &["loop"], 1))?;
     verify("99", false, ("failure", &["unknown-destination"], 1))?;
     verify("8", false, ("failure", &["unknown-destination"], 1))?;
-    // C loses its way back through B.
+    // C loses its route back through B.
     centre.socket("c").ask("config remove", json!({ "key": "route.1" }))?;
     verify("7", true, ("partial-success", &["indirect-route"], 2))
 }

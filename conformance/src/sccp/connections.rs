@@ -7,7 +7,7 @@ use sigrelay_wire::sccp::{Connection, ErrorCause, Kind, Party, ReleaseCause};
 
 use super::Who::{self, *};
 use super::bench::{Bench, same};
-use super::datagrams::{To, Way, same_address};
+use super::datagrams::{Route, To, same_address};
 use super::message::{Co, Traffic};
 use crate::step::{Step, require};
 
@@ -71,11 +71,11 @@ impl Call {
 }
 
 impl Bench<'_> {
-    pub(super) fn way_of(&self, part: Part) -> (Who, Way) {
+    pub(super) fn route_of(&self, part: Part) -> (Who, Route) {
         match part {
-            Part::Relay => (B, self.p.way(To::Coupled, true)),
-            Part::Origin => (A1, self.p.way(To::PointAndSsn, true)),
-            Part::Destination => (B, self.p.way(To::OwnSsn, true)),
+            Part::Relay => (B, self.p.route(To::Coupled, true)),
+            Part::Origin => (A1, self.p.route(To::PointAndSsn, true)),
+            Part::Destination => (B, self.p.route(To::OwnSsn, true)),
         }
     }
 
@@ -118,12 +118,21 @@ impl Bench<'_> {
     }
 
     /// The CR arrives. The caller's leg is then in state c2, and the called one in c3.
-    pub(super) fn offer_with(&mut self, caller: Leg, request: Co, way: &Way) -> Step<(Call, Co)> {
-        self.needs(way.receiver)?;
+    pub(super) fn offer_with(
+        &mut self,
+        caller: Leg,
+        request: Co,
+        route: &Route,
+    ) -> Step<(Call, Co)> {
+        self.needs(route.receiver)?;
         self.send_co(caller, request.clone())?;
-        let called = Leg { who: way.receiver, own: self.reference(), node: 0 };
+        let called = Leg { who: route.receiver, own: self.reference(), node: 0 };
         let got = self.expect(called, Kind::Request)?;
-        same_address("the called address", &got.called.clone().unwrap_or_default(), &way.arrives)?;
+        same_address(
+            "the called address",
+            &got.called.clone().unwrap_or_default(),
+            &route.arrives,
+        )?;
         same("the data", &got.data, &request.data)?;
         require(
             (CLASS..=request.value).contains(&got.value),
@@ -135,9 +144,9 @@ impl Bench<'_> {
     }
 
     pub(super) fn offer(&mut self, part: Part) -> Step<Call> {
-        let (who, way) = self.way_of(part);
-        let (caller, request) = self.request(who, &way.called);
-        Ok(self.offer_with(caller, request, &way)?.0)
+        let (who, route) = self.route_of(part);
+        let (caller, request) = self.request(who, &route.called);
+        Ok(self.offer_with(caller, request, &route)?.0)
     }
 
     /// The CC arrives, with this data.

@@ -41,25 +41,25 @@ impl To {
     pub(super) fn words(self) -> &'static str {
         match self {
             Self::OwnSsn => "a local SSN",
-            Self::OwnSsnAndTitle => "a local SSN with a title",
+            Self::OwnSsnAndTitle => "a local SSN with a global title",
             Self::SsnZero => "SSN 0",
             Self::PointAndSsn => "a point code and SSN",
-            Self::PointAndTitle => "a point code and title",
-            Self::PointSsnAndTitle => "a point code, SSN and title",
-            Self::Local => "a title that gives a local SSN",
-            Self::Remote => "a title that gives a point code",
-            Self::RemoteSsn | Self::Coupled => "a title that gives a point code and SSN",
-            Self::Rewritten => "a title that gives a point code and a new title",
-            Self::Replicated => "a title that has a backup",
-            Self::Unknown => "an unknown title",
-            Self::UnknownNature => "a title of an unknown nature",
+            Self::PointAndTitle => "a point code and global title",
+            Self::PointSsnAndTitle => "a point code, SSN and global title",
+            Self::Local => "a global title that gives a local SSN",
+            Self::Remote => "a global title that gives a point code",
+            Self::RemoteSsn | Self::Coupled => "a global title that gives a point code and SSN",
+            Self::Rewritten => "a global title that gives a point code and a new global title",
+            Self::Replicated => "a global title that has a backup",
+            Self::Unknown => "an unknown global title",
+            Self::UnknownNature => "a global title of an unknown nature",
         }
     }
 }
 
 /// A called address, who gets a message with it, and the address that it arrives with.
 #[derive(Clone)]
-pub(super) struct Way {
+pub(super) struct Route {
     pub(super) called: Party,
     pub(super) receiver: Who,
     pub(super) arrives: Party,
@@ -67,7 +67,7 @@ pub(super) struct Way {
 
 impl Parameters {
     /// With `ssn`, an address with a global title also has a subsystem number.
-    pub(super) fn way(&self, to: To, ssn: bool) -> Way {
+    pub(super) fn route(&self, to: To, ssn: bool) -> Route {
         let (titles, given) = (&self.titles, ssn.then_some(self.unknown_ssn));
         let global = |title: &Title| Party::global(title.clone(), given);
         let with_title =
@@ -107,13 +107,13 @@ impl Parameters {
                 plain(C, Party { title, ssn: given, ..Party::default() })
             }
         };
-        Way { called, receiver, arrives }
+        Route { called, receiver, arrives }
     }
 
     /// The route of the replicated global title to its backup.
-    pub(super) fn backup(&self) -> Way {
-        let primary = self.way(To::Replicated, true);
-        Way {
+    pub(super) fn backup(&self) -> Route {
+        let primary = self.route(To::Replicated, true);
+        Route {
             receiver: B,
             arrives: Party { title: primary.arrives.title, ..self.subsystem(B) },
             ..primary
@@ -196,28 +196,28 @@ impl Bench<'_> {
     }
 
     /// The message arrives with nothing changed but its called address and its hop counter.
-    pub(super) fn expect_delivery(&mut self, way: &Way, sent: &Unit) -> Step<Unit> {
-        let (_, got) = self.expect_unit(way.receiver, "the message", self.p.timers.response)?;
+    pub(super) fn expect_delivery(&mut self, route: &Route, sent: &Unit) -> Step<Unit> {
+        let (_, got) = self.expect_unit(route.receiver, "the message", self.p.timers.response)?;
         same("the protocol class or the cause", got.service, sent.service)?;
         same("the data", &got.data, &sent.data)?;
-        same_address("the called address", &got.called, &way.arrives)?;
+        same_address("the called address", &got.called, &route.arrives)?;
         same_address("the calling address", &got.calling, &sent.calling)?;
-        if !way.receiver.is_user() {
+        if !route.receiver.is_user() {
             same("the message type", got.form, sent.form)?;
             same("the optional part", &got.options, &sent.options)?;
         }
         Ok(got)
     }
 
-    pub(super) fn pass(&mut self, from: Who, way: &Way, unit: &Unit) -> Step<Unit> {
+    pub(super) fn pass(&mut self, from: Who, route: &Route, unit: &Unit) -> Step<Unit> {
         self.send_unit(from, unit)?;
-        self.expect_delivery(way, unit)
+        self.expect_delivery(route, unit)
     }
 
     /// A plain message gets through.
-    pub(super) fn show_way(&mut self, from: Who, way: &Way) -> Step {
-        let unit = self.unit(from, &way.called, 0);
-        self.pass(from, way, &unit).map(drop)
+    pub(super) fn show_route(&mut self, from: Who, route: &Route) -> Step {
+        let unit = self.unit(from, &route.called, 0);
+        self.pass(from, route, &unit).map(drop)
     }
 
     /// Q.714 4.2.
@@ -266,11 +266,11 @@ impl Bench<'_> {
     }
 
     /// The segments arrive as they were sent, and on one SLS.
-    pub(super) fn relay_segments(&mut self, way: &Way, segments: &[Unit]) -> Step {
+    pub(super) fn relay_segments(&mut self, route: &Route, segments: &[Unit]) -> Step {
         segments.iter().try_for_each(|segment| self.send_unit(B, segment))?;
         let got = segments
             .iter()
-            .map(|segment| self.expect_delivery(way, segment))
+            .map(|segment| self.expect_delivery(route, segment))
             .collect::<Step<Vec<_>>>()?;
         require(
             got.iter().all(|one| one.sls == got[0].sls),

@@ -6,43 +6,43 @@ use sigrelay_wire::sccp::{Management, ReturnCause, Ssn, Status};
 
 use super::Who::{B, C};
 use super::bench::Bench;
-use super::datagrams::{RETURN, To, Way};
+use super::datagrams::{RETURN, Route, To};
 use super::message::Unit;
 use super::test;
 use crate::Test;
 use crate::step::Step;
 
 /// A UDT and an XUDT of class 0, and the same of class 1.
-fn each_form(bench: &mut Bench<'_>, way: &Way, option: u8) -> Vec<Unit> {
+fn each_form(bench: &mut Bench<'_>, route: &Route, option: u8) -> Vec<Unit> {
     [option, option | 1]
-        .map(|class| [bench.unit(B, &way.called, class), bench.extended(B, &way.called, class)])
+        .map(|class| [bench.unit(B, &route.called, class), bench.extended(B, &route.called, class)])
         .concat()
 }
 
-fn show(bench: &mut Bench<'_>, way: &Way, option: u8) -> Step {
-    each_form(bench, way, option).iter().try_for_each(|unit| bench.pass(B, way, unit).map(drop))
+fn show(bench: &mut Bench<'_>, route: &Route, option: u8) -> Step {
+    each_form(bench, route, option).iter().try_for_each(|unit| bench.pass(B, route, unit).map(drop))
 }
 
 fn translation(bench: &mut Bench<'_>) -> Step {
     for to in [To::Remote, To::RemoteSsn] {
-        let way = bench.p.way(to, true);
-        show(bench, &way, 0)?;
-        show(bench, &way, RETURN)?;
+        let route = bench.p.route(to, true);
+        show(bench, &route, 0)?;
+        show(bench, &route, RETURN)?;
     }
     Ok(())
 }
 
 /// The chart is the draft's.
 fn sccp_unavailable(bench: &mut Bench<'_>) -> Step {
-    let (way, timer) = (bench.p.way(To::RemoteSsn, true), bench.p.timers.stat_info);
+    let (route, timer) = (bench.p.route(To::RemoteSsn, true), bench.p.timers.stat_info);
     let about =
         |status| Management { status, ssn: Ssn::MANAGEMENT, point_code: bench.p.point_code(C) };
     let (test, allowed) = (about(Status::Test), about(Status::Allowed));
     for (form, class) in [Bench::unit, Bench::extended].into_iter().zip([RETURN, RETURN | 1]) {
         let [first, second, third, fourth, last] =
-            [(); 5].map(|()| form(bench, B, &way.called, class));
-        bench.pass(B, &way, &first)?;
-        bench.pass(B, &way, &second)?;
+            [(); 5].map(|()| form(bench, B, &route.called, class));
+        bench.pass(B, &route, &first)?;
+        bench.pass(B, &route, &second)?;
         bench.send_upu(C)?;
         let told = bench.now();
         bench.settle()?;
@@ -53,7 +53,7 @@ fn sccp_unavailable(bench: &mut Bench<'_>) -> Step {
         bench.expect_status_test(test, tested, false)?;
         bench.send_scmg(C, allowed);
         bench.settle()?;
-        bench.pass(B, &way, &last)?;
+        bench.pass(B, &route, &last)?;
         bench.forget_news();
         bench.expect_no_news(timer + timer / 10, false)?;
     }
@@ -62,8 +62,8 @@ fn sccp_unavailable(bench: &mut Bench<'_>) -> Step {
 
 /// With the point code, the subsystem and the SCCP unavailable in turn.
 fn unavailable(bench: &mut Bench<'_>, option: u8) -> Step {
-    let way = bench.p.way(To::RemoteSsn, true);
-    show(bench, &way, option)?;
+    let route = bench.p.route(To::RemoteSsn, true);
+    show(bench, &route, option)?;
     for cause in
         [ReturnCause::MTP_FAILURE, ReturnCause::SUBSYSTEM_FAILURE, ReturnCause::SCCP_FAILURE]
     {
@@ -72,7 +72,7 @@ fn unavailable(bench: &mut Bench<'_>, option: u8) -> Step {
             ReturnCause::SUBSYSTEM_FAILURE => bench.set_subsystem(C, false)?,
             _ => bench.send_upu(C).and_then(|()| bench.settle())?,
         }
-        let units = each_form(bench, &way, option);
+        let units = each_form(bench, &route, option);
         for unit in &units {
             bench.send_unit(B, unit)?;
             if option == RETURN {
@@ -91,30 +91,30 @@ fn unavailable(bench: &mut Bench<'_>, option: u8) -> Step {
         } else {
             bench.set_subsystem(C, true)
         }?;
-        show(bench, &way, option)?;
+        show(bench, &route, option)?;
     }
     Ok(())
 }
 
 fn untranslated(bench: &mut Bench<'_>, to: To, cause: ReturnCause) -> Step {
-    each_form(bench, &bench.p.way(to, true), RETURN)
+    each_form(bench, &bench.p.route(to, true), RETURN)
         .iter()
         .try_for_each(|unit| bench.fail(B, unit, cause))?;
-    show(bench, &bench.p.way(To::Remote, true), RETURN)
+    show(bench, &bench.p.route(To::Remote, true), RETURN)
 }
 
 fn segments(bench: &mut Bench<'_>) -> Step {
-    let way = bench.p.way(To::RemoteSsn, true);
+    let route = bench.p.route(To::RemoteSsn, true);
     for (class, count) in [(0, 2), (1, 3), (RETURN, 16), (RETURN | 1, 4)] {
-        let segments = bench.segments(&way.called, class, count);
-        bench.relay_segments(&way, &segments)?;
+        let segments = bench.segments(&route.called, class, count);
+        bench.relay_segments(&route, &segments)?;
     }
     Ok(())
 }
 
 pub(crate) fn tests() -> Vec<Test> {
     let all = [
-        test("1", "A title is translated, and the message goes on", translation),
+        test("1", "A global title is translated, and the message goes on", translation),
         test("2", "The next SCCP is unavailable for a time", sccp_unavailable),
         test("3", "The destination is unavailable, with no return option", |bench| {
             unavailable(bench, 0)
@@ -122,10 +122,10 @@ pub(crate) fn tests() -> Vec<Test> {
         test("4", "The destination is unavailable, with the return option", |bench| {
             unavailable(bench, RETURN)
         }),
-        test("5", "No table has the title's nature", |bench| {
+        test("5", "No table has the global title's nature", |bench| {
             untranslated(bench, To::UnknownNature, ReturnCause::NO_TRANSLATION_FOR_NATURE)
         }),
-        test("6", "The table lacks the title's digits", |bench| {
+        test("6", "The table lacks the global title's digits", |bench| {
             untranslated(bench, To::Unknown, ReturnCause::NO_TRANSLATION_FOR_ADDRESS)
         }),
         test("7", "Segments are relayed unchanged", segments),

@@ -20,7 +20,7 @@ fn title<'de, D: Deserializer<'de>>(input: D) -> Result<Title, D::Error> {
     let text = String::deserialize(input)?;
     let digits = text.trim().trim_start_matches('+');
     let title = Title::new(Nature::E164, digits).filter(|_| (1..=21).contains(&digits.len()));
-    title.ok_or_else(|| D::Error::custom("a title has 1 to 21 hexadecimal digits"))
+    title.ok_or_else(|| D::Error::custom("a global title has 1 to 21 hexadecimal digits"))
 }
 
 fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {

@@ -33,7 +33,7 @@ impl Values<Code> {
         let Self { title, guarded_title, .. } = &self;
         anyhow::ensure!(
             [title, guarded_title].iter().all(|digits| Title::new(Nature::E164, digits).is_some()),
-            "a title in [screening] is not digits"
+            "a global title in [screening] is not digits"
         );
         let given = [
             &self.offline,

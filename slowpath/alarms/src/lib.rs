@@ -56,7 +56,7 @@ pub struct Turn {
 
 #[derive(Default)]
 struct Board {
-    standing: BTreeMap<(String, String), Alarm>,
+    active: BTreeMap<(String, String), Alarm>,
     turns: VecDeque<Turn>,
     /// Whether an alarm that found no room has been logged.
     has_overflowed: bool,
@@ -97,14 +97,14 @@ impl Alarms {
     ) {
         let (mut board, key) = (self.lock(), (name.to_owned(), subject.to_owned()));
         let is_full =
-            board.standing.len() >= if severity == Severity::Critical { 2 * MOST } else { MOST };
-        let since = match board.standing.get_mut(&key) {
+            board.active.len() >= if severity == Severity::Critical { 2 * MOST } else { MOST };
+        let since = match board.active.get_mut(&key) {
             Some(old) if old.severity == severity => return old.text = text,
             Some(old) => old.since.clone(),
             None if is_full => {
                 if !std::mem::replace(&mut board.has_overflowed, true) {
                     tracing::error!(
-                        "{MOST} alarms stand, so {name} for {subject} is not raised, and others may not be"
+                        "{MOST} alarms are active, so {name} for {subject} is not raised, and others may not be"
                     );
                 }
                 return;
@@ -121,13 +121,13 @@ impl Alarms {
             acknowledged: None,
         };
         board.note(alarm.clone(), false);
-        board.has_overflowed &= board.standing.len() >= MOST / 2;
-        board.standing.insert(key, alarm);
+        board.has_overflowed &= board.active.len() >= MOST / 2;
+        board.active.insert(key, alarm);
     }
 
     pub fn clear(&self, name: &str, subject: &str) {
         let mut board = self.lock();
-        if let Some(alarm) = board.standing.remove(&(name.into(), subject.into())) {
+        if let Some(alarm) = board.active.remove(&(name.into(), subject.into())) {
             tracing::info!("alarm {name} for {subject} is cleared");
             board.note(alarm, true);
         }
@@ -137,7 +137,7 @@ impl Alarms {
     pub fn acknowledge(&self, user: &str, which: impl Fn(&Alarm) -> bool) -> usize {
         let mut board = self.lock();
         board
-            .standing
+            .active
             .values_mut()
             .filter(|alarm| which(alarm))
             .map(|alarm| _ = alarm.acknowledged.get_or_insert_with(|| user.into()))
@@ -148,14 +148,14 @@ impl Alarms {
     pub fn subjects(&self, name: &str) -> Vec<String> {
         let board = self.lock();
         let own = board
-            .standing
+            .active
             .range((name.to_owned(), String::new())..)
             .take_while(|((own, _), _)| own == name);
         own.map(|((_, subject), _)| subject.clone()).collect()
     }
 
-    pub fn standing(&self) -> Vec<Alarm> {
-        self.lock().standing.values().cloned().collect()
+    pub fn active(&self) -> Vec<Alarm> {
+        self.lock().active.values().cloned().collect()
     }
 
     /// Takes the changes to alarms since the last call.

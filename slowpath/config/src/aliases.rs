@@ -9,7 +9,7 @@ use sigrelay_wire::sccp::Nature;
 
 use crate::document::Table;
 use crate::links::Directory;
-use crate::translation::{prefix, title};
+use crate::translation::{global_title, prefix};
 
 fn point(
     table: &Table<'_>,
@@ -40,7 +40,7 @@ pub(crate) fn read(
         );
         let known_as = other.and_then(|field| point(&field.table()?, topology, directory));
         let Some((real, known_as)) = real.zip(known_as) else { continue };
-        let (problem, mend) = if real.0 == known_as.0 {
+        let (problem, fix) = if real.0 == known_as.0 {
             ("an alias is in another network than its point", "name that network in `as`")
         } else if routes.destination(real.0, real.1).is_none() {
             ("no route leads to this point", "add a [[route]] or a [[linkset]] for it")
@@ -64,20 +64,20 @@ pub(crate) fn read(
             aliases.push(Alias { real, known_as });
             continue;
         };
-        table.mistake(problem, mend);
+        table.mistake(problem, fix);
     }
     if aliases.is_empty() { routes } else { routes.with_aliases(aliases) }
 }
 
 fn nature(table: &Table<'_>, key: &'static str, variant: Variant, most: u8) -> Option<Nature> {
     let table = table.need(key, "{ tt = 0 }")?.table()?;
-    let nature = title::nature(
+    let nature = global_title::nature(
         variant,
         table.number("gti", 1..=most).unwrap_or(most),
-        title::fields(&table),
+        global_title::fields(&table),
         Nature::E164,
     );
-    nature.map_err(|(problem, mend)| table.mistake(problem, mend)).ok()
+    nature.map_err(|(problem, fix)| table.mistake(problem, fix)).ok()
 }
 
 pub(crate) fn conversions(root: &Table<'_>) -> Vec<Conversion> {
@@ -88,7 +88,8 @@ pub(crate) fn conversions(root: &Table<'_>) -> Vec<Conversion> {
         let odd_lengths =
             table.list("odd_lengths", |field| match field.number(1..=Digits::MAX as u8)? {
                 length if length % 2 == 1 && ansi.is_none_or(|ansi| ansi.gti == 2) => Some(length),
-                _ => field.refuse("this is not an odd length of a title of format 2", "remove it"),
+                _ => field
+                    .refuse("this is not an odd length of a global title of format 2", "remove it"),
             });
         Some(Conversion { itu: itu?, ansi: ansi?, prefix, odd_lengths })
     };

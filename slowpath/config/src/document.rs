@@ -13,8 +13,8 @@ use sigrelay_wire::mtp3::{PointCode, Variant};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use crate::csv_reader::Flaw;
 use crate::mistake::{MOST_MISTAKES, suggest};
-use crate::sheet::Flaw;
 use crate::{Mistake, Mistakes, Reading, parse_duration};
 
 pub(crate) struct Document<'a> {
@@ -33,13 +33,13 @@ impl Document<'_> {
     ) -> Result<T, Mistakes> {
         reading
             .check_length(text)
-            .map_err(|(problem, mend)| Mistake::of_file(path, problem, mend))?;
+            .map_err(|(problem, fix)| Mistake::of_file(path, problem, fix))?;
         let text = text.trim_start_matches('\u{feff}');
         let document = Document { path, text, reading, mistakes: RefCell::default() };
         let (root, errors) = DeTable::parse_recoverable(text);
         for error in &errors {
-            let mend = "mend the TOML syntax; text needs plain double quotes";
-            document.note(error.span().unwrap_or_default(), error.message(), mend);
+            let fix = "fix the TOML syntax; text needs plain double quotes";
+            document.note(error.span().unwrap_or_default(), error.message(), fix);
         }
         let result = errors
             .is_empty()
@@ -54,11 +54,11 @@ impl Document<'_> {
         self.mistakes.borrow().len() >= MOST_MISTAKES
     }
 
-    fn note(&self, span: Range<usize>, problem: impl ToString, mend: impl ToString) {
+    fn note(&self, span: Range<usize>, problem: impl ToString, fix: impl ToString) {
         if !self.is_full() {
             self.mistakes
                 .borrow_mut()
-                .push(Mistake::of_file(self.path, problem, mend).at(self.text, span));
+                .push(Mistake::of_file(self.path, problem, fix).at(self.text, span));
         }
     }
 }
@@ -72,34 +72,34 @@ pub(crate) struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
-    pub(crate) fn mistake(self, problem: impl ToString, mend: impl ToString) {
-        self.document.note(self.value.span(), problem, mend);
+    pub(crate) fn mistake(self, problem: impl ToString, fix: impl ToString) {
+        self.document.note(self.value.span(), problem, fix);
     }
 
     /// Records a mistake, and returns `None`.
-    pub(crate) fn refuse<T>(self, problem: impl ToString, mend: impl ToString) -> Option<T> {
-        self.mistake(problem, mend);
+    pub(crate) fn refuse<T>(self, problem: impl ToString, fix: impl ToString) -> Option<T> {
+        self.mistake(problem, fix);
         None
     }
 
     pub(crate) fn noted<T>(self, result: Result<T, Flaw>) -> Option<T> {
-        result.map_err(|(problem, mend)| self.mistake(problem, mend)).ok()
+        result.map_err(|(problem, fix)| self.mistake(problem, fix)).ok()
     }
 
     /// Adds mistakes found in the file that this field names.
     pub(crate) fn adopt(self, mistakes: Mistakes) {
         for mistake in mistakes.0 {
             if mistake.line == 0 {
-                self.mistake(&mistake, &mistake.mend);
+                self.mistake(&mistake, &mistake.fix);
             } else if !self.document.is_full() {
                 self.document.mistakes.borrow_mut().push(mistake);
             }
         }
     }
 
-    fn wrong_type<T>(self, wanted: &str, mend: impl ToString) -> Option<T> {
+    fn wrong_type<T>(self, wanted: &str, fix: impl ToString) -> Option<T> {
         let found = self.value.get_ref().type_str();
-        self.refuse(format!("`{}` takes {wanted}, and this is of type {found}", self.key), mend)
+        self.refuse(format!("`{}` takes {wanted}, and this is of type {found}", self.key), fix)
     }
 
     pub(crate) fn is_text(self) -> bool {
@@ -128,10 +128,10 @@ impl<'a> Field<'a> {
             DeValue::Integer(_) => self.scalar()?.parse().ok(),
             _ => return self.wrong_type("a number", "write one, without quotes"),
         };
-        let mend = || format!("write a number within {most} of zero");
+        let fix = || format!("write a number within {most} of zero");
         number
             .filter(|number: &f32| number.abs() <= most)
-            .or_else(|| self.refuse(format!("`{}` is out of range", self.key), mend()))
+            .or_else(|| self.refuse(format!("`{}` is out of range", self.key), fix()))
     }
 
     pub(crate) fn path(self) -> Option<PathBuf> {
@@ -147,27 +147,27 @@ impl<'a> Field<'a> {
     where
         T: TryFrom<i64> + PartialOrd + Display,
     {
-        let mend = || format!("write a number from {} to {}", range.start(), range.end());
+        let fix = || format!("write a number from {} to {}", range.start(), range.end());
         let Some(integer) = self.value.get_ref().as_integer() else {
-            return self.wrong_type("a whole number", mend());
+            return self.wrong_type("a whole number", fix());
         };
         let number = i64::from_str_radix(integer.as_str(), integer.radix()).ok();
         let number =
             number.and_then(|number| T::try_from(number).ok()).filter(|n| range.contains(n));
-        number.or_else(|| self.refuse(format!("`{}` is out of range", self.key), mend()))
+        number.or_else(|| self.refuse(format!("`{}` is out of range", self.key), fix()))
     }
 
-    pub(crate) fn parsed<T: FromStr>(self, what: &str, mend: &str) -> Option<T> {
+    pub(crate) fn parsed<T: FromStr>(self, what: &str, fix: &str) -> Option<T> {
         let text = self.text()?;
-        text.trim().parse().ok().or_else(|| self.refuse(format!("{text:?} is not {what}"), mend))
+        text.trim().parse().ok().or_else(|| self.refuse(format!("{text:?} is not {what}"), fix))
     }
 
     pub(crate) fn choice<T: Copy>(self, choices: &[(&'static str, T)]) -> Option<T> {
         let text = self.text()?;
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         found.map(|&(_, value)| value).or_else(|| {
-            let mend = suggest(text, choices.iter().map(|&(name, _)| name));
-            self.refuse(format!("{text:?} is not a value of `{}`", self.key), mend)
+            let fix = suggest(text, choices.iter().map(|&(name, _)| name));
+            self.refuse(format!("{text:?} is not a value of `{}`", self.key), fix)
         })
     }
 
@@ -234,8 +234,8 @@ impl<'a> Table<'a> {
         Self { document, name, span, entries, asked: RefCell::default() }
     }
 
-    pub(crate) fn mistake(&self, problem: impl ToString, mend: impl ToString) {
-        self.document.note(self.span.clone(), problem, mend);
+    pub(crate) fn mistake(&self, problem: impl ToString, fix: impl ToString) {
+        self.document.note(self.span.clone(), problem, fix);
     }
 
     /// The path of the file that this table is in.
@@ -327,8 +327,8 @@ impl<'a> Table<'a> {
         let span = field.value.get_ref().as_str().and_then(|text| parse_duration(text).ok());
         span.filter(|span| (least..=most).contains(span)).or_else(|| {
             let [least, most] = [least, most].map(humantime::format_duration);
-            let mend = format!("write a time with its unit, from \"{least}\" to \"{most}\"");
-            field.refuse(format!("`{key}` is not a time within its range"), mend)
+            let fix = format!("write a time with its unit, from \"{least}\" to \"{most}\"");
+            field.refuse(format!("`{key}` is not a time within its range"), fix)
         })
     }
 }

@@ -17,14 +17,14 @@ pub(crate) fn is_unicast(address: IpAddr) -> bool {
 }
 
 fn network(field: Field<'_>) -> Option<IpNet> {
-    let mend = "write one of this host's own addresses, such as \"198.51.100.1/24\"";
+    let fix = "write one of this host's own addresses, such as \"198.51.100.1/24\"";
     let network = match field.text()?.parse::<IpAddr>() {
         Ok(address) => address.into(),
-        Err(_) => field.parsed::<IpNet>("an address", mend)?,
+        Err(_) => field.parsed::<IpNet>("an address", fix)?,
     };
     Some(network)
         .filter(|_| is_unicast(network.addr()))
-        .or_else(|| field.refuse("this is not one host's address", mend))
+        .or_else(|| field.refuse("this is not one host's address", fix))
 }
 
 fn address(field: Field<'_>, dpdk: bool) -> Option<Address> {

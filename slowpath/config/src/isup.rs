@@ -20,8 +20,8 @@ fn parameter(field: Field<'_>) -> Option<u8> {
     }
     let name = field.text()?;
     code_named(parameter::NAMES, name).or_else(|| {
-        let mend = suggest(name, parameter::NAMES.iter().map(|&(_, name)| name));
-        field.refuse(format!("no optional ISUP parameter is called {name:?}"), mend)
+        let fix = suggest(name, parameter::NAMES.iter().map(|&(_, name)| name));
+        field.refuse(format!("no optional ISUP parameter is called {name:?}"), fix)
     })
 }
 
@@ -46,9 +46,9 @@ fn interlock(field: Field<'_>) -> Option<Interlock> {
         Some(([a, b], if code.trim() == "*" { None } else { Some(code.trim().parse().ok()?) }))
     };
     read().or_else(|| {
-        let mend =
+        let fix =
             "write the network's four digits and a code up to 65535, as \"0999:17\" or \"0999:*\"";
-        field.refuse(format!("{text:?} is not an interlock code"), mend)
+        field.refuse(format!("{text:?} is not an interlock code"), fix)
     })
 }
 

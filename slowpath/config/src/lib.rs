@@ -4,6 +4,7 @@
 
 mod accounts;
 mod aliases;
+mod csv_reader;
 mod document;
 mod duration;
 mod interfaces;
@@ -15,7 +16,6 @@ mod portability;
 mod reading;
 mod routing;
 mod screening;
-mod sheet;
 mod text;
 mod translation;
 mod tuning;
@@ -26,6 +26,7 @@ use std::path::Path;
 use sigrelay_io::{Flow, Interface};
 use sigrelay_tables::{Routes, Screen, Topology, Translations};
 
+pub use csv_reader::read_prefixes;
 use document::{Document, Table};
 pub use duration::parse_duration;
 pub use management::{Guard, Management, Premises, Quantity, Severity, Threshold};
@@ -33,7 +34,6 @@ pub use mistake::{Mistake, Mistakes};
 pub use portability::{NumberReader, NumberStore};
 pub use reading::{Reading, canonical};
 pub use screening::{Keeping, POLICY, Rotation, SubscriberStore};
-pub use sheet::read_prefixes;
 pub use text::read as read_text;
 
 const MOST_WORKERS: usize = 64;
@@ -127,7 +127,7 @@ impl Config {
                 "the firewall's files, its Redis server, the sizes of its tables, or whether there is an [interconnect]",
                 &self.keeping,
             ),
-            ("the table of ported numbers, or the way that its numbers are written", &self.numbers),
+            ("the table of ported numbers, or the form of its numbers", &self.numbers),
         ];
         parts.map(|(name, part)| (name, format!("{part:?}")))
     }

@@ -113,7 +113,7 @@ fn threshold(table: &Table<'_>, names: &mut Names, topology: &Topology) -> Thres
         table.need("measurement", "\"occupancy\"").and_then(|field| field.choice(&Quantity::NAMES));
     let subject = |field: Field<'_>| {
         let name = field.scalar()?;
-        let (exists, mend) = match quantity? {
+        let (exists, fix) = match quantity? {
             Quantity::Occupancy => (
                 name.parse().is_ok_and(|id: usize| id < topology.workers),
                 "give a worker's number",
@@ -126,7 +126,7 @@ fn threshold(table: &Table<'_>, names: &mut Names, topology: &Topology) -> Thres
         if exists {
             Some(name)
         } else {
-            field.refuse(format!("{name:?} has no such measurement"), mend)
+            field.refuse(format!("{name:?} has no such measurement"), fix)
         }
     };
     Threshold {

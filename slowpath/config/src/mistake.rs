@@ -19,19 +19,19 @@ pub struct Mistake {
     /// From 1; zero if it is about the whole file.
     pub line: usize,
     pub problem: String,
-    pub mend: String,
+    pub fix: String,
     /// The line, and the part of it at fault.
     excerpt: Option<Box<(String, Range<usize>)>>,
 }
 
 impl Mistake {
-    pub(crate) fn of_file(file: &Path, problem: impl ToString, mend: impl ToString) -> Self {
-        let (problem, mend) = (problem.to_string(), mend.to_string());
-        Self { file: file.to_owned(), line: 0, problem, mend, excerpt: None }
+    pub(crate) fn of_file(file: &Path, problem: impl ToString, fix: impl ToString) -> Self {
+        let (problem, fix) = (problem.to_string(), fix.to_string());
+        Self { file: file.to_owned(), line: 0, problem, fix, excerpt: None }
     }
 
-    pub fn on_line(file: &Path, line: usize, problem: impl ToString, mend: impl ToString) -> Self {
-        Self { line, ..Self::of_file(file, problem, mend) }
+    pub fn on_line(file: &Path, line: usize, problem: impl ToString, fix: impl ToString) -> Self {
+        Self { line, ..Self::of_file(file, problem, fix) }
     }
 
     /// Adds an excerpt. `text` is the file's text, starting at the mistake's line.
@@ -80,7 +80,7 @@ impl SourceCode for Mistake {
 
 impl Diagnostic for Mistake {
     fn help<'a>(&'a self) -> Option<Box<dyn fmt::Display + 'a>> {
-        Some(Box::new(&self.mend))
+        Some(Box::new(&self.fix))
     }
 
     fn source_code(&self) -> Option<&dyn SourceCode> {

@@ -6,7 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use sigrelay_tables::Topology;
 
-use crate::sheet::Flaw;
+use crate::csv_reader::Flaw;
 
 /// The longest TOML accepted from a confined user. Once parsed, it takes many times its length.
 const LONGEST: usize = 8 << 20;

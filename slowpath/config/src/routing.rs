@@ -18,10 +18,10 @@ fn destination<'a>(table: &Table<'a>, variant: Variant) -> Option<(Field<'a>, Af
         return field.refuse("this destination has stars and a `mask`", "keep one");
     }
     if masked.point_code != written.point_code {
-        let mend = format!("write the first of the range, {}", variant.show(masked.point_code));
+        let fix = format!("write the first of the range, {}", variant.show(masked.point_code));
         return field.refuse(
             "`mask` is the number of low bits that may be anything, and they are not zero here",
-            mend,
+            fix,
         );
     }
     Some((field, masked))

@@ -32,7 +32,7 @@ fn listed(result: Result<Config, Mistakes>) -> Vec<String> {
     let mistakes = result.err().map(|mistakes| mistakes.0).unwrap_or_default();
     mistakes
         .iter()
-        .map(|mistake| format!("{} {} | {}", mistake.line, mistake.problem, mistake.mend))
+        .map(|mistake| format!("{} {} | {}", mistake.line, mistake.problem, mistake.fix))
         .collect()
 }
 

@@ -46,13 +46,13 @@ pub enum Error {
 
 /// Tasks that each run on a thread of their own, until they are stopped together.
 #[derive(Default)]
-pub struct Keepers {
+pub struct BackgroundTasks {
     pub violations: Violations,
     stopping: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
 }
 
-impl Keepers {
+impl BackgroundTasks {
     /// Opens the files and reads the subscribers, before any worker starts. `now` is the node's clock.
     pub fn start(
         shared: &Arc<Shared>,
@@ -69,15 +69,15 @@ impl Keepers {
             .map(|store| Journal::open(&store.file, shared.clone(), alarms.clone()))
             .transpose()?;
         let mut recorder = Recorder::open(shared.clone(), keeping, alarms.clone())?;
-        let mut keepers = Self { violations: recorder.violations(), ..Self::default() };
-        keepers.repeat("recorder", 20, move |_| recorder.poll(now(), SystemTime::now()))?;
+        let mut tasks = Self { violations: recorder.violations(), ..Self::default() };
+        tasks.repeat("recorder", 20, move |_| recorder.poll(now(), SystemTime::now()))?;
         if let Some(mut journal) = journal {
-            keepers.repeat("journal", 200, move |is_last| journal.poll(now(), is_last))?;
+            tasks.repeat("journal", 200, move |is_last| journal.poll(now(), is_last))?;
         }
         if let Some(mut mirror) = mirror {
-            keepers.repeat("redis", 10, move |_| mirror.poll(now()))?;
+            tasks.repeat("redis", 10, move |_| mirror.poll(now()))?;
         }
-        Ok(keepers)
+        Ok(tasks)
     }
 
     /// Starts a thread that calls `turn` at this interval, or again at once if it returns true. Its

@@ -23,7 +23,7 @@ function beep(pitch) {
   oscillator.stop(audio.currentTime + 0.25);
 }
 
-/** For the header. Each that no one has acknowledged, but for a warning, sounds every three seconds. */
+/** For the header. Each unacknowledged alarm above a warning sounds every three seconds. */
 export function bell() {
   const tally = h("a", { class: "tally", href: "#alarms", "aria-live": "polite" });
   const caption = () => (isMuted ? "Sound is off" : audio ? "Sound is on" : "Click for sound");
@@ -35,11 +35,11 @@ export function bell() {
   /** @param {number} count */
   const tick = async (count) => {
     /** @type {Row[]} */
-    const standing = await poll("alarms");
-    const groups = SEVERITIES.map((severity) => standing.filter((alarm) => alarm.severity === severity));
+    const active = await poll("alarms");
+    const groups = SEVERITIES.map((severity) => active.filter((alarm) => alarm.severity === severity));
     const ringing = groups.map((group) => group.some((alarm) => !alarm.acknowledged));
     const badges = groups.map((group, at) => [`badge ${SEVERITIES[at]} ${ringing[at] ? "ringing" : ""}`, `${group.length} ${SEVERITIES[at]}`]);
-    const shown = standing.length ? badges.filter((_, at) => groups[at].length) : [["badge good", "no alarms"]];
+    const shown = active.length ? badges.filter((_, at) => groups[at].length) : [["badge good", "no alarms"]];
     if (drawn !== String(shown)) tally.replaceChildren(...shown.map(([own, text]) => h("span", { class: own }, text)));
     drawn = String(shown);
     mute.textContent = caption();
@@ -56,18 +56,18 @@ export function alarms() {
   /** @param {Row} alarm */
   const acknowledged = ({ name, subject, acknowledged }) =>
     acknowledged || (may("acknowledge") && button("acknowledge", () => call("POST", "alarms/acknowledge", { name, subject })));
-  const standing = table([...what, ["Since", when("since")], ["Acknowledged", acknowledged]], "No alarm stands.");
+  const active = table([...what, ["Since", when("since")], ["Acknowledged", acknowledged]], "No active alarms.");
   const past = table([...what, ["Raised", when("raised")], ["Cleared", when("cleared")]], "There has been none.");
   let known = "";
   const tick = async () => {
     /** @type {Row[]} */
     const all = await poll("alarms");
-    standing.show(bySeverity(all));
+    active.show(bySeverity(all));
     const before = known;
     known = JSON.stringify(all.map(({ name, subject, severity }) => [name, subject, severity]));
     if (known !== before && may("alarm-history")) past.show(await poll("alarms/history"));
   };
   const all = may("acknowledge") && h("div", { class: "row" }, button("Acknowledge all", () => call("POST", "alarms/acknowledge")));
   const file = h("div", { class: "row" }, button("Save as CSV", () => save("alarms.csv", "alarms/history", { format: "csv" })));
-  return { nodes: [panel("Standing", 12, all, standing.node), panel("The last week", 12, may("alarm-history") && file, past.node)], tick };
+  return { nodes: [panel("Active", 12, all, active.node), panel("The last week", 12, may("alarm-history") && file, past.node)], tick };
 }

@@ -1,4 +1,4 @@
-// The way that one message would take now.
+// How one message would be handled now.
 
 import { call } from "./api.js";
 import { badge, field, form, h, panel, table } from "./dom.js";
@@ -14,10 +14,10 @@ export function explain(given) {
     steps.show(answer.steps);
   };
   const fields = [
-    ["From linkset", "from"], ["Called title", "called"], ["Called SSN", "called_ssn"], ["Calling title", "calling"],
+    ["From linkset", "from"], ["Called GT", "called"], ["Called SSN", "called_ssn"], ["Calling GT", "calling"],
     ["MAP operation", "operation"], ["OPC", "opc"], ["DPC", "dpc"], ["Or all of it, in hexadecimal", "hex"],
   ];
   const own = form("Explain", ask, ...fields.map(([label, name]) => field(label, name, { value: given.get(name) || "", size: name === "hex" ? 32 : 14 })));
   if (given.has("hex")) setTimeout(() => own.requestSubmit());
-  return { nodes: [panel("The message", 4, own), panel("Its way", 8, outcome, steps.node)] };
+  return { nodes: [panel("The message", 4, own), panel("Its steps", 8, outcome, steps.node)] };
 }

@@ -57,7 +57,7 @@ export function firewall() {
       all = (await poll("rules")).sort((/** @type {Row} */ a, /** @type {Row} */ b) => b.hits - a.hits);
       rules.show(matching(all, search.value));
     }
-    // The list stands still under the pointer.
+    // The list is not refreshed while the pointer is over it.
     if (may("violations") && count % 2 === 0 && !(count && violations.node.matches(":hover"))) violations.show((await poll("violations")).map(brief));
   };
   const hits = panel("Rules, by their hits", 12, h("div", { class: "row" }, search), rules.node);

@@ -44,7 +44,7 @@ async function tick() {
     own.outage.textContent = "";
     own.count += 1;
   } catch (error) {
-    // A wall that has stopped must not look well.
+    // A display that has stopped updating must not look healthy.
     own.outage.textContent = `This is out of date: ${error instanceof Error ? error.message : error}`;
   }
   setTimeout(() => shown === own && tick(), 1000);

@@ -1,4 +1,4 @@
-// The wall: figures, the map of linksets, and the charts of the last ten minutes.
+// The overview: figures, the map of linksets, and the charts of the last ten minutes.
 
 import { bySeverity } from "./alarms.js";
 import { call, may, poll } from "./api.js";
@@ -9,7 +9,7 @@ import { badge, button, column, compact, h, line, panel, svg, table, tone, when,
 
 /** With more linksets than this, the map is one of tiles. */
 const MOST_DRAWN = 24;
-/** Of the standing alarms, the gravest. */
+/** How many of the most severe active alarms are shown. */
 const MOST_ALARMS = 4;
 const [BOX, ROW] = [210, 82];
 
@@ -78,9 +78,9 @@ export function overview() {
       ["In/s", "received"], ["Out/s", "sent"], ["Round trip, ms", "round_trip_ms"], ["", actions]],
     "There are no links.",
   );
-  const standing = table(
+  const active = table(
     [["Severity", (alarm) => badge(alarm.severity)], ["Alarm", whole("name")], ["Subject", whole("subject")], ["Since", when("since")], ["Cause", line("text")]],
-    "No alarm stands.",
+    "No active alarms.",
   );
   /** @type {Row[]} */
   let seconds = [];
@@ -111,11 +111,11 @@ export function overview() {
     const worker = (/** @type {number} */ _, /** @type {number} */ at) => series(`worker ${at}`, TONES[at % TONES.length], (second) => second.occupancy[at]);
     draw(loads, 118, times, now.occupancy.map(worker), 100);
     links.show(view.linksets.flatMap((/** @type {Row} */ one) => one.links.map((/** @type {Row} */ link) => ({ ...link, linkset: one.name }))));
-    if (may("alarms")) standing.show(bySeverity(await poll("alarms")).slice(0, MOST_ALARMS));
+    if (may("alarms")) active.show(bySeverity(await poll("alarms")).slice(0, MOST_ALARMS));
   };
   const nodes = [
     ...titles.map((title, at) => panel(title, 2, figures[at])),
-    column(7, panel("Linksets", 12, drawing), may("alarms") && panel("The gravest alarms", 12, standing.node), panel("Links", 12, links.node)),
+    column(7, panel("Linksets", 12, drawing), may("alarms") && panel("Most severe alarms", 12, active.node), panel("Links", 12, links.node)),
     column(5, panel("MSUs a second", 12, rates), panel("Transit time, µs", 12, transits), panel("Occupancy, %", 12, loads)),
   ];
   return { nodes, tick };

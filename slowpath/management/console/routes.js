@@ -12,7 +12,7 @@ export function routes() {
     "No route fits.",
   );
   const subsystems = table([["Network", "network"], ["Point", "point_code"], ["SSN", "ssn"], ["State", (row) => badge(row.state)]], "There is none.");
-  const traces = table([["Result", (row) => badge(row.result)], ["Reported by", "reported_by"], ["Way", "point_codes"]], "No route was followed.");
+  const traces = table([["Result", (row) => badge(row.result)], ["Reported by", "reported_by"], ["Route", "point_codes"]], "No route was followed.");
   const [search, verdict] = [h("input", { type: "search", placeholder: "Search", "aria-label": "Search" }), h("div")];
   /** @type {Row[]} */
   let all = [];

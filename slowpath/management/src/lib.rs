@@ -26,7 +26,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 use sigrelay_config::Premises;
-use sigrelay_firewall::Keepers;
+use sigrelay_firewall::BackgroundTasks;
 use sigrelay_node::{Gateway, Operator, Report, Subsystem};
 use sigrelay_wire::sccp::Ssn;
 
@@ -88,13 +88,13 @@ fn claim(data: &Path) -> anyhow::Result<File> {
 
 /// One turn of a background task. It is told whether this is the last, and returns whether there is
 /// more to do.
-type Chore = dyn FnMut(&Site, bool) -> bool + Send;
+type Task = dyn FnMut(&Site, bool) -> bool + Send;
 
 /// A gateway, with all that operates it.
 pub struct Service {
     site: Arc<Site>,
     gateway: Gateway,
-    keepers: Keepers,
+    tasks: BackgroundTasks,
     server: Server,
     _claim: Option<File>,
 }
@@ -125,27 +125,31 @@ impl Service {
             state,
         });
         site.editor.archive_running(&site);
-        let mut keepers = Keepers::default();
-        let mut keep = |name, milliseconds, mut turn: Box<Chore>| {
+        let mut tasks = BackgroundTasks::default();
+        let mut spawn = |name, milliseconds, mut turn: Box<Task>| {
             let (site, once) = (site.clone(), std::sync::Once::new());
-            keepers.repeat(name, milliseconds, move |is_last| {
+            tasks.repeat(name, milliseconds, move |is_last| {
                 once.call_once(|| site.step_aside());
                 turn(&site, is_last)
             })
         };
         if site.collector.is_some() {
             let mut taps = site.operator.shared.take_taps();
-            keep("taps", 20, Box::new(move |site, _| trace::pump(site, &mut taps)))?;
-            keep("measure", 100, Box::new(|site, _| collector::measure(site)))?;
-            keep("backup", 500, Box::new(|site, is_last| !is_last && backup::keep_schedule(site)))?;
-            keep("store", 100, Box::new(|site, _| collector::store(site)))?;
-            keep("export", 100, Box::new(|site, _| collector::export(site)))?;
+            spawn("taps", 20, Box::new(move |site, _| trace::pump(site, &mut taps)))?;
+            spawn("measure", 100, Box::new(|site, _| collector::measure(site)))?;
+            spawn(
+                "backup",
+                500,
+                Box::new(|site, is_last| !is_last && backup::keep_schedule(site)),
+            )?;
+            spawn("store", 100, Box::new(|site, _| collector::store(site)))?;
+            spawn("export", 100, Box::new(|site, _| collector::export(site)))?;
         }
         if let Some(mut agent) = snmp::Agent::new(&site.premises) {
-            keep("snmp", 1000, Box::new(move |site, is_last| agent.turn(site, is_last)))?;
+            spawn("snmp", 1000, Box::new(move |site, is_last| agent.turn(site, is_last)))?;
         }
-        keep("editor", 200, Box::new(|site, is_last| !is_last && editor::keep_watch(site)))?;
-        Ok(Self { server: listeners.serve(site.clone())?, site, gateway, keepers, _claim })
+        spawn("editor", 200, Box::new(|site, is_last| !is_last && editor::keep_watch(site)))?;
+        Ok(Self { server: listeners.serve(site.clone())?, site, gateway, tasks, _claim })
     }
 
     pub fn operator(&self) -> &Operator {
@@ -180,7 +184,7 @@ impl Service {
     pub fn stop(mut self) -> Report {
         self.site.editor.close();
         let report = self.gateway.stop();
-        self.keepers.stop();
+        self.tasks.stop();
         self.site.sum_up_refusals(|_| true);
         collector::finish(&self.site);
         self.server.stop();

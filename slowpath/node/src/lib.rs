@@ -2,11 +2,11 @@
 //!
 //! The same parts run on [threads](Gateway) with the real clock, or in a [simulation](sim).
 
+mod background;
 mod bridge;
 mod cores;
 mod endpoints;
 mod idle;
-mod keepers;
 mod operator;
 mod report;
 mod reshape;

@@ -15,7 +15,7 @@ use sigrelay_tables::{Routes, Screen, Translations};
 use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
-use crate::keepers::Ported;
+use crate::background::Ported;
 use crate::threads::Bells;
 use crate::{Clock, Error, Report, Reshaping, Seeds, Stopped, Subsystem};
 
@@ -61,7 +61,7 @@ pub struct Operator {
 
 impl Operator {
     pub fn report(&self) -> Report {
-        Report { alarms: self.alarms.standing(), ..Report::new(&self.shared, self.clock.now()) }
+        Report { alarms: self.alarms.active(), ..Report::new(&self.shared, self.clock.now()) }
     }
 
     /// Gives the table of ported numbers an order, and waits for it. Orders run one at a time.

@@ -8,14 +8,14 @@ use std::thread::{self, JoinHandle};
 use std::time::UNIX_EPOCH;
 
 use sigrelay_config::Config;
-use sigrelay_firewall::Keepers;
+use sigrelay_firewall::BackgroundTasks;
 use sigrelay_pipeline::{Counter, Shared, Worker};
 use sigrelay_tables::Memory;
 use sigrelay_wire::sccp::Ssn;
 
+use crate::background::{Ported, watch_calls};
 use crate::bridge::Bridge;
 use crate::idle::Doorbell;
-use crate::keepers::{Ported, watch_calls};
 use crate::operator::{Request, Setup};
 use crate::{
     Clock, Idler, Node, Operator, Report, Seeds, SlowPath, Stopped, Subsystem, Successor, cores,
@@ -77,7 +77,7 @@ fn check_memory(Config { keeping, calls, .. }: &Config, octets: usize) -> Result
 
 /// A running node.
 pub struct Gateway {
-    keepers: Keepers,
+    tasks: BackgroundTasks,
     operator: Operator,
     threads: Vec<JoinHandle<()>>,
 }
@@ -104,10 +104,12 @@ impl Gateway {
         let ported = numbers.map(|settings| Ported::open(settings, &shared)).transpose()?;
         let _restore = cores::Restore::new()?;
         cores::avoid(&cores);
-        let mut keepers = Keepers::start(&shared, &keeping, &alarms, move || clock.now())?;
-        ported.iter().try_for_each(|ported| ported.keep(&mut keepers, &shared, &alarms, clock))?;
+        let mut tasks = BackgroundTasks::start(&shared, &keeping, &alarms, move || clock.now())?;
+        ported
+            .iter()
+            .try_for_each(|ported| ported.start_tasks(&mut tasks, &shared, &alarms, clock))?;
         if shared.memory.calls.capacity() > 0 {
-            watch_calls(&mut keepers, &shared, &alarms, clock)?;
+            watch_calls(&mut tasks, &shared, &alarms, clock)?;
         }
         let idlers = workers.iter().map(|_| Idler::new()).collect::<Result<Vec<_>, _>>()?;
         let (slow_idler, (requests, inbox)) = (Idler::new()?, mpsc::channel());
@@ -143,7 +145,7 @@ impl Gateway {
             cores,
             subscribers: keeping.subscribers.map(|store| store.file),
         });
-        let violations = keepers.violations.clone();
+        let violations = tasks.violations.clone();
         Ok(Self {
             operator: Operator {
                 requests,
@@ -155,7 +157,7 @@ impl Gateway {
                 setup,
                 clock,
             },
-            keepers,
+            tasks,
             threads,
         })
     }
@@ -180,7 +182,7 @@ impl Gateway {
                 std::panic::resume_unwind(panic);
             }
         }
-        self.keepers.stop();
+        self.tasks.stop();
         self.operator.report()
     }
 }

@@ -69,9 +69,9 @@ impl Rows {
             .iter()
             .filter_map(|range| self.0.get(range))
             .map(|&(_, file, line)| (file, line));
-        let (problem, mend) = describe(refusal);
+        let (problem, fix) = describe(refusal);
         places.max().map_or(refusal.into(), |(file, line)| {
-            Mistakes::from(Mistake::on_line(&files[file], line, problem, mend)).into()
+            Mistakes::from(Mistake::on_line(&files[file], line, problem, fix)).into()
         })
     }
 }

@@ -67,7 +67,7 @@ pub(crate) struct Kept {
 
 impl Kept {
     fn parse(path: &Path, whole: &[u8]) -> Result<Self, Error> {
-        let refuse = |why: String, mend| Err(Error::Refused(path.into(), why, mend));
+        let refuse = |why: String, fix| Err(Error::Refused(path.into(), why, fix));
         let (mut rest, mut kept) = (whole, Self::default());
         match whole.strip_prefix(MAGIC).map(word) {
             _ if whole.len() <= HEADER + 4 && whole.iter().all(|&octet| octet == 0) => {

@@ -19,7 +19,7 @@ use sigrelay_tables::portability::{Overlap, Refusal, RoutingNumbers};
 
 pub use compile::Compiler;
 pub use orders::{Entry, Order, Reply, Status};
-pub use store::{Store, read, unfolded};
+pub use store::{Store, read, uncompacted};
 pub use table::check_replaceable;
 
 #[derive(Debug, thiserror::Error)]
@@ -42,14 +42,14 @@ pub enum Error {
 
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
-        let (problem, mend) = describe(refusal);
-        Self::Change(problem, mend)
+        let (problem, fix) = describe(refusal);
+        Self::Change(problem, fix)
     }
 }
 
 impl From<(String, String)> for Error {
-    fn from((problem, mend): (String, String)) -> Self {
-        Self::Change(problem, mend)
+    fn from((problem, fix): (String, String)) -> Self {
+        Self::Change(problem, fix)
     }
 }
 

@@ -28,7 +28,7 @@ pub enum Order {
     Apply {
         file: PathBuf,
     },
-    Fold,
+    Compact,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -107,9 +107,8 @@ impl Store {
                     routing_number.as_deref(),
                 )?;
                 if self.apply(&[change], Error::from)? > 0 {
-                    let mend =
-                        "name a range by both of its ends; set a number inside one to `none`";
-                    return Err(Error::Change("the table has no such entry".into(), mend.into()));
+                    let fix = "name a range by both of its ends; set a number inside one to `none`";
+                    return Err(Error::Change("the table has no such entry".into(), fix.into()));
                 }
                 self.entry(change.numbers[0])
             }
@@ -146,8 +145,8 @@ impl Store {
                     applied: changes.len() as u64,
                 }
             }
-            Order::Fold => {
-                self.fold()?;
+            Order::Compact => {
+                self.compact()?;
                 Reply::Status(self.status())
             }
         })

@@ -22,7 +22,7 @@ fn joined(path: &Path, kept: Kept) -> Result<Table, Error> {
 }
 
 /// How many changes to a table are not yet in its file.
-pub fn unfolded(path: &Path) -> u64 {
+pub fn uncompacted(path: &Path) -> u64 {
     Kept::read(path).map_or(0, |kept| kept.changes.len() as u64)
 }
 
@@ -141,12 +141,12 @@ impl Store {
         Ok(absent)
     }
 
-    pub fn needs_folding(&self) -> bool {
+    pub fn needs_compacting(&self) -> bool {
         self.journal.changes >= self.settings.fold_after
     }
 
     /// Compacts the table: writes it with its changes into a new file, which replaces the old one.
-    pub fn fold(&mut self) -> Result<(), Error> {
+    pub fn compact(&mut self) -> Result<(), Error> {
         let (path, rest) = (&self.settings.file, &self.table.numbers);
         let mut draft = Draft::begin(path, "folding")?;
         let lengths = Vec::from_iter((0..SHARDS).map(|at| rest.words(at).count()));
@@ -154,7 +154,7 @@ impl Store {
             (lengths.iter().copied().max().unwrap_or(0), lengths.iter().sum::<usize>() as u64);
         let table = draft.write(Contents { fullest, words: |at| rest.words(at), rest }, singles)?;
         draft.install(path, Some(self.table.stamp))?;
-        tracing::info!("{} changes are folded into {}", self.journal.changes, path.display());
+        tracing::info!("{} changes are compacted into {}", self.journal.changes, path.display());
         self.table = table;
         (self.publish)(self.table.numbers.clone());
         self.journal.follow(self.table.identity)

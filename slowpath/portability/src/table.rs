@@ -20,7 +20,7 @@ const VERSION: u64 = 1;
 const HEADER: usize = 64;
 const NO_TABLE: &str = "is not a table of ported numbers";
 /// The file is written in blocks of this length, which the kernel can then map as huge pages.
-const PIECE: usize = 2 << 20;
+const BLOCK: usize = 2 << 20;
 
 /// Changes when the file is replaced by another, or is overwritten.
 pub(crate) type Stamp = (u64, u64, u64, Option<SystemTime>);
@@ -76,7 +76,7 @@ impl Table {
         let map = |file: File| Ok((file.metadata()?, Mapping::of(file)?));
         let (about, file) =
             File::open(path).and_then(map).map_err(|cause| Error::Read(path.into(), cause))?;
-        let refuse = |why: String, mend| Err(Error::Refused(path.into(), why, mend));
+        let refuse = |why: String, fix| Err(Error::Refused(path.into(), why, fix));
         match file
             .strip_prefix(MAGIC)
             .map(|rest| rest.first_chunk().copied().map(u64::from_le_bytes))
@@ -154,7 +154,7 @@ impl Draft {
     fn put(&mut self, octets: &[u8]) -> io::Result<()> {
         self.checksum.update(octets);
         self.waiting.extend_from_slice(octets);
-        let whole = self.waiting.len() / PIECE * PIECE;
+        let whole = self.waiting.len() / BLOCK * BLOCK;
         self.file.write_all(&self.waiting[..whole])?;
         self.waiting.drain(..whole);
         Ok(())

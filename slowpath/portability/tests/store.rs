@@ -59,7 +59,7 @@ impl Site {
 }
 
 #[test]
-fn the_table_agrees_with_a_naive_model_through_changes_folds_and_restarts() {
+fn the_table_agrees_with_a_naive_model_through_changes_compactions_and_restarts() {
     const FIRST: u64 = 99_930_000_000;
     for seed in 0..4 {
         let (mut random, mut model) =
@@ -91,7 +91,7 @@ fn the_table_agrees_with_a_naive_model_through_changes_folds_and_restarts() {
         for round in 0..8 {
             site.apply(&mut store, &rows([1, 9000, 40][round % 3], true, &mut model)).unwrap();
             if round % 4 == 1 {
-                store.obey(&Order::Fold).unwrap();
+                store.obey(&Order::Compact).unwrap();
             } else if round % 4 == 3 {
                 drop(store);
                 store = site.open().unwrap();
@@ -310,7 +310,7 @@ fn a_new_table_replaces_the_changes_before_it_and_none_after() {
     assert!(site.apply(&mut store, "9995,5\n").unwrap_err().contains("is being compiled"));
     drop(compiling);
     site.compile(format!("{HEADER}9993,3\n")).unwrap();
-    assert!(store.fold().is_err(), "a fold must not undo the new table");
+    assert!(store.compact().is_err(), "a fold must not undo the new table");
     site.apply(&mut store, "9994,4\n").unwrap();
     drop(store);
     assert!(site.path("table.changes.old").exists());

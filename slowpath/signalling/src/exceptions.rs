@@ -102,10 +102,10 @@ impl Signalling {
             (self.destinations.routes.clone(), std::mem::take(&mut self.destinations.exceptions));
         let new: BTreeSet<Place> = waiting.keys().map(|&(place, _)| place).collect();
         // New routes may have turned an exception into an ordinary destination.
-        let stands = |&(network, codes): &Place| {
+        let is_exception = |&(network, codes): &Place| {
             old.covering(network, codes).is_some_and(|to| to.is_exception && to.codes == codes)
         };
-        let others = made.into_iter().filter(|place| stands(place) && !new.contains(place));
+        let others = made.into_iter().filter(|place| is_exception(place) && !new.contains(place));
         let (mut kept, spent): (VecDeque<_>, VecDeque<_>) =
             others.partition(|&place| differs(&old, place));
         let evicted = kept.drain(..(kept.len() + new.len()).saturating_sub(MOST));

@@ -7,7 +7,7 @@ use super::Datagram;
 
 const DATAGRAMS: usize = 16;
 const LARGEST: usize = 65_535;
-const MOST_PIECES: usize = 128;
+const MOST_FRAGMENTS: usize = 128;
 /// The reassembly timeout. SCTP will have retransmitted the packet by then.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -15,7 +15,7 @@ struct Partial {
     key: Option<(IpAddr, IpAddr, u32)>,
     started: Duration,
     bytes: Box<[u8]>,
-    pieces: Vec<(usize, usize)>,
+    extents: Vec<(usize, usize)>,
     total: Option<usize>,
 }
 
@@ -28,7 +28,7 @@ impl Default for Reassembly {
             key: None,
             started: Duration::ZERO,
             bytes: vec![0; LARGEST].into(),
-            pieces: Vec::with_capacity(MOST_PIECES),
+            extents: Vec::with_capacity(MOST_FRAGMENTS),
             total: None,
         };
         Self((0..DATAGRAMS).map(empty).collect())
@@ -44,35 +44,35 @@ impl Clone for Reassembly {
 
 impl Reassembly {
     /// Adds a fragment's payload, and returns the whole one if this completes it.
-    pub fn add(&mut self, now: Duration, datagram: &Datagram, piece: &[u8]) -> Option<&[u8]> {
+    pub fn add(&mut self, now: Duration, datagram: &Datagram, part: &[u8]) -> Option<&[u8]> {
         let fragment = datagram.fragment?;
         let key = Some((datagram.source, datagram.destination, fragment.identifier));
-        let (start, end) = (fragment.offset, fragment.offset + piece.len());
+        let (start, end) = (fragment.offset, fragment.offset + part.len());
         let ours = |partial: &Partial| partial.key == key && now < partial.started + PATIENCE;
         let rank =
             |partial: &&mut Partial| (!ours(partial), partial.key.is_some(), partial.started);
         let partial = self.0.iter_mut().min_by_key(rank)?;
         if !ours(partial) {
             (partial.key, partial.started, partial.total) = (key, now, None);
-            partial.pieces.clear();
+            partial.extents.clear();
         }
-        if partial.pieces.contains(&(start, end)) {
+        if partial.extents.contains(&(start, end)) {
             return None;
         }
         // RFC 5722: overlapping fragments spoil the whole datagram.
-        let overlaps = partial.pieces.iter().any(|&(from, to)| start < to && from < end);
-        if overlaps || piece.is_empty() || end > LARGEST || partial.pieces.len() == MOST_PIECES {
+        let overlaps = partial.extents.iter().any(|&(from, to)| start < to && from < end);
+        if overlaps || part.is_empty() || end > LARGEST || partial.extents.len() == MOST_FRAGMENTS {
             partial.key = None;
             return None;
         }
-        partial.bytes[start..end].copy_from_slice(piece);
-        partial.pieces.push((start, end));
+        partial.bytes[start..end].copy_from_slice(part);
+        partial.extents.push((start, end));
         if !fragment.more {
             partial.total = Some(end);
         }
         let total = partial.total?;
-        let filled: usize = partial.pieces.iter().map(|(from, to)| to - from).sum();
-        if filled != total || partial.pieces.iter().any(|&(_, to)| to > total) {
+        let filled: usize = partial.extents.iter().map(|(from, to)| to - from).sum();
+        if filled != total || partial.extents.iter().any(|&(_, to)| to > total) {
             return None;
         }
         partial.key = None;

@@ -230,11 +230,11 @@ impl Host {
         let headers = framing.headers + if to.remote.is_ipv4() { 0 } else { 8 };
         let size = (framing.mtu + framing.link_header - headers) & !7;
         let identifier = self.neighbours.next_identifier();
-        for (index, piece) in packet.chunks(size).enumerate() {
+        for (index, part) in packet.chunks(size).enumerate() {
             let offset = index * size;
-            let more = offset + piece.len() < packet.len();
-            let frame = &mut self.scratch[..headers + piece.len()];
-            frame[headers..].copy_from_slice(piece);
+            let more = offset + part.len() < packet.len();
+            let frame = &mut self.scratch[..headers + part.len()];
+            frame[headers..].copy_from_slice(part);
             let origin = Origin { mac: framing.next_hop, vlan: framing.vlan };
             let start = origin.write(frame, self.mac, ip::ethertype(to.remote));
             let fragment = ip::Fragment { identifier, offset, more };

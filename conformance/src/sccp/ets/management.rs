@@ -106,14 +106,14 @@ fn unanswered_test(bench: &mut Bench<'_>, exists: bool) -> Step {
 }
 
 fn response_method(bench: &mut Bench<'_>) -> Step {
-    let way = bench.p.way(To::OwnSsn, true);
+    let route = bench.p.route(To::OwnSsn, true);
     bench.set_subsystem(A1, false)?;
     bench.forget_news();
-    let unit = bench.unit(C, &way.called, 0);
+    let unit = bench.unit(C, &route.called, 0);
     bench.send_unit(C, &unit)?;
     expect_scmg(bench, C, A1, Prohibited)?;
     bench.set_subsystem(A1, true)?;
-    bench.show_way(C, &way)
+    bench.show_route(C, &route)
 }
 
 /// Q.714 5.3.4.2.
@@ -179,7 +179,7 @@ fn restart(bench: &mut Bench<'_>, away: &[Who]) -> Step {
     bench.restart_sccp()?;
     away.iter().try_for_each(|&who| bench.set_point(who, true))?;
     bench.expect_news(B, News::Scmg(sccp_of(bench.p.node, Allowed)))?;
-    bench.show_way(B, &bench.p.way(To::RemoteSsn, true))
+    bench.show_route(B, &bench.p.route(To::RemoteSsn, true))
 }
 
 /// With C's subsystem in this state, a message changes nothing. A good one then does.
@@ -189,8 +189,8 @@ fn ignored(
     status: Status,
     spoil: fn(&mut Vec<u8>),
 ) -> Step {
-    let (way, mut octets) =
-        (bench.p.way(To::RemoteSsn, true), bench.about(C, status).to_vec(VARIANT));
+    let (route, mut octets) =
+        (bench.p.route(To::RemoteSsn, true), bench.about(C, status).to_vec(VARIANT));
     if !available {
         bench.set_subsystem(C, false)?;
     }
@@ -198,9 +198,9 @@ fn ignored(
     spoil(&mut octets);
     bench.send_scmg_octets(C, octets);
     expect_nothing(bench)?;
-    let unit = bench.unit(B, &way.called, RETURN);
+    let unit = bench.unit(B, &route.called, RETURN);
     if available {
-        bench.pass(B, &way, &unit).map(drop)
+        bench.pass(B, &route, &unit).map(drop)
     } else {
         bench.fail(B, &unit, ReturnCause::SUBSYSTEM_FAILURE)
     }?;

@@ -27,16 +27,16 @@ enum Down {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum Expected {
     Delivered,
     Returned,
     Discarded,
 }
 
-use {Down::*, Fate::*, Source::*};
+use {Down::*, Expected::*, Source::*};
 
 /// The test ids for a global title alone, and those for a global title with an SSN.
-type Row = ([&'static str; 2], Source, To, Down, Fate);
+type Row = ([&'static str; 2], Source, To, Down, Expected);
 
 const ROWS: &[Row] = &[
     (["STC008 DTC001", ""], Udt, OwnSsn, Nothing, Delivered),
@@ -122,16 +122,16 @@ fn set(bench: &mut Bench<'_>, down: Down, who: Who, available: bool) -> Step {
     }
 }
 
-fn route(bench: &mut Bench<'_>, (_, source, to, down, fate): Row, ssn: bool) -> Step {
-    let (way, from) = (bench.p.way(to, ssn), if source == User { A2 } else { B });
-    let mut unit = bench.unit(from, &way.called, if fate == Returned { RETURN } else { 0 });
+fn check_routing(bench: &mut Bench<'_>, (_, source, to, down, expected): Row, ssn: bool) -> Step {
+    let (route, from) = (bench.p.route(to, ssn), if source == User { A2 } else { B });
+    let mut unit = bench.unit(from, &route.called, if expected == Returned { RETURN } else { 0 });
     if source == Udts {
         unit.service = Service::Returned(ReturnCause::SUBSYSTEM_FAILURE.0);
     }
-    if fate == Delivered {
-        return bench.pass(from, &way, &unit).map(drop);
+    if expected == Delivered {
+        return bench.pass(from, &route, &unit).map(drop);
     }
-    set(bench, down, way.receiver, false)?;
+    set(bench, down, route.receiver, false)?;
     let causes: &[_] = match (down, to) {
         (Point, _) => &[ReturnCause::MTP_FAILURE],
         (Subsystem, _) => &[ReturnCause::SUBSYSTEM_FAILURE],
@@ -141,12 +141,12 @@ fn route(bench: &mut Bench<'_>, (_, source, to, down, fate): Row, ssn: bool) -> 
     };
     bench.send_unit(from, &unit)?;
     bench.expect_failure(from, &unit, causes)?;
-    set(bench, down, way.receiver, true)?;
-    let way = if down == Nothing { bench.p.way(RemoteSsn, ssn) } else { way };
-    bench.pass(from, &way, &Unit { called: way.called.clone(), ..unit }).map(drop)
+    set(bench, down, route.receiver, true)?;
+    let route = if down == Nothing { bench.p.route(RemoteSsn, ssn) } else { route };
+    bench.pass(from, &route, &Unit { called: route.called.clone(), ..unit }).map(drop)
 }
 
-fn title((_, source, to, down, fate): Row, ssn: bool) -> String {
+fn title((_, source, to, down, expected): Row, ssn: bool) -> String {
     format!(
         "{} for {}{}{} is {}",
         ["A UDT", "A UDTS", "A user's datagram"][source as usize],
@@ -154,57 +154,57 @@ fn title((_, source, to, down, fate): Row, ssn: bool) -> String {
         if ssn { ", with an SSN given," } else { "" },
         ["", " while the point is unavailable", " while the subsystem is unavailable"]
             [down as usize],
-        ["delivered", "returned", "discarded"][fate as usize],
+        ["delivered", "returned", "discarded"][expected as usize],
     )
 }
 
 /// Traffic goes to the primary, to the backup while that is down, and then to the primary again.
 fn backup(bench: &mut Bench<'_>, down: Down) -> Step {
-    let primary = bench.p.way(Replicated, true);
-    for (way, available) in
+    let primary = bench.p.route(Replicated, true);
+    for (route, available) in
         [(&primary, None), (&bench.p.backup(), Some(false)), (&primary, Some(true))]
     {
         available.map_or(Ok(()), |available| set(bench, down, C, available))?;
         for sls in 0..16 {
-            let unit = Unit { sls, ..bench.unit(B, &way.called, 0) };
-            bench.pass(B, way, &unit)?;
+            let unit = Unit { sls, ..bench.unit(B, &route.called, 0) };
+            bench.pass(B, route, &unit)?;
         }
     }
     Ok(())
 }
 
 fn class_1(bench: &mut Bench<'_>) -> Step {
-    let way = bench.p.way(PointAndSsn, true);
-    let units = [(); 20].map(|()| Unit { sls: 9, ..bench.unit(A1, &way.called, 1) });
+    let route = bench.p.route(PointAndSsn, true);
+    let units = [(); 20].map(|()| Unit { sls: 9, ..bench.unit(A1, &route.called, 1) });
     units.iter().try_for_each(|unit| bench.send_unit(A1, unit))?;
     let got =
-        units.iter().map(|unit| bench.expect_delivery(&way, unit)).collect::<Step<Vec<_>>>()?;
+        units.iter().map(|unit| bench.expect_delivery(&route, unit)).collect::<Step<Vec<_>>>()?;
     require(got.iter().all(|one| one.sls == got[0].sls), "the messages have different SLS values")
 }
 
 fn hop_counter(bench: &mut Bench<'_>) -> Step {
-    let way = bench.p.way(Remote, true);
+    let route = bench.p.route(Remote, true);
     for hops in [Unitdata::MOST_HOPS, 7, 2] {
-        let unit = Unit { hops, ..bench.extended(B, &way.called, RETURN) };
-        same("the hop counter", bench.pass(B, &way, &unit)?.hops, hops - 1)?;
+        let unit = Unit { hops, ..bench.extended(B, &route.called, RETURN) };
+        same("the hop counter", bench.pass(B, &route, &unit)?.hops, hops - 1)?;
     }
     Ok(())
 }
 
 fn last_hop(bench: &mut Bench<'_>) -> Step {
-    let unit = Unit { hops: 1, ..bench.extended(B, &bench.p.way(Remote, true).called, RETURN) };
+    let unit = Unit { hops: 1, ..bench.extended(B, &bench.p.route(Remote, true).called, RETURN) };
     bench.fail(B, &unit, ReturnCause::HOP_COUNTER_VIOLATION)?;
     hop_counter(bench)
 }
 
 fn extended(bench: &mut Bench<'_>, from: Who, to: To) -> Step {
-    let way = bench.p.way(to, true);
-    let unit = bench.extended(from, &way.called, 0);
-    bench.pass(from, &way, &unit).map(drop)
+    let route = bench.p.route(to, true);
+    let unit = bench.extended(from, &route.called, 0);
+    bench.pass(from, &route, &unit).map(drop)
 }
 
 fn extended_return(bench: &mut Bench<'_>) -> Step {
-    let unit = bench.extended(B, &bench.p.way(Unknown, true).called, RETURN);
+    let unit = bench.extended(B, &bench.p.route(Unknown, true).called, RETURN);
     bench.fail(B, &unit, ReturnCause::NO_TRANSLATION_FOR_ADDRESS)?;
     extended(bench, B, Remote)
 }
@@ -212,7 +212,9 @@ fn extended_return(bench: &mut Bench<'_>) -> Step {
 pub(super) fn tests() -> Vec<Vec<Test>> {
     let rows = ROWS.iter().flat_map(|&row| {
         [false, true].map(|ssn| {
-            test(row.0[usize::from(ssn)], title(row, ssn), move |bench| route(bench, row, ssn))
+            test(row.0[usize::from(ssn)], title(row, ssn), move |bench| {
+                check_routing(bench, row, ssn)
+            })
         })
     });
     let others = [

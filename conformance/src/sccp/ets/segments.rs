@@ -54,7 +54,7 @@ fn segmentation(bench: &mut Bench<'_>) -> Step {
 }
 
 fn own_segments(bench: &mut Bench<'_>, class: u8, count: u8) -> Step<Vec<Unit>> {
-    bench.needs(A1).map(|()| bench.segments(&bench.p.way(To::OwnSsn, true).called, class, count))
+    bench.needs(A1).map(|()| bench.segments(&bench.p.route(To::OwnSsn, true).called, class, count))
 }
 
 /// The user gets the message that these make.
@@ -120,10 +120,10 @@ fn late_segment(bench: &mut Bench<'_>, option: u8) -> Step {
 
 /// The destination fails when this many segments have been relayed.
 fn lost_destination(bench: &mut Bench<'_>, relayed: usize, option: u8) -> Step {
-    let way = bench.p.way(To::RemoteSsn, true);
-    let mut segments = bench.segments(&way.called, option, 3);
+    let route = bench.p.route(To::RemoteSsn, true);
+    let mut segments = bench.segments(&route.called, option, 3);
     segments[relayed].service = Service::Class(option | 1);
-    bench.relay_segments(&way, &segments[..relayed])?;
+    bench.relay_segments(&route, &segments[..relayed])?;
     bench.set_point(C, false)?;
     segments[relayed..].iter().try_for_each(|segment| bench.send_unit(B, segment))?;
     bench.expect_failure(B, &segments[relayed], &[ReturnCause::MTP_FAILURE])?;
@@ -132,10 +132,10 @@ fn lost_destination(bench: &mut Bench<'_>, relayed: usize, option: u8) -> Step {
 }
 
 fn relay(bench: &mut Bench<'_>) -> Step {
-    let way = bench.p.way(To::RemoteSsn, true);
+    let route = bench.p.route(To::RemoteSsn, true);
     (2..6).try_for_each(|count| {
-        let segments = bench.segments(&way.called, 0, count);
-        bench.relay_segments(&way, &segments)
+        let segments = bench.segments(&route.called, 0, count);
+        bench.relay_segments(&route, &segments)
     })
 }
 
@@ -174,7 +174,7 @@ fn no_segmentation_left(bench: &mut Bench<'_>) -> Step {
             ReturnCause::NETWORK_CONGESTION,
         ],
     )?;
-    bench.show_way(A1, &bench.p.way(To::PointAndSsn, true))?;
+    bench.show_route(A1, &bench.p.route(To::PointAndSsn, true))?;
     bench.wait(bench.limit(bench.p.timers.reassembly))?;
     segmentation(bench)
 }
@@ -221,7 +221,7 @@ fn returned_segments(bench: &mut Bench<'_>) -> Step {
     });
     bench.send_unit(B, &later)?;
     bench.expect_silence()?;
-    bench.pass(B, &bench.p.way(To::OwnSsn, true), &first).map(drop)
+    bench.pass(B, &bench.p.route(To::OwnSsn, true), &first).map(drop)
 }
 
 fn wrong_parameter_length(bench: &mut Bench<'_>) -> Step {
@@ -240,8 +240,10 @@ fn with_and_without(
     title: &str,
     steps: impl Fn(&mut Bench<'_>, u8) -> Step + Copy + 'static,
 ) -> [Vec<Test>; 2] {
-    [(ids[0], "discarded", 0), (ids[1], "returned", RETURN)].map(|(id, fate, option)| {
-        test(id, format!("{title}, and the message is {fate}"), move |bench| steps(bench, option))
+    [(ids[0], "discarded", 0), (ids[1], "returned", RETURN)].map(|(id, expected, option)| {
+        test(id, format!("{title}, and the message is {expected}"), move |bench| {
+            steps(bench, option)
+        })
     })
 }
 

@@ -12,9 +12,9 @@ use crate::sccp::test;
 use crate::step::{Step, require};
 
 fn accept(bench: &mut Bench<'_>, to: To, ssn: bool) -> Step<Call> {
-    let way = bench.p.way(to, ssn);
-    let (caller, request) = bench.request(B, &way.called);
-    let (call, _) = bench.offer_with(caller, request, &way)?;
+    let route = bench.p.route(to, ssn);
+    let (caller, request) = bench.request(B, &route.called);
+    let (call, _) = bench.offer_with(caller, request, &route)?;
     bench.answer(call, Vec::new())
 }
 
@@ -32,7 +32,7 @@ fn two_at_once(bench: &mut Bench<'_>) -> Step {
 
 fn prohibited(bench: &mut Bench<'_>, to: To) -> Step {
     bench.set_subsystem(A1, false)?;
-    let (leg, request) = bench.request(B, &bench.p.way(to, true).called);
+    let (leg, request) = bench.request(B, &bench.p.route(to, true).called);
     bench.send_co(leg, request)?;
     same(
         "the refusal cause",
@@ -45,19 +45,19 @@ fn prohibited(bench: &mut Bench<'_>, to: To) -> Step {
 
 /// Class 3 is asked for, and class 2 is given.
 fn negotiated(bench: &mut Bench<'_>, part: Part) -> Step {
-    let (who, way) = bench.way_of(part);
-    let (caller, request) = bench.request(who, &way.called);
-    let (call, _) = bench.offer_with(caller, Co { value: 3, ..request }, &way)?;
+    let (who, route) = bench.route_of(part);
+    let (caller, request) = bench.request(who, &route.called);
+    let (call, _) = bench.offer_with(caller, Co { value: 3, ..request }, &route)?;
     let call = bench.answer(call, Vec::new())?;
     bench.complete(call)
 }
 
 fn with_data(bench: &mut Bench<'_>) -> Step {
     for part in [Part::Destination, Part::Origin, Part::Relay] {
-        let ((who, way), [asking, answering]) =
-            (bench.way_of(part), [(); 2].map(|()| bench.data(Connection::LONGEST_OPTIONAL_DATA)));
-        let (caller, request) = bench.request(who, &way.called);
-        let (call, _) = bench.offer_with(caller, Co { data: asking, ..request }, &way)?;
+        let ((who, route), [asking, answering]) =
+            (bench.route_of(part), [(); 2].map(|()| bench.data(Connection::LONGEST_OPTIONAL_DATA)));
+        let (caller, request) = bench.request(who, &route.called);
+        let (call, _) = bench.offer_with(caller, Co { data: asking, ..request }, &route)?;
         let call = bench.answer(call, answering)?;
         bench.complete(call)?;
     }
@@ -66,10 +66,10 @@ fn with_data(bench: &mut Bench<'_>) -> Step {
 
 /// Q.714 2.7.5.2: the next node is to answer the origin itself.
 fn uncoupled(bench: &mut Bench<'_>) -> Step {
-    let way = bench.p.way(To::RemoteSsn, true);
-    let (caller, request) = bench.request(B, &way.called);
+    let route = bench.p.route(To::RemoteSsn, true);
+    let (caller, request) = bench.request(B, &route.called);
     for request in [Co { calling: None, ..request.clone() }, request] {
-        let (_, got) = bench.offer_with(caller, request, &way)?;
+        let (_, got) = bench.offer_with(caller, request, &route)?;
         same("the source reference", got.source, caller.own)?;
         let named =
             got.calling.filter(|calling| !calling.implied).and_then(|calling| calling.point_code);
@@ -169,7 +169,7 @@ pub(super) fn tests() -> Vec<Vec<Test>> {
         test("DTC169", "A CR for an SSN that is unavailable is refused", |bench| {
             prohibited(bench, To::OwnSsn)
         }),
-        test("DTC172", "A CR for a title whose SSN is unavailable is refused", |bench| {
+        test("DTC172", "A CR for a global title whose SSN is unavailable is refused", |bench| {
             prohibited(bench, To::Local)
         }),
         test("DTC165", "Class 3 is lowered to class 2, as a relay", |bench| {

@@ -41,21 +41,25 @@ const CONNECTIONLESS: &[([&str; 2], &str, Flaw)] = &[
     (["DTC132", "DTC132a"], "of class 2", Octet(1, RETURN | 2)),
     (["DTC133", "DTC133a"], "of an unknown class", Octet(1, RETURN | 9)),
     (["DTC134", "DTC134a"], "whose called address is shorter than its indicator says", CutAddress),
-    (["DTC135", ""], "with no room for its title", NO_TITLE),
+    (["DTC135", ""], "with no room for its global title", NO_TITLE),
     (["", "DTC136"], "with no room for its SSN", NO_SSN),
     (["", "DTC137"], "that routes on an SSN and indicates none", SSN_NOT_INDICATED),
-    (["DTC138", ""], "that routes on a title and indicates none", TITLE_NOT_INDICATED),
+    (["DTC138", ""], "that routes on a global title and indicates none", TITLE_NOT_INDICATED),
 ];
 
 const REQUESTS: &[(&str, &str, Flaw)] = &[
     ("DTC214", "of an unknown type", Octet(0, UNKNOWN_TYPE)),
-    ("DTC215", "whose title is of no known format", Called(&[0x3e, 6, 0, 0x12, 4, 0x99, 0x09])),
+    (
+        "DTC215",
+        "whose global title is of no known format",
+        Called(&[0x3e, 6, 0, 0x12, 4, 0x99, 0x09]),
+    ),
     ("DTC216", "of class 0", Octet(4, 0)),
     ("DTC217", "whose pointer to the called address leads outside it", Octet(5, 250)),
-    ("DTC218", "with no room for its title", NO_TITLE),
+    ("DTC218", "with no room for its global title", NO_TITLE),
     ("DTC219", "with no room for its SSN", NO_SSN),
     ("DTC220", "that routes on an SSN and indicates none", SSN_NOT_INDICATED),
-    ("DTC221", "that routes on a title and indicates none", TITLE_NOT_INDICATED),
+    ("DTC221", "that routes on a global title and indicates none", TITLE_NOT_INDICATED),
 ];
 
 /// For a relay, and for an end node.
@@ -76,7 +80,13 @@ const IN_A_CALL: &[([&str; 2], State, Kind, &str, Flaw)] = &[
         "whose called address lies outside it",
         Octet(8, 250),
     ),
-    (["DTC227", "DTC227a"], State::Outgoing, Kind::Confirm, "with no room for its title", NO_TITLE),
+    (
+        ["DTC227", "DTC227a"],
+        State::Outgoing,
+        Kind::Confirm,
+        "with no room for its global title",
+        NO_TITLE,
+    ),
     (["DTC228", "DTC228a"], State::Outgoing, Kind::Confirm, "with no room for its SSN", NO_SSN),
     (
         ["DTC229", "DTC229a"],
@@ -89,7 +99,7 @@ const IN_A_CALL: &[([&str; 2], State, Kind, &str, Flaw)] = &[
         ["DTC230", "DTC230a"],
         State::Outgoing,
         Kind::Confirm,
-        "that routes on a title and indicates none",
+        "that routes on a global title and indicates none",
         TITLE_NOT_INDICATED,
     ),
     (
@@ -127,19 +137,19 @@ fn spoil(mut octets: Vec<u8>, flaw: Flaw, at: usize, pointers: &[usize]) -> Vec<
 }
 
 fn connectionless(bench: &mut Bench<'_>, to: To, flaw: Flaw) -> Step {
-    let way = bench.p.way(to, true);
-    let unit = bench.unit(B, &way.called, RETURN);
+    let route = bench.p.route(to, true);
+    let unit = bench.unit(B, &route.called, RETURN);
     bench.send_octets(B, &spoil(unit.octets(), flaw, 5, &[3, 4]));
     bench.expect_silence()?;
-    bench.pass(B, &way, &unit).map(drop)
+    bench.pass(B, &route, &unit).map(drop)
 }
 
 fn request(bench: &mut Bench<'_>, flaw: Flaw) -> Step {
-    let (who, way) = bench.way_of(Part::Destination);
-    let (leg, request) = bench.request(who, &way.called);
+    let (who, route) = bench.route_of(Part::Destination);
+    let (leg, request) = bench.request(who, &route.called);
     bench.send_octets(who, &spoil(request.octets(), flaw, 7, &[6]));
     bench.expect_silence()?;
-    let (call, _) = bench.offer_with(leg, request, &way)?;
+    let (call, _) = bench.offer_with(leg, request, &route)?;
     let call = bench.answer(call, Vec::new())?;
     bench.complete(call)
 }

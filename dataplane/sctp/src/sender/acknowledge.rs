@@ -3,7 +3,7 @@
 use sigrelay_time::Time;
 use sigrelay_wire::sctp::{Sack, Tsn};
 
-use super::{Fate, Flight, Probe, Sender};
+use super::{Flight, FlightState, Probe, Sender};
 use crate::path::Paths;
 use crate::{MAX_PATHS, Tuning};
 
@@ -32,7 +32,7 @@ impl Effects {
         let effect = &mut self.paths[usize::from(flight.path)];
         effect.octets += octets;
         effect.proven |= !flight.moved;
-        if flight.fate == Fate::InFlight {
+        if flight.state == FlightState::InFlight {
             effect.earliest |= !effect.passed_over;
             paths[usize::from(flight.path)].flight -= octets;
         }
@@ -118,15 +118,15 @@ impl Sender {
                     done.messages += u16::from(stored.counts());
                 }
             }
-            if flight.fate != Fate::Received {
+            if flight.state != FlightState::Received {
                 effects.credit(flight, done.size, paths);
             }
             let end = done.start.wrapping_add(done.size);
             self.progress.acknowledged += u64::from(done.messages);
             self.buffer.release(end);
             if whole {
-                self.lost -= usize::from(flight.fate == Fate::Lost);
-                self.received -= usize::from(flight.fate == Fate::Received);
+                self.lost -= usize::from(flight.state == FlightState::Lost);
+                self.received -= usize::from(flight.state == FlightState::Received);
                 self.flights.pop_front();
             } else {
                 (flight.first, flight.run.start) = (cumulative + 1, end);
@@ -151,28 +151,28 @@ impl Sender {
             if gaps.peek().is_none() && unvisited == 0 {
                 break;
             }
-            unvisited -= usize::from(flight.fate == Fate::Received);
+            unvisited -= usize::from(flight.state == FlightState::Received);
             // The chunk after the cumulative TSN is missing, whatever a block says.
             let covered =
                 index > 0 && gaps.peek().is_some_and(|&(first, _)| flight.first.past(first) >= 0);
             let at = usize::from(flight.path);
-            match (covered, flight.fate) {
-                (true, Fate::Received) => highest = index,
-                (true, fate) => {
+            match (covered, flight.state) {
+                (true, FlightState::Received) => highest = index,
+                (true, state) => {
                     effects.credit(flight, flight.run.size, paths);
-                    self.lost -= usize::from(fate == Fate::Lost);
+                    self.lost -= usize::from(state == FlightState::Lost);
                     self.received += 1;
-                    (flight.fate, newest, highest) = (Fate::Received, index, index);
+                    (flight.state, newest, highest) = (FlightState::Received, index, index);
                 }
                 // RFC 9260 6.2.1 D iii: the peer has reneged.
-                (false, Fate::Received) => {
-                    (flight.fate, flight.misses) = (Fate::InFlight, 1);
+                (false, FlightState::Received) => {
+                    (flight.state, flight.misses) = (FlightState::InFlight, 1);
                     self.received -= 1;
                     paths[at].flight += flight.run.size;
                     effects.paths[at].passed_over = true;
                 }
-                (false, Fate::InFlight) => effects.paths[at].passed_over = true,
-                (false, Fate::Lost) => {}
+                (false, FlightState::InFlight) => effects.paths[at].passed_over = true,
+                (false, FlightState::Lost) => {}
             }
         }
         if self.recovery.is_some() && effects.advanced { highest } else { newest }
@@ -182,12 +182,12 @@ impl Sender {
     fn count_misses(&mut self, missing: usize, paths: &mut Paths) {
         let mut struck = [false; MAX_PATHS];
         for flight in self.flights.range_mut(..missing) {
-            if flight.fate != Fate::InFlight || flight.fast_retransmitted {
+            if flight.state != FlightState::InFlight || flight.fast_retransmitted {
                 continue;
             }
             flight.misses += 1;
             if flight.misses >= 3 {
-                (flight.fate, flight.fast_retransmitted) = (Fate::Lost, true);
+                (flight.state, flight.fast_retransmitted) = (FlightState::Lost, true);
                 paths[usize::from(flight.path)].flight -= flight.run.size;
                 struck[usize::from(flight.path)] = true;
                 self.lost += 1;

@@ -81,7 +81,7 @@ impl Run {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fate {
+enum FlightState {
     InFlight,
     /// In a gap block: the peer has it, but may yet drop it.
     Received,
@@ -93,7 +93,7 @@ enum Fate {
 struct Flight {
     first: Tsn,
     run: Run,
-    fate: Fate,
+    state: FlightState,
     path: u8,
     misses: u8,
     fast_retransmitted: bool,
@@ -317,7 +317,7 @@ impl Sender {
         let flight = Flight {
             first,
             run,
-            fate: Fate::InFlight,
+            state: FlightState::InFlight,
             path: at as u8,
             misses: 0,
             fast_retransmitted: false,
@@ -347,16 +347,16 @@ impl Sender {
         if !std::mem::take(&mut self.fast_retransmit) && !paths[at].has_room() {
             return None;
         }
-        let first = self.flights.iter().position(|flight| flight.fate == Fate::Lost)?;
-        let on_path = |f: &Flight| f.fate == Fate::InFlight && usize::from(f.path) == at;
+        let first = self.flights.iter().position(|flight| flight.state == FlightState::Lost)?;
+        let on_path = |f: &Flight| f.state == FlightState::InFlight && usize::from(f.path) == at;
         let earliest = !self.flights.range(..first).any(on_path);
         let (start, tsn, mut size) = (self.flights[first].run.start, self.flights[first].first, 0);
         for flight in self.flights.range_mut(first..) {
-            if flight.fate != Fate::Lost || size > 0 && size + flight.run.size > room {
+            if flight.state != FlightState::Lost || size > 0 && size + flight.run.size > room {
                 break;
             }
             flight.moved |= usize::from(flight.path) != at;
-            (flight.fate, flight.path, flight.misses) = (Fate::InFlight, at as u8, 0);
+            (flight.state, flight.path, flight.misses) = (FlightState::InFlight, at as u8, 0);
             size += flight.run.size;
             self.lost -= 1;
         }
@@ -370,8 +370,10 @@ impl Sender {
 
     /// Marks for retransmission each flight that `chosen` picks.
     fn lose(&mut self, paths: &mut [Path], chosen: impl Fn(&Flight) -> bool) {
-        for flight in self.flights.iter_mut().filter(|f| f.fate == Fate::InFlight && chosen(f)) {
-            flight.fate = Fate::Lost;
+        for flight in
+            self.flights.iter_mut().filter(|f| f.state == FlightState::InFlight && chosen(f))
+        {
+            flight.state = FlightState::Lost;
             paths[usize::from(flight.path)].flight -= flight.run.size;
             self.lost += 1;
         }

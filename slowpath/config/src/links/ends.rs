@@ -20,16 +20,16 @@ impl<'a> End<'a> {
         let mut end = Self { addresses: Vec::new(), port: None };
         table.need(key, "[\"198.51.100.1:2905\"]");
         table.list(key, |field| {
-            let mend = "write an address and a port, such as \"198.51.100.1:2905\" or \"[2001:db8::1]:2905\"";
+            let fix = "write an address and a port, such as \"198.51.100.1:2905\" or \"[2001:db8::1]:2905\"";
             let (address, port) = match field.text()?.trim_matches(['[', ']']).parse() {
                 Ok(address) => (address, None),
                 Err(_) => {
-                    let both: SocketAddr = field.parsed("an address and port", mend)?;
+                    let both: SocketAddr = field.parsed("an address and port", fix)?;
                     (both.ip(), Some(both.port()).filter(|&port| port != 0))
                 }
             };
             if !is_unicast(address) || end.addresses.iter().any(|&(other, _)| other == address) {
-                return field.refuse("this is not one more host address", mend);
+                return field.refuse("this is not one more host address", fix);
             }
             if end.addresses.len() == most {
                 return field.refuse(format!("`{key}` has too many addresses"), format!("keep {most}"));
@@ -168,9 +168,8 @@ impl<'a> Ends<'a> {
                     matches!(interface.kind, Kind::Dpdk(_)) && own.next_hop(address).is_none()
                 })
             {
-                let mend = "give the interface's address a gateway: { address = \"...\", gateway = \"...\" }";
-                field
-                    .mistake(format!("{address} is on no network of this link's interfaces"), mend);
+                let fix = "give the interface's address a gateway: { address = \"...\", gateway = \"...\" }";
+                field.mistake(format!("{address} is on no network of this link's interfaces"), fix);
             }
         }
         owners.into_iter().map(|(interface, _)| interface).collect()

@@ -8,7 +8,7 @@ use sigrelay_tables::portability::{Change, Lengths};
 use sigrelay_tables::screen::Numbering;
 use sigrelay_wire::Digits;
 
-use crate::sheet::{self, Cell, Flaw};
+use crate::csv_reader::{self, Cell, Flaw};
 use crate::{Mistakes, text};
 
 const COLUMNS: [&str; 4] = ["number", "routing_number", "range_end", "action"];
@@ -17,13 +17,13 @@ const ACTIONS: [(&str, bool); 5] =
 
 /// The digit F would end a number early.
 pub(super) fn routing_number(text: &str) -> Result<Digits, Flaw> {
-    match sheet::prefix(text) {
+    match csv_reader::prefix(text) {
         Ok(digits)
             if (1..=15).contains(&digits.len()) && digits.iter().all(|digit| digit != 15) =>
         {
             Ok(digits)
         }
-        Err(flaw) if sheet::is_mangled(text) => Err(flaw),
+        Err(flaw) if csv_reader::is_mangled(text) => Err(flaw),
         _ => Err((
             format!("{text:?} is not a routing number"),
             "write 1 to 15 digits, of which some may be A to E".into(),
@@ -46,8 +46,8 @@ impl NumberReader {
             self.numbering;
         let wrong =
             || (format!("{text:?} is not a number"), "write up to 15 decimal digits".to_owned());
-        let given = sheet::prefix(text)
-            .map_err(|flaw| if sheet::is_mangled(text) { flaw } else { wrong() })?;
+        let given = csv_reader::prefix(text)
+            .map_err(|flaw| if csv_reader::is_mangled(text) { flaw } else { wrong() })?;
         let after = |prefix: Digits| {
             (!prefix.is_empty() && given.starts_with(prefix)).then(|| given.after(prefix.len()))
         };
@@ -65,11 +65,11 @@ impl NumberReader {
                 && given.starts_with(code)
                 && !self.lengths.has(given.len()) =>
             {
-                let mend =
+                let fix =
                     "write it with + or the national prefix, or add `lengths` to [portability]";
                 return Err((
                     format!("{text:?} may or may not begin with the country code"),
-                    mend.into(),
+                    fix.into(),
                 ));
             }
             // No country code begins with zero, and some countries' numbers do.
@@ -97,8 +97,8 @@ impl NumberReader {
         let start = self.number(first)?;
         let end = if last.is_empty() { start } else { self.number(last)? };
         if start != end && (start > end || start.ilog10() != end.ilog10()) {
-            let mend = "write the first and the last, with the same count of digits";
-            return Err((format!("{start} to {end} is not a range"), mend.into()));
+            let fix = "write the first and the last, with the same count of digits";
+            return Err((format!("{start} to {end} is not a range"), fix.into()));
         }
         let to = to.map(|text| {
             if text.eq_ignore_ascii_case("none") {
@@ -118,7 +118,7 @@ impl NumberReader {
         mut take: impl FnMut(Change, usize) -> Result<(), Flaw>,
     ) -> Result<(), Mistakes> {
         let file = File::open(path).map_err(|cause| text::unreadable(path, &cause))?;
-        sheet::read_from(
+        csv_reader::read_from(
             path,
             wrap(file),
             COLUMNS,
@@ -126,8 +126,8 @@ impl NumberReader {
             |[first, to, last, action]: [Cell<'_>; 4]| {
                 let to = action.choice(&ACTIONS)?.unwrap_or(true).then_some(to.text);
                 if to == Some("") {
-                    let mend = "give it one; or write `none` for a number that is not ported, or `remove` under `action`";
-                    return Err(("this row has no routing number".into(), mend.into()));
+                    let fix = "give it one; or write `none` for a number that is not ported, or `remove` under `action`";
+                    return Err(("this row has no routing number".into(), fix.into()));
                 }
                 take(self.change(first.text, last.text, to)?, first.line)
             },

@@ -4,8 +4,8 @@ use sigrelay_tables::screen::{Condition, Field as Fact, Fields, Values};
 use sigrelay_wire::mtp3::Si;
 
 use super::values::{Lists, Scope};
+use crate::csv_reader;
 use crate::document::{Field, Table};
-use crate::sheet;
 
 /// Sixteen times the size that clause 3.13.2 of TEC 58121 asks for.
 const MOST_CELLS: usize = 16 * 512 * 512;
@@ -27,7 +27,7 @@ fn matrix(field: Field<'_>, scope: Scope<'_>) -> Option<(Fact, Values)> {
         }
     };
     let mut cells = Vec::new();
-    let read = sheet::read(&file?.input()?, [row.name(), column.name()], 2, |[one, other]| {
+    let read = csv_reader::read(&file?.input()?, [row.name(), column.name()], 2, |[one, other]| {
         let ([top, bottom], [left, right]) =
             (scope.numbers(row, one.text)?, scope.numbers(column, other.text)?);
         if cells.len() + (bottom - top + 1) as usize * (right - left + 1) as usize > MOST_CELLS {

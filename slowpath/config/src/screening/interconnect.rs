@@ -8,9 +8,9 @@ use sigrelay_wire::Digits;
 
 use super::settings::MODES;
 use crate::Mistakes;
+use crate::csv_reader::{self, Cell, Flaw};
 use crate::document::{Field, Names, Table};
 use crate::mistake::suggest;
-use crate::sheet::{self, Cell, Flaw};
 
 const COLUMNS: [&str; 6] =
     ["partner", "number_prefix", "imsi_prefix", "latitude", "longitude", "radius_km"];
@@ -39,7 +39,7 @@ fn area(values: [Option<f32>; 3]) -> Result<Option<Area>, Flaw> {
 
 impl Register {
     fn claim(&mut self, kind: usize, text: &str, operator: u32) -> Result<(), Flaw> {
-        let prefix = sheet::prefix(text)?;
+        let prefix = csv_reader::prefix(text)?;
         if kind == IMSIS && !((5..=15).contains(&prefix.len()) && prefix.is_decimal()) {
             return Err((
                 format!("{text:?} is not the start of an IMSI"),
@@ -94,7 +94,7 @@ impl Register {
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), Mistakes> {
-        sheet::read(path, COLUMNS, 3, |cells| self.read_row(cells))
+        csv_reader::read(path, COLUMNS, 3, |cells| self.read_row(cells))
     }
 }
 
@@ -106,7 +106,7 @@ pub(super) fn read(table: &Table<'_>, linksets: &Names, gates: &mut [Gate]) -> O
     });
     let place =
         [0, 1, 2].map(|at| table.get(COLUMNS[3 + at]).and_then(|field| field.decimal(LIMITS[at])));
-    let area = area(place).map_err(|(problem, mend)| table.mistake(problem, mend)).ok().flatten();
+    let area = area(place).map_err(|(problem, fix)| table.mistake(problem, fix)).ok().flatten();
     let mut register = Register {
         operators: vec![Operator { name: "this network".into(), area }],
         ..Register::default()

@@ -8,9 +8,9 @@ use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::tcap::Context;
 use sigrelay_wire::{Digits, Names as Vocabulary, code_named, map};
 
+use crate::csv_reader::{self, Flaw};
 use crate::document::{Field, Names, Table};
 use crate::mistake::suggest;
-use crate::sheet::{self, Flaw};
 use crate::translation::range;
 
 /// The widest range of point codes in a rule, in bits.
@@ -89,9 +89,11 @@ impl Scope<'_> {
     /// `last` is empty, or ends a range.
     fn read(&self, fact: Fact, text: &str, last: &str, out: &mut Vec<Value>) -> Result<(), Flaw> {
         match fact.kind() {
-            Kind::Digits if last.is_empty() => out.push(Value::Prefix(sheet::prefix(text)?)),
+            Kind::Digits if last.is_empty() => out.push(Value::Prefix(csv_reader::prefix(text)?)),
             Kind::Digits => out.extend(
-                range(sheet::prefix(text)?, sheet::prefix(last)?)?.into_iter().map(Value::Prefix),
+                range(csv_reader::prefix(text)?, csv_reader::prefix(last)?)?
+                    .into_iter()
+                    .map(Value::Prefix),
             ),
             _ if !last.is_empty() => {
                 return Err((
@@ -168,10 +170,10 @@ impl Lists {
         for value in values {
             let read = scope.read(fact, value.trim(), "", out);
             item.noted(
-                read.map_err(|(problem, mend)| (format!("in list {name:?}, {problem}"), mend)),
+                read.map_err(|(problem, fix)| (format!("in list {name:?}, {problem}"), fix)),
             );
         }
-        let read = sheet::read(file.as_ref()?, ["value", "range_end"], 1, |[first, last]| {
+        let read = csv_reader::read(file.as_ref()?, ["value", "range_end"], 1, |[first, last]| {
             scope.read(fact, first.text, last.text, out)
         });
         read.map_err(|mistakes| item.adopt(mistakes)).ok()

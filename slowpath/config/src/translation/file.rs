@@ -6,11 +6,11 @@ use sigrelay_tables::{Rewrite, TableId, Target, Translation, TranslationsBuilder
 use sigrelay_wire::Digits;
 use sigrelay_wire::sccp::{Nature, Ssn};
 
-use super::title::{self, Changes};
+use super::global_title::{self, Changes};
 use super::{Entry, MOST_TARGETS, REPEATED, ROUTE_ON, range};
 use crate::Mistakes;
+use crate::csv_reader::{self, Cell, Flaw};
 use crate::routing::DEFAULT_PRIORITY;
-use crate::sheet::{self, Cell, Flaw};
 
 const COLUMNS: [&str; 15] = [
     "prefix",
@@ -30,7 +30,7 @@ const COLUMNS: [&str; 15] = [
     "set_nai",
 ];
 
-fn fields([tt, np, nai]: [Cell<'_>; 3]) -> Result<title::Fields, Flaw> {
+fn fields([tt, np, nai]: [Cell<'_>; 3]) -> Result<global_title::Fields, Flaw> {
     Ok([tt.number(255)?, np.number(15)?, nai.number(127)?])
 }
 
@@ -44,7 +44,7 @@ impl Entry<'_> {
         path: &Path,
         builder: &mut TranslationsBuilder,
     ) -> Result<(), Mistakes> {
-        sheet::read(path, COLUMNS, 2, |cells| self.read_row(cells, builder))
+        csv_reader::read(path, COLUMNS, 2, |cells| self.read_row(cells, builder))
     }
 
     fn read_row(
@@ -73,10 +73,10 @@ impl Entry<'_> {
             (format!("{:?} is not a point code", point_code.text), format!("{form}"))
         })?;
         let variant = self.variant(self.table.network);
-        let nature = title::nature(
+        let nature = global_title::nature(
             variant,
             self.table.nature.gti,
-            title::or(fields([tt, np, nai])?, self.fields),
+            global_title::or(fields([tt, np, nai])?, self.fields),
             Nature::E164,
         )?;
         let (priority, weight) = (priority.number(255)?, weight.number(255)?);
@@ -97,7 +97,7 @@ impl Entry<'_> {
         })?;
         let usual = self.changes.digits;
         let changes = Changes {
-            fields: title::or(fields(set)?, self.changes.fields),
+            fields: global_title::or(fields(set)?, self.changes.fields),
             digits: Rewrite {
                 strip: strip.number(Digits::MAX as u8)?.unwrap_or(usual.strip),
                 prepend: digits(prepend)?.unwrap_or(usual.prepend),
@@ -143,10 +143,10 @@ fn add(
             ));
         }
         if !alike || !shares {
-            let mend = format!(
+            let fix = format!(
                 "remove one; or give each of up to {MOST_TARGETS} rows a priority, and the same changes"
             );
-            return Err((REPEATED.into(), mend));
+            return Err((REPEATED.into(), fix));
         }
         result.targets.insert_from_slice(0, &known.targets);
     }

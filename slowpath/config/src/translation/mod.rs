@@ -2,7 +2,7 @@
 //! CSV file.
 
 mod file;
-pub(crate) mod title;
+pub(crate) mod global_title;
 
 use sigrelay_tables::{
     LinksetId, NetworkId, Routes, Selection, TableId, Target, Topology, Translation, Translations,
@@ -13,20 +13,20 @@ use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
 
-use title::Changes;
+use global_title::Changes;
 
+use crate::csv_reader::{self, Flaw};
 use crate::document::{Field, Table};
 use crate::links::{Directory, variant_of};
 use crate::mistake::suggest;
 use crate::routing::DEFAULT_PRIORITY;
-use crate::sheet::{self, Flaw};
 
 const MOST_TARGETS: usize = 16;
 const ROUTE_ON: [(&str, RouteOn); 2] = [("gt", RouteOn::GlobalTitle), ("ssn", RouteOn::Ssn)];
 const REPEATED: &str = "this prefix already has another translation";
 
 pub(crate) fn prefix(field: Field<'_>) -> Option<Digits> {
-    field.noted(sheet::prefix(field.text()?))
+    field.noted(csv_reader::prefix(field.text()?))
 }
 
 fn operation(field: Field<'_>) -> Option<Operation> {
@@ -44,8 +44,8 @@ fn operation(field: Field<'_>) -> Option<Operation> {
 
 pub(crate) fn range(first: Digits, last: Digits) -> Result<Vec<Digits>, Flaw> {
     if first.is_empty() || first.len() != last.len() || first.iter().gt(last.iter()) {
-        let mend = "write the first and the last, with the same count of digits";
-        return Err((format!("{first} to {last} is not a range"), mend.into()));
+        let fix = "write the first and the last, with the same count of digits";
+        return Err((format!("{first} to {last} is not a range"), fix.into()));
     }
     Ok(covering(first, last))
 }
@@ -55,7 +55,7 @@ struct Entry<'t> {
     topology: &'t Topology,
     routes: &'t Routes,
     table: TableId,
-    fields: title::Fields,
+    fields: global_title::Fields,
     /// The network of its targets, unless a target names another.
     onward: NetworkId,
     route_on: RouteOn,
@@ -205,18 +205,18 @@ pub(crate) fn read(
     let mut builder = TranslationsBuilder::default();
     for table in root.tables("translation") {
         let network = directory.network(&table, topology);
-        let (variant, fields) = (variant_of(network, topology), title::fields(&table));
+        let (variant, fields) = (variant_of(network, topology), global_title::fields(&table));
         let gti = table.number("gti", 1..=4).unwrap_or(if variant == Variant::Ansi {
             2
         } else {
             Nature::E164.gti
         });
         let changes = table.table("set").map(Changes::read).unwrap_or_default();
-        let titles = title::nature(variant, gti, fields, Nature::E164)
+        let natures = global_title::nature(variant, gti, fields, Nature::E164)
             .and_then(|nature| Ok((nature, changes.rewrite(variant, nature)?)));
-        let titles = titles.map_err(|(problem, mend)| table.mistake(problem, mend));
+        let natures = natures.map_err(|(problem, fix)| table.mistake(problem, fix));
         let (is_sound, (nature, rewrite)) =
-            (titles.is_ok(), titles.unwrap_or((Nature::E164, None)));
+            (natures.is_ok(), natures.unwrap_or((Nature::E164, None)));
         let onward =
             table.get("to_network").and_then(|name| directory.network_called(name, topology));
         let entry = Entry {

@@ -176,7 +176,7 @@ pub(super) fn commands() -> Vec<Command> {
             "config reload",
             "POST config/reload",
             class,
-            "Take on the file as it is on the host, as SIGHUP does",
+            "Apply the file as it is on the host, as SIGHUP does",
             |call, based| submit(call, Source::Disk, based),
         ),
         command(

@@ -181,7 +181,9 @@ fn acknowledge(
             && subject.as_ref().is_none_or(|subject| *subject == alarm.subject)
     };
     match call.site.operator.alarms.acknowledge(&call.caller.user, fits) {
-        0 if name.is_some() || subject.is_some() => Err(Failure::unknown("no such alarm stands")),
+        0 if name.is_some() || subject.is_some() => {
+            Err(Failure::unknown("no such alarm is active"))
+        }
         _ => Ok(Nothing {}),
     }
 }
@@ -318,8 +320,8 @@ pub(super) fn commands() -> Vec<Command> {
             |call, _: Nothing| Ok(sigrelay_firewall::rules(&call.site.operator.shared)),
         )
         .shown_as("rule=name mode action hits"),
-        command("alarms", "GET alarms", STATE, "List the alarms that stand", |call, _: Nothing| {
-            Ok(call.site.operator.alarms.standing())
+        command("alarms", "GET alarms", STATE, "List the active alarms", |call, _: Nothing| {
+            Ok(call.site.operator.alarms.active())
         })
         .shown_as("alarm=name subject severity since cause=text acknowledged"),
         command(
@@ -333,7 +335,7 @@ pub(super) fn commands() -> Vec<Command> {
             "explain",
             "POST explain",
             SUBSCRIBERS,
-            "Show the way that one message would take now, step by step",
+            "Show how one message would be handled now, step by step",
             explain,
         ),
         command(
@@ -359,7 +361,7 @@ pub(super) fn commands() -> Vec<Command> {
             "trace",
             "POST trace",
             SUBSCRIBERS,
-            "Write the MSUs of a link, a point, a title or a subscriber as pcapng",
+            "Write the MSUs of a link, a point code, a global title or a subscriber as pcapng",
             trace::begin,
         ),
         command(
@@ -424,7 +426,7 @@ pub(super) fn commands() -> Vec<Command> {
             "POST numbers/fold",
             CONFIGURATION,
             "Write the changes into the table's file now",
-            |call, _: Nothing| port(call, &Porting::Fold),
+            |call, _: Nothing| port(call, &Porting::Compact),
         ),
     ];
     all.extend(actions);

@@ -152,13 +152,12 @@ pub(crate) fn text(site: &Site) -> String {
         Count(report.looked_up),
     );
     metrics.one("numbers_ported_total", "Those that found a routing number.", Count(report.ported));
-    let standing =
-        |severity| report.alarms.iter().filter(|alarm| alarm.severity == severity).count();
+    let active = |severity| report.alarms.iter().filter(|alarm| alarm.severity == severity).count();
     metrics.family(
         "alarms",
-        "Alarms that stand.",
+        "Active alarms.",
         ["severity"],
-        Severity::ALL.map(|severity| ([severity.name()], Count(standing(severity) as u64))),
+        Severity::ALL.map(|severity| ([severity.name()], Count(active(severity) as u64))),
     );
     let workers = Vec::from_iter((0..topology.workers).map(|at| {
         (at.to_string(), shared.counters(at).get(Counter::BusyNanoseconds) as f64 / 1e9)

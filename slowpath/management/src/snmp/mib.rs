@@ -70,7 +70,7 @@ pub(super) struct View {
 impl View {
     pub(super) fn of(site: &Site, root: &[u32]) -> Self {
         use Value::{Counter as Count, Gauge, Text};
-        let (shared, alarms) = (site.operator.shared.latest(), site.operator.alarms.standing());
+        let (shared, alarms) = (site.operator.shared.latest(), site.operator.alarms.active());
         let (totals, topology, picture) =
             (shared.totals(), &shared.topology, Picture::of(site, &shared.topology));
         let scalars = [

@@ -52,9 +52,9 @@ impl Signalling {
         };
         // Q.704 13.2.2 i.
         let comes_back = |hops: &[Hop]| {
-            let ways = in_use(hops, handicap);
-            ways.is_empty()
-                || ways.iter().any(|hop| topology[hop.linkset].adjacent == linkset.adjacent)
+            let used = in_use(hops, handicap);
+            used.is_empty()
+                || used.iter().any(|hop| topology[hop.linkset].adjacent == linkset.adjacent)
         };
         let destination = self.destinations.routes.covering(network, codes);
         let turns_back =

@@ -67,12 +67,12 @@ impl Cell<'_> {
     fn optional<T>(
         self,
         value: Option<T>,
-        mend: impl FnOnce() -> String,
+        fix: impl FnOnce() -> String,
     ) -> Result<Option<T>, Flaw> {
         if value.is_some() || self.text.is_empty() {
             return Ok(value);
         }
-        Err((format!("{:?} is not a value of `{}`", self.text, self.column), mend()))
+        Err((format!("{:?} is not a value of `{}`", self.text, self.column), fix()))
     }
 
     pub(crate) fn number(self, most: u8) -> Result<Option<u8>, Flaw> {
@@ -301,9 +301,8 @@ pub(crate) fn read_from<const N: usize>(
     let mut row = loop {
         let is_too_far = lines.count == HEADER_SEARCH;
         let Some(line) = lines.next().map_err(unreadable)?.filter(|_| !is_too_far) else {
-            let mend =
-                format!("start the file with a line such as {}", columns[..needed].join(","));
-            return Err(Mistake::on_line(path, 1, "no header names the columns", mend).into());
+            let fix = format!("start the file with a line such as {}", columns[..needed].join(","));
+            return Err(Mistake::on_line(path, 1, "no header names the columns", fix).into());
         };
         if let Some(mut row) = separator_of(&line, &columns[..needed]).map(Row::new) {
             row.take(&line);
@@ -320,7 +319,7 @@ pub(crate) fn read_from<const N: usize>(
         }
         let line = lines.count + 1 - row.lines;
         let mistake =
-            |(problem, mend): Flaw| Mistake::on_line(path, line, problem, mend).showing(&row.text);
+            |(problem, fix): Flaw| Mistake::on_line(path, line, problem, fix).showing(&row.text);
         if row.has_open_quote() {
             mistakes.push(mistake((
                 "a quotation mark is never closed".into(),

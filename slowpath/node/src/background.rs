@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sigrelay_alarms::{Alarms, Severity};
 use sigrelay_config::NumberStore;
-use sigrelay_firewall::Keepers;
+use sigrelay_firewall::BackgroundTasks;
 use sigrelay_pipeline::{Counter, Fault, Shared};
 use sigrelay_portability::{Order, Reply, Store};
 use sigrelay_time::Time;
@@ -37,21 +37,22 @@ impl Ported {
         self.lock().obey(order)
     }
 
-    pub(crate) fn keep(
+    pub(crate) fn start_tasks(
         &self,
-        keepers: &mut Keepers,
+        tasks: &mut BackgroundTasks,
         shared: &Arc<Shared>,
         alarms: &Arc<Alarms>,
         clock: Clock,
     ) -> Result<(), Error> {
         let (own, alarms, mut failure) = (self.clone(), alarms.clone(), None::<(Time, String)>);
         let subject = self.lock().path().display().to_string();
-        keepers.repeat("numbers", 500, move |is_last| {
+        tasks.repeat("numbers", 500, move |is_last| {
             let mut store = own.lock();
             let found = store.refresh();
-            failure.take_if(|(retry, _)| clock.now() >= *retry || !store.needs_folding());
-            if found.is_ok() && store.needs_folding() && failure.is_none() && !is_last {
-                failure = store.fold().err().map(|error| (clock.now() + RETRY, error.to_string()));
+            failure.take_if(|(retry, _)| clock.now() >= *retry || !store.needs_compacting());
+            if found.is_ok() && store.needs_compacting() && failure.is_none() && !is_last {
+                failure =
+                    store.compact().err().map(|error| (clock.now() + RETRY, error.to_string()));
             }
             match found.err().or(failure.clone().map(|(_, why)| why)) {
                 Some(why) => alarms.raise(
@@ -66,7 +67,7 @@ impl Ported {
         })?;
         // This task has its own thread, since it must not wait for a compaction.
         let shared = shared.clone();
-        Ok(keepers.repeat("mapping", 200, move |_| {
+        Ok(tasks.repeat("mapping", 200, move |_| {
             if let Err(error) = shared.numbers.get().make_way() {
                 tracing::error!("the table of ported numbers is about to be overwritten, and cannot be copied: {error}");
             }
@@ -77,13 +78,13 @@ impl Ported {
 }
 
 pub(crate) fn watch_calls(
-    keepers: &mut Keepers,
+    tasks: &mut BackgroundTasks,
     shared: &Arc<Shared>,
     alarms: &Arc<Alarms>,
     clock: Clock,
 ) -> Result<(), Error> {
     let (shared, alarms, mut untimed, mut until) = (shared.clone(), alarms.clone(), 0, Time::ZERO);
-    Ok(keepers.repeat("calls", 200, move |_| {
+    Ok(tasks.repeat("calls", 200, move |_| {
         let (calls, latest) =
             (&shared.memory.calls, shared.totals().get(Counter::Fault(Fault::Untimed)));
         if std::mem::replace(&mut untimed, latest) != latest {

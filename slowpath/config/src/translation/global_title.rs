@@ -5,8 +5,8 @@ use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::sccp::Nature;
 
+use crate::csv_reader::Flaw;
 use crate::document::Table;
-use crate::sheet::Flaw;
 
 /// TT, NP and NAI, where they are given.
 pub(crate) type Fields = [Option<u8>; 3];
