@@ -9,12 +9,13 @@ use sigrelay_cpu::accelerated;
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Clock, Idler};
 use sigrelay_sctp::Time;
-use sigrelay_wire::mtp3::{PointCode, Reach};
+use sigrelay_wire::mtp3::{Affected, PointCode, Reach};
 
 use crate::ledger::Ledger;
 use crate::session::{M2pa, M3ua, News, Session};
+use crate::source::Source;
 use crate::transport::Heard;
-use crate::{Peer, Summary, Traffic, Transport};
+use crate::{Summary, Traffic, Transport};
 
 /// Lets the node finish bringing its routes up after the last peer is ready, or has been told of one.
 const SETTLE: Duration = Duration::from_millis(100);
@@ -22,6 +23,8 @@ const SETTLE: Duration = Duration::from_millis(100);
 const SETTLE_EACH: Duration = Duration::from_micros(300);
 /// Longer than a SACK is delayed, so that a node which is stopped after a turn has nothing in flight.
 const QUIET: Duration = Duration::from_millis(50);
+/// The wait at the end for MSUs that the node may have dropped.
+const STRAGGLERS: Duration = Duration::from_secs(1);
 const GOODBYE: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(10);
 const PROGRESS: Duration = Duration::from_millis(500);
@@ -52,12 +55,12 @@ enum Phase {
     Done,
 }
 
-pub struct Generator<T, S = M3ua> {
+pub struct Generator<T, S = M3ua, L: ?Sized = Traffic> {
     transport: T,
-    traffic: Traffic,
+    source: Box<L>,
     plan: Plan,
     ledger: Ledger,
-    /// One for each of the traffic's peers.
+    /// One for each of the source's peers.
     sessions: Vec<S>,
     /// Destinations that the node has said it cannot reach.
     unreachable: Vec<PointCode>,
@@ -66,16 +69,35 @@ pub struct Generator<T, S = M3ua> {
     start: Time,
     last_sent: Time,
     now: Time,
-    sessions_due: Time,
+    next_tick: Time,
     /// The length of each turn, if it takes turns with other generators, and when this one ends.
     turn: Option<(Duration, Time)>,
+}
+
+/// Keeps the list of the destinations that a sending peer has been told it cannot reach.
+#[cold]
+fn note_route(
+    source: &(impl Source + ?Sized),
+    connection: usize,
+    (reach, codes): (Reach, Affected),
+    unreachable: &mut Vec<PointCode>,
+) {
+    if connection >= source.sending() {
+        return;
+    }
+    let (peers, meant) = (source.peers(), |code: &PointCode| codes.range().contains(code));
+    let far = if connection < peers.senders.len() { &peers.receivers } else { &peers.senders };
+    let wanted = far.iter().map(|peer| peer.point_code).chain(peers.translator).filter(meant);
+    for code in wanted {
+        unreachable.retain(|&known| known != code);
+        unreachable.extend((reach == Reach::Prohibited).then_some(code));
+    }
 }
 
 impl<T: Transport> Generator<T> {
     /// `transport` has a connection for each of the traffic's peers, in their order.
     pub fn new(transport: T, traffic: Traffic, plan: Plan) -> anyhow::Result<Self> {
-        let asps = traffic.peers().copied().map(M3ua::new);
-        Self::with(transport, asps.collect(), traffic, plan)
+        Self::with(transport, M3ua::all(traffic.peers()), Box::new(traffic), plan)
     }
 }
 
@@ -87,25 +109,30 @@ impl<T: Transport> Generator<T, M2pa> {
         plan: Plan,
         node: PointCode,
     ) -> anyhow::Result<Self> {
-        Self::with(transport, M2pa::all(&traffic, node), traffic, plan)
+        Self::with(transport, M2pa::all(traffic.peers(), node), Box::new(traffic), plan)
     }
 }
 
-impl<T: Transport, S: Session> Generator<T, S> {
-    fn with(transport: T, sessions: Vec<S>, traffic: Traffic, plan: Plan) -> anyhow::Result<Self> {
+impl<T: Transport, S: Session, L: Source + ?Sized> Generator<T, S, L> {
+    pub(crate) fn with(
+        transport: T,
+        sessions: Vec<S>,
+        source: Box<L>,
+        plan: Plan,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             sessions,
-            ledger: Ledger::new(&traffic, plan.window)?,
+            ledger: Ledger::new(&*source, plan.window)?,
             unreachable: Vec::new(),
             phase: Phase::Connecting,
             cut_short: false,
             start: Time::NEVER,
             last_sent: Time::ZERO,
             now: Time::ZERO,
-            sessions_due: Time::ZERO,
+            next_tick: Time::ZERO,
             turn: None,
             transport,
-            traffic,
+            source,
             plan,
         })
     }
@@ -144,12 +171,14 @@ impl<T: Transport, S: Session> Generator<T, S> {
 
     pub fn summary(&mut self) -> Summary {
         let (packets, packet_octets) = self.transport.packets();
-        Summary {
+        let mut summary = Summary {
             packets,
             packet_octets,
             cut_short: self.cut_short,
             ..self.ledger.summary(self.start)
-        }
+        };
+        self.source.complete(&mut summary);
+        summary
     }
 
     /// Runs on the real clock. `progress` is called twice a second, and ends the run by returning
@@ -211,7 +240,7 @@ impl<T: Transport, S: Session> Generator<T, S> {
 
     #[inline(always)]
     fn receive(&mut self, now: Time) -> bool {
-        let Self { transport, traffic, ledger, sessions, unreachable, .. } = self;
+        let Self { transport, source, ledger, sessions, unreachable, .. } = self;
         let (mut restarted, mut has_routes) = (Vec::new(), false);
         let worked = transport.receive(
             now,
@@ -221,34 +250,23 @@ impl<T: Transport, S: Session> Generator<T, S> {
                     now,
                     bytes,
                     #[inline(always)]
-                    |news| match (news, traffic.receiver(at)) {
-                        (News::Msu(msu), Some(receiver)) => {
-                            ledger.arrived(now, traffic, receiver, &msu)
-                        }
-                        (News::Msu(_) | News::Corrupt, _) => ledger.counts.corrupted += 1,
-                        (News::Route(reach, codes), _) if at < traffic.senders.len() => {
+                    |news| match news {
+                        News::Msu(msu) => ledger.arrived(now, &mut **source, at, &msu),
+                        News::Corrupt => ledger.counts.corrupted += 1,
+                        News::Route(reach, codes) => {
                             has_routes = true;
-                            let meant = |code: &PointCode| codes.range().contains(code);
-                            unreachable.retain(|code| !meant(code));
-                            let ours = traffic
-                                .receivers
-                                .iter()
-                                .map(|peer| peer.point_code)
-                                .chain(traffic.translator);
-                            unreachable.extend(
-                                ours.filter(|code| reach == Reach::Prohibited && meant(code)),
-                            );
+                            note_route(&**source, at, (reach, codes), unreachable);
                         }
-                        (News::Route(..), _) => has_routes = true,
-                        (News::Congested, _) => ledger.counts.congestion_notices += 1,
-                        (News::Restarted, _) => restarted.extend(traffic.peers().nth(at)),
+                        News::Congested => ledger.counts.congestion_notices += 1,
+                        News::Restarted => restarted
+                            .extend(source.peers().all().nth(at).map(|peer| peer.point_code)),
                     },
                 ),
                 Heard::Up => sessions[at].set_connected(now, true),
                 Heard::Down => sessions[at].set_connected(now, false),
             },
         );
-        for &Peer { point_code, .. } in restarted {
+        for point_code in restarted {
             sessions.iter_mut().for_each(|session| session.allow(point_code));
         }
         if has_routes && self.phase == Phase::Connecting && !self.is_overdue() {
@@ -272,33 +290,33 @@ impl<T: Transport, S: Session> Generator<T, S> {
 
     fn can_send(&self) -> bool {
         self.unreachable.is_empty()
-            && self.sessions[..self.traffic.senders.len()].iter().all(S::is_ready)
+            && self.sessions[..self.source.sending()].iter().all(S::is_ready)
     }
 
     /// Returns whether it sent any.
     #[inline(always)]
     fn send(&mut self, now: Time) -> bool {
         let (first, Plan { window, count, .. }) = (self.ledger.next, self.plan);
-        let batch = BATCH.min(window.div_ceil(2)).min(count - first);
+        let batch = BATCH.min(window.div_ceil(2)).min(count.saturating_sub(first));
         let room = self.ledger.room(window);
         // At the highest rate, waiting for a whole batch keeps the packets full.
-        if self.plan.rate.is_none() && room < batch || !self.can_send() {
+        let batch = if self.plan.rate.is_none() && room < batch { 0 } else { batch.min(room) };
+        if batch == 0 && !self.source.is_mid_message() || !self.can_send() {
             return false;
         }
-        for serial in first..first + batch.min(room) {
+        for serial in first.. {
             let due = self.due(serial).unwrap_or(now);
-            let outline = self.traffic.outline(serial);
-            if due > now
-                || !self.sessions[outline.sender].send(&self.traffic, &outline, &mut self.transport)
-            {
+            if (serial >= first + batch || due > now) && !self.source.is_mid_message() {
+                break;
+            }
+            let Some(msu) = self.source.prepare(serial, serial + 1 == count) else { break };
+            let source = &*self.source;
+            if !self.sessions[msu.sender].send(&msu, source, &mut self.transport) {
                 cold_path();
                 break;
             }
-            self.ledger.sent(
-                due,
-                outline.blocked,
-                self.traffic.variant.header_length() + outline.length(),
-            );
+            self.source.advance();
+            self.ledger.sent(due.min(now), msu.blocked, msu.length);
             self.last_sent = now;
         }
         let has_sent = self.ledger.next > first;
@@ -316,13 +334,17 @@ impl<T: Transport, S: Session> Generator<T, S> {
         self.now > due + self.plan.patience
     }
 
+    fn last_wait(&self) -> Duration {
+        if self.ledger.may_have_stragglers() { STRAGGLERS.min(self.plan.patience) } else { SETTLE }
+    }
+
     fn own_deadline(&self) -> Time {
         let next = self.due(self.ledger.next).filter(|&due| due > self.now);
         next.unwrap_or(Time::NEVER).min(self.now + TICK)
     }
 }
 
-impl<T: Transport, S: Session> Actor for Generator<T, S> {
+impl<T: Transport, S: Session, L: Source + ?Sized> Actor for Generator<T, S, L> {
     fn poll(&mut self, now: Time) -> bool {
         self.now = now;
         let mut worked = accelerated(
@@ -330,6 +352,8 @@ impl<T: Transport, S: Session> Actor for Generator<T, S> {
             || self.receive(now),
         );
         self.ledger.review(now, &self.plan);
+        // The node holds a first segment until it has the second, so no pause may part them.
+        let may_pause = !self.source.is_mid_message();
         match self.phase {
             Phase::Connecting if now >= self.start => self.phase = Phase::Sending,
             Phase::Connecting
@@ -338,14 +362,15 @@ impl<T: Transport, S: Session> Actor for Generator<T, S> {
                 self.start = now + SETTLE.max(SETTLE_EACH * self.sessions.len() as u32)
             }
             Phase::Sending
-                if self.ledger.next == self.plan.count
-                    || now >= self.start + self.plan.duration =>
+                if may_pause
+                    && (self.ledger.next >= self.plan.count
+                        || now >= self.start + self.plan.duration) =>
             {
                 self.ledger.counts.held_back = self.unsent();
                 self.cut_short = !self.can_send() && !self.plan.duration.is_zero();
                 self.phase = Phase::Waiting;
             }
-            Phase::Sending if self.is_between_turns() => {}
+            Phase::Sending if may_pause && self.is_between_turns() => {}
             Phase::Sending if self.is_stuck() => {
                 self.ledger.counts.held_back = self.unsent();
                 (self.phase, self.cut_short) = (Phase::Waiting, true)
@@ -357,7 +382,8 @@ impl<T: Transport, S: Session> Actor for Generator<T, S> {
                 );
             }
             Phase::Waiting
-                if self.ledger.is_settled() && now > self.ledger.last_arrival + SETTLE =>
+                if self.ledger.is_settled()
+                    && now > self.ledger.last_arrival + self.last_wait() =>
             {
                 self.ledger.note_drain(self.last_sent);
                 self.transport.close(now);
@@ -368,8 +394,12 @@ impl<T: Transport, S: Session> Actor for Generator<T, S> {
             }
             _ => {}
         }
-        if S::IS_EAGER || now >= self.sessions_due {
-            self.sessions_due = now + TICK;
+        let ticks = now >= self.next_tick;
+        if ticks {
+            self.next_tick = now + TICK;
+            self.source.write_off(self.ledger.first_awaited());
+        }
+        if S::IS_EAGER || ticks {
             for (at, session) in self.sessions.iter_mut().enumerate() {
                 session.run(now, at, &mut self.transport);
             }

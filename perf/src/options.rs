@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::value_parser;
 use sigrelay_io::{Address, Dpdk, Flow, Interface, IpNet, Kind, UDP_PORT};
 use sigrelay_node::Seeds;
@@ -13,7 +13,10 @@ use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{PointCode, Variant};
 
 use crate::transport::Tcp;
-use crate::{Generator, Mix, Peer, Plan, Routing, Sctp, Summary, Traffic};
+use crate::{
+    Capture, Generator, M2pa, M3ua, Mix, Peer, Peers, Plan, Roaming, Routing, Sctp, Session, Shape,
+    Shaped, Source, Summary, Traffic, Transport,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 enum Carrier {
@@ -25,6 +28,8 @@ enum Carrier {
     Dpdk,
     Tcp,
 }
+
+type Progress<'p> = &'p mut dyn FnMut(&Summary) -> bool;
 
 fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse()
@@ -59,19 +64,28 @@ pub struct Options {
     /// The form of point codes and of the routing label
     #[arg(long, default_value = "itu", value_parser = variant)]
     variant: Variant,
-    /// A peer that sends: its point code, local port, and routing context or link code; `node=` attaches it to another node. Repeat for more
-    #[arg(long, required = true, value_name = "pc=PC,port=PORT[,rc=N|,slc=N]", value_parser = peer)]
+    /// A peer that sends: its point code, local port, and any routing context, network appearance or link code; `node=` attaches it to another node. Repeat for more
+    #[arg(long, required = true, value_name = "pc=PC,port=PORT[,rc=N][,na=N][,slc=N]", value_parser = peer)]
     sender: Vec<String>,
     /// A peer that receives and checks. Repeat for more
-    #[arg(long, required = true, value_name = "pc=PC,port=PORT[,rc=N|,slc=N]", value_parser = peer)]
+    #[arg(long, required = true, value_name = "pc=PC,port=PORT[,rc=N][,na=N][,slc=N]", value_parser = peer)]
     receiver: Vec<String>,
     /// A peer that only holds its link up. Repeat for more
-    #[arg(long, value_name = "pc=PC,port=PORT[,rc=N|,slc=N]", value_parser = peer)]
+    #[arg(long, value_name = "pc=PC,port=PORT[,rc=N][,na=N][,slc=N]", value_parser = peer)]
     idle: Vec<String>,
     #[arg(long, value_enum, default_value = "both")]
     mix: Mix,
+    /// Play the MSUs of this pcap or pcapng file in a loop, with fresh TCAP transaction identifiers
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["mix", "shape", "prefixes", "ported", "blocked", "translated_by"])]
+    capture: Option<PathBuf>,
+    /// Give the capture's MSUs our peers' point codes and --ni, in the place of their own
+    #[arg(long, requires = "capture")]
+    relabel: bool,
+    /// With --mix map, send every message in this shape
+    #[arg(long, value_enum, requires = "prefixes", conflicts_with_all = ["ported", "blocked"])]
+    shape: Option<Shape>,
     /// Send MAP to this point code, the node's own, to be routed by global title
-    #[arg(long, value_name = "PC", requires = "prefixes")]
+    #[arg(long, value_name = "PC", required_if_eq("mix", "roaming"))]
     translate_at: Option<String>,
     /// If that is a capability point code, the true one of a node that has it. Repeat for more
     #[arg(long, value_name = "PC", requires = "translate_at")]
@@ -136,7 +150,7 @@ impl Options {
         self.variant.point_code(text).with_context(|| text.to_owned())
     }
 
-    fn traffic(&self) -> anyhow::Result<Traffic> {
+    fn peers(&self) -> anyhow::Result<Peers> {
         let peers = |texts: &[String]| -> anyhow::Result<Vec<Peer>> {
             texts
                 .iter()
@@ -150,36 +164,50 @@ impl Options {
         );
         ports.sort_unstable();
         ensure!(ports.is_sorted_by(|a, b| a < b), "each peer needs a port of its own");
+        let code = |text: &String| self.point_code(text);
+        Ok(Peers {
+            senders,
+            receivers,
+            idle,
+            translator: self.translate_at.as_ref().map(code).transpose()?,
+            relays: self.translated_by.iter().map(code).collect::<Result<_, _>>()?,
+            variant: self.variant,
+            indicator: self.ni,
+        })
+    }
+
+    fn prefixes(&self) -> anyhow::Result<Vec<Digits>> {
         let prefixes = match &self.called_file {
             Some(path) => sigrelay_config::read_prefixes(path)?,
             None => self.called.clone(),
         };
-        ensure!(self.translate_at.is_none() || !prefixes.is_empty(), "there is no prefix to call");
+        ensure!(self.called_file.is_none() || !prefixes.is_empty(), "there is no prefix to call");
         let longest = Traffic::LONGEST_PREFIX;
         ensure!(
             prefixes.iter().all(|prefix| prefix.len() <= longest),
             "called numbers have {longest} digits, so no prefix may have more"
         );
-        let routing = self
-            .translate_at
-            .as_ref()
-            .map(|text| self.point_code(text))
-            .transpose()?
-            .map_or(Routing::PointCode, |node| Routing::GlobalTitle { node, prefixes });
+        Ok(prefixes)
+    }
+
+    fn traffic(&self, peers: Peers) -> anyhow::Result<Traffic> {
+        let (Peers { senders, receivers, idle, translator, relays, .. }, prefixes) =
+            (peers, self.prefixes()?);
+        ensure!(
+            translator.is_none() || !prefixes.is_empty(),
+            "there is no prefix to call\n  help: give --called or --called-file"
+        );
+        let routing =
+            translator.map_or(Routing::PointCode, |node| Routing::GlobalTitle { node, prefixes });
         let blocked = f64::from(self.blocked) / 100.0;
         Ok(Traffic::new(senders, receivers, self.ni, self.mix, routing, blocked)
             .in_variant(self.variant)
             .with_idle(idle)
             .ported(self.ported)
-            .translated_by(
-                self.translated_by
-                    .iter()
-                    .map(|text| self.point_code(text))
-                    .collect::<Result<_, _>>()?,
-            ))
+            .translated_by(relays))
     }
 
-    fn sctp(&self, traffic: &Traffic, kind: Kind) -> anyhow::Result<Sctp> {
+    fn sctp(&self, source: &(impl Source + ?Sized), kind: Kind) -> anyhow::Result<Sctp> {
         let udp_port = matches!(kind, Kind::Udp { .. }).then_some(self.node_udp_port);
         // With no router, the node is on our own network.
         let network =
@@ -192,11 +220,11 @@ impl Options {
             remote_port: Some(peer.node.unwrap_or(self.node).port()),
             queue: 0,
         };
-        let flows: Vec<Flow> = traffic.peers().map(flow).collect();
+        let flows: Vec<Flow> = source.peers().all().map(flow).collect();
         let ports = sigrelay_io::open(&[interface], &flows, 1)?.into_iter().flatten().collect();
         let tuning = Tuning { bundling: !self.no_bundling, ..Tuning::default() };
         Ok(Sctp::new(
-            traffic,
+            source,
             (self.local, self.node),
             udp_port,
             tuning,
@@ -205,27 +233,76 @@ impl Options {
         ))
     }
 
+    fn plan(&self) -> Plan {
+        Plan {
+            rate: self.rate,
+            count: self.count.unwrap_or(u64::MAX),
+            duration: Duration::from_secs_f64(self.seconds.unwrap_or(if self.count.is_some() {
+                1e9
+            } else {
+                10.0
+            })),
+            window: self.window.unwrap_or(if self.rate.is_some() { 1_000_000 } else { 1024 }),
+            patience: Duration::from_secs_f64(self.timeout),
+        }
+    }
+
     /// `progress` is called twice a second, and ends the run by returning false.
-    pub fn run(&self, progress: impl FnMut(&Summary) -> bool) -> anyhow::Result<Summary> {
-        let (traffic, m2pa) =
-            (self.traffic()?, self.m2pa.as_ref().map(|text| self.point_code(text)).transpose()?);
+    pub fn run(&self, mut progress: impl FnMut(&Summary) -> bool) -> anyhow::Result<Summary> {
+        self.play(&mut progress)
+    }
+
+    /// This is not generic, so that the generator is compiled once, and not for each caller.
+    fn play(&self, progress: Progress<'_>) -> anyhow::Result<Summary> {
+        let peers = self.peers()?;
+        let source: Box<dyn Source> = match (&self.capture, self.mix, self.shape) {
+            (Some(file), ..) => {
+                ensure!(
+                    self.relabel || peers.translator.is_none(),
+                    "with --capture, --translate-at needs --relabel"
+                );
+                Box::new(Capture::open(file, peers, self.relabel)?)
+            }
+            (None, Mix::Map, Some(shape)) => Box::new(Shaped::new(self.traffic(peers)?, shape)),
+            (None, _, Some(_)) => bail!("--shape needs --mix map"),
+            (None, Mix::Roaming, None) => {
+                ensure!(
+                    self.blocked == 0 && !self.ported,
+                    "--mix roaming takes neither --blocked nor --ported"
+                );
+                Box::new(Roaming::new(peers, &self.prefixes()?, self.plan().window)?)
+            }
+            // The fastest traffic is spared the dynamic dispatch.
+            (None, _, None) => return self.connect(Box::new(self.traffic(peers)?), progress),
+        };
+        self.connect(source, progress)
+    }
+
+    fn generate<L: Source + ?Sized>(
+        &self,
+        transport: impl Transport,
+        sessions: Vec<impl Session>,
+        source: Box<L>,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Summary> {
+        Generator::with(transport, sessions, source, self.plan())?
+            .taking_turns(self.turn.map(Duration::from_secs_f64))
+            .run(self.core.is_some(), progress)
+    }
+
+    fn connect<L: Source + ?Sized>(
+        &self,
+        source: Box<L>,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Summary> {
+        let (peers, m2pa) =
+            (source.peers(), self.m2pa.as_ref().map(|text| self.point_code(text)).transpose()?);
         let is_ipv4 = |peer: &Peer| peer.node.unwrap_or(self.node).is_ipv4();
         ensure!(
-            traffic.peers().all(|peer| is_ipv4(peer) == self.local.is_ipv4()),
+            peers.all().all(|peer| is_ipv4(peer) == self.local.is_ipv4()),
             "--local and --node must be of one IP version"
         );
         ensure!(m2pa.is_none() || self.transport != Carrier::Tcp, "M2PA needs the streams of SCTP");
-        let plan =
-            Plan {
-                rate: self.rate,
-                count: self.count.unwrap_or(u64::MAX),
-                duration: Duration::from_secs_f64(
-                    self.seconds.unwrap_or(if self.count.is_some() { 1e9 } else { 10.0 }),
-                ),
-                window: self.window.unwrap_or(if self.rate.is_some() { 1_000_000 } else { 1024 }),
-                patience: Duration::from_secs_f64(self.timeout),
-            };
-        let turn = self.turn.map(Duration::from_secs_f64);
         self.core.map(sigrelay_node::pin).transpose()?;
         let kind = match self.transport {
             Carrier::Udp => Kind::Udp { port: self.udp_port },
@@ -236,18 +313,14 @@ impl Options {
                 checksum_offload: true,
             }),
             Carrier::Tcp => {
-                let tcp = Tcp::connect(&traffic, self.local, self.node, plan.patience)?;
-                return Generator::new(tcp, traffic, plan)?.taking_turns(turn).run(true, progress);
+                let tcp = Tcp::connect(peers, self.local, self.node, self.plan().patience)?;
+                return self.generate(tcp, M3ua::all(peers), source, progress);
             }
         };
-        let (sctp, busy_poll) = (self.sctp(&traffic, kind)?, self.core.is_some());
+        let sctp = self.sctp(&*source, kind)?;
         match m2pa {
-            Some(node) => Generator::over_m2pa(sctp, traffic, plan, node)?
-                .taking_turns(turn)
-                .run(busy_poll, progress),
-            None => {
-                Generator::new(sctp, traffic, plan)?.taking_turns(turn).run(busy_poll, progress)
-            }
+            Some(node) => self.generate(sctp, M2pa::all(peers, node), source, progress),
+            None => self.generate(sctp, M3ua::all(peers), source, progress),
         }
     }
 }

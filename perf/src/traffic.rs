@@ -1,67 +1,22 @@
 //! What each MSU holds. All of it follows from the MSU's serial number, so the receiver can check
 //! every octet without being told.
 
-use std::net::SocketAddr;
-
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls, Variant};
 use sigrelay_wire::sccp::{self, Address, Form, RouteOn, Service, Ssn, Unitdata};
 
+use crate::source::{Arrival, Outgoing, Source};
 use crate::templates::{self, Template};
+use crate::{Peer, Peers, Summary};
 
 pub(crate) const SLS_VALUES: usize = 16;
 const NUMBER_DIGITS: usize = 14;
 /// A number, as BCD.
-type Number = [u8; NUMBER_DIGITS / 2];
+pub(crate) type Number = [u8; NUMBER_DIGITS / 2];
 /// Where the called digits, the calling digits and the data are in our UDT.
-const CALLED: usize = 11;
-const CALLING: usize = CALLED + size_of::<Number>() + 6;
-const DATA: usize = CALLING + size_of::<Number>() + 1;
-
-/// One ASP, or one M2PA link, of the generator.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Peer {
-    pub point_code: PointCode,
-    pub port: u16,
-    pub routing_context: Option<u32>,
-    pub slc: Option<u8>,
-    /// The node that it is attached to, if not the usual one.
-    pub node: Option<SocketAddr>,
-}
-
-impl Peer {
-    pub(crate) fn parse(variant: Variant, text: &str) -> Result<Self, String> {
-        let (mut point_code, mut port, mut routing_context, mut slc) = (None, None, None, None);
-        let mut node = None;
-        for part in text.split(',') {
-            let wrong = |why: &dyn std::fmt::Display| format!("{part}: {why}");
-            match part.split_once('=') {
-                Some(("pc", value)) => {
-                    point_code = Some(variant.point_code(value).map_err(|why| wrong(&why))?)
-                }
-                Some(("port", value)) => port = Some(value.parse().map_err(|why| wrong(&why))?),
-                Some(("rc", value)) => {
-                    routing_context = Some(value.parse().map_err(|why| wrong(&why))?)
-                }
-                Some(("slc", value)) => {
-                    slc = Some(
-                        value
-                            .parse()
-                            .ok()
-                            .filter(|&slc| slc < 16)
-                            .ok_or_else(|| wrong(&"expected 0 to 15"))?,
-                    )
-                }
-                Some(("node", value)) => node = Some(value.parse().map_err(|why| wrong(&why))?),
-                _ => return Err(wrong(&"expected pc=, port=, rc=, slc= or node=")),
-            }
-        }
-        let (point_code, port) = point_code
-            .zip(port.filter(|&port| port != 0))
-            .ok_or("pc= and port= are both needed")?;
-        Ok(Self { point_code, port, routing_context, slc, node })
-    }
-}
+pub(crate) const CALLED: usize = 11;
+pub(crate) const CALLING: usize = CALLED + size_of::<Number>() + 6;
+pub(crate) const DATA: usize = CALLING + size_of::<Number>() + 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Mix {
@@ -69,6 +24,8 @@ pub enum Mix {
     Map,
     /// Half of each.
     Both,
+    /// Whole dialogues between a mobile network and its roaming partners
+    Roaming,
 }
 
 /// How MAP is addressed. ISUP always goes by point code.
@@ -102,20 +59,11 @@ impl Divisor {
 }
 
 pub struct Traffic {
-    pub(crate) senders: Vec<Peer>,
-    pub(crate) receivers: Vec<Peer>,
-    /// Of those two.
+    peers: Peers,
+    /// Of the senders and of the receivers.
     counts: [Divisor; 2],
-    /// The peers that only hold their links up.
-    idle: Vec<Peer>,
-    /// The node's point code, where MAP is addressed to it.
-    pub(crate) translator: Option<PointCode>,
-    /// The OPCs that translated MSUs may have, besides that.
-    relays: Vec<PointCode>,
     /// Whether translated MSUs come with a routing number.
     is_ported: bool,
-    pub(crate) variant: Variant,
-    pub(crate) indicator: u8,
     templates: Vec<(Si, Template)>,
     /// A template for each value of a random octet.
     deck: [u8; 256],
@@ -128,12 +76,13 @@ pub struct Traffic {
 
 /// One MSU, apart from its octets.
 #[derive(Clone, Copy)]
-pub struct Outline<'t> {
+pub(crate) struct Outline<'t> {
     pub(crate) sender: usize,
     pub(crate) label: Label,
     pub(crate) blocked: bool,
     template: &'t Template,
     serial: u64,
+    /// Its low octet chooses the template.
     random: usize,
 }
 
@@ -146,7 +95,7 @@ impl Outline<'_> {
     /// Q.704 2.2.4: the SLS is the low four bits of the circuit code.
     #[inline(always)]
     fn circuit(&self) -> [u8; 2] {
-        ((self.random as u16 & 255) << 4 | u16::from(self.label.sls.0)).to_le_bytes()
+        (self.random as u16 >> 8 << 4 | u16::from(self.label.sls.0)).to_le_bytes()
     }
 
     /// Whether these are all its octets, if it is ISUP. That has its serial number just before its last one.
@@ -163,7 +112,11 @@ impl Outline<'_> {
 
 /// At least `least` numbers under the prefixes, in random order, so that walking the list hits the
 /// node's table at random.
-fn numbers(prefixes: &[Digits], least: usize, random: &mut fastrand::Rng) -> Vec<Number> {
+pub(crate) fn numbers(
+    prefixes: &[Digits],
+    least: usize,
+    random: &mut fastrand::Rng,
+) -> Vec<Number> {
     let complete = |&(mut digits): &Digits| {
         while let Some(longer) = digits.with(random.u8(0..10)) {
             digits = longer;
@@ -184,6 +137,13 @@ fn subscriber(number: u32) -> [u8; 4] {
     let halves = number & 0xfff | number << 4 & 0x0fff_0000;
     let pairs = halves & 0x003f_003f | halves << 2 & 0x3f00_3f00;
     (pairs & 0x0707_0707 | pairs << 1 & 0x7070_7070).to_le_bytes()
+}
+
+/// The octets of [`Traffic::imsi`].
+pub(crate) fn imsi(number: u32) -> [u8; 8] {
+    let mut octets = templates::IMSI;
+    octets[3..7].copy_from_slice(&subscriber(number));
+    octets
 }
 
 /// Puts a TCAP message in a class 1 UDT from a VLR to an HLR.
@@ -209,13 +169,12 @@ impl Traffic {
 
     /// One of the 2^24 IMSIs of the receivers' network that the MAP traffic names.
     pub fn imsi(number: u32) -> Digits {
-        let mut octets = templates::IMSI;
-        octets[3..7].copy_from_slice(&subscriber(number));
-        Digits::from_bcd(&octets, true)
+        Digits::from_bcd(&imsi(number), true)
     }
 
     /// There must be a sender, a receiver and, for global titles, a prefix. `blocked` is the share
-    /// of location queries, which are expected not to arrive.
+    /// of location queries, which are expected not to arrive. [`Mix::Roaming`] has a source of its
+    /// own, [`crate::Roaming`].
     pub fn new(
         senders: Vec<Peer>,
         receivers: Vec<Peer>,
@@ -242,14 +201,8 @@ impl Traffic {
         let mut random = fastrand::Rng::with_seed(1);
         Self {
             counts: [senders.len(), receivers.len()].map(Divisor::new),
-            senders,
-            receivers,
-            idle: Vec::new(),
-            translator,
-            relays: Vec::new(),
+            peers: Peers { senders, receivers, translator, indicator, ..Peers::default() },
             is_ported: false,
-            variant: Variant::Itu,
-            indicator,
             templates,
             deck: std::array::from_fn(
                 |card| if card < cards { allowed } else { card % allowed } as u8,
@@ -263,13 +216,13 @@ impl Traffic {
     /// Gives the MSUs this variant's routing label. What follows it stays ITU's.
     #[must_use]
     pub fn in_variant(self, variant: Variant) -> Self {
-        Self { variant, ..self }
+        Self { peers: Peers { variant, ..self.peers }, ..self }
     }
 
     /// Where MAP is addressed to a capability point code: the nodes that share it.
     #[must_use]
     pub fn translated_by(self, relays: Vec<PointCode>) -> Self {
-        Self { relays, ..self }
+        Self { peers: Peers { relays, ..self.peers }, ..self }
     }
 
     #[must_use]
@@ -279,29 +232,7 @@ impl Traffic {
 
     #[must_use]
     pub fn with_idle(self, idle: Vec<Peer>) -> Self {
-        Self { idle, ..self }
-    }
-
-    /// In the order of their connections.
-    pub(crate) fn peers(&self) -> impl Iterator<Item = &Peer> {
-        self.senders.iter().chain(&self.receivers).chain(&self.idle)
-    }
-
-    /// Which receiver a connection is.
-    #[inline(always)]
-    pub(crate) fn receiver(&self, connection: usize) -> Option<usize> {
-        Some(connection.wrapping_sub(self.senders.len())).filter(|&at| at < self.receivers.len())
-    }
-
-    /// The mean MSU, from its service information octet on.
-    pub(crate) fn mean_octets(&self) -> f64 {
-        self.deck
-            .iter()
-            .map(|&card| {
-                self.variant.header_length() + self.templates[usize::from(card)].1.bytes.len()
-            })
-            .sum::<usize>() as f64
-            / 256.0
+        Self { peers: Peers { idle, ..self.peers }, ..self }
     }
 
     /// Senders take turns, and each one's SLS values go to the receivers in turn.
@@ -312,23 +243,12 @@ impl Traffic {
         let random = ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32) as usize;
         let card = self.deck[random & 255];
         let (si, template) = &self.templates[usize::from(card)];
-        let receiver = self.receivers[self.counts[1].divide(sender as u64 + turn).1].point_code;
-        let label = Label {
-            opc: self.senders[sender].point_code,
-            dpc: self.translator.filter(|_| *si == Si::SCCP).unwrap_or(receiver),
-            si: *si,
-            ni: self.indicator,
-            priority: 0,
-            sls: Sls(turn as u8 % SLS_VALUES as u8),
-        };
-        Outline {
-            sender,
-            label,
-            blocked: card == self.blocked,
-            template,
-            serial,
-            random: random >> 8,
-        }
+        let Peers { senders, receivers, translator, .. } = &self.peers;
+        let receiver = receivers[self.counts[1].divide(sender as u64 + turn).1].point_code;
+        let dpc = translator.filter(|_| *si == Si::SCCP).unwrap_or(receiver);
+        let sls = Sls(turn as u8 % SLS_VALUES as u8);
+        let label = self.peers.label(senders[sender].point_code, dpc, *si, sls);
+        Outline { sender, label, blocked: card == self.blocked, template, serial, random }
     }
 
     #[inline(always)]
@@ -336,14 +256,8 @@ impl Traffic {
         &self.called[serial as usize & (self.called.len() - 1)]
     }
 
-    /// Asks for what it will take to check that MSU.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, serial: u64) {
-        sigrelay_cpu::prefetch(self.called(serial));
-    }
-
-    #[inline(always)]
-    pub(crate) fn write(&self, outline: &Outline<'_>, out: &mut [u8]) {
+    pub(crate) fn fill(&self, outline: &Outline<'_>, out: &mut [u8]) {
         let Outline { template, serial, random, label, .. } = *outline;
         out.copy_from_slice(&template.bytes);
         out[template.stamp..][..4].copy_from_slice(&(serial as u32).to_be_bytes());
@@ -352,7 +266,7 @@ impl Traffic {
         } else {
             let called = self.called(serial);
             out[CALLED..][..called.len()].copy_from_slice(called);
-            let calling = &self.calling[random & (self.calling.len() - 1)];
+            let calling = &self.calling[random >> 8 & (self.calling.len() - 1)];
             out[CALLING..][..called.len()].copy_from_slice(calling);
             template
                 .nodes
@@ -376,13 +290,13 @@ impl Traffic {
     pub fn sample(&self, serial: u64) -> (Label, Vec<u8>) {
         let outline = self.outline(serial);
         let mut data = vec![0; outline.length()];
-        self.write(&outline, &mut data);
+        self.fill(&outline, &mut data);
         (outline.label, data)
     }
 
     /// The low half of an MSU's serial number.
     #[inline(always)]
-    pub(crate) fn stamp(msu: &Msu<'_>) -> Option<u32> {
+    fn stamp(msu: &Msu<'_>) -> Option<u32> {
         let place = if msu.label.si == Si::ISUP {
             msu.data.get(msu.data.len().checked_sub(5)?..)?
         } else {
@@ -392,22 +306,31 @@ impl Traffic {
         place.first_chunk().copied().map(u32::from_be_bytes)
     }
 
+    /// Names the MSUs that must keep their order with this one. What is translated has another DPC,
+    /// and so an order of its own.
+    #[inline]
+    pub(crate) fn flow(&self, outline: &Outline<'_>, msu: &Msu<'_>, receiver: usize) -> usize {
+        let pair = receiver * self.peers.senders.len() + outline.sender;
+        2 * (pair * SLS_VALUES + usize::from(outline.label.sls.0))
+            + usize::from(outline.label.dpc != msu.label.dpc)
+    }
+
     /// Whether `msu` is that message, changed no more than a translation may change it, and has
     /// come to the right receiver.
     #[inline(always)]
-    pub(crate) fn matches(&self, outline: &Outline<'_>, msu: &Msu<'_>, receiver: usize) -> bool {
-        let dpc = self.receivers[receiver].point_code;
+    fn matches(&self, outline: &Outline<'_>, msu: &Msu<'_>, receiver: usize) -> bool {
+        let dpc = self.peers.receivers[receiver].point_code;
         if outline.label.si == Si::ISUP {
             return msu.label == outline.label && dpc == msu.label.dpc && outline.is_call(msu.data);
         }
         let mut expected = [0; 256];
         let expected = &mut expected[..outline.length()];
-        self.write(outline, expected);
-        if Some(outline.label.dpc) != self.translator {
+        self.fill(outline, expected);
+        if Some(outline.label.dpc) != self.peers.translator {
             return msu.label == outline.label && dpc == msu.label.dpc && msu.data == expected;
         }
         let (Ok(sccp::Message::Unitdata(got)), sent) =
-            (sccp::Message::parse(self.variant, msu.data), outline.label)
+            (sccp::Message::parse(self.peers.variant, msu.data), outline.label)
         else {
             return false;
         };
@@ -422,11 +345,59 @@ impl Traffic {
                 })
             }
         };
-        msu.label == Label { opc: msu.label.opc, dpc, ..sent }
-            && (msu.label.opc == sent.dpc || self.relays.contains(&msu.label.opc))
+        self.peers.is_translated(&sent, &msu.label, dpc)
             && got.service == Service::Class(1)
             && is_called
             && got.calling.title == &expected[CALLING - 3..CALLING + size_of::<Number>()]
             && got.data == &expected[DATA..]
+    }
+}
+
+impl Source for Traffic {
+    fn peers(&self) -> &Peers {
+        &self.peers
+    }
+
+    fn flows(&self) -> Option<usize> {
+        Some(2 * self.peers.receivers.len() * self.peers.senders.len() * SLS_VALUES)
+    }
+
+    #[inline(always)]
+    fn prepare(&mut self, serial: u64, _is_last: bool) -> Option<Outgoing> {
+        let outline @ Outline { sender, label, blocked, random, .. } = self.outline(serial);
+        Some(Outgoing { serial, sender, label, length: outline.length(), blocked, content: random })
+    }
+
+    #[inline(always)]
+    fn write(&self, msu: &Outgoing, out: &mut [u8]) {
+        let Outgoing { serial, sender, label, blocked, content: random, .. } = *msu;
+        let (_, template) = &self.templates[usize::from(self.deck[random & 255])];
+        self.fill(&Outline { sender, label, blocked, template, serial, random }, out);
+    }
+
+    #[inline(always)]
+    fn identify(&mut self, next: u64, connection: usize, msu: &Msu<'_>) -> Arrival {
+        let age = Self::stamp(msu).map(|stamp| u64::from((next as u32).wrapping_sub(stamp)));
+        let serial = age.filter(|&age| age > 0).and_then(|age| next.checked_sub(age));
+        let Some((serial, receiver)) = serial.zip(self.peers.receiver(connection)) else {
+            return Arrival::Unknown;
+        };
+        let outline = self.outline(serial);
+        match self.matches(&outline, msu, receiver) {
+            false => Arrival::Unknown,
+            true if outline.blocked => Arrival::Leak,
+            true => Arrival::Sent { serial, flow: self.flow(&outline, msu, receiver) },
+        }
+    }
+
+    #[inline]
+    fn prefetch(&self, serial: u64) {
+        sigrelay_cpu::prefetch(self.called(serial));
+    }
+
+    fn complete(&self, summary: &mut Summary) {
+        let length = |&card: &u8| self.templates[usize::from(card)].1.bytes.len();
+        let mean = self.deck.iter().map(length).sum::<usize>() as f64 / 256.0;
+        summary.mean_octets = self.peers.variant.header_length() as f64 + mean;
     }
 }

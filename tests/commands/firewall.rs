@@ -492,6 +492,7 @@ fn the_fields_agree_with_tshark() {
         point_code: PointCode(code),
         port: 1,
         routing_context: None,
+        network_appearance: None,
         slc: None,
         node: None,
     };

@@ -98,6 +98,7 @@ impl Gateways {
             point_code: PointCode(11 * code),
             port: 3000 + code as u16,
             routing_context: None,
+            network_appearance: None,
             slc: None,
             node: Some((address(code, 0), 2905).into()),
         };

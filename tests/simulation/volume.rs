@@ -36,6 +36,7 @@ pub fn traffic() -> Traffic {
         point_code: PointCode(number),
         port: 3000 + number as u16,
         routing_context: Some(number),
+        network_appearance: None,
         slc: None,
         node: None,
     };

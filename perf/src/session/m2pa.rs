@@ -8,8 +8,8 @@ use sigrelay_wire::mtp3::{
 };
 
 use super::{News, SILENCE, Session};
-use crate::traffic::Outline;
-use crate::{Peer, Traffic, Transport};
+use crate::source::{Outgoing, Source};
+use crate::{Peer, Peers, Transport};
 
 /// Who is at each end, and how they write.
 #[derive(Clone, Copy)]
@@ -34,17 +34,16 @@ pub struct M2pa {
 
 impl M2pa {
     /// The peers that share a point code are one linkset, and take their codes in order.
-    pub(crate) fn all(traffic: &Traffic, node: PointCode) -> Vec<Self> {
-        let peers: Vec<Peer> = traffic.peers().copied().collect();
+    pub(crate) fn all(given: &Peers, node: PointCode) -> Vec<Self> {
+        let peers: Vec<Peer> = given.all().copied().collect();
         let new = |(at, &peer): (usize, &Peer)| {
             let fellows =
                 peers[..at].iter().filter(|other| other.point_code == peer.point_code).count();
             let (slc, mut link) =
                 (peer.slc.unwrap_or(fellows as u8 & 15), Link::new(Timers::default()));
             link.set_emergency(Time::ZERO, true);
-            let ends =
-                Ends { peer, slc, node, variant: traffic.variant, indicator: traffic.indicator };
-            let allowed = !Signal::RestartAllowed.exists_in(traffic.variant);
+            let ends = Ends { peer, slc, node, variant: given.variant, indicator: given.indicator };
+            let allowed = !Signal::RestartAllowed.exists_in(given.variant);
             Self { link, ends, connected: false, test: None, allowed, answers: Vec::new() }
         };
         peers.iter().enumerate().map(new).collect()
@@ -161,17 +160,16 @@ impl Session for M2pa {
     #[inline(always)]
     fn send(
         &mut self,
-        traffic: &Traffic,
-        outline: &Outline<'_>,
+        msu: &Outgoing,
+        source: &(impl Source + ?Sized),
         transport: &mut impl Transport,
     ) -> bool {
         let variant = self.ends.variant;
         let write = |out: &mut [u8]| {
-            traffic
-                .write(outline, m2pa::write_label(variant, &outline.label, self.link.number(out)))
+            source.write(msu, m2pa::write_label(variant, &msu.label, self.link.number(out)))
         };
-        let length = m2pa::HEADER + m2pa::data_length(variant, outline.length());
-        transport.send(outline.sender, DATA_STREAM, m2pa::PPID, length, write)
+        let length = m2pa::HEADER + m2pa::data_length(variant, msu.length);
+        transport.send(msu.sender, DATA_STREAM, m2pa::PPID, length, write)
     }
 
     fn obstacle(&self) -> String {

@@ -8,8 +8,8 @@ use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, Message, tag};
 use sigrelay_wire::mtp3::Reach;
 
 use super::{News, SILENCE, Session};
-use crate::traffic::Outline;
-use crate::{Peer, Traffic, Transport};
+use crate::source::{Outgoing, Source};
+use crate::{Peer, Peers, Transport};
 
 pub struct M3ua {
     asp: Asp,
@@ -20,7 +20,11 @@ pub struct M3ua {
 }
 
 impl M3ua {
-    pub(crate) fn new(peer: Peer) -> Self {
+    pub(crate) fn all(peers: &Peers) -> Vec<Self> {
+        peers.all().copied().map(Self::new).collect()
+    }
+
+    fn new(peer: Peer) -> Self {
         let membership =
             Membership { routing_context: peer.routing_context, ..Membership::default() };
         Self { asp: Asp::new(None, [membership]), peer, answers: Vec::new(), error: None }
@@ -36,13 +40,16 @@ impl Session for M3ua {
 
     #[inline(always)]
     fn take<'m>(&mut self, now: Time, bytes: &'m [u8], mut news: impl FnMut(News<'m>)) {
-        if let Some(data) = Data::parse_usual(bytes) {
-            return news(News::Msu(data.msu));
+        if Kind::claimed(bytes) == Some(Kind::Data) {
+            let wanted = self.peer.network_appearance;
+            return news(match Data::parse(bytes) {
+                Ok(data) if wanted.is_none() || data.context.appearance == wanted => {
+                    News::Msu(data.msu)
+                }
+                _ => News::Corrupt,
+            });
         }
         cold_path();
-        if Kind::claimed(bytes) == Some(Kind::Data) {
-            return news(Data::parse(bytes).map_or(News::Corrupt, |data| News::Msu(data.msu)));
-        }
         let Ok(message) = Message::parse(bytes) else { return };
         match message.kind {
             Kind::Beat => self.answers.push(Builder::new(Kind::BeatAck).raw(message.body)),
@@ -74,22 +81,26 @@ impl Session for M3ua {
     #[inline(always)]
     fn send(
         &mut self,
-        traffic: &Traffic,
-        outline: &Outline<'_>,
+        msu: &Outgoing,
+        source: &(impl Source + ?Sized),
         transport: &mut impl Transport,
     ) -> bool {
         let (context, length) = (
-            Context { routing_context: self.peer.routing_context, ..Context::default() },
-            outline.length(),
+            Context {
+                routing_context: self.peer.routing_context,
+                appearance: self.peer.network_appearance,
+                correlation: None,
+            },
+            msu.length,
         );
-        let stream = 1 + u16::from(outline.label.sls.0);
+        let stream = 1 + u16::from(msu.label.sls.0);
         transport.send(
-            outline.sender,
+            msu.sender,
             stream,
             m3ua::PPID,
             context.message_length(length),
             #[inline(always)]
-            move |out| traffic.write(outline, context.emit(&outline.label, length, out)),
+            move |out| source.write(msu, context.emit(&msu.label, length, out)),
         )
     }
 

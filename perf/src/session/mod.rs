@@ -9,8 +9,8 @@ use sigrelay_wire::mtp3::{Affected, Msu, PointCode, Reach};
 pub use m2pa::M2pa;
 pub use m3ua::M3ua;
 
-use crate::traffic::Outline;
-use crate::{Traffic, Transport};
+use crate::Transport;
+use crate::source::{Outgoing, Source};
 
 /// What a message from the node means to the generator.
 pub enum News<'m> {
@@ -44,8 +44,8 @@ pub trait Session {
     /// Returns whether there was room.
     fn send(
         &mut self,
-        traffic: &Traffic,
-        outline: &Outline<'_>,
+        msu: &Outgoing,
+        source: &(impl Source + ?Sized),
         transport: &mut impl Transport,
     ) -> bool;
 

@@ -8,7 +8,7 @@ use sigrelay_sctp::{Association, Config, Event, Time, Tuning};
 use sigrelay_wire::sctp::{Data, HEADER};
 
 use super::{Heard, Transport};
-use crate::Traffic;
+use crate::Source;
 
 pub struct Sctp {
     endpoints: Endpoints,
@@ -16,16 +16,16 @@ pub struct Sctp {
 }
 
 impl Sctp {
-    /// An association from `local` to `node` for each of the traffic's peers.
+    /// An association from `local` to `node` for each of the source's peers.
     pub fn new(
-        traffic: &Traffic,
+        source: &(impl Source + ?Sized),
         (local, node): (IpAddr, SocketAddr),
         udp_port: Option<u16>,
         tuning: Tuning,
         ports: Vec<Box<dyn Port>>,
         seeds: &mut Seeds,
     ) -> Self {
-        let configs = traffic.peers().map(|peer| Config {
+        let configs = source.peers().all().map(|peer| Config {
             local: vec![local],
             local_port: peer.port,
             remote: vec![peer.node.unwrap_or(node).ip()],

@@ -10,7 +10,7 @@ use sigrelay_sctp::Time;
 use socket2::{Domain, Socket, Type};
 
 use super::{Heard, Transport};
-use crate::Traffic;
+use crate::Peers;
 
 pub(crate) struct Tcp {
     /// `None` once a connection has ended.
@@ -20,7 +20,7 @@ pub(crate) struct Tcp {
 
 impl Tcp {
     pub(crate) fn connect(
-        traffic: &Traffic,
+        peers: &Peers,
         local: IpAddr,
         node: SocketAddr,
         patience: Duration,
@@ -34,7 +34,7 @@ impl Tcp {
             socket.connect_timeout(&node.into(), patience)?;
             MessageStream::new(socket.into())
         };
-        let streams = traffic.peers().map(|peer| {
+        let streams = peers.all().map(|peer| {
             let node = peer.node.unwrap_or(node);
             connect(peer.port, node)
                 .map(Some)

@@ -3,7 +3,7 @@
 //! A shared machine's speed changes from second to second. So the nodes are all started, and then
 //! take short turns while the others are stopped, which gives each the same share of its moods.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, ensure};
@@ -13,11 +13,12 @@ use crate::entrant::Entrant;
 use crate::files::Files;
 use crate::memif::{EAL, Memif};
 use crate::process::Process;
-use crate::trials::{Run, Trial};
+use crate::trials::{Build, Entry, Run, Trial};
 use crate::workers;
 
 pub(crate) struct Bench {
-    pub(crate) sigrelay: PathBuf,
+    /// For each build.
+    binaries: [PathBuf; 2],
     pub(crate) osmo_root: PathBuf,
     pub(crate) files: Files,
     pub(crate) generator_core: usize,
@@ -29,11 +30,12 @@ pub(crate) struct Bench {
     top_rate: f64,
 }
 
-/// A workload, and its MSUs a second if not the most.
-pub(crate) type Entry = (Trial, Option<f64>);
-
 impl Bench {
-    pub(crate) fn new(osmo_root: PathBuf, seconds: u32) -> anyhow::Result<Self> {
+    pub(crate) fn new(
+        osmo_root: PathBuf,
+        against: Option<&Path>,
+        seconds: u32,
+    ) -> anyhow::Result<Self> {
         let allowed = rustix::thread::sched_getaffinity(None)?;
         let mut cores =
             (0..rustix::thread::CpuSet::MAX_CPU).rev().filter(|&core| allowed.is_set(core));
@@ -41,8 +43,14 @@ impl Bench {
             cores.next().zip(cores.next()).context("the benchmark needs two cores")?;
         let (sigrelay, files) =
             (std::env::current_exe()?.with_file_name("sigrelay"), Files::new()?);
+        let theirs = match against {
+            Some(path) => {
+                path.canonicalize().with_context(|| format!("cannot find {}", path.display()))?
+            }
+            None => sigrelay.clone(),
+        };
         Ok(Self {
-            sigrelay,
+            binaries: [sigrelay, theirs],
             osmo_root,
             files,
             generator_core,
@@ -53,24 +61,30 @@ impl Bench {
         })
     }
 
+    pub(crate) fn binary(&self, build: Build) -> &Path {
+        &self.binaries[build as usize]
+    }
+
     /// A run of each, in their order.
     pub(crate) fn round(&mut self, entries: &[Entry]) -> anyhow::Result<Vec<Run>> {
-        entries.iter().try_for_each(|&(trial, _)| self.files.prepare(trial, &self.sigrelay))?;
+        entries.iter().try_for_each(|&entry| {
+            self.files.prepare(entry, &self.binaries[entry.build as usize])
+        })?;
         let entries = entries.iter().map(|&entry| self.paced(entry));
         let entries = entries.collect::<anyhow::Result<Vec<_>>>()?;
         let together =
-            Vec::from_iter(entries.iter().copied().filter(|(trial, _)| trial.takes_turns()));
+            Vec::from_iter(entries.iter().copied().filter(|entry| entry.trial.takes_turns()));
         let mut outcomes = self.in_turns(&together)?.into_iter();
-        let mut finish = |&entry @ (trial, pace): &Entry| {
+        let mut finish = |&entry @ Entry { trial, build, pace }: &Entry| {
             let outcome = trial.takes_turns().then(|| outcomes.next()).flatten();
             // DPDK's memif driver now and then crashes its process when the far end leaves.
             let run = outcome.unwrap_or_else(|| self.alone(entry)).or_else(|error| {
-                eprintln!("{}: {error:#}; trying once more", trial.name());
+                eprintln!("{}: {error:#}; trying once more", entry.name());
                 self.alone(entry)
             })?;
-            match trial {
-                Trial::Relay => self.frame_octets = run.frame_octets,
-                Trial::Firewall => self.top_rate = self.top_rate.max(run.rate),
+            match (trial, build) {
+                (Trial::Relay, Build::Ours) => self.frame_octets = run.frame_octets,
+                (Trial::Firewall, Build::Ours) => self.top_rate = self.top_rate.max(run.rate),
                 _ => {}
             }
             Ok(Run { offered: pace.unwrap_or(0.0), ..run })
@@ -80,21 +94,36 @@ impl Bench {
 
     /// Gives an overload its rate, for which the firewall's may have to be found first.
     fn paced(&mut self, entry: Entry) -> anyhow::Result<Entry> {
-        if entry.0 != Trial::Overload {
+        if entry.trial != Trial::Overload {
             return Ok(entry);
         }
         if self.top_rate == 0.0 {
-            self.round(&[(Trial::Firewall, None)])?;
+            self.round(&[Entry { trial: Trial::Firewall, build: Build::Ours, pace: None }])?;
         }
-        Ok((Trial::Overload, Some(2.0 * self.top_rate)))
+        Ok(Entry { pace: Some(2.0 * self.top_rate), ..entry })
+    }
+
+    /// Shapes start two at a time, since nobody asks how long they take.
+    fn start(&self, entries: &[Entry]) -> anyhow::Result<Vec<Entrant>> {
+        let runs = entries.chunk_by(|one, next| one.trial.is_shape() && next.trial.is_shape());
+        let mut entrants = Vec::new();
+        for together in runs.flat_map(|run| run.chunks(2)) {
+            std::thread::scope(|scope| {
+                let start = |&entry: &Entry| {
+                    scope.spawn(move || Entrant::start(self, entry).with_context(|| entry.name()))
+                };
+                for thread in Vec::from_iter(together.iter().map(start)) {
+                    entrants.push(thread.join().ok().context("a thread has panicked")??);
+                }
+                anyhow::Ok(())
+            })?;
+        }
+        Ok(entrants)
     }
 
     /// An error in the list is from after a run with no loss.
     fn in_turns(&self, entries: &[Entry]) -> anyhow::Result<Vec<anyhow::Result<Run>>> {
-        let mut entrants = entries
-            .iter()
-            .map(|&entry| Entrant::start(self, entry))
-            .collect::<Result<Vec<_>, _>>()?;
+        let mut entrants = self.start(entries)?;
         let mut ends = Vec::from_iter(entrants.iter().map(|_| None));
         while ends.iter().any(Option::is_none) {
             for (entrant, end) in
@@ -103,13 +132,12 @@ impl Bench {
                 *end = entrant.take_turn().transpose();
             }
         }
-        let reloads = entries.iter().any(|&(trial, _)| trial == Trial::Scale);
+        let reloads = entries.iter().any(|entry| entry.trial == Trial::Scale);
         let finish = |(entrant, end): (Entrant, anyhow::Result<Summary>)| match end {
             Ok(summary) if summary.is_clean() => entrant.finish(&summary, reloads),
             lossy => {
-                eprintln!(
-                    "{}",
-                    lossy.map_or_else(|error| format!("{error:#}"), |summary| summary.to_string())
+                entrant.explain_loss(
+                    &lossy.map_or_else(|error| format!("{error:#}"), |summary| summary.to_string()),
                 );
                 Ok(Run::default())
             }
@@ -118,22 +146,21 @@ impl Bench {
     }
 
     fn alone(&self, entry: Entry) -> anyhow::Result<Run> {
-        match entry.0 {
-            Trial::Testpmd => self.testpmd(),
+        match entry.trial {
+            Trial::Testpmd => self.testpmd(entry),
             Trial::OneWorker => workers::run(&[self.node_core], self.seconds),
             Trial::TwoWorkers => workers::run(&[self.node_core, self.generator_core], self.seconds),
             _ => self.in_turns(&[entry])?.remove(0),
         }
     }
 
-    fn testpmd(&self) -> anyhow::Result<Run> {
+    fn testpmd(&self, entry: Entry) -> anyhow::Result<Run> {
         ensure!(
             self.frame_octets > 0,
             "testpmd takes its frame length from the relay workload; run that too"
         );
         let (node, generator) = (self.node_core, self.generator_core);
-        let Memif { near, far, .. } =
-            Memif::new(Trial::Testpmd, &self.files.directory(Trial::Testpmd));
+        let Memif { near, far, .. } = Memif::new(Trial::Testpmd, &self.files.directory(entry));
         let line = format!(
             "--no-telemetry --lcores=0@{generator},1@{node} --vdev={near} -- \
              --forward-mode=io --auto-start --disable-link-check --total-num-mbufs=8192 --stats-period=1000"

@@ -6,23 +6,23 @@ use serde_json::json;
 use sigrelay_management::{Client, Place};
 use sigrelay_perf::Summary;
 
-use crate::trials::Trial;
+use crate::trials::Entry;
 use crate::workloads::{PAIRS, receiver, sender};
 
 pub(crate) const DATA: &str = "data";
 
-fn address(trial: Trial) -> String {
-    format!("127.0.0.1:{}", 8900 + trial as u16)
+fn address(entry: Entry) -> String {
+    format!("127.0.0.1:{}", 8900 + 2 * entry.trial as u16 + entry.build as u16)
 }
 
-pub(crate) fn settings(trial: Trial) -> String {
+pub(crate) fn settings(entry: Entry) -> String {
     let peers = (0..PAIRS).flat_map(|pair| [sender(pair), receiver(pair)]);
     let accounts = peers.map(|peer| {
         format!("[[account]]\nname = \"{peer}\"\nlinksets = \"{peer}\"\npoint_codes = {peer}\n")
     });
     format!(
         "[management]\nlisten = \"{}\"\ndata = \"{DATA}\"\n{}",
-        address(trial),
+        address(entry),
         String::from_iter(accounts)
     )
 }
@@ -33,11 +33,11 @@ pub(crate) struct Console {
 }
 
 impl Console {
-    pub(crate) fn open(trial: Trial, directory: &Path) -> anyhow::Result<Self> {
+    pub(crate) fn open(entry: Entry, directory: &Path) -> anyhow::Result<Self> {
         let (password, host) =
             ("a wall's password", Client::new(Place::Socket(directory.join(DATA).join("ctl"))));
         host.call("user add", &json!({ "name": "wall", "new_password": password }))?;
-        let mut wall = Client::new(Place::url(&format!("http://{}", address(trial)), None)?);
+        let mut wall = Client::new(Place::url(&format!("http://{}", address(entry)), None)?);
         wall.log_in("wall", password)?;
         Ok(Self { host, wall })
     }

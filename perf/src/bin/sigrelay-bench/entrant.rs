@@ -2,25 +2,21 @@
 
 use std::fs;
 use std::io::Write;
-use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use sigrelay_node::Report;
 use sigrelay_perf::{Summary, WAITING};
 
-use crate::bench::{Bench, Entry};
-use crate::console::{self, Console};
-use crate::memif::{EAL, Memif};
+use crate::bench::Bench;
+use crate::console::Console;
+use crate::nodes::{self, CONFIG, Started};
 use crate::process::Process;
-use crate::trials::{Run, Trial};
-use crate::workloads::{self, NODE, PAIRS, PEERS};
-use crate::{files, ported, scale};
+use crate::trials::{Entry, Run, Trial};
 
-const CONFIG: &str = "gateway.toml";
 const TURNS_A_SECOND: u32 = 4;
+pub(crate) const TURN: Duration = Duration::from_millis(1000 / TURNS_A_SECOND as u64);
 
 pub(crate) struct Entrant {
     trial: Trial,
@@ -34,58 +30,11 @@ pub(crate) struct Entrant {
     turns: u32,
 }
 
-fn start_generator(
-    bench: &Bench,
-    (trial, pace): Entry,
-    [node, far]: [&str; 2],
-    arguments: &str,
-) -> anyhow::Result<Process> {
-    let (seconds, core, turn) =
-        (bench.seconds, bench.generator_core, 1.0 / f64::from(TURNS_A_SECOND));
-    let pace = pace.map(|rate| format!("--rate {rate:.0}")).unwrap_or_default();
-    let line = format!(
-        "load --json --node {node}:2905 --local {far} --seconds {seconds} --turn {turn} --timeout 60 --core {core} {pace} {arguments}"
-    );
-    Process::start(
-        Command::new(&bench.sigrelay)
-            .current_dir(bench.files.directory(trial))
-            .args(line.split_whitespace()),
-    )
-}
-
-/// What a workload adds to the relay's configuration, and the generator's arguments for it.
-fn particulars(trial: Trial) -> (String, String) {
-    let Some(rules) = trial.rules() else {
-        let traffic = match trial {
-            Trial::Idle => "--rate 1000",
-            Trial::M2pa => "--window 4096 --m2pa 2",
-            Trial::Unbundled => "--window 1024 --no-bundling",
-            _ => "--window 4096",
-        };
-        return (String::new(), format!("--mix isup {traffic}"));
-    };
-    let (settings, called, traffic) = match trial {
-        Trial::Ported => (ported::SETTINGS.into(), ported::CALLED, "--window 4096 --ported"),
-        Trial::Violations => (String::new(), files::PREFIXES, "--window 4096 --blocked 75"),
-        Trial::Overload => (String::new(), files::PREFIXES, "--window 65536"),
-        _ => (String::new(), files::PREFIXES, "--window 4096"),
-    };
-    (
-        workloads::firewall(rules) + &settings,
-        format!("--mix map --translate-at 2 --called-file {called} {traffic}"),
-    )
-}
-
 impl Entrant {
-    pub(crate) fn start(bench: &Bench, entry @ (trial, _): Entry) -> anyhow::Result<Self> {
-        let (node, generator, start_seconds) = match trial {
-            Trial::Osmo => Self::osmo(bench, entry, PAIRS, [NODE, PEERS]),
-            // The other way round, so that both can listen at once.
-            Trial::OsmoPair => Self::osmo(bench, entry, 1, [PEERS, NODE]),
-            _ => Self::gateway(bench, entry),
-        }?;
-        let directory = bench.files.directory(trial);
-        let console = trial.is_managed().then(|| Console::open(trial, &directory)).transpose()?;
+    pub(crate) fn start(bench: &Bench, entry @ Entry { trial, .. }: Entry) -> anyhow::Result<Self> {
+        let Started { node, generator, seconds: start_seconds } = nodes::start(bench, entry)?;
+        let directory = bench.files.directory(entry);
+        let console = trial.is_managed().then(|| Console::open(entry, &directory)).transpose()?;
         let mut own = Self {
             trial,
             directory,
@@ -104,80 +53,13 @@ impl Entrant {
         Ok(own)
     }
 
-    fn gateway(
-        bench: &Bench,
-        entry @ (trial, _): Entry,
-    ) -> anyhow::Result<(Process, Process, f64)> {
-        let directory = bench.files.directory(trial);
-        let (Memif { near, far, awaited }, eal) =
-            (Memif::new(trial, &directory), EAL.join(" --eal "));
-        let (interface, transport) = match trial {
-            Trial::Raw => ("kind = \"raw\"".to_owned(), "raw".to_owned()),
-            _ => (
-                format!("kind = \"dpdk\"\ndevice = {near:?}\neal = {EAL:?}"),
-                format!("dpdk --device {far} --eal {eal}"),
-            ),
-        };
-        let (mut settings, mut traffic) = particulars(trial);
-        if trial.has_many_links() {
-            settings += &scale::settings();
-            traffic += &scale::peers();
-        }
-        let mut config = workloads::relay(
-            &interface,
-            bench.node_core,
-            trial != Trial::Unbundled,
-            trial == Trial::M2pa,
-        ) + &settings;
-        if trial.is_managed() {
-            let _ = fs::remove_dir_all(directory.join(console::DATA));
-            config += &console::settings(trial);
-        }
-        let path = directory.join(CONFIG);
-        fs::write(&path, config)?;
-        let arguments = format!("--transport {transport} {traffic} {}", workloads::peers(PAIRS));
-        let start = || start_generator(bench, entry, [NODE, PEERS], &arguments);
-        let serve = |socket: PathBuf| {
-            start().and_then(|mut own| own.wait_until(|| socket.exists()).map(|()| own))
-        };
-        let (server, began) = (awaited.map(serve).transpose()?, Instant::now());
-        let mut node = Process::start(Command::new(&bench.sigrelay).arg("run").arg(path))?;
-        node.line("ready")?;
-        let start_seconds = began.elapsed().as_secs_f64();
-        Ok((node, server.map_or_else(start, Ok)?, start_seconds))
-    }
-
-    fn osmo(
-        bench: &Bench,
-        entry: Entry,
-        pairs: u32,
-        ends: [&str; 2],
-    ) -> anyhow::Result<(Process, Process, f64)> {
-        let config = tempfile::NamedTempFile::new_in(bench.osmo_root.join("tmp"))?;
-        fs::write(&config, workloads::osmo(pairs, ends))?;
-        let mut command = Command::new("taskset");
-        command.args(["-c", &bench.node_core.to_string(), "chroot"]).arg(&bench.osmo_root);
-        command.args(["osmo-stp", "-c"]).arg(config.path().strip_prefix(&bench.osmo_root)?);
-        let mut node = Process::start(&mut command)?;
-        // Port 2905, listening.
-        let listening = format!(
-            "{:08X}:0B59 00000000:0000 0A",
-            u32::from_ne_bytes(ends[0].parse::<Ipv4Addr>()?.octets())
-        );
-        node.wait_until(|| {
-            fs::read_to_string("/proc/net/tcp").is_ok_and(|table| table.contains(&listening))
-        })?;
-        let arguments =
-            format!("--transport tcp --mix isup --window 512 {}", workloads::peers(pairs));
-        Ok((node, start_generator(bench, entry, ends, &arguments)?, 0.0))
-    }
-
-    fn is_osmo(&self) -> bool {
-        matches!(self.trial, Trial::Osmo | Trial::OsmoPair)
-    }
-
     fn busy_so_far(&mut self) -> anyhow::Result<f64> {
-        if self.is_osmo() { self.node.cpu_seconds() } else { Ok(self.node.report()?.busy_seconds) }
+        match self.trial {
+            Trial::Osmo | Trial::OsmoPair | Trial::Tcp => self.node.cpu_seconds(),
+            // It spins, and keeps no count.
+            Trial::Floor => Ok(0.0),
+            _ => Ok(self.node.report()?.busy_seconds),
+        }
     }
 
     /// Returns the generator's figures after the last turn.
@@ -210,13 +92,23 @@ impl Entrant {
         Ok(began.elapsed().as_secs_f64())
     }
 
+    /// Says what is known of a run with loss.
+    pub(crate) fn explain_loss(mut self, why: &str) {
+        eprintln!("{}: {why}", self.trial.name());
+        if self.trial.runs_gateway()
+            && let Ok(report) = self.node.signal(Signal::CONT).and_then(|()| self.node.report())
+        {
+            eprintln!("the gateway has dropped {:?}", report.dropped);
+        }
+    }
+
     pub(crate) fn finish(mut self, summary: &Summary, reloads: bool) -> anyhow::Result<Run> {
         let mut run = Run {
             start_seconds: self.start_seconds,
             links_seconds: self.links_seconds,
             ..Run::new(summary, self.busy_seconds)
         };
-        if self.is_osmo() {
+        if !self.trial.runs_gateway() {
             return Ok(run);
         }
         self.node.signal(Signal::CONT)?;
@@ -232,8 +124,10 @@ impl Entrant {
         // As the generator's links leave one by one, the node tells the others.
         report.dropped.remove("obsolete");
         let screened = report.dropped.remove("screened").unwrap_or(0);
+        run.clean &= screened == summary.blocked;
+        // A violation in two segments counts once.
         run.clean &=
-            screened == summary.blocked && screened == report.violations.values().sum::<u64>();
+            self.trial == Trial::Roaming || screened == report.violations.values().sum::<u64>();
         run.violations = screened as f64 / summary.seconds;
         run.rate += run.violations;
         if self.trial == Trial::Violations {
@@ -242,6 +136,13 @@ impl Entrant {
             fs::remove_file(reports)?;
         }
         run.clean &= report.received - report.consumed == summary.sent && report.dropped.is_empty();
+        if !run.clean {
+            eprintln!(
+                "{summary}\nbut the gateway screened {screened}, dropped {:?} and received {}",
+                report.dropped,
+                report.received - report.consumed
+            );
+        }
         Ok(run)
     }
 }

@@ -2,25 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use sigrelay_dpdk::Settings;
-
-use crate::memif::EAL;
+use crate::memif;
 use crate::trials::Run;
 
 /// Half of a memif ring, so that the forwarder never has to drop one.
 const WINDOW: usize = 512;
 
 pub(crate) fn run(device: &str, length: usize, core: usize, seconds: u32) -> anyhow::Result<()> {
-    let arguments = format!("{} --no-telemetry --lcores=0@{core} --vdev={device}", EAL.join(" "));
-    sigrelay_dpdk::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>())?;
-    let name = device.split(',').next().unwrap_or_default();
-    let mut queues =
-        sigrelay_dpdk::open(name, Settings { queues: 1, mtu: 1500, checksum_offload: false })?;
-    let queue = queues.first_mut().context("no queue")?;
-    sigrelay_node::pin(core)?;
-    queue.adopt_thread();
-    std::thread::sleep(Duration::from_millis(500));
+    let mut queue = memif::open(device, core)?;
+    std::thread::sleep(memif::CONNECTING);
 
     let (mut outgoing, mut incoming) = (Vec::with_capacity(32), Vec::with_capacity(32));
     let (mut sent, mut received, start) = (0, 0, Instant::now());

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::ensure;
 
 use crate::bench::Bench;
-use crate::trials::{Run, Trial};
+use crate::trials::{Build, Entry, Run, Trial};
 
 /// In percent of the top rate.
 const LOADS: [u32; 5] = [10, 30, 50, 70, 90];
@@ -35,11 +35,17 @@ fn runs(
     pace: impl Fn(usize) -> Option<f64>,
 ) -> anyhow::Result<[Vec<Run>; NODES.len()]> {
     let (entries, mut all) = (
-        std::array::from_fn::<_, { NODES.len() }, _>(|at| (NODES[at].0, pace(at))),
+        std::array::from_fn::<_, { NODES.len() }, _>(|at| Entry {
+            trial: NODES[at].0,
+            build: Build::Ours,
+            pace: pace(at),
+        }),
         NODES.map(|_| Vec::new()),
     );
     for _ in 0..ROUNDS {
-        for ((own, run), (trial, _)) in all.iter_mut().zip(bench.round(&entries)?).zip(entries) {
+        for ((own, run), Entry { trial, .. }) in
+            all.iter_mut().zip(bench.round(&entries)?).zip(entries)
+        {
             ensure!(run.clean, "{} has lost MSUs", trial.name());
             own.push(run);
         }

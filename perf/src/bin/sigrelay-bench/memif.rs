@@ -1,12 +1,31 @@
 //! DPDK's memif, between the node and the generator.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use sigrelay_dpdk::{Queue, Settings};
 
 use crate::trials::Trial;
 
 /// With no huge pages, and in one piece of memory, which a client can share.
 pub(crate) const EAL: [&str; 6] =
     ["--no-huge", "-m", "512", "--no-pci", "--no-shconf", "--single-file-segments"];
+
+/// Long enough for a client to find its server.
+pub(crate) const CONNECTING: Duration = Duration::from_millis(500);
+
+/// Starts DPDK with this device, for the calling thread on this core.
+pub(crate) fn open(device: &str, core: usize) -> anyhow::Result<Queue> {
+    let arguments = format!("{} --no-telemetry --lcores=0@{core} --vdev={device}", EAL.join(" "));
+    sigrelay_dpdk::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>())?;
+    let name = device.split(',').next().unwrap_or_default();
+    let settings = Settings { queues: 1, mtu: 1500, checksum_offload: false };
+    let queue = sigrelay_dpdk::open(name, settings)?.pop().context("no queue")?;
+    sigrelay_node::pin(core)?;
+    queue.adopt_thread();
+    Ok(queue)
+}
 
 pub(crate) struct Memif {
     /// The node's device, and the generator's.

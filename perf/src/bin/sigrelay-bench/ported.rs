@@ -9,9 +9,10 @@ use std::time::Instant;
 use anyhow::ensure;
 use serde::Serialize;
 
-use crate::files::PREFIXES;
+use crate::links::Links;
 use crate::workloads;
 
+pub(crate) const PREFIXES: &str = "prefixes.csv";
 pub(crate) const CALLED: &str = "called.csv";
 pub(crate) const SETTINGS: &str = "[portability]\nfile = \"numbers\"\ncountry_code = \"999\"\nown_routing_numbers = [\"d100\"]\nrelay = {}\n";
 const SIZES: [usize; 2] = [10_000_000, 100_000_000];
@@ -48,7 +49,7 @@ fn write_rows(
 
 pub(crate) fn prepare(sigrelay: &Path, directory: &Path) -> anyhow::Result<Compilation> {
     let (mut random, mut called, plain) =
-        (fastrand::Rng::with_seed(3), Vec::new(), workloads::prefixes(workloads::PREFIXES)?);
+        (fastrand::Rng::with_seed(3), Vec::new(), workloads::prefixes(workloads::PREFIXES, false)?);
     write_rows(&directory.join(PREFIXES), "prefix,point_code,ssn", |out| {
         for (prefix, rest) in plain.lines().skip(1).filter_map(|row| row.split_once(',')) {
             let span = 10u64.pow(14 - prefix.len() as u32);
@@ -63,7 +64,7 @@ pub(crate) fn prepare(sigrelay: &Path, directory: &Path) -> anyhow::Result<Compi
     })?;
     // With no other tables, whose reading would be timed too.
     let bare = directory.join("bare.toml");
-    fs::write(&bare, workloads::relay("kind = \"raw\"", 0, true, false) + SETTINGS)?;
+    fs::write(&bare, Links::on("kind = \"raw\"").relay(0) + SETTINGS)?;
     let (csv, mut seconds) = (directory.join("numbers.csv"), [0.0; 2]);
     for (size, seconds) in SIZES.into_iter().zip(&mut seconds) {
         write_rows(&csv, "number,routing_number", |out| {

@@ -86,10 +86,14 @@ impl Process {
         Ok(field.context("no resident size")?.trim().parse::<f64>()? * 1024.0 / 1e6)
     }
 
-    /// The processor time that its main thread has had.
+    /// The processor time that its threads have had.
     pub(crate) fn cpu_seconds(&self) -> anyhow::Result<f64> {
-        let schedule = std::fs::read_to_string(format!("/proc/{}/schedstat", self.child.id()))?;
-        Ok(schedule.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+        let mut nanoseconds = 0.0;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            let schedule = std::fs::read_to_string(thread?.path().join("schedstat"))?;
+            nanoseconds += schedule.split(' ').next().unwrap_or_default().parse::<f64>()?;
+        }
+        Ok(nanoseconds / 1e9)
     }
 }
 

@@ -42,6 +42,14 @@ impl Table {
         self.rows().count() == self.runs.len()
     }
 
+    pub(crate) fn trials(&self) -> impl Iterator<Item = Trial> {
+        self.runs.keys().copied()
+    }
+
+    pub(crate) fn rate(&self, trial: Trial) -> Option<f64> {
+        Some(self.row(trial)?.median.rate)
+    }
+
     fn row(&self, trial: Trial) -> Option<Row> {
         let all = self.runs.get(&trial)?;
         let mut clean: Vec<Run> = all.iter().filter(|run| run.clean).copied().collect();
@@ -68,7 +76,7 @@ impl Table {
         })
     }
 
-    fn rows(&self) -> impl Iterator<Item = (&'static str, Row)> {
+    fn rows(&self) -> impl Iterator<Item = (String, Row)> {
         self.runs.keys().filter_map(|&trial| Some((trial.name(), self.row(trial)?)))
     }
 
@@ -93,6 +101,7 @@ impl Table {
             ))
         };
         let among_ours = [
+            ("relay_vs_floor", Trial::Relay, Trial::Floor),
             ("m2pa_vs_m3ua", Trial::M2pa, Trial::Relay),
             ("many_vs_few_rules", Trial::ManyRules, Trial::FewRules),
             ("relay_managed_vs_plain", Trial::RelayManaged, Trial::Relay),
@@ -106,8 +115,15 @@ impl Table {
         let ratio = |(name, one, other): (&str, _, _)| {
             Some((name.to_owned(), median(one)?.rate / median(other)?.rate))
         };
-        let ours =
-            [Trial::Relay, Trial::Firewall, Trial::FirewallManaged, Trial::Unbundled, Trial::Raw];
+        let ours = [
+            Trial::Roaming,
+            Trial::Tcp,
+            Trial::Relay,
+            Trial::Firewall,
+            Trial::FirewallManaged,
+            Trial::Unbundled,
+            Trial::Raw,
+        ];
         ours.into_iter()
             .filter_map(against_osmo)
             .chain(against_testpmd())
@@ -133,12 +149,12 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "workload            a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
+            "workload                  a second      lowest     highest  cycles/MSU  node busy  generator busy  limit"
         )?;
         for (name, row) in self.rows() {
             write!(
                 f,
-                "{name:<16}{:>12.0}{:>12.0}{:>12.0}",
+                "{name:<22}{:>12.0}{:>12.0}{:>12.0}",
                 row.median.rate, row.lowest, row.highest
             )?;
             if let Some(limit) = row.limit {

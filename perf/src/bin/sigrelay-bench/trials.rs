@@ -1,22 +1,29 @@
 //! The workloads, and what one run of each shows.
 
+use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 use sigrelay_perf::{Latency, Summary};
 
 use crate::{scale, workloads};
 
-const ETHERNET_AND_IP: u64 = 34;
+pub(crate) const ETHERNET_AND_IP: u64 = 34;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(crate) enum Trial {
     Osmo,
     /// OsmoSTP with one association in and one out
     OsmoPair,
+    /// The relay workload over TCP, with all of the gateway on one core
+    Tcp,
     Relay,
+    /// A loop that only checks, copies and sums the frames of the relay workload
+    Floor,
     /// The same with accounting, history and an open console
     RelayManaged,
     /// The relay workload over M2PA
     M2pa,
+    /// Whole dialogues, through the tables and rules of the firewall workload
+    Roaming,
     Firewall,
     /// The same with accounting, history and an open console
     FirewallManaged,
@@ -41,43 +48,84 @@ pub(crate) enum Trial {
     Unbundled,
     Raw,
     Testpmd,
+    /// A shape: the firewall workload with a point code in each calling address
+    CallingPointCode,
+    /// A shape: a national number in each calling address
+    NationalCalling,
+    /// A shape: every message an XUDT
+    Xudt,
+    /// A shape: one message in ten an XUDT
+    SomeXudt,
+    /// A shape: every message an LUDT
+    Ludt,
+    /// A shape: every message in two segments
+    TwoSegments,
+    /// A shape: two components in each message
+    TwoComponents,
+    /// A shape: TCAP with indefinite lengths
+    IndefiniteLengths,
+    /// A shape: every translation rewrites digits
+    Rewriting,
+    /// A shape: every translation shares by weight
+    Weighted,
+    /// A shape: the same, and they keep dialogues
+    KeepDialogues,
+    /// A shape: one translation keeps dialogues, and no message takes it
+    KeepDialoguesUnused,
+    /// A shape: links with no routing context
+    NoRoutingContext,
+    /// A shape: links with a network appearance
+    NetworkAppearance,
+}
+
+/// Whose binary the gateway is. The generator is always ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Build {
+    Ours,
+    Theirs,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Entry {
+    pub(crate) trial: Trial,
+    pub(crate) build: Build,
+    /// MSUs a second, if not the most.
+    pub(crate) pace: Option<f64>,
+}
+
+impl Entry {
+    pub(crate) fn name(self) -> String {
+        self.trial.name() + if self.build == Build::Theirs { " (theirs)" } else { "" }
+    }
 }
 
 impl Trial {
-    pub(crate) fn name(self) -> &'static str {
-        [
-            "osmo",
-            "osmo-pair",
-            "relay",
-            "relay-managed",
-            "m2pa",
-            "firewall",
-            "firewall-managed",
-            "few-rules",
-            "many-rules",
-            "violations",
-            "ported",
-            "overload",
-            "scale",
-            "idle",
-            "one-worker",
-            "two-workers",
-            "unbundled",
-            "raw",
-            "testpmd",
-        ][self as usize]
+    pub(crate) fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+
+    pub(crate) fn is_shape(self) -> bool {
+        self >= Self::CallingPointCode
+    }
+
+    /// Whether the node is a `sigrelay` process, which another build can stand in for.
+    pub(crate) fn runs_gateway(self) -> bool {
+        use Trial::*;
+        !matches!(self, Osmo | OsmoPair | Floor | OneWorker | TwoWorkers | Testpmd)
     }
 
     /// Whether a quick run has time for it.
     pub(crate) fn is_basic(self) -> bool {
-        !(Self::FewRules..=Self::TwoWorkers).contains(&self) && !self.is_managed()
+        !(Self::FewRules..=Self::TwoWorkers).contains(&self)
+            && !self.is_managed()
+            && !self.is_shape()
     }
 
     pub(crate) fn has_many_links(self) -> bool {
         matches!(self, Self::Scale | Self::Idle)
     }
 
-    /// Only `sigrelay load` can wait for its turn, and the wait would add to an idle node's heartbeats.
+    /// The others cannot wait for their turn, and the wait would add to an idle node's heartbeats.
     pub(crate) fn takes_turns(self) -> bool {
         !matches!(self, Self::Idle | Self::OneWorker | Self::TwoWorkers | Self::Testpmd)
     }
@@ -88,7 +136,8 @@ impl Trial {
 
     pub(crate) fn rules(self) -> Option<usize> {
         match self {
-            Self::Firewall
+            Self::Roaming
+            | Self::Firewall
             | Self::FirewallManaged
             | Self::Violations
             | Self::Ported
@@ -96,7 +145,7 @@ impl Trial {
             Self::Scale => Some(scale::RULES),
             Self::FewRules => Some(100),
             Self::ManyRules => Some(100_000),
-            _ => None,
+            _ => self.is_shape().then_some(workloads::RULES),
         }
     }
 }

@@ -19,8 +19,9 @@ use sigrelay_sctp::{Event, Time};
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, tag};
 use sigrelay_wire::mtp3::{Label, PointCode};
 
+use crate::links::Links;
 use crate::trials::Run;
-use crate::workloads::{self, NODE, PAIRS, PEERS, receiver, sender};
+use crate::workloads::{NODE, PAIRS, PEERS, receiver, sender};
 
 /// In which the links come up, and at the end the last MSUs arrive.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -54,6 +55,7 @@ fn peer(number: u32) -> Peer {
         point_code: PointCode(number),
         port: number as u16,
         routing_context,
+        network_appearance: None,
         slc: None,
         node: None,
     }
@@ -176,7 +178,8 @@ impl Turns<'_> {
 /// A worker on each of these cores. With two, half of each one's MSUs are for the other's links.
 pub(crate) fn run(cores: &[usize], seconds: u32) -> anyhow::Result<Run> {
     let owner = |number: u32| number as usize % cores.len();
-    let mut text = workloads::relay("kind = \"raw\"", 0, true, false)
+    let mut text = Links::on("kind = \"raw\"")
+        .relay(0)
         .replace("cores = [0]", &format!("workers = {}", cores.len()));
     let numbers = Vec::from_iter((0..PAIRS).flat_map(|pair| [sender(pair), receiver(pair)]));
     for &number in &numbers {

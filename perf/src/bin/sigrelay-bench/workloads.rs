@@ -4,7 +4,10 @@ use std::collections::HashSet;
 use std::fmt::Write;
 
 use sigrelay_perf::Traffic;
+use sigrelay_perf::roaming::numbering::{PARTNER_RANGES, Subscriber};
 use sigrelay_tables::Sighting;
+
+use crate::files::Shared;
 
 /// Associations in, and as many out.
 pub(crate) const PAIRS: u32 = 16;
@@ -12,7 +15,7 @@ pub(crate) const NODE: &str = "198.51.100.1";
 pub(crate) const PEERS: &str = "198.51.100.2";
 pub(crate) const PREFIXES: usize = 1_000_000;
 pub(crate) const RULES: usize = 10_000;
-const SUBSCRIBERS: u32 = 10_000_000;
+pub(crate) const SUBSCRIBERS: u32 = 10_000_000;
 const PARTNERS: u32 = 100;
 /// Operations that the traffic uses, and some that it does not.
 const USED: [&str; 5] = [
@@ -40,35 +43,7 @@ pub(crate) fn receiver(pair: u32) -> u32 {
     4000 + pair
 }
 
-/// The generator's arguments for this many pairs.
-pub(crate) fn peers(pairs: u32) -> String {
-    let peer = |side, number| format!(" --{side} pc={number},port={number},rc={number}");
-    (0..pairs)
-        .map(|pair| peer("sender", sender(pair)) + &peer("receiver", receiver(pair)))
-        .collect()
-}
-
-pub(crate) fn relay(interface: &str, core: usize, bundling: bool, m2pa: bool) -> String {
-    let mut text = format!(
-        "[node]\ncores = [{core}]\nbusy_poll = true\n[sctp]\nbundling = {bundling}\n\
-         [[interface]]\nname = \"bench\"\naddresses = [\"{NODE}/24\"]\n{interface}\n\
-         [[network]]\nname = \"intl\"\nindicator = \"international\"\npoint_code = 2\n"
-    );
-    for peer in (0..PAIRS).flat_map(|pair| [sender(pair), receiver(pair)]) {
-        let (protocol, context) = if m2pa {
-            ("m2pa", String::new())
-        } else {
-            ("m3ua", format!("routing_context = {peer}"))
-        };
-        text += &format!(
-            "[[link]]\nname = \"{peer}\"\nprotocol = \"{protocol}\"\nlocal = [\"{NODE}:2905\"]\nremote = [\"{PEERS}:{peer}\"]\n\
-             [[linkset]]\nname = \"{peer}\"\nadjacent = {peer}\nlinks = [\"{peer}\"]\n{context}\n"
-        );
-    }
-    text
-}
-
-fn number(
+pub(crate) fn number(
     random: &mut fastrand::Rng,
     start: &str,
     lengths: std::ops::RangeInclusive<usize>,
@@ -77,23 +52,43 @@ fn number(
     start.chars().chain((0..more).map(|_| random.digit(10))).collect()
 }
 
-/// Prefixes of 9 to 12 digits, some inside others, spread over the receivers.
-pub(crate) fn prefixes(count: usize) -> Result<String, std::fmt::Error> {
+/// Prefixes of 9 to 12 digits, some inside others, spread over the receivers. If `weighted`, each is
+/// shared by two.
+pub(crate) fn prefixes(count: usize, weighted: bool) -> Result<String, std::fmt::Error> {
     let (mut random, mut seen) = (fastrand::Rng::with_seed(1), HashSet::new());
-    let mut text = "prefix,point_code,ssn\n".to_owned();
+    let mut text = format!("prefix,point_code,ssn{}\n", if weighted { ",load_weight" } else { "" });
     while seen.len() < count {
         let prefix = number(&mut random, "999", 9..=12);
         if seen.insert(prefix.clone()) {
-            writeln!(text, "{prefix},{},6", receiver(random.u32(..PAIRS)))?;
+            let pair = random.u32(..PAIRS);
+            let (first, second) = (receiver(pair), receiver((pair + 1) % PAIRS));
+            match weighted {
+                true => writeln!(text, "{prefix},{first},6,3\n{prefix},{second},6,1")?,
+                false => writeln!(text, "{prefix},{first},6")?,
+            }
         }
     }
     Ok(text)
 }
 
+/// A translation that keeps each dialogue to one of two receivers.
+pub(crate) fn keeping_dialogues(prefix: &str) -> String {
+    format!(
+        "[[translation]]\nprefix = {prefix:?}\nroute_on = \"ssn\"\nkeep_dialogues = true\n\
+         to = [{{ point_code = {} }}, {{ point_code = {} }}]\n",
+        receiver(0),
+        receiver(1)
+    )
+}
+
 /// The generator's calling numbers and visitors, as networks all around the world.
 pub(crate) fn partners() -> String {
     let row = |at: u32| {
-        format!("partner {at},9991{at:02},999{at:02},{},{},300\n", at as i32 - 50, at * 37 % 180)
+        let (latitude, longitude) = (at as i32 - 50, at * 37 % 180);
+        let row = |range| {
+            format!("partner {at},999{range}{at:02},999{at:02},{latitude},{longitude},300\n")
+        };
+        PARTNER_RANGES.map(row).concat()
     };
     "partner,number_prefix,imsi_prefix,latitude,longitude,radius_km\n".to_owned()
         + &String::from_iter((0..PARTNERS).map(row))
@@ -101,30 +96,27 @@ pub(crate) fn partners() -> String {
 
 /// Subscribers whom the generator names, last seen at the partners long ago.
 pub(crate) fn sightings() -> impl Iterator<Item = Sighting> {
-    let nodes =
-        Vec::from_iter((0..PARTNERS).filter_map(|at| format!("9991{at:02}00001").parse().ok()));
-    let sighting = |(number, node)| Sighting {
+    (0..SUBSCRIBERS).map(|number| Sighting {
         imsi: Traffic::imsi(number),
         seconds: 1,
-        node,
+        node: Subscriber(number).previous_vlr(),
         has_left: false,
         is_packet: false,
-    };
-    (0..SUBSCRIBERS).zip(nodes.into_iter().cycle()).map(sighting)
+    })
 }
 
 /// A tenth of the rules allow operations of the traffic from some of its calling numbers. The rest
 /// discard, and the traffic matches none of those in full. The ready policy follows them.
-pub(crate) fn firewall(rules: usize) -> String {
+pub(crate) fn firewall(rules: usize, own_numbers: &[String], capacity: u32) -> String {
     let mut random = fastrand::Rng::with_seed(2);
     let senders = Vec::from_iter((0..PAIRS).map(|pair| sender(pair).to_string()));
     let mut text = format!(
-        "[[translation]]\nfile = {:?}\nroute_on = \"ssn\"\n\
-         [firewall]\ncountry_code = \"999\"\n\
-         reports = {{ file = \"violations.jsonl\" }}\nsubscribers = {{ file = \"subscribers\" }}\n\
-         [interconnect]\nlinksets = {senders:?}\npartners = \"partners.csv\"\n\
-         own_numbers = [\"9993\"]\nown_imsis = [\"00101\"]\n",
-        crate::files::PREFIXES
+        "[firewall]\ncountry_code = \"999\"\nreports = {{ file = \"violations.jsonl\" }}\n\
+         subscribers = {{ file = {:?}, capacity = {capacity} }}\n\
+         [interconnect]\nlinksets = {senders:?}\npartners = {:?}\n\
+         own_numbers = {own_numbers:?}\nown_imsis = [\"00101\"]\n",
+        Shared::Subscribers.name(),
+        Shared::Partners.name()
     );
     for rule in 0..rules {
         let (from, foreign) =

@@ -113,6 +113,7 @@ pub(crate) fn traffic(sim: &mut Simulation, plan: Plan) -> anyhow::Result<Genera
         point_code: PointCode((11 * code).into()),
         port: 3000 + u16::from(code),
         routing_context: None,
+        network_appearance: None,
         slc: None,
         node: Some((address(code, LINKS, 0), 2905).into()),
     };
