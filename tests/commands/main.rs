@@ -8,6 +8,7 @@ mod console;
 mod firewall;
 mod gateway;
 mod isup;
+mod load;
 mod managed;
 mod manual;
 mod monitoring;
