@@ -17,6 +17,8 @@ use crate::trials::{Entry, Run, Trial};
 
 const TURNS_A_SECOND: u32 = 4;
 pub(crate) const TURN: Duration = Duration::from_millis(1000 / TURNS_A_SECOND as u64);
+/// A worker that was stopped while busy counts the whole stop as work. It must do so before the turn.
+const WAKING: Duration = Duration::from_millis(5);
 
 pub(crate) struct Entrant {
     trial: Trial,
@@ -72,14 +74,16 @@ impl Entrant {
     }
 
     fn run_turn(&mut self) -> anyhow::Result<Option<Summary>> {
-        let before = self.busy_so_far()?;
+        std::thread::sleep(WAKING);
+        let (began, before) = (Instant::now(), self.busy_so_far()?);
         self.generator.nudge()?;
         if self.turns.is_multiple_of(TURNS_A_SECOND) {
             self.console.iter().try_for_each(Console::refresh)?;
         }
         let line = self.generator.line("")?;
         // A node that has died fails its next turn, or its end.
-        self.busy_seconds += self.busy_so_far().map_or(0.0, |after| after - before);
+        let busy = self.busy_so_far().map_or(0.0, |after| after - before);
+        self.busy_seconds += busy.min(began.elapsed().as_secs_f64());
         Ok((line != WAITING).then(|| serde_json::from_str(&line)).transpose()?)
     }
 
