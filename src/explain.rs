@@ -19,7 +19,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    let explanation = options.question.answer(&Offline::load(&options.file)?.stages(Time::ZERO))?;
+    let explanation = options.question.answer(&Offline::load(&options.file)?.tables(Time::ZERO))?;
     let text =
         if options.json { serde_json::to_string(&explanation)? } else { explanation.to_string() };
     writeln!(std::io::stdout(), "{text}")?;

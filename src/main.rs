@@ -78,13 +78,13 @@ enum Command {
 }
 
 fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
-    let Config { topology, routes, translations, screen, numbers, .. } = Config::load(file)?;
+    let Config { topology, routes, translations, policies, numbers, .. } = Config::load(file)?;
     let counts = [
         (topology.links.len(), "link"),
         (topology.linksets.len(), "linkset"),
         (routes.destinations().len(), "destination"),
         (translations.count(), "translation"),
-        (screen.count() as usize, "screening rule"),
+        (policies.screen.count() as usize, "screening rule"),
     ];
     let mut counts = Vec::from(counts.map(|(count, noun)| counted(count as u64, noun)));
     if let Some(store) = numbers {

@@ -1,12 +1,13 @@
-//! Runs of MSUs through number portability, an ISUP profile and aliases. The short way and the long
-//! way must agree, and what the node writes it must be able to read.
+//! Runs of MSUs through number portability, an ISUP profile and aliases. A batch must give what
+//! its MSUs give alone, and what the node writes it must be able to read.
 #![no_main]
 
 use std::path::Path;
 use std::sync::LazyLock;
 
 use sigrelay_config::Config;
-use sigrelay_pipeline::{Payload, Sink, Stages};
+use sigrelay_pipeline::{Arrival, BatchContext, Context, Payload, Tables, process, run_batch};
+use sigrelay_counters::{Outcome};
 use sigrelay_tables::portability::{Change, Numbers};
 use sigrelay_tables::{Availability, Choice, LinksetId, Memory, Service, Standing};
 use sigrelay_time::Time;
@@ -37,9 +38,9 @@ static NUMBERS: LazyLock<Numbers> = LazyLock::new(|| {
 });
 
 #[derive(Debug, Default, PartialEq)]
-struct Sent(Vec<(LinksetId, Label, Vec<u8>)>);
+struct Sent(Vec<(LinksetId, Label, Vec<u8>)>, Vec<Outcome>);
 
-impl Sink for Sent {
+impl Context for Sent {
     fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
         let mut data = vec![0; payload.length()];
         payload.write(&mut data);
@@ -47,25 +48,38 @@ impl Sink for Sent {
     }
 }
 
+impl BatchContext<'_> for Sent {
+    fn begin(&mut self, _: &Arrival<'_>) {}
+
+    fn finish(&mut self, _: &Arrival<'_>, outcome: Outcome) {
+        self.1.push(outcome);
+    }
+
+    fn hold(&mut self, _: &Arrival<'_>) {
+        panic!("no rule asks for segments to be joined");
+    }
+}
+
 // For each MSU, an octet that makes its label, its length, and its data.
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let (Config { topology, routes, translations, screen, .. }, mut rest) = (&*CONFIG, data);
+    let (Config { topology, routes, translations, policies, .. }, mut rest) = (&*CONFIG, data);
     let (availability, memory) = (&Availability::new(2), &Memory::new(1, None, 0, 0).timing(2));
     [0, 1].into_iter().for_each(|id| {
         availability.set(LinksetId(id), Standing { service: Service::Up, congestion: 0 })
     });
     let (subsystems, numbers) = (&Default::default(), &*NUMBERS);
-    let stages = Stages {
+    let tables = Tables {
         topology,
         availability,
         routes,
         translations,
-        screen,
+        policies,
         subsystems,
         numbers,
         memory,
         now: Time::ZERO,
     };
+    let ([mut alone, mut together], mut batch) = (<[Sent; 2]>::default(), Vec::new());
     while let [bits, length, after @ ..] = rest {
         let (data, from);
         (data, rest) = after.split_at(after.len().min((*length).into()));
@@ -81,13 +95,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             label: Label { opc, dpc, si, ni: topology[network].indicator, ..Label::default() },
             data,
         };
-        let [mut short, mut long] = <[Sent; 2]>::default();
-        assert_eq!(
-            stages.process(from, msu, &mut short),
-            stages.process_in_full(from, msu, &mut long)
-        );
-        assert_eq!(short, long);
-        for (to, _, written) in short.0.iter().filter(|(.., written)| written != data) {
+        let before = alone.0.len();
+        let outcome = process(&tables, from, msu, &mut alone);
+        alone.1.push(outcome);
+        batch.push(Arrival { slot: 0, from, msu: *msu });
+        for (to, _, written) in alone.0[before..].iter().filter(|(.., written)| written != data) {
             let onward = &topology[topology[*to].network];
             match si {
                 Si::ISUP => _ = isup::Message::parse(onward.isup, written).unwrap(),
@@ -95,4 +107,6 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             }
         }
     }
+    run_batch(&tables, &batch, &mut together);
+    assert_eq!(alone, together);
 });

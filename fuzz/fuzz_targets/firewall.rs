@@ -5,7 +5,8 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use sigrelay_config::Config;
-use sigrelay_pipeline::{Payload, Released, Segments, Sink, Stages};
+use sigrelay_pipeline::{Arrival, BatchContext, Context, Payload, Released, Segments, Tables, facts, run_batch};
+use sigrelay_counters::{Outcome};
 use sigrelay_tables::screen::{Field, Kind};
 use sigrelay_tables::{Availability, Choice, LinksetId, Memory, Service, Standing};
 use sigrelay_time::Time;
@@ -47,35 +48,61 @@ static MEMORY: LazyLock<Memory> = LazyLock::new(|| Memory::new(64, Some(16), 0, 
 
 struct Written;
 
-impl Sink for Written {
+impl Context for Written {
     fn send(&mut self, _choice: Choice, _label: &Label, payload: impl Payload) {
         payload.write(&mut vec![0; payload.length()]);
+    }
+}
+
+struct Counted<'a> {
+    tables: &'a Tables<'a>,
+    segments: Segments,
+    outcomes: usize,
+}
+
+impl Context for Counted<'_> {
+    fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
+        Written.send(choice, label, payload);
+    }
+}
+
+impl BatchContext<'_> for Counted<'_> {
+    fn begin(&mut self, _: &Arrival<'_>) {}
+
+    fn finish(&mut self, _: &Arrival<'_>, _: Outcome) {
+        self.outcomes += 1;
+    }
+
+    fn hold(&mut self, arrival: &Arrival<'_>) {
+        self.segments.take(self.tables, arrival, &mut carry(self.tables, &mut self.outcomes));
+    }
+}
+
+fn carry(tables: &Tables<'_>, outcomes: &mut usize) -> impl FnMut(Released<'_>) {
+    move |released| {
+        released.process(tables, &mut Written);
+        *outcomes += 1;
     }
 }
 
 // A variant, and then for each MSU an octet that makes its label, its length, and its data.
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((variant, mut rest)) = data.split_first() else { return };
-    let Config { topology, routes, translations, screen, .. } = &CONFIGS[usize::from(variant % 4)];
-    let (availability, mut segments, mut waiting) = (&Availability::new(2), Segments::new(2), 0);
+    let Config { topology, routes, translations, policies, .. } = &CONFIGS[usize::from(variant % 4)];
+    let (availability, mut batch) = (&Availability::new(2), Vec::new());
     topology
         .each_linkset()
         .for_each(|(id, _)| availability.set(id, Standing { service: Service::Up, congestion: 0 }));
-    let stages = &Stages {
+    let tables = &Tables {
         topology,
         availability,
         routes,
         translations,
-        screen,
+        policies,
         subsystems: &Default::default(),
         numbers: &Default::default(),
         memory: &MEMORY,
         now: Time::ZERO,
-    };
-    let mut settled = 0;
-    let carry = &mut |released: Released<'_>| {
-        released.process(stages, &mut Written);
-        settled += 1;
     };
     while let [bits, length, after @ ..] = rest {
         let data;
@@ -91,15 +118,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             priority: bits >> 4 & 1,
             ..Label::default()
         };
-        let msu = &Msu { label, data };
-        stages.facts(from, msu);
-        if stages.must_join(from, msu) {
-            waiting += 1;
-            segments.take(stages, 0, from, msu, carry);
-        } else {
-            stages.process(from, msu, &mut Written);
-        }
+        let msu = Msu { label, data };
+        facts(tables, from, &msu);
+        batch.push(Arrival { slot: 0, from, msu });
     }
-    segments.expire(stages, Time::NEVER, carry);
-    assert_eq!(waiting, settled);
+    let mut cx = Counted { tables, segments: Segments::new(2), outcomes: 0 };
+    run_batch(tables, &batch, &mut cx);
+    cx.segments.expire(tables, Time::NEVER, &mut carry(tables, &mut cx.outcomes));
+    assert_eq!(cx.outcomes, batch.len());
 });

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use sigrelay_config::Config;
-use sigrelay_pipeline::{Payload, Sink, Stages};
+use sigrelay_pipeline::{Context, Payload, Tables, process};
 use sigrelay_tables::{Availability, Choice, Service, Standing};
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Variant};
 use sigrelay_wire::sccp::Message;
@@ -40,7 +40,7 @@ static CONFIGS: LazyLock<[Config; 4]> = LazyLock::new(|| {
 
 struct Check<'a>(Variant, &'a [u8]);
 
-impl Sink for Check<'_> {
+impl Context for Check<'_> {
     fn send(&mut self, _choice: Choice, _label: &Label, payload: impl Payload) {
         let mut sent = vec![0xee; payload.length()];
         payload.write(&mut sent);
@@ -65,7 +65,7 @@ impl Sink for Check<'_> {
     }
 }
 
-fn relay(Config { topology, routes, translations, screen, .. }: &Config, data: &[u8]) {
+fn relay(Config { topology, routes, translations, policies, .. }: &Config, data: &[u8]) {
     let variant = topology.networks[0].variant;
     let availability = &Availability::new(topology.linksets.len());
     topology
@@ -73,18 +73,18 @@ fn relay(Config { topology, routes, translations, screen, .. }: &Config, data: &
         .for_each(|(id, _)| availability.set(id, Standing { service: Service::Up, congestion: 0 }));
     let label = Label { opc: PointCode(1), dpc: PointCode(2), si: Si::SCCP, ..Label::default() };
     for (from, _) in topology.each_linkset() {
-        Stages {
+        let tables = &Tables {
             topology,
             availability,
             routes,
             translations,
-            screen,
+            policies,
             subsystems: &Default::default(),
             numbers: &Default::default(),
             memory: &sigrelay_tables::Memory::new(1, None, 0, 0),
             now: Default::default(),
-        }
-        .process(from, &Msu { label, data }, &mut Check(variant, data));
+        };
+        process(tables, from, &Msu { label, data }, &mut Check(variant, data));
     }
     _ = sigrelay_wire::sccp::describe(variant, data);
     _ = sigrelay_wire::omap::Message::parse(variant, data);

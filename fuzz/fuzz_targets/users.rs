@@ -105,7 +105,7 @@ fn message(link: u8, [kind, to, from, value]: [u8; 4], rest: &[u8], references: 
 }
 
 libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, [u8; 4], &[u8])>| {
-    let Config { topology, routes, translations, screen, .. } =
+    let Config { topology, routes, translations, policies, .. } =
         Config::parse(NODE, Path::new("")).unwrap();
     let (mut node, mut now) = (
         Signalling::new(
@@ -113,7 +113,7 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, [u8; 4], &[u8])>| {
                 topology,
                 routes,
                 translations,
-                screen,
+                policies,
                 sigrelay_tables::Memory::new(1, None, 0, 0),
             )
             .into(),

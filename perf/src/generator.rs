@@ -8,7 +8,7 @@ use anyhow::{bail, ensure};
 use sigrelay_cpu::accelerated;
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Clock, Idler};
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, PointCode, Reach};
 
 use crate::ledger::Ledger;

@@ -5,7 +5,7 @@ use std::hint::cold_path;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Msu;
 
 use crate::source::{Arrival, REMEMBERED, Source};

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use sigrelay_pipeline::{Act, Class, Fault, Finding, Payload, Stages};
+use sigrelay_counters::{Fault, Usage};
+use sigrelay_pipeline::{Event, Match, Payload, Tables};
 use sigrelay_tables::{Basis, Choice, LinksetId};
 use sigrelay_wire::mtp3::{Label, Msu, Si};
 
@@ -48,7 +49,7 @@ struct Delivered {
 }
 
 #[derive(Serialize)]
-struct Match {
+struct Matched {
     rule: String,
     action: &'static str,
     verdict: &'static str,
@@ -73,7 +74,7 @@ pub(super) struct Effects {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     captured: Vec<Message>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    matched: Vec<Match>,
+    matched: Vec<Matched>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     counted: BTreeMap<&'static str, usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -81,35 +82,37 @@ pub(super) struct Effects {
 }
 
 impl Effects {
-    pub(super) fn new(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Self {
-        let accounting = (!stages.screen.settings.accounts.all.is_empty()).then(|| {
-            let purpose = (msu.label.si == Si::SCCP).then(|| stages.purpose(from, msu));
+    pub(super) fn new(tables: &Tables<'_>, from: LinksetId, msu: &Msu<'_>) -> Self {
+        let accounting = (!tables.policies.accounts.all.is_empty()).then(|| {
+            let purpose =
+                (msu.label.si == Si::SCCP).then(|| sigrelay_pipeline::purpose(tables, from, msu));
             let (class, invokes) = purpose.unwrap_or_default();
             let class = match class {
-                Class::Other if purpose.is_some() => "sccp",
-                Class::Other => "other",
-                Class::Map => "map",
-                Class::Roaming => "roaming",
-                Class::Sms => "sms",
-                Class::Intelligent => "inap",
+                Usage::Other if purpose.is_some() => "sccp",
+                Usage::Other => "other",
+                Usage::Map => "map",
+                Usage::Roaming => "roaming",
+                Usage::Sms => "sms",
+                Usage::Intelligent => "inap",
             };
-            let accounts = stages.accounts(from, &msu.label).map(|one| Some(one?.name.clone()));
+            let accounts = sigrelay_pipeline::accounts(tables, from, &msu.label)
+                .map(|one| Some(one?.name.clone()));
             Accounting { class, invokes, accounts }
         });
-        Self { from: stages.topology[from].name.clone(), accounting, ..Self::default() }
+        Self { from: tables.topology[from].name.clone(), accounting, ..Self::default() }
     }
 
     pub(super) fn send(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         choice: Choice,
         label: &Label,
         payload: impl Payload,
     ) {
         self.sent.push(Sent {
-            linkset: stages.topology[choice.linkset].name.clone(),
+            linkset: tables.topology[choice.linkset].name.clone(),
             share: choice.share,
-            route: match choice.basis {
+            route: match choice.basis() {
                 Basis::Best => "best",
                 Basis::Detour => "detour",
                 Basis::Answer => "answer",
@@ -126,14 +129,14 @@ impl Effects {
         self.captured.push(Message::new(&msu.label, msu.data));
     }
 
-    pub(super) fn screened(&mut self, stages: &Stages<'_>, finding: &Finding) {
-        self.matched.push(Match {
-            rule: stages.screen.name(finding.rule).to_owned(),
-            action: finding.action.name(),
-            verdict: sigrelay_firewall::verdict(finding),
-            test: finding.is_test,
-            violation: finding.reports.is_some(),
-            report: finding.reports == Some(true),
+    pub(super) fn matched(&mut self, tables: &Tables<'_>, found: &Match) {
+        self.matched.push(Matched {
+            rule: tables.policies.screen.name(found.rule).to_owned(),
+            action: found.action.name(),
+            verdict: sigrelay_firewall::verdict(found),
+            test: found.is_test,
+            violation: found.reports.is_some(),
+            report: found.reports == Some(true),
         });
     }
 
@@ -147,14 +150,14 @@ impl Effects {
         self.count(fault.name(), 1);
     }
 
-    pub(super) fn did(&mut self, act: Act) {
-        match act {
-            Act::LookedUp(_, routing) => {
+    pub(super) fn note(&mut self, event: Event) {
+        match event {
+            Event::LookedUp(_, routing) => {
                 self.count("looked_up", 1);
                 self.count("ported", routing.is_some().into());
             }
-            Act::Failed(fault) => self.fault(fault),
-            Act::Removed(_) => {}
+            Event::Failed(fault) => self.fault(fault),
+            Event::Removed(_) => {}
         }
     }
 }

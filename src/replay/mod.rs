@@ -1,6 +1,7 @@
 //! `sigrelay replay`: each MSU of a capture through the real stages, with every link up.
 
 mod effects;
+mod recorder;
 mod trial;
 
 use std::collections::{BTreeMap, HashMap};
@@ -11,9 +12,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 use serde::Serialize;
 use sigrelay_capture::Layers;
+use sigrelay_counters::Outcome;
 use sigrelay_explain::describe;
 use sigrelay_firewall::Decoded;
-use sigrelay_pipeline::Outcome;
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu};
 
@@ -118,7 +119,7 @@ impl<W: Write> Listing<'_, W> {
     fn collect(&mut self, trials: &mut [Trial]) -> io::Result<()> {
         let is_alone = trials.len() == 1;
         for (side, trial) in trials.iter_mut().enumerate() {
-            for new in trial.settled.drain(..) {
+            for new in trial.log.settled.drain(..) {
                 match self.unpaired.remove(&new.serial) {
                     None if is_alone => self.add(&new, None)?,
                     None => _ = self.unpaired.insert(new.serial, new),
@@ -156,11 +157,11 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
             frames + 1,
             now.max(Time::ZERO + frame.time.min(std::time::Duration::from_secs(u32::MAX.into()))),
         );
-        let mut serial = frames << PLACE;
+        let mut msus = Vec::new();
         layers.read(variant, &frame, &mut |msu: Msu<'_>| {
-            serial += 1;
-            trials.iter_mut().for_each(|trial| trial.take(now, serial, &msu));
+            msus.push(((frames << PLACE) + 1 + msus.len() as u64, msu.label, msu.data.to_vec()));
         });
+        trials.iter_mut().for_each(|trial| trial.take(now, &msus));
         written = listing.collect(&mut trials);
         written.is_ok()
     });

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use sigrelay_pipeline::{Fault, Reason};
+use sigrelay_counters::{Fault, Reason};
 
 use crate::sigrelay;
 use crate::support::*;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_wire::m3ua::{Builder, Kind, tag};
 use sigrelay_wire::mtp3::{Label, PointCode, Reach, Si, Signal};
 

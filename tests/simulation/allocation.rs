@@ -5,11 +5,15 @@ use std::path::Path;
 use std::time::Duration;
 
 use sigrelay_config::Config;
+use sigrelay_counters::{FlowCounters, Outcome};
 use sigrelay_io::{Interface, Kind};
 use sigrelay_node::sim::Actor;
 use sigrelay_node::{Node, Seeds};
 use sigrelay_perf::{Generator, Sctp, Session};
-use sigrelay_pipeline::{Fate, Finding, Outcome, Payload, Segments, Sheet, Sink, Trace};
+use sigrelay_pipeline::{
+    Arrival, BatchContext, Context, Match, Payload, Segments, Silent, Tables, Trace, Verdict,
+    run_batch,
+};
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{Choice, LinksetId};
 use sigrelay_time::Time;
@@ -44,7 +48,10 @@ fn workers_never_allocate(m2pa: bool) {
     let ports = sigrelay_io::open(&config.interfaces, &config.flows(), 2).unwrap();
     let mut node = Node::new(config, ports, [1; 32], 0);
     node.shared.traces.publish(vec![Trace { imsi: "00101".parse().ok(), ..Trace::default() }]);
-    node.shared.desks.iter().for_each(|desk| assert!(desk.empty.push(Sheet::new()).is_ok()));
+    node.shared
+        .flow_queues
+        .iter()
+        .for_each(|queue| assert!(queue.empty.push(FlowCounters::new()).is_ok()));
 
     let (traffic, ports) = (traffic(), sigrelay_io::open(&[own], &[], 1).unwrap().remove(0));
     let ends = (loopback, (loopback, 2905).into());
@@ -85,7 +92,7 @@ fn watch<S: Session>(node: &mut Node, mut generator: Generator<Sctp, S>) {
     }
     let summary = generator.summary();
     assert!(summary.is_clean() && summary.sent == 200_000, "{summary}");
-    assert!(node.shared.totals().get(sigrelay_pipeline::Counter::Retransmissions) > 0);
+    assert!(node.shared.totals().get(sigrelay_counters::Counter::Retransmissions) > 0);
     assert_eq!(allocations, 0);
 }
 
@@ -99,12 +106,29 @@ fn a_worker_never_allocates_for_m2pa() {
     workers_never_allocate(true);
 }
 
+/// Counts the MSUs that are forwarded.
+struct Forwarded<'a>(&'a Tables<'a>, &'a mut Segments, &'a mut usize);
+
+impl Context for Forwarded<'_> {
+    fn send(&mut self, _choice: Choice, _label: &Label, _payload: impl Payload) {}
+}
+
+impl BatchContext<'_> for Forwarded<'_> {
+    fn begin(&mut self, _: &Arrival<'_>) {}
+
+    fn finish(&mut self, _: &Arrival<'_>, outcome: Outcome) {
+        *self.2 += usize::from(outcome == Outcome::Forwarded);
+    }
+
+    fn hold(&mut self, arrival: &Arrival<'_>) {
+        self.1.take(self.0, arrival, &mut |released| {
+            *self.2 += usize::from(released.process(self.0, &mut Silent) == Outcome::Forwarded)
+        });
+    }
+}
+
 #[test]
 fn the_firewall_never_allocates() {
-    struct Discard;
-    impl Sink for Discard {
-        fn send(&mut self, _choice: Choice, _label: &Label, _payload: impl Payload) {}
-    }
     let rules = "[[screen]]\nname = 'limit'\naction = 'limit'\nlimit = { count = 1000, per = 'calling' }\ncopy_to = 4\nmatch = { to = '3' }\n";
     let edge = Edge::new("", &(rules.to_owned() + &policy()));
     let (random, mut segments) = (&mut fastrand::Rng::with_seed(1), Segments::new(3));
@@ -113,8 +137,8 @@ fn the_firewall_never_allocates() {
         steps.iter().cycle().take(2000).filter_map(|step| Some((step, encodings(random, step)?))),
     );
     let (shared, mut forwarded) = (&edge.net.actors.0.shared, 0);
-    let mut witness = shared.witness(0);
-    let counted = shared.with_stages(Time::ZERO, |stages| {
+    let mut reporter = shared.reporter(0);
+    let counted = shared.with_tables(Time::ZERO, |tables| {
         allocation_counter::measure(|| {
             for (step, data) in all
                 .iter()
@@ -124,22 +148,17 @@ fn the_firewall_never_allocates() {
                     LinksetId((!step.is_inbound).into()),
                     &Msu { label: label(step.opc(), 2, Si::SCCP, 0), data },
                 );
-                let mut count = |outcome| forwarded += usize::from(outcome == Outcome::Forwarded);
-                match stages.must_join(from, msu) {
-                    true => segments.take(stages, 0, from, msu, &mut |released| {
-                        count(released.process(stages, &mut Discard))
-                    }),
-                    false => count(stages.process(from, msu, &mut Discard)),
-                }
-                let finding = Finding {
+                let cx = &mut Forwarded(tables, &mut segments, &mut forwarded);
+                run_batch(tables, &[Arrival { slot: 0, from, msu: *msu }], cx);
+                let found = Match {
                     rule: 0,
                     action: Action::Discard,
-                    fate: Fate::Pass,
+                    verdict: Verdict::Pass,
                     is_test: true,
                     reports: Some(true),
                 };
-                witness.screened(stages, || None, from, msu, &finding);
-                witness.capture(Time::ZERO, from, msu);
+                reporter.matched(tables, || None, from, msu, &found);
+                reporter.capture(Time::ZERO, from, msu);
             }
         })
     });

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_wire::m3ua::{self, Builder, tag};
 use sigrelay_wire::mtp3::Si;
 use sigrelay_wire::sccp::{self, Service};
@@ -95,6 +95,19 @@ fn a_servers_messages_are_screened_and_translated_as_its_linksets() {
         (net[31].received.len(), net[41].received.len(), net.drops()),
         (0, 1, vec![(Reason::Screened, 1)])
     );
+}
+
+#[test]
+fn a_datagram_for_a_point_code_that_is_too_long_is_screened_and_comes_back() {
+    let net = &mut server("", "[[screen]]\nname = 'all'\nmatch.si = 'sccp'\naction = 'count'\n");
+    net.activate(&[51]);
+    let datagram = format!(
+        "{CONTEXT} 0115 0008 00000081 0102 0010 0002 0001 8003 0008 000000fe \
+         0103 0018 0002 0003 8002 0008 00004000 8003 0008 00000006 0116 0008 00000003 010b 0005 aa 000000"
+    );
+    from_asp(net, 51, "0701", &datagram);
+    assert_eq!(kinds_at_asp(net, 51), [(Kind::Cldr, 5)]);
+    assert_eq!(net.actors.0.shared.hits()["all"], 1);
 }
 
 #[test]

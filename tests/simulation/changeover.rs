@@ -1,7 +1,7 @@
 //! Links, linksets and whole gateways that fail and come back under load.
 
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_io::memory::Weather;
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_signalling::{Action, Order, Reply};
 
 use crate::gateways::{Gateways, address, gateway};

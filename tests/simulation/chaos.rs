@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 
 use fastrand::Rng;
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_io::memory::Weather;
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_sctp::Event;
 use sigrelay_wire::m3ua::{Builder, Context, Kind};
 use sigrelay_wire::mtp3::Si;

@@ -1,6 +1,6 @@
 //! Route state and congestion (RFC 4666 4.5).
 
-use sigrelay_pipeline::{Counter, Fault, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_wire::m3ua::{Builder, Kind, tag};
 use sigrelay_wire::mtp3::{Label, Si};
 

@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 use sigrelay_alarms::{Alarms, Severity};
+use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_firewall::Recorder;
-use sigrelay_pipeline::{Counter, Fault, Reason};
 use sigrelay_wire::mtp3::{Label, Si};
 
 use crate::network::*;
@@ -75,7 +75,7 @@ impl Edge {
             now,
             config.routes,
             config.translations,
-            config.screen,
+            config.policies,
         );
     }
 

@@ -1,6 +1,6 @@
 //! Congestion and unavailable user parts, between M2PA and M3UA.
 
-use sigrelay_pipeline::Reason;
+use sigrelay_counters::Reason;
 use sigrelay_signalling::Action;
 use sigrelay_wire::mtp3::{Label, PointCode, Si, Signal};
 

@@ -5,10 +5,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use sigrelay_config::Config;
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_node::Node;
 use sigrelay_node::sim::Simulation;
 use sigrelay_perf::{Generator, Mix, Peer, Plan, Routing, Sctp, Summary, Traffic};
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_signalling::{Answer, Order};
 use sigrelay_wire::mtp3::PointCode;
 

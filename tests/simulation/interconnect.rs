@@ -1,7 +1,7 @@
 //! The ready policy: ordinary flows and attacks, however they are encoded, addressed or segmented.
 
 use fastrand::Rng;
-use sigrelay_pipeline::Reason;
+use sigrelay_counters::Reason;
 use sigrelay_wire::mtp3::Si;
 
 use crate::firewall::Edge;

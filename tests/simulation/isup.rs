@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use sigrelay_pipeline::{Counter, Fault, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
+use sigrelay_tables::{Policies, Screen};
 use sigrelay_wire::mtp3::Si;
 
 use crate::network::{Net, label, ms, servers};
@@ -86,6 +87,18 @@ fn a_late_acm_goes_on_as_a_cpg_and_a_late_con_as_an_anm() {
         (net.wait(s(400)), net.calls(), net.count(Counter::EarlyAcms)),
         (vec![(FIXED, on(7, EARLY))], 0, 6)
     );
+}
+
+#[test]
+fn a_call_that_has_had_its_early_acm_gets_no_second_when_the_last_profile_goes() {
+    let mut net = border("");
+    net.call(FIXED, 5, &iam(0, ""));
+    assert_eq!(net.wait(s(11)), [(FIXED, on(5, EARLY))]);
+    let shared = &net.actors.0.shared;
+    let gates = vec![Default::default(); shared.topology.linksets.len()];
+    let screen = Screen::new(Vec::new(), gates, Default::default(), 3);
+    shared.replace_policies(Policies::new(screen, Default::default(), Default::default()));
+    assert_eq!(net.call(MOBILE, 5, ACM), [(FIXED, on(5, "2c 01 01 11021614 00"))]);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! M2PA links and linksets: restart, the link test, inhibiting and processor outage.
 
+use sigrelay_counters::Reason;
 use sigrelay_m2pa::Condition;
-use sigrelay_pipeline::Reason;
 use sigrelay_signalling::Action;
 use sigrelay_wire::mtp3::Reach::{Allowed, Prohibited};
 use sigrelay_wire::mtp3::{Accepted, Inhibit, LinkSignal, Si, Signal};

@@ -7,9 +7,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use sigrelay_config::Config;
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_node::sim::{Actor, Simulation};
 use sigrelay_node::{Endpoints, Incoming, Node};
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_sctp::{Association, Event};
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, Message, tag};

@@ -1,7 +1,7 @@
 //! More traffic than a worker can read.
 
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_node::sim::Actor;
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_wire::m3ua::Context;
 use sigrelay_wire::mtp3::Si;
 

@@ -1,6 +1,9 @@
 //! All-call query in each of its ways, with tshark as the judge of what the node writes.
 
-use sigrelay_pipeline::{Act, Counter, Fault, Payload, Reason, Sink};
+use sigrelay_counters::{Counter, Fault, Outcome, Reason};
+use sigrelay_pipeline::{
+    Arrival, BatchContext, Context, Event, Payload, Silent, process, run_batch,
+};
 use sigrelay_tables::portability::{Change, Numbers};
 use sigrelay_tables::{Choice, LinksetId};
 use sigrelay_time::Time;
@@ -457,31 +460,40 @@ fn an_iam_gets_the_routing_number_and_the_mark_once() {
 }
 
 #[derive(Debug, Default, PartialEq)]
-struct Heard(Vec<(Label, Vec<u8>)>, Vec<Act>);
+struct Heard(Vec<(Label, Vec<u8>)>, Vec<Event>, Vec<Outcome>);
 
-impl Sink for Heard {
+impl Context for Heard {
     fn send(&mut self, _choice: Choice, label: &Label, payload: impl Payload) {
         let mut data = vec![0; payload.length()];
         payload.write(&mut data);
         self.0.push((*label, data));
     }
 
-    fn did(&mut self, act: Act) {
-        self.1.push(act);
+    fn note(&mut self, event: Event) {
+        self.1.push(event);
+    }
+}
+
+impl BatchContext<'_> for Heard {
+    fn begin(&mut self, _: &Arrival<'_>) {}
+
+    fn finish(&mut self, _: &Arrival<'_>, outcome: Outcome) {
+        self.2.push(outcome);
+    }
+
+    fn hold(&mut self, _: &Arrival<'_>) {
+        panic!("no rule asks for segments to be joined");
     }
 }
 
 #[test]
-fn the_short_way_does_what_the_long_way_does_and_neither_allocates() {
-    struct Deaf;
-    impl Sink for Deaf {
-        fn send(&mut self, _choice: Choice, _label: &Label, _payload: impl Payload) {}
-    }
+fn a_batch_gives_what_its_messages_give_alone_and_they_allocate_nothing() {
     let (random, mut looked_up) = (&mut fastrand::Rng::with_seed(1), 0);
     for settings in
         ["[portability.relay]", SRI, "[portability.relay]\nkeep_title = true\nrelayed_tt = 1"]
     {
         let net = gateway(&format!("{settings}\n[portability.isup]"));
+        let mut all = Vec::new();
         for _ in 0..4000 {
             let to = random
                 .choice([OUT, IN, FOREIGN, STAYS, "999d00335550001", "999d00315550002"])
@@ -499,14 +511,28 @@ fn the_short_way_does_what_the_long_way_does_and_neither_allocates() {
                 let at = random.usize(..data.len().min(40));
                 data[at] ^= 1 << random.u8(..8);
             }
-            let (msu, [mut short, mut long]) =
-                (&Msu { label: label(1, dpc, si, 0), data: &data }, <[Heard; 2]>::default());
-            net.actors.0.shared.with_stages(Time::ZERO, |stages| {
-                let outcomes = [stages.process(LinksetId(0), msu, &mut short), stages.process_in_full(LinksetId(0), msu, &mut long)];
-                assert_eq!((outcomes[0], &short), (outcomes[1], &long), "{data:02x?}");
-                assert_eq!(allocation_counter::measure(|| _ = stages.process(LinksetId(0), msu, &mut Deaf)).count_total, 0);
+            all.push((label(1, dpc, si, 0), data));
+        }
+        let from = LinksetId(0);
+        let arrivals = Vec::from_iter(all.iter().map(|(label, data)| Arrival {
+            slot: 0,
+            from,
+            msu: Msu { label: *label, data },
+        }));
+        for batch in arrivals.chunks(100) {
+            let [mut together, mut alone] = <[Heard; 2]>::default();
+            net.actors.0.shared.with_tables(Time::ZERO, |tables| {
+                run_batch(tables, batch, &mut together);
+                for Arrival { msu, .. } in batch {
+                    let outcome = process(tables, from, msu, &mut alone);
+                    alone.2.push(outcome);
+                    let counted =
+                        allocation_counter::measure(|| _ = process(tables, from, msu, &mut Silent));
+                    assert_eq!(counted.count_total, 0);
+                }
             });
-            looked_up += short.1.len();
+            assert_eq!(together, alone);
+            looked_up += alone.1.len();
         }
     }
     assert!(looked_up > 6000, "{looked_up}");

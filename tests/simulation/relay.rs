@@ -1,7 +1,7 @@
 //! MSUs keep their order and their count as links come and go.
 
+use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_io::Envelope;
-use sigrelay_pipeline::{Counter, Fault, Reason};
 use sigrelay_sctp::{Ending, Event};
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind};
 use sigrelay_wire::mtp3::{Label, Msu, Si};

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use sigrelay_config::{Config, Reading};
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_io::memory::Weather;
 use sigrelay_node::{Reshaping, Seeds};
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_signalling::{Action, Order, Reply};
 
 use crate::gateways::{Gateways, address, gateway};
@@ -20,12 +20,12 @@ fn change(net: &mut Gateways, code: u32, text: &str) -> Vec<String> {
         Path::new("test.toml"),
         &Reading { running: Some(&old), ..Reading::default() },
     );
-    let Config { topology, routes, translations, screen, .. } =
+    let Config { topology, routes, translations, policies, .. } =
         config.unwrap_or_else(|mistakes| panic!("{mistakes}"));
     let leaving = old.leaving(&topology).into_iter().map(|id| old[id].name.clone()).collect();
     let steps = Reshaping::plan(&node.shared, topology, &mut Seeds::from_number(now.0));
     steps.into_iter().for_each(|steps| node.slow_path.reshape(now, steps));
-    node.slow_path.replace_tables(now, routes, translations, screen);
+    node.slow_path.replace_tables(now, routes, translations, policies);
     assert!(net.sim.run_until(&mut net.actors, ms(2500), |(nodes, _)| {
         nodes.iter().all(|node| !node.slow_path.is_reshaping())
     }));

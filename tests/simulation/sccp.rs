@@ -1,6 +1,6 @@
 //! Translation, return and screening, with the messages written out in hexadecimal.
 
-use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_wire::m3ua::{Builder, Kind};
 use sigrelay_wire::mtp3::Si;
 

@@ -1,6 +1,6 @@
 //! What a relay does when a message outgrows its way on, crosses networks, or belongs to a dialogue.
 
-use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_wire::mtp3::{Label, Si, Variant};
 use sigrelay_wire::sccp::{Form, Message, Service, Unitdata};
 

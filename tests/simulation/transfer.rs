@@ -1,6 +1,6 @@
 //! Route management towards M2PA neighbours, and its crossing to and from M3UA.
 
-use sigrelay_pipeline::{Counter, Fault, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_wire::m3ua::{Builder, Kind, tag};
 use sigrelay_wire::mtp3::Reach::{Allowed, Prohibited, Restricted};
 use sigrelay_wire::mtp3::{Affected, CLUSTER, Label, PointCode, Si, Signal};

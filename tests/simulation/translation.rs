@@ -5,7 +5,8 @@ use std::path::Path;
 
 use fastrand::Rng;
 use sigrelay_config::Config;
-use sigrelay_pipeline::{Outcome, Payload, Reason, Sink, Stages};
+use sigrelay_counters::{Outcome, Reason};
+use sigrelay_pipeline::{Context, Payload, Tables};
 use sigrelay_tables::{Availability, Choice, LinksetId, Service, Standing};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Variant};
 use sigrelay_wire::sccp::{self, Form, Nature, Party, Ssn, Title, Unitdata};
@@ -106,7 +107,7 @@ fn model<'e>(entries: &'e [Entry], message: &Message, highest: char) -> Option<&
 
 struct Sent(Option<(u32, String)>);
 
-impl Sink for Sent {
+impl Context for Sent {
     fn send(&mut self, _: Choice, label: &Label, payload: impl Payload) {
         let mut bytes = vec![0; payload.length()];
         payload.write(&mut bytes);
@@ -133,7 +134,7 @@ fn relay(
     message: &Message,
     sls: u8,
 ) -> Result<(u32, String), Reason> {
-    let Config { topology, routes, translations, screen, .. } = config;
+    let Config { topology, routes, translations, policies, .. } = config;
     let (availability, id) =
         (&Availability::new(NODES.len()), |node| LinksetId((node - NODES.start) as u16));
     NODES.filter(|node| !down.contains(node)).for_each(|node| {
@@ -156,13 +157,13 @@ fn relay(
     }
     .to_vec()
     .unwrap();
-    let (stages, mut sent) = (
-        Stages {
+    let (tables, mut sent) = (
+        Tables {
             topology,
             availability,
             routes,
             translations,
-            screen,
+            policies,
             subsystems: &Default::default(),
             numbers: &Default::default(),
             memory: &sigrelay_tables::Memory::new(1, None, 0, 0),
@@ -170,7 +171,8 @@ fn relay(
         },
         Sent(None),
     );
-    match stages.process(
+    match sigrelay_pipeline::process(
+        &tables,
         id(message.from),
         &Msu { label: label(message.opc, 2, Si::SCCP, sls), data },
         &mut sent,

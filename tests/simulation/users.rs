@@ -6,7 +6,7 @@ use sigrelay::{
     ConnectionId, Datagram, Ending, Indication, Party, PointCode, PointStatus, ReleaseCause,
     Request, Ssn, Subsystem,
 };
-use sigrelay_pipeline::{Counter, Fault, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_wire::mtp3::{Si, Variant};
 use sigrelay_wire::sccp::{Connection, Kind, Service};
 

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_io::memory::Weather;
 use sigrelay_node::Node;
 use sigrelay_node::sim::Simulation;
 use sigrelay_perf::{Generator, Mix, Peer, Plan, Routing, Sctp, Traffic};
-use sigrelay_pipeline::{Counter, Reason};
 use sigrelay_wire::mtp3::PointCode;
 
 use crate::network::{config, linkset};

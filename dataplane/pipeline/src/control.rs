@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use sigrelay_counters::Reason;
 use sigrelay_m2pa::Condition;
 use sigrelay_sctp::Ending;
 use sigrelay_tables::{LinkId, LinksetId, MAX_MEMBERS, Members, NetworkId, Topology};
@@ -9,8 +10,6 @@ use sigrelay_wire::m2pa::Fsn;
 use sigrelay_wire::m3ua::{Context, ErrorCode};
 use sigrelay_wire::mtp3::{Accepted, Label};
 use sigrelay_wire::sccp::Ssn;
-
-use crate::Reason;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Punt {
@@ -112,7 +111,7 @@ pub enum Request {
     Busy(bool),
 }
 
-/// Which MSUs of an M2PA link go another way.
+/// Which MSUs of an M2PA link move to another link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retrieval {
     /// Those that the peer did not accept. Where that is not known, as for `Flush`.

@@ -1,34 +1,43 @@
-//! The poll-mode worker: packets in, MSUs screened, translated and routed, packets out.
+//! The poll-mode worker, and the chain of stages that screens, translates and routes its MSUs.
 //!
 //! Once built, a worker does not allocate, lock, log or read a clock, and its only system calls
 //! are those of its ports. What is rare goes to the slow path as a [`Punt`], and comes back as a
 //! [`Command`].
 
+mod chain;
+mod context;
 mod control;
-mod counters;
-mod deadlines;
+mod converter;
+mod edit;
+mod entry;
 mod gaps;
-mod meter;
-mod outcome;
+mod message;
 mod ports;
-pub mod ring;
+mod preview;
+mod reply;
+mod reporter;
+mod router;
 mod shared;
+mod stage;
 mod stages;
+mod tables;
 mod tap;
-mod witness;
+mod window;
 mod worker;
 
+pub use context::{BatchContext, Context, Event, Silent};
 pub use control::{CLOSED, Command, Notice, Punt, Request, Retrieval, Serving};
-pub use counters::{Counter, Totals, Transits};
-pub use deadlines::Deadlines;
+pub use converter::Converter;
+pub use edit::Payload;
+pub use entry::{give_back, process, resolve, screen_application, send_unitdata};
 pub use gaps::{Flow, Gaps};
-pub use meter::{Class, Desk, Gauge, Purpose, Sheet, Stream, Way};
-pub use outcome::{Fault, Outcome, Reason};
+pub use message::{Arrival, Origin};
 pub use ports::{Ports, route_of};
+pub use reporter::{Record, Violation, ViolationReporter};
+pub use router::Router;
 pub use shared::{Lasting, Shared, Snapshot};
-pub use stages::{
-    Act, Fate, Finding, Origin, Payload, Query, Released, Resolution, Segments, Sink, Stages,
-};
+pub use stages::{Match, Released, Resolution, Segments, Verdict, accounts, facts, purpose};
+pub use tables::Tables;
 pub use tap::{Tapped, Trace};
-pub use witness::{Record, Violation, Witness};
+pub use window::run_batch;
 pub use worker::{BURSTS, CROSSING, Channels, Growth, LONGEST_WAIT, Wake, Worker, workers};

@@ -7,17 +7,18 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::{ArcSwap, Cache};
 use crossbeam_utils::CachePadded;
+use sigrelay_counters::{Counters, FlowQueue, Totals, Transits};
+use sigrelay_ring as ring;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::Tally;
 use sigrelay_tables::{
-    Availability, LinksetId, MOST_IDENTIFIERS, Memory, Routes, Screen, Subsystems, Topology,
+    Availability, LinksetId, MOST_IDENTIFIERS, Memory, Policies, Routes, Subsystems, Topology,
     Translations,
 };
 use sigrelay_time::Time;
 
-use crate::counters::Counters;
-use crate::witness::Violations;
-use crate::{Desk, Gaps, Record, Stages, Tapped, Totals, Trace, Transits, Witness, ring};
+use crate::reporter::Violations;
+use crate::{Gaps, Record, Tables, Tapped, Trace, ViolationReporter};
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -76,15 +77,15 @@ impl Deref for Shared {
 pub struct Lasting {
     /// It is published before the tables that name its linksets, and so must be read after them.
     pub(crate) topologies: Snapshot<Topology>,
-    /// That of each linkset's queues.
+    /// In octets, for each linkset's queues.
     pub(crate) queue_size: usize,
     pub traces: Snapshot<Vec<Trace>>,
     /// For each worker.
-    pub desks: Vec<Arc<Desk>>,
+    pub flow_queues: Vec<Arc<FlowQueue>>,
     pub availability: Availability,
     pub routes: Snapshot<Routes>,
     pub translations: Snapshot<Translations>,
-    pub screen: Snapshot<Screen>,
+    pub policies: Snapshot<Policies>,
     pub subsystems: Snapshot<Subsystems>,
     /// The slow path does not free these, since that can wait for the disk.
     pub numbers: Snapshot<Numbers>,
@@ -105,11 +106,11 @@ impl Shared {
         topology: Topology,
         routes: Routes,
         translations: Translations,
-        screen: Screen,
+        policies: Policies,
         memory: Memory,
     ) -> Self {
         let mut tally = Tally::default();
-        tally.follow(screen.hits());
+        tally.follow(policies.screen.hits());
         let topology = Arc::new(topology);
         let lasting = Lasting {
             topologies: Snapshot::new(topology.clone()),
@@ -120,7 +121,7 @@ impl Shared {
                 .max()
                 .unwrap_or(0),
             traces: Snapshot::new(Vec::new()),
-            desks: (0..topology.workers).map(|_| Arc::default()).collect(),
+            flow_queues: (0..topology.workers).map(|_| Arc::default()).collect(),
             taps: Mutex::default(),
             memory,
             tally: tally.into(),
@@ -131,11 +132,13 @@ impl Shared {
             availability: Availability::new(MOST_IDENTIFIERS),
             routes: Snapshot::new(routes),
             translations: Snapshot::new(translations),
-            screen: Snapshot::new(screen),
+            policies: Snapshot::new(policies),
             subsystems: Snapshot::new(Subsystems::default()),
             numbers: Snapshot::new(Numbers::default()),
             gaps: Arc::new(Gaps::new()),
-            counters: (0..topology.workers + 4).map(|_| Arc::new(Counters::new().into())).collect(),
+            counters: (0..topology.workers + 4)
+                .map(|_| Arc::new(Counters::default().into()))
+                .collect(),
         };
         Self { topology, lasting: lasting.into() }
     }
@@ -179,12 +182,12 @@ impl Lasting {
     }
 
     /// The stages as a worker has them now.
-    pub fn with_stages<R>(&self, now: Time, work: impl FnOnce(&Stages<'_>) -> R) -> R {
-        work(&Stages {
+    pub fn with_tables<R>(&self, now: Time, work: impl FnOnce(&Tables<'_>) -> R) -> R {
+        work(&Tables {
             availability: &self.availability,
             routes: &self.routes.get(),
             translations: &self.translations.get(),
-            screen: &self.screen.get(),
+            policies: &self.policies.get(),
             subsystems: &self.subsystems.get(),
             numbers: &self.numbers.get(),
             topology: &self.topologies.get(),
@@ -193,16 +196,16 @@ impl Lasting {
         })
     }
 
-    pub fn replace_screen(&self, screen: Screen) {
-        lock(&self.tally).follow(screen.hits());
-        self.screen.publish(screen);
+    pub fn replace_policies(&self, policies: Policies) {
+        lock(&self.tally).follow(policies.screen.hits());
+        self.policies.publish(policies);
     }
 
     /// For a worker or the slow path, once.
-    pub fn witness(&self, thread: usize) -> Witness {
+    pub fn reporter(&self, thread: usize) -> ViolationReporter {
         let (records, receiver) = ring::ring(32_768, 4 << 20);
         lock(&self.records).push(receiver);
-        Witness {
+        ViolationReporter {
             thread,
             records,
             violations: self.violations[thread].clone(),
@@ -210,7 +213,7 @@ impl Lasting {
         }
     }
 
-    /// The far ends of the witnesses' rings.
+    /// The far ends of the reporters' rings.
     pub fn take_records(&self) -> Vec<ring::Receiver<Record>> {
         std::mem::take(&mut lock(&self.records))
     }
@@ -233,7 +236,7 @@ impl Lasting {
         self.traces.collect();
         self.routes.collect();
         self.translations.collect();
-        self.screen.collect();
+        self.policies.collect();
         self.subsystems.collect();
     }
 

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use sigrelay_counters::FlowDirection;
 use sigrelay_tables::screen::Field;
 use sigrelay_tables::{LinkId, LinksetId, NetworkId};
 use sigrelay_time::Time;
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode};
 
-use crate::{Stages, Way};
+use crate::Tables;
+use crate::stages::has_facts;
 
 /// The messages that someone wants to see. Each condition that is given must hold.
 #[derive(Clone, Debug, Default)]
@@ -19,7 +21,7 @@ pub struct Trace {
     pub links: Option<Vec<LinkId>>,
     /// The OPC or the DPC, in each network that can have it.
     pub point_codes: Option<Vec<(NetworkId, PointCode)>>,
-    /// The start of the called or the calling title.
+    /// The start of the called or the calling global title.
     pub title: Option<Digits>,
     pub imsi: Option<Digits>,
     /// Those that it takes, and that found no room.
@@ -29,15 +31,15 @@ pub struct Trace {
 impl Trace {
     pub(crate) fn takes(
         &self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         link: LinkId,
         linkset: LinksetId,
         msu: &Msu<'_>,
     ) -> bool {
-        let network = stages.topology[linkset].network;
+        let network = tables.topology[linkset].network;
         let has = |fields: &[Field], prefix: Option<Digits>| {
             prefix.is_none_or(|prefix| {
-                stages.has_facts(linkset, msu, |facts| {
+                has_facts(tables, linkset, msu, |facts| {
                     fields
                         .iter()
                         .filter_map(|&field| facts.digits(field))
@@ -62,7 +64,7 @@ pub struct Tapped {
     pub trace: Option<u64>,
     pub link: LinkId,
     pub linkset: LinksetId,
-    pub way: Way,
+    pub direction: FlowDirection,
     pub label: Label,
     pub name_length: usize,
 }

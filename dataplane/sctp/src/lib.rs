@@ -29,7 +29,6 @@ pub use association::{Association, Ending, Event, SendError};
 pub use config::{Config, MAX_PATHS, Tuning};
 pub use inbound::{Discard, Receipt};
 pub use sender::{Leftover, Progress};
-pub use sigrelay_time::Time;
 pub use stray::answer_stray;
 
 /// The longest message that is sent or reassembled.

@@ -8,6 +8,7 @@ mod availability;
 pub mod isup;
 mod memory;
 mod mtp;
+mod policies;
 pub mod portability;
 mod prefix;
 mod routes;
@@ -23,6 +24,7 @@ pub use memory::{
     Changes, Limits, Memory, Rate, Roaming, Sighting, Sought, Subscribers, Update, Updates, mix,
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
+pub use policies::Policies;
 pub use routes::{Alias, Basis, Choice, Destination, Hop, Key, Particular, Route, Routes};
 pub use screen::Screen;
 pub use subsystems::{Host, Sccp, SccpTimers, Ssns, Subsystem, Subsystems, Trouble};

@@ -81,7 +81,7 @@ impl Network {
 /// This node's part in a link's M3UA.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    Gateway,
+    Sgp,
     Asp,
     Ipsp,
 }

@@ -49,9 +49,14 @@ fn translation_finds_the_longest_prefix() {
                 expected,
                 "seed {seed}, {number}"
             );
-            let mut narrowed = lookup.fetching(&mut Default::default());
+            let mut narrowed = lookup;
+            narrowed.prefetch(&mut Default::default());
             narrowed.narrow(&mut Default::default());
-            assert_eq!(narrowed.plain().map(|result| &result.targets[0]), expected, "{number}");
+            assert_eq!(
+                narrowed.for_any_sender().map(|result| &result.targets[0]),
+                expected,
+                "{number}"
+            );
             assert_eq!(
                 narrowed.finish(Sender::default).map(|found| &found.result.targets[0]),
                 expected,
@@ -88,7 +93,7 @@ fn routing_takes_the_best_route_and_keeps_an_sls_on_it() {
         let hops = routes
             .destination(NetworkId(0), PointCode(9))
             .unwrap()
-            .hops_for(&Label::default(), Particular::default)
+            .hops_for(Default::default)
             .unwrap();
         let mut ranks = vec![None; list.len()];
         for hop in hops {
@@ -143,7 +148,9 @@ fn the_finest_routing_key_wins() {
     let via = |opc, si, ssn: Option<u8>, cic| {
         let label = Label { opc: PointCode(opc), si, ..Label::default() };
         let destination = routes.destination(NetworkId(0), PointCode(9)).unwrap();
-        destination.hops_for(&label, || Particular { ssn: ssn.map(Ssn), cic }).unwrap()[0].linkset.0
+        destination.hops_for(|| (label, Particular { ssn: ssn.map(Ssn), cic })).unwrap()[0]
+            .linkset
+            .0
     };
     assert_eq!(
         [

@@ -2,8 +2,12 @@
 //!
 //! Nothing here reads a clock: the caller passes the time in, from a real clock or a simulated one.
 
+mod deadlines;
+
 use std::ops::{Add, Sub};
 use std::time::Duration;
+
+pub use deadlines::{Deadlines, TICK};
 
 /// Nanoseconds since a real or simulated clock started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -114,11 +114,7 @@ fn a_udt_is_read_whatever_the_order_of_its_parts() {
         (message.calling.point_code, message.calling.ssn),
         (Some(PointCode(1)), Some(Ssn(8)))
     );
-    assert!(
-        message.wants_return()
-            && message.has_layout_of(&usual)
-            && !message.has_layout_of(&reversed)
-    );
+    assert!(message.wants_return());
     assert_eq!(message.to_vec(), Some(usual));
 }
 

@@ -110,6 +110,7 @@ impl Roaming {
             }
         };
         let slot = self.free[usize::from(pattern.kind == Kind::IsupCall)].pop_front()?;
+        self.fetch_ahead(&self.free[usize::from(pattern.kind == Kind::IsupCall)]);
         self.opened = self.opened.wrapping_add(1);
         let (senders, receivers) =
             (self.peers.senders.len() as u32, self.peers.receivers.len() as u32);
@@ -130,6 +131,13 @@ impl Roaming {
                 .map(|at| at as u16);
         self.ready.push_back(slot);
         Some(slot)
+    }
+
+    /// With thousands of dialogues open, each has left the cache by its next turn.
+    fn fetch_ahead(&self, slots: &VecDeque<u16>) {
+        if let Some(&slot) = slots.get(4) {
+            sigrelay_cpu::prefetch(&self.dialogues[usize::from(slot)]);
+        }
     }
 
     fn close(&mut self, slot: usize) {
@@ -245,6 +253,7 @@ impl Source for Roaming {
     }
 
     fn prepare(&mut self, serial: u64, is_last: bool) -> Option<Outgoing> {
+        self.fetch_ahead(&self.ready);
         let slot = usize::from(self.ready.front().copied().or_else(|| self.open())?);
         let dialogue = &mut self.dialogues[slot];
         if !self.is_mid_message {

@@ -94,7 +94,11 @@ impl Nodes {
         Ok(Self(numbers.into_iter().map(Number::from_octets).collect()))
     }
 
+    /// Places are taken in turn, upwards or downwards, so their neighbours are fetched.
     pub(super) fn get(&self, place: u32) -> Number {
-        self.0[place as usize & (self.0.len() - 1)]
+        let at = |place: u32| &self.0[place as usize & (self.0.len() - 1)];
+        sigrelay_cpu::prefetch(at(place.wrapping_add(8)));
+        sigrelay_cpu::prefetch(at(place.wrapping_sub(8)));
+        *at(place)
     }
 }

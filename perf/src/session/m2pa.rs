@@ -1,7 +1,7 @@
 //! One M2PA link of a signalling end point. It keeps no MSUs, so it cannot change over.
 
 use sigrelay_m2pa::{Condition, Discard, Link, Timers};
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{self, DATA_STREAM};
 use sigrelay_wire::mtp3::{
     Accepted, Inhibit, JAPAN_PATTERN, LinkSignal, Msu, PointCode, Signal, Variant,

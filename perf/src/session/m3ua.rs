@@ -2,8 +2,8 @@
 
 use std::hint::cold_path;
 
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Asp, Membership, Standing};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, Message, tag};
 use sigrelay_wire::mtp3::Reach;
 

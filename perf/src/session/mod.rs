@@ -3,7 +3,7 @@
 mod m2pa;
 mod m3ua;
 
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, Msu, PointCode, Reach};
 
 pub use m2pa::M2pa;

@@ -4,7 +4,7 @@ mod sctp;
 mod tcp;
 
 use sigrelay_io::Port;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 
 pub use sctp::Sctp;
 pub(crate) use tcp::Tcp;

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use sigrelay_io::Port;
 use sigrelay_node::{Endpoints, Incoming, Seeds};
-use sigrelay_sctp::{Association, Config, Event, Time, Tuning};
+use sigrelay_sctp::{Association, Config, Event, Tuning};
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{Data, HEADER};
 
 use super::{Heard, Transport};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 use sigrelay_io::Port;
 use sigrelay_node::MessageStream;
-use sigrelay_sctp::Time;
+use sigrelay_time::Time;
 use socket2::{Domain, Socket, Type};
 
 use super::{Heard, Transport};

@@ -52,9 +52,10 @@ pub(crate) fn read(
     }
     accounts.has_records = accounts.all.iter().any(|account| account.records);
     let mut tags = HashMap::new();
-    for (rule, deed) in (0..).zip(screen.deeds()).filter(|(_, deed)| deed.action == Action::Count) {
-        if let Some(other) =
-            tags.insert(deed.tag(), screen.name(rule)).filter(|&other| other != screen.name(rule))
+    for (rule, _) in screen.effects().filter(|(_, effect)| effect.action == Action::Count) {
+        if let Some(other) = tags
+            .insert(screen.tag(rule), screen.name(rule))
+            .filter(|&other| other != screen.name(rule))
         {
             root.mistake(
                 format!(

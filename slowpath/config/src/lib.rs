@@ -24,7 +24,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use sigrelay_io::{Flow, Interface};
-use sigrelay_tables::{Routes, Screen, Topology, Translations};
+use sigrelay_tables::{Policies, Routes, Topology, Translations};
 
 pub use csv_reader::read_prefixes;
 use document::{Document, Table};
@@ -53,7 +53,7 @@ pub struct Config {
     pub topology: Topology,
     pub routes: Routes,
     pub translations: Translations,
-    pub screen: Screen,
+    pub policies: Policies,
     pub keeping: Keeping,
     /// The table of ported numbers, which is not opened here.
     pub numbers: Option<NumberStore>,
@@ -82,7 +82,7 @@ impl Config {
                 aliases::read(root, &topology, &names, routing::read(root, &topology, &names));
             let mut translations = translation::read(root, &topology, &routes, &names);
             translations.conversions = aliases::conversions(root);
-            let (numbers, calls);
+            let numbers;
             (translations.portability, numbers) =
                 portability::read(root, &names, screen.settings.numbering).unzip();
             if let Some(portability) = translations
@@ -92,12 +92,13 @@ impl Config {
             {
                 screen.settings.numbering = portability.numbering;
             }
-            screen.settings.accounts = accounts::read(root, &topology, &names, &screen);
-            (screen.settings.isup, calls) = isup::read(root, names.profiles);
+            let accounts = accounts::read(root, &topology, &names, &screen);
+            let (isup, calls) = isup::read(root, names.profiles);
+            let policies = Policies::new(screen, isup, accounts);
             Self {
                 routes,
                 translations,
-                screen,
+                policies,
                 keeping,
                 numbers,
                 calls,

@@ -7,7 +7,8 @@ mod steps;
 use anyhow::anyhow;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use sigrelay_pipeline::{Origin, Outcome, Query, Reason, Stages};
+use sigrelay_counters::{Outcome, Reason};
+use sigrelay_pipeline::{Origin, Tables};
 use sigrelay_tables::{Availability, LinksetId, Service, Standing, Topology};
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::{self, Connection, RouteOn};
@@ -42,7 +43,7 @@ fn linkset(topology: &Topology, flag: &str, name: Option<&str>) -> anyhow::Resul
 
 /// The slow path routes a connection request, through the same stages.
 fn follow_request(
-    stages: &Stages<'_>,
+    tables: &Tables<'_>,
     origin: &Origin<'_>,
     request: &Connection<'_>,
     steps: &mut Steps<'_>,
@@ -50,11 +51,11 @@ fn follow_request(
     let called = request.called.as_ref().filter(|_| request.kind == sccp::Kind::Request)?;
     let resolution = match request.hops {
         Some(..=1) if called.route_on == RouteOn::GlobalTitle => Err(Reason::HopCounter),
-        _ => stages.resolve(
+        _ => sigrelay_pipeline::resolve(
+            tables,
             origin,
             origin.label.dpc,
-            Query::of_request(called, request.calling.as_ref()),
-            None,
+            (*called, request.calling),
             steps,
         ),
     };
@@ -84,41 +85,41 @@ fn follow_request(
     })
 }
 
-fn follow(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>, steps: &mut Steps<'_>) -> Outcome {
+fn follow(tables: &Tables<'_>, from: LinksetId, msu: &Msu<'_>, steps: &mut Steps<'_>) -> Outcome {
     let (outcome, network) =
-        (stages.process_in_full(from, msu, steps), stages.topology[from].network);
-    let request = Connection::parse(stages.topology[network].variant, msu.data).ok();
+        (sigrelay_pipeline::process(tables, from, msu, steps), tables.topology[from].network);
+    let request = Connection::parse(tables.topology[network].variant, msu.data).ok();
     let request = request.filter(|_| outcome == Outcome::Consumed && msu.label.si == Si::SCCP);
     request
         .and_then(|request| {
-            follow_request(stages, &Origin::of(network, from, msu), &request, steps)
+            follow_request(tables, &Origin::of(network, from, msu), &request, steps)
         })
         .unwrap_or(outcome)
 }
 
 impl Question {
     /// The message may teach the stages' memory, and take tokens from it.
-    pub fn answer(&self, stages: &Stages<'_>) -> anyhow::Result<Explanation> {
-        let topology = stages.topology;
+    pub fn answer(&self, tables: &Tables<'_>) -> anyhow::Result<Explanation> {
+        let topology = tables.topology;
         let (from, availability) = (
             linkset(topology, "--from", self.from.as_deref())?,
             &Availability::new(topology.linksets.len()),
         );
         topology
             .each_linkset()
-            .for_each(|(id, _)| availability.set(id, stages.availability.get(id)));
+            .for_each(|(id, _)| availability.set(id, tables.availability.get(id)));
         for name in &self.down {
             availability.set(
                 linkset(topology, "--down", Some(name))?,
                 Standing { service: Service::Down, congestion: 0 },
             );
         }
-        let (stages, linkset) = (&Stages { availability, ..*stages }, &topology[from]);
+        let (tables, linkset) = (&Tables { availability, ..*tables }, &topology[from]);
         let (label, data) = &self.message.message(&topology[linkset.network], linkset)?;
-        let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(stages));
+        let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(tables));
         steps.message("received", from, &msu);
         steps.fields(from, &msu);
-        let outcome = follow(stages, from, &msu, &mut steps);
+        let outcome = follow(tables, from, &msu, &mut steps);
         Ok(steps.finish(outcome))
     }
 }

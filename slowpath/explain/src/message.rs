@@ -98,7 +98,7 @@ fn octets(text: &str) -> anyhow::Result<Vec<u8>> {
 fn party(digits: Option<&str>, nature: Nature, ssn: Option<u8>) -> anyhow::Result<Party> {
     let title = digits.map(|text| {
         Title::new(nature, text.trim_start_matches('+'))
-            .with_context(|| format!("{text:?} is not the digits of a title"))
+            .with_context(|| format!("{text:?} is not the digits of a global title"))
     });
     let route_on = if digits.is_some() { RouteOn::GlobalTitle } else { RouteOn::Ssn };
     Ok(Party { route_on, title: title.transpose()?, ssn: ssn.map(Ssn), ..Party::default() })

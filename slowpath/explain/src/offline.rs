@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use sigrelay_config::Config;
-use sigrelay_pipeline::Stages;
+use sigrelay_pipeline::Tables;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::{Availability, LinksetId, Memory, Service, Standing, Subsystems};
 use sigrelay_time::Time;
@@ -40,20 +40,20 @@ impl Offline {
         super::linkset(&self.config.topology, flag, name)
     }
 
-    pub fn stages(&self, now: Time) -> Stages<'_> {
+    pub fn tables(&self, now: Time) -> Tables<'_> {
         let Self {
-            config: Config { topology, routes, translations, screen, .. },
+            config: Config { topology, routes, translations, policies, .. },
             availability,
             subsystems,
             numbers,
             memory,
         } = self;
-        Stages {
+        Tables {
             topology,
             availability,
             routes,
             translations,
-            screen,
+            policies,
             subsystems,
             numbers,
             memory,

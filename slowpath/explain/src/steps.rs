@@ -4,8 +4,9 @@ use std::fmt;
 
 use schemars::JsonSchema;
 use serde::Serialize;
+use sigrelay_counters::{Fault, Outcome, Reason};
 use sigrelay_firewall::Decoded;
-use sigrelay_pipeline::{Act, Fate, Fault, Finding, Outcome, Payload, Reason, Sink, Stages};
+use sigrelay_pipeline::{Context, Event, Match, Payload, Tables, Verdict};
 use sigrelay_tables::screen::{Action, Field, Fields};
 use sigrelay_tables::{Choice, Found, LinksetId, Selection, Target};
 use sigrelay_wire::Digits;
@@ -50,15 +51,15 @@ pub fn describe(outcome: Outcome, linkset: Option<&str>, rule: Option<&str>) -> 
 }
 
 pub(super) struct Steps<'t> {
-    stages: &'t Stages<'t>,
+    tables: &'t Tables<'t>,
     steps: Vec<Step>,
     rule: Option<u32>,
     onward: Option<(LinksetId, PointCode)>,
 }
 
 impl<'t> Steps<'t> {
-    pub(super) fn new(stages: &'t Stages<'t>) -> Self {
-        Self { stages, steps: Vec::new(), rule: None, onward: None }
+    pub(super) fn new(tables: &'t Tables<'t>) -> Self {
+        Self { tables, steps: Vec::new(), rule: None, onward: None }
     }
 
     pub(super) fn add(&mut self, stage: &'static str, text: String) {
@@ -71,7 +72,7 @@ impl<'t> Steps<'t> {
         on: LinksetId,
         Msu { label, data }: &Msu<'_>,
     ) {
-        let topology = self.stages.topology;
+        let topology = self.tables.topology;
         let (name, variant) = (&topology[on].name, topology[topology[on].network].variant);
         let [opc, dpc] = [label.opc, label.dpc].map(|code| variant.show(code));
         let head =
@@ -89,8 +90,8 @@ impl<'t> Steps<'t> {
     /// What the linkset's rules can see inside the message.
     pub(super) fn fields(&mut self, from: LinksetId, msu: &Msu<'_>) {
         let inside = Fields::TCAP | Fields::ISUP | Fields::MANAGEMENT | Field::CallingOwner;
-        let lines = Decoded::of(self.stages, from, msu).lines(inside.iter());
-        if self.stages.screen.gate(from).wants.meets(inside) && !lines.is_empty() {
+        let lines = Decoded::of(self.tables, from, msu).lines(inside.iter());
+        if self.tables.policies.screen.gate(from).wants.meets(inside) && !lines.is_empty() {
             self.add("read", lines.join("\n"));
         }
     }
@@ -99,20 +100,20 @@ impl<'t> Steps<'t> {
         if self.onward.replace((choice.linkset, dpc)) == Some((choice.linkset, dpc)) {
             return;
         }
-        let linkset = &self.stages.topology[choice.linkset];
-        let Some(destination) = self.stages.routes.destination(linkset.network, dpc) else {
+        let linkset = &self.tables.topology[choice.linkset];
+        let Some(destination) = self.tables.routes.destination(linkset.network, dpc) else {
             return;
         };
         let priority = destination
             .hops()
             .find(|hop| hop.linkset == choice.linkset)
             .map_or(0, |hop| hop.priority);
-        let codes = self.stages.topology[linkset.network].variant.show(destination.codes);
+        let codes = self.tables.topology[linkset.network].variant.show(destination.codes);
         self.add("route", format!("to {codes} via {}, with priority {priority}", linkset.name));
     }
 
     fn selection(&self, Selection { from, opc, calling, operation }: &Selection) -> String {
-        let names = Vec::from_iter(from.iter().map(|&id| &*self.stages.topology[id].name));
+        let names = Vec::from_iter(from.iter().map(|&id| &*self.tables.topology[id].name));
         let conditions = [
             (from.is_empty(), &*format!("linkset ({})", names.join(", "))),
             (opc.is_empty(), "OPC"),
@@ -124,8 +125,8 @@ impl<'t> Steps<'t> {
     }
 
     pub(super) fn finish(mut self, outcome: Outcome) -> Explanation {
-        let linkset = self.onward.map(|(id, _)| self.stages.topology[id].name.clone());
-        let rule = self.rule.map(|rule| self.stages.screen.name(rule).to_owned());
+        let linkset = self.onward.map(|(id, _)| self.tables.topology[id].name.clone());
+        let rule = self.rule.map(|rule| self.tables.policies.screen.name(rule).to_owned());
         let meaning = outcome.reason().map(|reason| format!("\n{}", reason.meaning()));
         self.add(
             "outcome",
@@ -137,7 +138,7 @@ impl<'t> Steps<'t> {
     }
 }
 
-impl Sink for Steps<'_> {
+impl Context for Steps<'_> {
     fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
         let data = &mut vec![0; payload.length()];
         payload.write(data);
@@ -159,13 +160,13 @@ impl Sink for Steps<'_> {
         Ok(Outcome::Consumed)
     }
 
-    fn did(&mut self, act: Act) {
-        match act {
-            Act::LookedUp(number, None) => self.add("port", format!("{number} is not ported")),
-            Act::LookedUp(number, Some(routing)) => {
+    fn note(&mut self, event: Event) {
+        match event {
+            Event::LookedUp(number, None) => self.add("port", format!("{number} is not ported")),
+            Event::LookedUp(number, Some(routing)) => {
                 self.add("port", format!("{number} has routing number {routing}"))
             }
-            Act::Removed(code) => {
+            Event::Removed(code) => {
                 let name = parameter::NAMES
                     .iter()
                     .find(|(its, _)| *its == code)
@@ -176,14 +177,17 @@ impl Sink for Steps<'_> {
                 );
             }
             // With no node behind the stages, no call has room.
-            Act::Failed(Fault::Untimed) => self.add("profile", "starts the early ACM timer".into()),
-            Act::Failed(fault) => self.add("fault", fault.meaning().into()),
+            Event::Failed(Fault::Untimed) => {
+                self.add("profile", "starts the early ACM timer".into())
+            }
+            Event::Failed(fault) => self.add("fault", fault.meaning().into()),
         }
     }
 
     fn translated(&mut self, nature: Nature, digits: Digits, found: Option<Found<'_>>) {
         let result =
-            found.map_or("has no translation".into(), |Found { result, prefix, selection }| {
+            found.map_or("has no translation".into(), |Found { result, length, selection }| {
+                let prefix = digits.prefix(length);
                 let prefix = if prefix.is_empty() { "*".into() } else { prefix.to_string() };
                 let table = selection.map(|selection| self.selection(selection));
                 let new = result.rewrite.as_ref().and_then(|rewrite| rewrite.apply(nature, digits));
@@ -198,7 +202,7 @@ impl Sink for Steps<'_> {
     }
 
     fn tried(&mut self, target: &Target, result: Result<Option<Choice>, Reason>) {
-        let network = &self.stages.topology[target.network];
+        let network = &self.tables.topology[target.network];
         let ssn = target.ssn.map(|ssn| format!(", SSN {}", ssn.0)).unwrap_or_default();
         let route_on = if target.route_on == RouteOn::Ssn { "SSN" } else { "GT" };
         let result =
@@ -213,22 +217,22 @@ impl Sink for Steps<'_> {
         );
     }
 
-    fn screened(&mut self, _from: LinksetId, _msu: &Msu<'_>, finding: &Finding) {
-        self.rule = finding.decides().then_some(finding.rule).or(self.rule);
-        let verdict = match (finding.fate, finding.action) {
-            (Fate::Drop(Reason::Unreadable), _) => "needs a field that cannot be decoded".into(),
-            (Fate::Drop(_), _) => "discards it".into(),
-            (Fate::Return(cause), _) => format!("returns it with cause {}", cause.0),
-            (Fate::Redirect(_), _) => "redirects it".into(),
-            (Fate::Pass, Action::Allow) => "allows it".into(),
-            (Fate::Pass, Action::Copy) => "copies it".into(),
-            (Fate::Pass, Action::Count) => "counts it".into(),
-            (Fate::Pass, _) => "reports it".into(),
+    fn matched(&mut self, _from: LinksetId, _msu: &Msu<'_>, found: &Match) {
+        self.rule = found.decides().then_some(found.rule).or(self.rule);
+        let verdict = match (found.verdict, found.action) {
+            (Verdict::Drop(Reason::Unreadable), _) => "needs a field that cannot be decoded".into(),
+            (Verdict::Drop(_), _) => "discards it".into(),
+            (Verdict::Return(cause), _) => format!("returns it with cause {}", cause.0),
+            (Verdict::Redirect(_), _) => "redirects it".into(),
+            (Verdict::Pass, Action::Allow) => "allows it".into(),
+            (Verdict::Pass, Action::Copy) => "copies it".into(),
+            (Verdict::Pass, Action::Count) => "counts it".into(),
+            (Verdict::Pass, _) => "reports it".into(),
         };
-        let test = if finding.is_test { ", in test only" } else { "" };
+        let test = if found.is_test { ", in test only" } else { "" };
         self.add(
             "screen",
-            format!("rule {} {verdict}{test}", self.stages.screen.name(finding.rule)),
+            format!("rule {} {verdict}{test}", self.tables.policies.screen.name(found.rule)),
         );
     }
 
@@ -237,12 +241,12 @@ impl Sink for Steps<'_> {
     }
 
     fn copy(&mut self, choice: Choice, label: &Label, _data: &[u8]) {
-        let linkset = &self.stages.topology[choice.linkset];
+        let linkset = &self.tables.topology[choice.linkset];
         self.add(
             "copied",
             format!(
                 "to {} via {}",
-                self.stages.topology[linkset.network].variant.show(label.dpc),
+                self.tables.topology[linkset.network].variant.show(label.dpc),
                 linkset.name
             ),
         );

@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::Serialize;
 use serde_json::{Map, Value};
-use sigrelay_pipeline::{Fate, Finding, Reason, Stages};
+use sigrelay_counters::Reason;
+use sigrelay_pipeline::{Match, Tables, Verdict};
 use sigrelay_tables::screen::{Application, Facts, Field, Kind};
 use sigrelay_tables::{LinksetId, Topology};
 use sigrelay_wire::mtp3::Msu;
@@ -70,13 +71,12 @@ fn fields(topology: &Topology, facts: &Facts) -> Map<String, Value> {
 }
 
 impl Decoded {
-    pub fn of(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Self {
+    pub fn of(tables: &Tables<'_>, from: LinksetId, msu: &Msu<'_>) -> Self {
         Self(
-            stages
-                .facts(from, msu)
+            sigrelay_pipeline::facts(tables, from, msu)
                 .iter()
                 .take(MOST_COMPONENTS)
-                .map(|facts| fields(stages.topology, facts))
+                .map(|facts| fields(tables.topology, facts))
                 .collect(),
         )
     }
@@ -107,9 +107,9 @@ impl fmt::Display for Decoded {
 }
 
 /// A rule's verdict on a message, as one word.
-pub fn verdict(finding: &Finding) -> &'static str {
-    match (finding.fate, finding.action) {
-        (Fate::Drop(Reason::Unreadable), _) => "unreadable",
+pub fn verdict(found: &Match) -> &'static str {
+    match (found.verdict, found.action) {
+        (Verdict::Drop(Reason::Unreadable), _) => "unreadable",
         (_, action) => action.name(),
     }
 }

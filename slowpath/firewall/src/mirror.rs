@@ -138,7 +138,7 @@ impl Mirror {
             for stray in dialogues.as_chunks().0.iter().copied().map(u64::from_le_bytes) {
                 let update = roaming.updates.end(stray & !1, seconds).filter(|_| stray & 1 == 1);
                 if let Some((update, operators)) =
-                    update.zip(self.shared.screen.get().settings.operators.as_deref())
+                    update.zip(self.shared.policies.get().screen.settings.operators.as_deref())
                 {
                     roaming.register(update, operators, seconds);
                 }

@@ -28,16 +28,16 @@ pub struct SubscriberRow {
 }
 
 pub fn rules(shared: &Shared) -> Vec<RuleRow> {
-    let (screen, hits) = (shared.screen.get(), shared.hits());
-    let rows = (0..).zip(screen.deeds()).map(|(rule, deed)| RuleRow {
+    let (screen, hits) = (&shared.policies.get().screen, shared.hits());
+    let rows = screen.effects().map(|(rule, effect)| RuleRow {
         name: screen.name(rule).into(),
-        mode: match deed.mode {
+        mode: match effect.mode {
             Mode::On => "on",
             Mode::Off => "off",
             Mode::Test => "test",
         }
         .into(),
-        action: deed.action.name().into(),
+        action: effect.action.name().into(),
         hits: hits.get(screen.name(rule)).copied().unwrap_or(0),
     });
     rows.collect()
@@ -45,7 +45,7 @@ pub fn rules(shared: &Shared) -> Vec<RuleRow> {
 
 /// The error is a sentence for the operator.
 pub fn subscriber(shared: &Shared, text: &str) -> Result<SubscriberRow, String> {
-    let screen = shared.screen.get();
+    let screen = &shared.policies.get().screen;
     let (roaming, operators) = shared
         .memory
         .roaming

@@ -8,7 +8,9 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use sigrelay_alarms::{Alarms, Severity, timestamp};
 use sigrelay_config::{Keeping, Rotation};
-use sigrelay_pipeline::{Counter, Fault, Record, Shared, Stages, Violation, ring};
+use sigrelay_counters::{Counter, Fault};
+use sigrelay_pipeline::{Record, Shared, Tables, Violation};
+use sigrelay_ring as ring;
 use sigrelay_tables::LinksetId;
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Msu;
@@ -84,15 +86,15 @@ fn without_subscribers(summary: &str) -> String {
 }
 
 /// The MSU's octets, from the service information octet on.
-pub fn octets(stages: &Stages<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
-    let variant = stages.topology[stages.topology[from].network].variant;
+pub fn octets(tables: &Tables<'_>, from: LinksetId, msu: &Msu<'_>) -> Vec<u8> {
+    let variant = tables.topology[tables.topology[from].network].variant;
     [&variant.header(&msu.label).to_le_bytes()[..variant.header_length()], msu.data].concat()
 }
 
 impl Outputs {
     fn report(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         Record { at, from, label, .. }: Record,
         violation: Violation,
         bytes: &[u8],
@@ -100,21 +102,21 @@ impl Outputs {
     ) {
         let (name, data) = bytes.split_at(violation.name_length);
         let (linkset, msu, rule) =
-            (&stages.topology[from], Msu { label, data }, String::from_utf8_lossy(name));
-        let fields = &Decoded::of(stages, from, &msu);
+            (&tables.topology[from], Msu { label, data }, String::from_utf8_lossy(name));
+        let fields = &Decoded::of(tables, from, &msu);
         let line = Line {
             version: 1,
             time: timestamp(time),
             linkset: &linkset.name,
-            link: violation.link.map(|link| &*stages.topology[link].name),
+            link: violation.link.map(|link| &*tables.topology[link].name),
             opc: label.opc.0,
             dpc: label.dpc.0,
             rule: &rule,
-            verdict: verdict(&violation.finding),
-            test: violation.finding.is_test,
+            verdict: verdict(&violation.matched),
+            test: violation.matched.is_test,
             summary: fields.to_string(),
             fields,
-            message: octets(stages, from, &msu).iter().fold(String::new(), |mut text, octet| {
+            message: octets(tables, from, &msu).iter().fold(String::new(), |mut text, octet| {
                 _ = write!(text, "{octet:02x}");
                 text
             }),
@@ -126,7 +128,7 @@ impl Outputs {
         } else {
             Severity::Minor
         };
-        let opc = stages.topology[linkset.network].variant.show(label.opc);
+        let opc = tables.topology[linkset.network].variant.show(label.opc);
         let text = format!(
             "rule {rule}, OPC {opc}, link {}, at {}: {}",
             line.link.unwrap_or("-"),
@@ -142,13 +144,13 @@ impl Outputs {
 
     fn capture(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         Record { from, label, .. }: Record,
         data: &[u8],
         time: SystemTime,
     ) {
         let (packet, since) = (
-            octets(stages, from, &Msu { label, data }),
+            octets(tables, from, &Msu { label, data }),
             time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(),
         );
         let head = [
@@ -236,14 +238,14 @@ impl Recorder {
                 // The tables are loaded after the batch, so that they have every link that a record
                 // names.
                 let batch = ring.batch();
-                shared.with_stages(now, |stages| {
+                shared.with_tables(now, |tables| {
                     for (record, bytes) in batch {
                         let time = wall + (record.at - now) - (now - record.at);
                         match record.violation {
                             Some(violation) => {
-                                outputs.report(stages, record, violation, bytes, time)
+                                outputs.report(tables, record, violation, bytes, time)
                             }
-                            None => outputs.capture(stages, record, bytes, time),
+                            None => outputs.capture(tables, record, bytes, time),
                         }
                     }
                 });

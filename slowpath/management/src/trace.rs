@@ -19,8 +19,10 @@ use pcap_file::pcapng::blocks::interface_statistics::{
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use sigrelay_counters::FlowDirection;
 use sigrelay_explain::describe;
-use sigrelay_pipeline::{Tapped, Trace, Way, ring};
+use sigrelay_pipeline::{Tapped, Trace};
+use sigrelay_ring as ring;
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::Msu;
 
@@ -273,16 +275,18 @@ fn pump_batch(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
     for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
         let mut batch = Vec::from_iter(ring.batch());
         // A worker sends an MSU on before it knows its outcome.
-        batch.sort_by_key(|(tapped, _)| (tapped.at, !matches!(tapped.way, Way::Received(_))));
-        site.operator.shared.with_stages(now, |stages| {
+        batch.sort_by_key(|(tapped, _)| {
+            (tapped.at, !matches!(tapped.direction, FlowDirection::Received(_)))
+        });
+        site.operator.shared.with_tables(now, |tables| {
             for (tapped, bytes) in batch {
                 let ((rule, data), time) = (
                     bytes.split_at(tapped.name_length),
                     wall + (tapped.at - now) - (now - tapped.at),
                 );
                 let Some(id) = tapped.trace else {
-                    stages.as_for(tapped.linkset, |stages| {
-                        records::add(site, stages, &tapped, data, time)
+                    tables.as_for(tapped.linkset, |tables| {
+                        records::add(site, tables, &tapped, data, time)
                     });
                     continue;
                 };
@@ -290,21 +294,23 @@ fn pump_batch(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
                 let Some((trace, reader)) = running.iter().find(|(trace, _)| trace.id == id) else {
                     continue;
                 };
-                let comment = match tapped.way {
-                    Way::Received(outcome) => describe(
+                let comment = match tapped.direction {
+                    FlowDirection::Received(outcome) => describe(
                         outcome,
                         None,
                         str::from_utf8(rule).ok().filter(|rule| !rule.is_empty()),
                     ),
-                    Way::Sent => "sent".into(),
-                    Way::Discarded | Way::Overflowed => "dropped: congestion".into(),
+                    FlowDirection::Sent => "sent".into(),
+                    FlowDirection::Discarded | FlowDirection::Overflowed => {
+                        "dropped: congestion".into()
+                    }
                 };
                 let (link, is_sent) = (
-                    stages.topology[tapped.link].name.clone(),
-                    !matches!(tapped.way, Way::Received(_)),
+                    tables.topology[tapped.link].name.clone(),
+                    !matches!(tapped.direction, FlowDirection::Received(_)),
                 );
                 let octets = sigrelay_firewall::octets(
-                    stages,
+                    tables,
                     tapped.linkset,
                     &Msu { label: tapped.label, data },
                 );

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use sigrelay_alarms::{Alarms, Severity};
 use sigrelay_config::NumberStore;
+use sigrelay_counters::{Counter, Fault};
 use sigrelay_firewall::BackgroundTasks;
-use sigrelay_pipeline::{Counter, Fault, Shared};
+use sigrelay_pipeline::Shared;
 use sigrelay_portability::{Order, Reply, Store};
 use sigrelay_time::Time;
 

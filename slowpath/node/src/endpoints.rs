@@ -2,9 +2,9 @@
 
 use hashbrown::HashMap;
 use sigrelay_io::{Burst, Content, Port};
-use sigrelay_pipeline::{BURSTS, Deadlines, Ports, route_of};
+use sigrelay_pipeline::{BURSTS, Ports, route_of};
 use sigrelay_sctp::{Association, Config, Event, MAX_MESSAGE, Message, Receipt};
-use sigrelay_time::Time;
+use sigrelay_time::{Deadlines, Time};
 use sigrelay_wire::sctp::{Header, verify_checksum};
 
 use crate::Seeds;

@@ -49,7 +49,7 @@ impl Node {
     pub fn new(config: Config, ports: Vec<Vec<Box<dyn Port>>>, seed: [u8; 32], epoch: u32) -> Self {
         let (
             mut seeds,
-            Config { topology, routes, translations, screen, keeping, calls, management, .. },
+            Config { topology, routes, translations, policies, keeping, calls, management, .. },
         ) = (Seeds::new(seed), config);
         let secret = Seeds::new(seed.map(|octet| !octet)).0.next_u64();
         let memory = Memory::new(
@@ -59,7 +59,7 @@ impl Node {
             epoch,
         )
         .timing(calls);
-        let shared = Arc::new(Shared::new(topology, routes, translations, screen, memory));
+        let shared = Arc::new(Shared::new(topology, routes, translations, policies, memory));
         let (workers, channels) =
             sigrelay_pipeline::workers(&shared, ports, management.premises.data.is_some(), || {
                 seeds.fresh()

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use sigrelay_alarms::Alarms;
 use sigrelay_config::Config;
+use sigrelay_counters::Counter;
 use sigrelay_firewall::Violations;
 use sigrelay_io::{Flow, Steering};
-use sigrelay_pipeline::{Counter, Shared};
+use sigrelay_pipeline::Shared;
 use sigrelay_signalling::{Answer, Change, Order};
-use sigrelay_tables::{Routes, Screen, Translations};
+use sigrelay_tables::{Policies, Routes, Translations};
 use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
@@ -43,7 +44,7 @@ pub struct Successor {
     pub(crate) reshaping: Option<Reshaping>,
     pub(crate) routes: Routes,
     pub(crate) translations: Translations,
-    pub(crate) screen: Screen,
+    pub(crate) policies: Policies,
     flows: Vec<Flow>,
 }
 
@@ -152,9 +153,9 @@ impl Operator {
             let both = [&old[..], &flows].concat();
             self.setup.steerings.iter().try_for_each(|steer| steer(&both))?;
         }
-        let Config { topology, routes, translations, screen, .. } = config;
+        let Config { topology, routes, translations, policies, .. } = config;
         let reshaping = Reshaping::plan(&self.shared, topology, &mut Seeds::from_system()?);
-        Ok(Successor { reshaping, routes, translations, screen, flows })
+        Ok(Successor { reshaping, routes, translations, policies, flows })
     }
 
     /// Applies the change, and waits until it is complete. Only one may be prepared and applied at

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_alarms::Alarm;
-use sigrelay_pipeline::{Counter, Fault, Reason, Shared};
+use sigrelay_counters::{Counter, Fault, Reason};
+use sigrelay_pipeline::Shared;
 use sigrelay_tables::Service;
 use sigrelay_time::Time;
 

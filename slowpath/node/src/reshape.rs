@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use sigrelay_pipeline::{Channels, Growth, Shared};
 use sigrelay_signalling::Signalling;
-use sigrelay_tables::{LinkId, Screen, Topology};
+use sigrelay_tables::{LinkId, Policies, Topology};
 use sigrelay_time::Time;
 
 use crate::Seeds;
@@ -32,7 +32,7 @@ pub struct Reshaping {
     next: Arc<Shared>,
     leaving: Vec<LinkId>,
     /// The old screening rules, for the linksets that are being removed.
-    former_screen: Option<Arc<Screen>>,
+    former_policies: Option<Arc<Policies>>,
     #[allow(clippy::vec_box, reason = "each crosses a ring in its box")]
     growths: Vec<Box<Growth>>,
     step: Option<Step>,
@@ -49,16 +49,16 @@ impl Reshaping {
             );
             let (leaving, growths) =
                 (old.leaving(&next.topology), Growth::plan(&old, &next, || seeds.fresh()));
-            Self { wider, next, leaving, former_screen: None, growths, step: None }
+            Self { wider, next, leaving, former_policies: None, growths, step: None }
         })
     }
 
     /// Keeps the old screening rules in force on linksets that are being removed, until they have
     /// gone.
-    pub(crate) fn hand_down(&mut self, screen: &mut Screen) {
+    pub(crate) fn hand_down(&mut self, policies: &mut Policies) {
         let linksets = self.wider.topology.each_linkset().map(|(id, _)| id);
         let leaving = linksets.filter(|&id| self.next.topology[id].retired).collect();
-        screen.succeed(self.former_screen.insert(self.next.screen.get()), leaving);
+        policies.succeed(self.former_policies.insert(self.next.policies.get()), leaving);
     }
 
     /// Whether the slow path must wait, because the workers do not yet all have the same links.

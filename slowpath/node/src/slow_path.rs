@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::Sender;
-use sigrelay_pipeline::{Channels, Command, Counter, Shared};
+use sigrelay_counters::Counter;
+use sigrelay_pipeline::{Channels, Command, Shared};
 use sigrelay_signalling::{Answer, Change, Order, Signalling};
-use sigrelay_tables::{Routes, Screen, Translations};
+use sigrelay_tables::{Policies, Routes, Translations};
 use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
@@ -164,11 +165,11 @@ impl SlowPath {
         now: Time,
         routes: Routes,
         mut translations: Translations,
-        mut screen: Screen,
+        mut policies: Policies,
     ) {
-        self.reshaping.iter_mut().for_each(|steps| steps.hand_down(&mut screen));
-        // The screen goes first, so that no message takes a new route under the old rules.
-        self.shared.replace_screen(screen);
+        self.reshaping.iter_mut().for_each(|steps| steps.hand_down(&mut policies));
+        // The policies goes first, so that no message takes a new route under the old rules.
+        self.shared.replace_policies(policies);
         self.signalling.replace_routes(now, routes);
         translations.succeed(&self.shared.translations.get());
         self.shared.translations.publish(translations);

@@ -8,8 +8,9 @@ use std::thread::{self, JoinHandle};
 use std::time::UNIX_EPOCH;
 
 use sigrelay_config::Config;
+use sigrelay_counters::Counter;
 use sigrelay_firewall::BackgroundTasks;
-use sigrelay_pipeline::{Counter, Shared, Worker};
+use sigrelay_pipeline::{Shared, Worker};
 use sigrelay_tables::Memory;
 use sigrelay_wire::sccp::Ssn;
 
@@ -250,9 +251,9 @@ fn run_slow_path(
             .flatten();
         match next {
             Some(Request::Change(successor, asker)) => {
-                let Successor { reshaping, routes, translations, screen, .. } = *successor;
+                let Successor { reshaping, routes, translations, policies, .. } = *successor;
                 reshaping.into_iter().for_each(|steps| slow_path.reshape(now, steps));
-                slow_path.replace_tables(now, routes, translations, screen);
+                slow_path.replace_tables(now, routes, translations, policies);
                 changer = Some(asker);
             }
             Some(Request::Watch(watcher)) => slow_path.watch(watcher),

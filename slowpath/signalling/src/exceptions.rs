@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use sigrelay_pipeline::Fault;
+use sigrelay_counters::Fault;
 use sigrelay_tables::{Hop, LinksetId, Routes};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, Reach};

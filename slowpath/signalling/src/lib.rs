@@ -20,7 +20,8 @@ mod timers;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use sigrelay_pipeline::{Command, Counter, Fault, Notice, Punt, Shared, Witness};
+use sigrelay_counters::{Counter, Fault};
+use sigrelay_pipeline::{Command, Notice, Punt, Shared, ViolationReporter};
 use sigrelay_tables::{LinkId, LinksetId};
 use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::m3ua::Builder;
@@ -57,7 +58,7 @@ pub struct Signalling {
     sccp: sccp::Sccp,
     applications: BTreeMap<LinksetId, sua::Application>,
     omap: Omap,
-    witness: Witness,
+    reporter: ViolationReporter,
     changes: changes::Changes,
     answers: Vec<(u64, Answer)>,
     commands: VecDeque<(Command, Vec<u8>)>,
@@ -85,7 +86,7 @@ impl Signalling {
             sccp: sccp::Sccp::new(topology, random),
             applications: sua::applications(topology, random),
             omap: Omap::default(),
-            witness: shared.witness(topology.workers),
+            reporter: shared.reporter(topology.workers),
             changes: changes::Changes::default(),
             answers: Vec::new(),
             commands: VecDeque::new(),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use sigrelay_pipeline::Fault;
+use sigrelay_counters::Fault;
 use sigrelay_tables::{self as tables, Host, NetworkId, Role};
 use sigrelay_time::RateLimit;
 use sigrelay_wire::mtp3::PointCode;
@@ -271,7 +271,7 @@ impl Signalling {
             && linkset
                 .links
                 .iter()
-                .all(|&link| topology[link].role == Role::Gateway || topology[link].retired)
+                .all(|&link| topology[link].role == Role::Sgp || topology[link].retired)
             && point == run.test.destination
         {
             return self.report(run, None, [path, &[point]].concat());

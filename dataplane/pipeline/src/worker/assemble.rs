@@ -4,9 +4,10 @@
 use std::sync::Arc;
 
 use sigrelay_io::{Burst, Port};
+use sigrelay_ring::{self as ring, ring};
 use sigrelay_sctp::MAX_MESSAGE;
 use sigrelay_tables::MOST_IDENTIFIERS;
-use sigrelay_time::{RateLimit, Time};
+use sigrelay_time::{Deadlines, RateLimit, Time};
 
 use super::ingress::{BATCH_CAPACITY, Directory};
 use super::link::Link;
@@ -15,8 +16,7 @@ use super::observe::Observer;
 use super::queue::Queue;
 use super::throttle::Throttle;
 use super::{Core, Growth, Inbox, Outbox, Wake, Worker};
-use crate::ring::{self, ring};
-use crate::{Command, Deadlines, Ports, Punt, Segments, Shared};
+use crate::{Command, Ports, Punt, Segments, Shared};
 
 /// The slow path's ends of the rings to one worker.
 pub struct Channels {
@@ -90,7 +90,7 @@ pub fn workers(
             spare_queue: new_queue(),
             reference: (id as u32) << 17,
             gaps: shared.gaps.clone(),
-            witness: shared.witness(id),
+            reporter: shared.reporter(id),
             observer: Observer::new(shared, id, measures),
             segments: Some(Segments::new(MOST_IDENTIFIERS).into()),
             stopping: false,
@@ -100,7 +100,7 @@ pub fn workers(
             shared: shared.clone(),
             routes: shared.routes.reader(),
             translations: shared.translations.reader(),
-            screen: shared.screen.reader(),
+            policies: shared.policies.reader(),
             subsystems: shared.subsystems.reader(),
             numbers: shared.numbers.reader(),
             topology: shared.topologies.reader(),

@@ -1,5 +1,6 @@
 //! Carries out the slow path's commands.
 
+use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_sctp::SendError;
 use sigrelay_tables::{Basis, LinkId, LinksetId};
 use sigrelay_time::Time;
@@ -8,11 +9,11 @@ use sigrelay_wire::sccp::Connection;
 use sigrelay_wire::{Buffer, sua};
 
 use super::diversion::Wait;
-use super::ingress::Arrival;
 use super::link::Urgency;
 use super::onward::Onward;
 use super::{Core, Routed};
-use crate::{Command, Counter, Fault, Flow, Notice, Reason, Stages};
+use crate::stages::EarlyAcm;
+use crate::{Arrival, Command, Context, Flow, Notice, Tables};
 
 impl Core {
     pub(super) fn slot(&self, link: LinkId) -> u16 {
@@ -49,12 +50,12 @@ impl Core {
     #[inline(always)]
     pub(super) fn minding_gaps(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         linkset: LinksetId,
         Msu { label, data }: &Msu<'_>,
         send: impl FnOnce(&mut Self),
     ) {
-        let network = || &stages.topology[stages.topology[linkset].network];
+        let network = || &tables.topology[tables.topology[linkset].network];
         let reference = Connection::data_reference(data)
             .filter(|_| label.si == Si::SCCP && network().is_own(label.opc));
         let flow = reference.map(|reference| Flow::ToNode(label.dpc, reference.0));
@@ -69,31 +70,32 @@ impl Core {
     }
 
     /// The early ACM goes as if the called exchange had sent it, and so keeps its place among that one's.
-    fn expire_call(&mut self, stages: &Stages<'_>, from: LinksetId, place: u32) {
+    fn expire_call(&mut self, tables: &Tables<'_>, from: LinksetId, place: u32) {
         let mut acm = Buffer::new();
         let Some(slot) =
             self.linksets[from.index()].as_ref().and_then(|own| Some(own.members.first()?.slot))
         else {
             return;
         };
-        let Some(label) = stages.expire_call(from, place, &mut acm) else { return };
+        let Some((label, (choice, onward))) = EarlyAcm::new(tables).expire(from, place, &mut acm)
+        else {
+            return;
+        };
         [Counter::Originated, Counter::EarlyAcms]
             .into_iter()
             .for_each(|counter| self.count(counter));
         let arrival = &Arrival { slot, from, msu: Msu { label, data: &acm } };
-        let outcome =
-            stages.send_early(from, &arrival.msu, &mut Onward { core: self, stages, arrival });
-        self.settle(stages, arrival, outcome);
+        Onward::new(self, tables, arrival).send(choice, &onward, &acm[..]);
     }
 
     #[cold]
-    pub(super) fn obey(&mut self, stages: &Stages<'_>, command: Command, bytes: &[u8]) {
+    pub(super) fn obey(&mut self, tables: &Tables<'_>, command: Command, bytes: &[u8]) {
         match command {
             Command::Confirm { link, incarnation } => {
                 let slot = self.slot(link);
                 self.links[usize::from(slot)].adaptation.confirm(incarnation);
             }
-            Command::Serve { linkset, serving } => self.serve(stages, linkset, serving),
+            Command::Serve { linkset, serving } => self.serve(tables, linkset, serving),
             Command::Send { link } => {
                 let slot = self.slot(link);
                 let link = &mut self.links[usize::from(slot)];
@@ -117,33 +119,33 @@ impl Core {
                     link.association.restart(self.now, &mut self.ports);
                     self.punt(slot, Urgency::Maintenance, Notice::Silent);
                     self.touch(slot);
-                    self.take_news(stages, slot);
+                    self.take_news(tables, slot);
                 }
             }
             Command::Level2 { link, request } => self.request(self.slot(link), request),
             Command::Transmit { link, label } => {
-                self.transmit_own(stages, self.slot(link), &label, bytes)
+                self.transmit_own(tables, self.slot(link), &label, bytes)
             }
-            Command::Close { link, aborts } => self.close(stages, self.slot(link), aborts),
+            Command::Close { link, aborts } => self.close(tables, self.slot(link), aborts),
             Command::Originate { linkset, share, label } => {
                 let wait = if label.si.is_mtp() { Wait::Not } else { Wait::AsNew };
                 let header = Routed { linkset, share, wait, basis: Basis::Best, label };
                 self.count(Counter::Originated);
-                self.minding_gaps(stages, linkset, &Msu { label, data: bytes }, |core| {
-                    core.take_one(stages, header, bytes)
+                self.minding_gaps(tables, linkset, &Msu { label, data: bytes }, |core| {
+                    core.take_one(tables, header, bytes)
                 });
             }
-            Command::Expire { linkset, place } => self.expire_call(stages, linkset, place),
+            Command::Expire { linkset, place } => self.expire_call(tables, linkset, place),
             Command::Steer { linkset, retrieve } => {
                 let retrieve = retrieve.map(|(link, retrieval)| (self.slot(link), retrieval));
-                self.steer(stages, linkset, bytes.first_chunk(), retrieve);
+                self.steer(tables, linkset, bytes.first_chunk(), retrieve);
             }
             Command::ShutDown { .. } | Command::Abort { .. } => {
                 self.stopping = true;
-                self.expire_segments(stages, Time::NEVER);
-                self.stop_level2(stages);
+                self.expire_segments(tables, Time::NEVER);
+                self.stop_level2(tables);
                 for slot in 0..self.links.len() as u16 {
-                    self.close(stages, slot, matches!(command, Command::Abort { .. }));
+                    self.close(tables, slot, matches!(command, Command::Abort { .. }));
                 }
             }
         }

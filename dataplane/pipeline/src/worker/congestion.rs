@@ -26,7 +26,6 @@ impl Congestion {
         self.percent * (DISCARD[0] - ONSET[0])
     }
 
-    #[inline(always)]
     pub(super) fn admits_any(&self, filled: usize) -> bool {
         filled < self.percent * DISCARD[0]
     }
@@ -39,7 +38,6 @@ impl Congestion {
     }
 
     /// Returns whether the level has changed.
-    #[inline]
     pub(super) fn review(&mut self, filled: usize) -> bool {
         let before = self.level;
         let reached = |&(level, onset): &(u8, usize)| {

@@ -1,11 +1,12 @@
 //! Time-controlled diversion (Q.704 6.4 and 8.2): traffic that changes linkset waits at the new
-//! one, so that what went the old way arrives first.
+//! one, so that what took the old route arrives first.
 //!
 //! An MSU keeps the time that its route had when it came. Each later change sets a later time, so
 //! MSUs leave in the order of their times, whichever linksets they wait at.
 
 use std::time::Duration;
 
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_tables::{Basis, Hop, LinksetId, MAX_MEMBERS, Service};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{self, Msu, Reach};
@@ -13,7 +14,7 @@ use sigrelay_wire::mtp3::{self, Msu, Reach};
 use super::linkset::Linkset;
 use super::queue::{Queue, Record, footprint};
 use super::{Core, Routed};
-use crate::{Counter, Payload, Reason, Stages};
+use crate::{Payload, Tables};
 
 /// Longer than any of the timers that set a wait.
 pub const LONGEST_WAIT: Duration = Duration::from_millis(1300);
@@ -49,12 +50,12 @@ impl Core {
     #[cold]
     pub(super) fn divert(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         header: Routed,
         payload: impl Payload,
     ) -> bool {
         let Some(own) = &mut self.linksets[header.linkset.index()] else { return false };
-        let hops = stages.routes.hops(stages.topology[header.linkset].network, header.label.dpc);
+        let hops = tables.routes.hops(tables.topology[header.linkset].network, header.label.dpc);
         let until = hops.filter(|hop| hop.linkset == header.linkset).map(Hop::held_until).max();
         let lead = if header.wait == Wait::AsOld { CROSSING.as_nanos() as u64 } else { 0 };
         let due = Time(until.map_or(0, |until| until.0.saturating_sub(lead)));
@@ -78,19 +79,19 @@ impl Core {
         }
         // To wait any longer would lose MSUs, which is worse than the risk to their order.
         own.diverted.waived_until = self.now + LONGEST_WAIT;
-        self.release_diverted(stages, header.linkset, Time::NEVER);
+        self.release_diverted(tables, header.linkset, Time::NEVER);
         false
     }
 
     /// Sends on those that are due by `end`.
-    fn release_diverted(&mut self, stages: &Stages<'_>, id: LinksetId, end: Time) {
+    fn release_diverted(&mut self, tables: &Tables<'_>, id: LinksetId, end: Time) {
         let Some(own) = &mut self.linksets[id.index()] else { return };
         let (mut queue, mut done) = (std::mem::take(&mut own.diverted.queue), Time::ZERO);
         while let Some(due) = queue.next_due(done).filter(|&due| due <= end) {
             for (record, data) in queue.iter().filter(|(record, _)| record.due == due) {
                 self.count(Counter::Dequeued);
                 let msu = &Msu { label: record.header.label, data };
-                self.minding_gaps(stages, id, msu, |core| core.resume(stages, record, msu));
+                self.minding_gaps(tables, id, msu, |core| core.resume(tables, record, msu));
             }
             done = due;
         }
@@ -107,32 +108,32 @@ impl Core {
     }
 
     /// What went before it has had its time, and all that follows it is still held. So it waits no more.
-    fn resume(&mut self, stages: &Stages<'_>, &Record { header, due, .. }: &Record, msu: &Msu<'_>) {
+    fn resume(&mut self, tables: &Tables<'_>, &Record { header, due, .. }: &Record, msu: &Msu<'_>) {
         let is_up = |own: &Linkset| own.service == Service::Up;
         if self.linksets[header.linkset.index()].as_deref().is_some_and(is_up)
-            && is_still_routed(stages, &header, due + CROSSING)
+            && is_still_routed(tables, &header, due + CROSSING)
         {
-            self.deliver(stages, Routed { wait: Wait::Not, ..header }, msu.data);
+            self.deliver(tables, Routed { wait: Wait::Not, ..header }, msu.data);
         } else {
-            self.route_anew(stages, header.linkset, msu, Wait::Not);
+            self.route_anew(tables, header.linkset, msu, Wait::Not);
         }
     }
 
     /// Routes anew an MSU that was meant for `linkset`.
     #[cold]
-    pub(super) fn reroute(&mut self, stages: &Stages<'_>, linkset: LinksetId, msu: &Msu<'_>) {
-        self.minding_gaps(stages, linkset, msu, |core| {
-            core.route_anew(stages, linkset, msu, Wait::AsOld)
+    pub(super) fn reroute(&mut self, tables: &Tables<'_>, linkset: LinksetId, msu: &Msu<'_>) {
+        self.minding_gaps(tables, linkset, msu, |core| {
+            core.route_anew(tables, linkset, msu, Wait::AsOld)
         });
     }
 
     /// It waits only if it goes to another linkset, since later MSUs that its own has are not held either.
-    fn route_anew(&mut self, stages: &Stages<'_>, old: LinksetId, msu: &Msu<'_>, wait: Wait) {
-        let (topology, label) = (stages.topology, &msu.label);
+    fn route_anew(&mut self, tables: &Tables<'_>, old: LinksetId, msu: &Msu<'_>, wait: Wait) {
+        let (topology, label) = (tables.topology, &msu.label);
         let network = topology[old].network;
         let changes_protocol =
             |to: LinksetId| topology[to].mtp.is_some() != topology[old].mtp.is_some();
-        let reason = match stages.route(network, msu) {
+        let reason = match tables.router().route(network, msu) {
             Ok(choice) if label.si.is_mtp() && changes_protocol(choice.linkset) => {
                 Reason::Unavailable
             }
@@ -140,7 +141,7 @@ impl Core {
                 let waits =
                     choice.linkset != old && !mtp3::changes_over(topology[network].variant, msu);
                 let header = Routed::new(choice, if waits { wait } else { Wait::Not }, label);
-                return self.deliver(stages, header, msu.data);
+                return self.deliver(tables, header, msu.data);
             }
             Err(reason) => reason,
         };
@@ -150,12 +151,12 @@ impl Core {
 
     /// Must come before anything that could send newer traffic.
     #[cold]
-    pub(super) fn end_diversions(&mut self, stages: &Stages<'_>) {
+    pub(super) fn end_diversions(&mut self, tables: &Tables<'_>) {
         while self.diverted_due <= self.now {
             let end = std::mem::replace(&mut self.diverted_due, Time::NEVER);
-            for id in 0..stages.topology.linksets.len() {
+            for id in 0..tables.topology.linksets.len() {
                 if self.linksets[id].as_ref().is_some_and(|own| own.diverted.queue.filled() > 0) {
-                    self.release_diverted(stages, LinksetId(id as u16), end);
+                    self.release_diverted(tables, LinksetId(id as u16), end);
                 }
             }
         }
@@ -164,8 +165,8 @@ impl Core {
 
 /// Whether an MSU's linkset still leads to its destination, and no other has been given that
 /// traffic to hold beyond this time.
-pub(super) fn is_still_routed(stages: &Stages<'_>, header: &Routed, time: Time) -> bool {
-    let hops = || stages.routes.hops(stages.topology[header.linkset].network, header.label.dpc);
+pub(super) fn is_still_routed(tables: &Tables<'_>, header: &Routed, time: Time) -> bool {
+    let hops = || tables.routes.hops(tables.topology[header.linkset].network, header.label.dpc);
     let leads_there =
         hops().any(|hop| hop.linkset == header.linkset && hop.reach() != Reach::Prohibited);
     match header.basis {

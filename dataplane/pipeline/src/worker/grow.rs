@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use sigrelay_tables::{LinkId, LinksetId, Topology};
 use sigrelay_time::Time;
-use sigrelay_wire::m3ua::Context;
 
 use super::Core;
 use super::ingress::Directory;
 use super::link::Link;
 use super::linkset::{Linkset, Member};
 use super::queue::Queue;
-use crate::{Retrieval, Shared, Stages};
+use crate::{Retrieval, Shared, Tables};
 
 /// All that a worker needs for a new topology, made by another thread. It comes back with what the
 /// worker has no more use for.
@@ -22,7 +21,7 @@ pub struct Growth {
     room: Vec<Link>,
     joining: Vec<Link>,
     /// Small ones, for the slots of those that have left.
-    husks: Vec<Link>,
+    tombstones: Vec<Link>,
     linksets: Vec<(LinksetId, Option<Box<Linkset>>)>,
 }
 
@@ -61,7 +60,7 @@ impl Growth {
                     topology.links.iter().filter(|link| link.worker == worker).count(),
                 ),
                 joining: links(&joining),
-                husks: links(&leaving),
+                tombstones: links(&leaving),
                 linksets: linksets.map(|(id, linkset)| (id, Some(new(linkset)))).collect(),
             })
         };
@@ -74,10 +73,10 @@ impl Core {
     #[cold]
     pub(super) fn grow(&mut self, growth: &mut Growth) {
         std::mem::swap(&mut self.directory, &mut growth.directory);
-        for husk in &mut growth.husks {
-            let slot = usize::from(self.slot(husk.adaptation.link));
-            husk.dirty = self.links[slot].dirty;
-            std::mem::swap(&mut self.links[slot], husk);
+        for tombstone in &mut growth.tombstones {
+            let slot = usize::from(self.slot(tombstone.adaptation.link));
+            tombstone.dirty = self.links[slot].dirty;
+            std::mem::swap(&mut self.links[slot], tombstone);
             self.deadlines.set(slot, Time::NEVER);
         }
         growth.joining.iter().for_each(|link| self.deadlines.push(link.association.deadline()));
@@ -90,10 +89,8 @@ impl Core {
         for (id, linkset) in growth.topology.each_linkset() {
             let Some(own) = &mut self.linksets[id.index()] else { continue };
             for (at, link) in linkset.links.iter().enumerate() {
-                let new = Member {
-                    slot: self.directory.by_link[link.index()].slot,
-                    context: Context::default(),
-                };
+                let new =
+                    Member { slot: self.directory.by_link[link.index()].slot, ..Member::default() };
                 match own.members.get_mut(at) {
                     Some(member) if member.slot == new.slot => {}
                     Some(member) => *member = new,
@@ -105,7 +102,7 @@ impl Core {
 
     /// Ends a link's association for good.
     #[cold]
-    pub(super) fn close(&mut self, stages: &Stages<'_>, slot: u16, aborts: bool) {
+    pub(super) fn close(&mut self, tables: &Tables<'_>, slot: u16, aborts: bool) {
         let association = &mut self.links[usize::from(slot)].association;
         if aborts {
             association.abort(self.now, &mut self.ports);
@@ -113,10 +110,10 @@ impl Core {
             association.shut_down(self.now, &mut self.ports);
         }
         self.touch(slot);
-        self.take_news(stages, slot);
-        self.replan_all(stages, slot, |_| {});
+        self.take_news(tables, slot);
+        self.replan_all(tables, slot, |_| {});
         if aborts {
-            self.retrieve_from(stages, slot, Retrieval::Flush);
+            self.retrieve_from(tables, slot, Retrieval::Flush);
         }
     }
 }

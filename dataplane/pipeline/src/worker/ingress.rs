@@ -3,28 +3,21 @@
 use std::net::IpAddr;
 
 use hashbrown::HashSet;
+use sigrelay_counters::{Counter, Fault};
 use sigrelay_cpu::accelerated;
 use sigrelay_io::{Burst, ByEnds, Content, Envelope};
 use sigrelay_sctp::{Receipt, answer_stray};
-use sigrelay_tables::{LinksetId, Topology};
-use sigrelay_wire::mtp3::Msu;
+use sigrelay_tables::Topology;
 use sigrelay_wire::sctp::{self, verify_checksum};
 
 use super::reader::Reader;
 use super::{Core, Misdirected};
-use crate::{Counter, Fault, Stages, route_of};
+use crate::{Arrival, Tables, route_of};
 
 /// MSUs gather until there are this many.
 const BATCH: usize = 512;
 /// With room for one more packet, full of the shortest messages that hold an MSU.
 pub(super) const BATCH_CAPACITY: usize = BATCH + 65_536 / 40;
-
-#[derive(Clone, Copy)]
-pub(super) struct Arrival<'p> {
-    pub(super) slot: u16,
-    pub(super) from: LinksetId,
-    pub(super) msu: Msu<'p>,
-}
 
 /// Gives an empty batch another lifetime, and keeps its allocation.
 fn recycle<'a, 'b>(mut batch: Vec<Arrival<'a>>) -> Vec<Arrival<'b>> {
@@ -84,10 +77,9 @@ impl Directory {
 }
 
 impl Core {
-    #[inline]
     pub(super) fn take_burst(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         burst: &mut Burst,
         spare: &mut Vec<Arrival<'static>>,
     ) {
@@ -114,7 +106,7 @@ impl Core {
                 Some(Place { worker, slot }) => match &mut self.outboxes[usize::from(worker)] {
                     None => accelerated(
                         #[inline(always)]
-                        || self.take_packet(stages, slot, envelope, content, bytes, &mut batch),
+                        || self.take_packet(tables, slot, envelope, content, bytes, &mut batch),
                     ),
                     Some(outbox) => {
                         let header = Misdirected { slot, envelope: *envelope, content };
@@ -126,14 +118,14 @@ impl Core {
                 None => self.take_stray(envelope, content, (local, remote), bytes),
             }
         }
-        self.run_batch(stages, &mut batch);
+        self.run_batch(tables, &mut batch);
         *spare = recycle(batch);
     }
 
     /// Returns how many there were.
     pub(super) fn take_misdirected<'p>(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         packets: impl Iterator<Item = (Misdirected, &'p [u8])>,
         spare: &mut Vec<Arrival<'static>>,
     ) -> usize {
@@ -142,12 +134,12 @@ impl Core {
             count += 1;
             // The other worker may have taken on a new link before this one.
             if usize::from(slot) < self.links.len() {
-                self.take_packet(stages, slot, &envelope, content, bytes, &mut batch);
+                self.take_packet(tables, slot, &envelope, content, bytes, &mut batch);
             } else {
                 self.count(Counter::Fault(Fault::UnknownPeer));
             }
         }
-        self.run_batch(stages, &mut batch);
+        self.run_batch(tables, &mut batch);
         *spare = recycle(batch);
         count
     }
@@ -178,7 +170,7 @@ impl Core {
     #[inline(always)]
     fn take_packet<'p>(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         slot: u16,
         envelope: &Envelope,
         content: Content,
@@ -192,7 +184,7 @@ impl Core {
                 Content::Sctp { .. } => {
                     let mut reader = Reader {
                         slot,
-                        sole: link.adaptation.sole_context(),
+                        known: None,
                         adaptation: &mut link.adaptation,
                         level2: link.level2.as_deref_mut(),
                         punts: &mut self.punts,
@@ -227,10 +219,10 @@ impl Core {
             };
             let has_news = link.association.has_news();
             if has_news || batch.len() >= BATCH {
-                self.run_batch(stages, batch);
+                self.run_batch(tables, batch);
             }
             if has_news {
-                self.take_news(stages, slot);
+                self.take_news(tables, slot);
             }
             match receipt {
                 Ok(Receipt::Again) => {}
@@ -241,14 +233,14 @@ impl Core {
     }
 
     /// Puts through the messages that SCTP had to hold.
-    pub(super) fn take_released(&mut self, stages: &Stages<'_>, slot: u16) {
+    pub(super) fn take_released(&mut self, tables: &Tables<'_>, slot: u16) {
         let mut spare = std::mem::take(&mut self.spare_message);
         loop {
             let link = &mut self.links[usize::from(slot)];
             let Some(message) = link.association.next_released(&mut spare) else { break };
             let mut reader = Reader {
                 slot,
-                sole: None,
+                known: None,
                 adaptation: &mut link.adaptation,
                 level2: link.level2.as_deref_mut(),
                 punts: &mut self.punts,
@@ -257,14 +249,13 @@ impl Core {
             };
             let mut arrival = None;
             reader.read(message, |msu| arrival = Some(msu));
-            self.run(stages, arrival.as_slice());
+            self.run(tables, arrival.as_slice());
         }
         self.spare_message = spare;
     }
 
-    #[inline]
-    fn run_batch(&mut self, stages: &Stages<'_>, batch: &mut Vec<Arrival<'_>>) {
-        self.run(stages, batch);
+    fn run_batch(&mut self, tables: &Tables<'_>, batch: &mut Vec<Arrival<'_>>) {
+        self.run(tables, batch);
         batch.clear();
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use sigrelay_counters::{Counter, Counters, Fault, FlowDirection, Reason};
 use sigrelay_m2pa::{Condition, Discard, Failure};
 use sigrelay_sctp::{Association, Message, SendError};
 use sigrelay_tables::{LinkId, LinksetId, Members, Service, Topology};
@@ -12,8 +13,7 @@ use sigrelay_wire::mtp3::{self, Label, Msu, Variant};
 use super::Core;
 use super::congestion::Congestion;
 use super::retained::Retained;
-use crate::counters::Counters;
-use crate::{Counter, Fault, Notice, Payload, Reason, Request, Retrieval, Stages, Way};
+use crate::{Notice, Payload, Request, Retrieval, Tables};
 
 /// SCTP is given no more than this ahead of what it has sent. Link status messages and
 /// acknowledgements wait behind it, and T7 runs for it.
@@ -109,7 +109,6 @@ impl Level2 {
         self.queue(label, payload)
     }
 
-    #[inline]
     fn settle(&mut self, counters: &Counters) {
         let progress = self.control.take_progress();
         counters.add(Counter::Enqueued, std::mem::take(&mut self.uncounted));
@@ -122,7 +121,6 @@ impl Level2 {
     }
 
     /// Gives the association what is due. Returns how little it must have unsent to be given more.
-    #[inline]
     pub(super) fn feed(
         &mut self,
         now: Time,
@@ -171,7 +169,6 @@ impl Level2 {
     }
 
     /// Its condition, if the slow path has yet to hear of it.
-    #[inline]
     pub(super) fn news(&mut self) -> Option<Notice> {
         let (attempt, condition) = (self.attempt, self.control.condition());
         (std::mem::replace(&mut self.reported, (attempt, condition)) != (attempt, condition))
@@ -221,7 +218,7 @@ impl Core {
     #[cold]
     pub(super) fn transmit_own(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         slot: u16,
         label: &Label,
         data: &[u8],
@@ -237,7 +234,7 @@ impl Core {
         {
             Some(Ok(linkset)) => {
                 self.touch(slot);
-                self.observe_departure(stages, (linkset, slot), Way::Sent, label, data);
+                self.observe_departure(tables, (linkset, slot), FlowDirection::Sent, label, data);
             }
             Some(Err(_)) => self.count(Counter::Dropped(Reason::Congestion)),
             None => self.count(Counter::Dropped(Reason::Obsolete)),
@@ -249,7 +246,7 @@ impl Core {
     #[cold]
     pub(super) fn steer(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         id: LinksetId,
         lanes: Option<&[u8; 256]>,
         retrieve: Option<(u16, Retrieval)>,
@@ -259,14 +256,14 @@ impl Core {
         own.service = if lanes.is_some() { Service::Up } else { Service::Down };
         own.carrying = lanes.map_or(Members::default(), |lanes| own.lanes.steer(lanes));
         own.queue.newer = own.queue.records.len();
-        self.publish(stages, id);
+        self.publish(tables, id);
         if let Some((slot, retrieval)) = retrieve {
-            self.retrieve_from(stages, slot, retrieval);
+            self.retrieve_from(tables, slot, retrieval);
         }
-        self.release(stages, id);
+        self.release(tables, id);
     }
 
-    pub(super) fn retrieve_from(&mut self, stages: &Stages<'_>, slot: u16, retrieval: Retrieval) {
+    pub(super) fn retrieve_from(&mut self, tables: &Tables<'_>, slot: u16, retrieval: Retrieval) {
         let Some(level2) = &mut self.links[usize::from(slot)].level2 else { return };
         if let Retrieval::After(last) = retrieval {
             level2.control.update(last);
@@ -277,13 +274,13 @@ impl Core {
         }
         let (mut buffer, variant, linkset) =
             (std::mem::take(&mut level2.buffer), level2.variant, level2.linkset);
-        let settings = &stages.topology[linkset];
+        let settings = &tables.topology[linkset];
         buffer.drain(retrieval != Retrieval::Unsent, |data, sent| {
             self.count(Counter::Dequeued);
             let msu = m2pa::read_msu(variant, data);
             msu.iter()
                 .filter(|_| !sent)
-                .for_each(|msu| self.observe_retrieval(stages, (linkset, slot), msu));
+                .for_each(|msu| self.observe_retrieval(tables, (linkset, slot), msu));
             match msu {
                 // The slow path repeats what is still wanted.
                 Ok(msu)
@@ -293,7 +290,7 @@ impl Core {
                 {
                     self.count(Counter::Dropped(Reason::Obsolete));
                 }
-                Ok(msu) if !sent => self.reroute(stages, linkset, &msu),
+                Ok(msu) if !sent => self.reroute(tables, linkset, &msu),
                 _ => self.count(Counter::Dropped(Reason::InDoubt)),
             }
         });
@@ -305,7 +302,7 @@ impl Core {
 
     /// Takes every M2PA link out of service, and accounts for what each holds.
     #[cold]
-    pub(super) fn stop_level2(&mut self, stages: &Stages<'_>) {
+    pub(super) fn stop_level2(&mut self, tables: &Tables<'_>) {
         for slot in 0..self.links.len() {
             let link = &mut self.links[slot];
             if let Some(level2) = &mut link.level2 {
@@ -313,10 +310,10 @@ impl Core {
                 level2.control.stop();
                 level2.feed(self.now, &mut link.association, &mut self.scratch, &self.counters);
                 let linkset = level2.linkset;
-                self.steer(stages, linkset, None, None);
+                self.steer(tables, linkset, None, None);
             }
         }
         (0..self.links.len())
-            .for_each(|slot| self.retrieve_from(stages, slot as u16, Retrieval::Flush));
+            .for_each(|slot| self.retrieve_from(tables, slot as u16, Retrieval::Flush));
     }
 }

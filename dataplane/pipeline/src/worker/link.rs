@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use sigrelay_counters::{Counter, Reason};
+use sigrelay_ring as ring;
 use sigrelay_sctp::{Association, Event, Leftover, Progress};
 use sigrelay_tables::{LinkId, LinksetId, Role};
 use sigrelay_time::{RateLimit, Time};
@@ -12,7 +14,7 @@ use sigrelay_wire::sua;
 use super::Core;
 use super::congestion::Congestion;
 use super::level2::Level2;
-use crate::{Counter, Gaps, Notice, Payload, Punt, Reason, Shared, Stages, ring};
+use crate::{Gaps, Notice, Payload, Punt, Shared, Tables};
 
 /// Each has its own rate limit, so that a flood of one kind leaves room for the others.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,11 +46,11 @@ pub(super) struct Adaptation {
     pub(super) is_sua: bool,
     /// None for M2PA.
     pub(super) memberships: Vec<Membership>,
-    /// An ASP that was given no routing context is told its own by the gateway.
+    /// An ASP that was given no routing context is told its own by the SGP.
     takes_any_context: bool,
     /// How many T(beat) have begun since the last message.
     pub(super) silence: u8,
-    /// See [`Gauge`](crate::Gauge).
+    /// See [`Gauge`](sigrelay_counters::Gauge).
     pub(super) unlabelled: [[i64; 2]; 2],
     limits: [RateLimit; 5],
     pub(super) gaps: Arc<Gaps>,
@@ -76,13 +78,6 @@ impl Adaptation {
                 found.ok_or(ErrorCode::InvalidRoutingContext)
             }
         }
-    }
-
-    /// The routing context and the linkset of an M3UA link that has one of each, and accepts DATA.
-    #[inline(always)]
-    pub(super) fn sole_context(&self) -> Option<(u32, LinksetId)> {
-        let [only] = &self.memberships[..] else { return None };
-        Some((only.routing_context?, only.linkset)).filter(|_| only.accepts && !self.is_sua)
     }
 
     /// The linkset that a DATA message has come on.
@@ -247,14 +242,12 @@ impl Core {
         adaptation.punt(&mut self.punts, self.now, urgency, notice, &[][..]);
     }
 
-    #[inline]
     pub(super) fn report_changes(&mut self) {
         let Self { unreported, links, punts, now, .. } = self;
         unreported.retain(|&slot| !links[usize::from(slot)].adaptation.report(punts, *now));
     }
 
     /// Tells the slow path if an M2PA link's condition has changed.
-    #[inline]
     pub(super) fn report_condition(&mut self, slot: u16) {
         let link = &mut self.links[usize::from(slot)];
         if let Some(notice) = link.level2.as_mut().and_then(|level2| level2.news()) {
@@ -272,8 +265,8 @@ impl Core {
 
     /// Acts on what an association has to tell.
     #[cold]
-    pub(super) fn take_news(&mut self, stages: &Stages<'_>, slot: u16) {
-        self.take_released(stages, slot);
+    pub(super) fn take_news(&mut self, tables: &Tables<'_>, slot: u16) {
+        self.take_released(tables, slot);
         while let Some(event) = self.links[usize::from(slot)].association.next_event() {
             let link = &mut self.links[usize::from(slot)];
             if let (Some(level2), Event::Up | Event::Closing | Event::Down(_)) =
@@ -296,12 +289,12 @@ impl Core {
                     }
                     self.report_change(slot);
                 }
-                Event::Closing => self.replan_all(stages, slot, |_| {}),
+                Event::Closing => self.replan_all(tables, slot, |_| {}),
                 Event::Down(ending) => {
                     (link.adaptation.announced, link.adaptation.confirmed) = (false, false);
                     link.adaptation.unreported[0] = Some(Notice::Down(ending));
                     self.report_change(slot);
-                    self.replan_all(stages, slot, |core| core.retrieve(stages, slot));
+                    self.replan_all(tables, slot, |core| core.retrieve(tables, slot));
                 }
                 Event::NotEstablished(ending) => {
                     self.punt(slot, Urgency::Advice, Notice::NotEstablished(ending));
@@ -313,25 +306,28 @@ impl Core {
         }
     }
 
-    /// Whether later MSUs, or copies of this one, may have gone another way.
+    /// Whether later MSUs, or copies of this one, may have taken another link.
     fn is_overtaken(
         &self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         linkset: LinksetId,
         was_carrying: bool,
         msu: &Msu<'_>,
     ) -> bool {
-        let (settings, own) = (&stages.topology[linkset], &self.linksets[linkset.index()]);
-        let mut hops = stages.routes.hops(settings.network, msu.label.dpc);
+        let (settings, own) = (&tables.topology[linkset], &self.linksets[linkset.index()]);
+        let mut hops = tables.routes.hops(settings.network, msu.label.dpc);
         let had_left = !was_carrying
             || hops.any(|hop| hop.linkset == linkset && hop.reach() != Reach::Allowed);
         own.as_ref().is_some_and(|own| own.serving.broadcast && own.members.len() > 1)
             || had_left
-                && stages.route(settings.network, msu).is_ok_and(|choice| choice.linkset != linkset)
+                && tables
+                    .router()
+                    .route(settings.network, msu)
+                    .is_ok_and(|choice| choice.linkset != linkset)
     }
 
     /// Routes anew what a dead association never sent.
-    fn retrieve(&mut self, stages: &Stages<'_>, slot: u16) {
+    fn retrieve(&mut self, tables: &Tables<'_>, slot: u16) {
         let mut spare = std::mem::take(&mut self.spare_message);
         loop {
             let link = &mut self.links[usize::from(slot)];
@@ -350,24 +346,23 @@ impl Core {
             });
             let overtaken = link.association.progress().settled() <= link.overtaken;
             found.iter().for_each(|(linkset, _, msu)| {
-                self.observe_retrieval(stages, (*linkset, slot), msu)
+                self.observe_retrieval(tables, (*linkset, slot), msu)
             });
             match found {
                 _ if stream == 0 => {}
                 None => self.count(Counter::Dropped(Reason::InDoubt)),
                 Some((linkset, was_carrying, msu))
-                    if overtaken || self.is_overtaken(stages, linkset, was_carrying, &msu) =>
+                    if overtaken || self.is_overtaken(tables, linkset, was_carrying, &msu) =>
                 {
                     self.count(Counter::Dropped(Reason::Overtaken));
                 }
-                Some((linkset, _, msu)) => self.reroute(stages, linkset, &msu),
+                Some((linkset, _, msu)) => self.reroute(tables, linkset, &msu),
             }
         }
         self.spare_message = spare;
     }
 
-    #[inline]
-    pub(super) fn run_timers(&mut self, stages: &Stages<'_>) -> bool {
+    pub(super) fn run_timers(&mut self, tables: &Tables<'_>) -> bool {
         if self.now < self.deadlines.earliest() {
             return false;
         }
@@ -381,14 +376,13 @@ impl Core {
                 level2.control.expire(self.now);
             }
             self.touch(at as u16);
-            self.take_news(stages, at as u16);
+            self.take_news(tables, at as u16);
         }
         !due.is_empty()
     }
 
     /// Lets each link that was touched send. Returns whether there was one.
-    #[inline]
-    pub(super) fn transmit(&mut self, stages: &Stages<'_>) -> bool {
+    pub(super) fn transmit(&mut self, tables: &Tables<'_>) -> bool {
         let count = self.dirty.len();
         self.has_unsent = false;
         for at in 0..count {
@@ -424,7 +418,7 @@ impl Core {
             self.deadlines.set(slot.into(), deadline);
             self.throttle.has_full_link |= link.congestion.level > 0;
             if link.congestion.review(filled) {
-                self.publish_all(stages, slot);
+                self.publish_all(tables, slot);
             }
             self.report_condition(slot);
         }

@@ -1,8 +1,9 @@
 //! A linkset on its worker: which of its links carry traffic, as they come and go.
 
 use arrayvec::ArrayVec;
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_tables::{self as tables, LinksetId, MAX_MEMBERS, Members, Service, Standing};
-use sigrelay_wire::m3ua::Context;
+use sigrelay_wire::m3ua::{Context, Preamble};
 use sigrelay_wire::mtp3::Msu;
 
 use super::Core;
@@ -10,12 +11,14 @@ use super::diversion::{Diverted, is_still_routed};
 use super::ingress::Directory;
 use super::lanes::{Backlog, Lanes};
 use super::queue::{Queue, Record};
-use crate::{Counter, Reason, Serving, Stages};
+use crate::{Serving, Tables};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Member {
     pub(super) slot: u16,
     pub(super) context: Context,
+    /// The context, encoded.
+    pub(super) preamble: Preamble,
 }
 
 pub(super) struct Linkset {
@@ -41,7 +44,7 @@ impl Linkset {
         let slots = linkset.links.iter().map(|link| directory.by_link[link.index()].slot);
         Self {
             lanes: Lanes::new(),
-            members: slots.map(|slot| Member { slot, context: Context::default() }).collect(),
+            members: slots.map(|slot| Member { slot, ..Member::default() }).collect(),
             serving: Serving::default(),
             carrying: Members::default(),
             service: Service::Down,
@@ -54,8 +57,8 @@ impl Linkset {
 
 impl Core {
     /// Applies the slow path's word to the links whose association it knows of.
-    pub(super) fn serve(&mut self, stages: &Stages<'_>, id: LinksetId, mut serving: Serving) {
-        let (Some(own), linkset) = (&mut self.linksets[id.index()], &stages.topology[id]) else {
+    pub(super) fn serve(&mut self, tables: &Tables<'_>, id: LinksetId, mut serving: Serving) {
+        let (Some(own), linkset) = (&mut self.linksets[id.index()], &tables.topology[id]) else {
             return;
         };
         for (at, member) in own.members.iter_mut().enumerate() {
@@ -70,17 +73,18 @@ impl Core {
                 routing_context: serving.contexts[at],
                 correlation: None,
             };
+            member.preamble = member.context.preamble();
         }
         own.serving = serving;
-        self.replan(stages, id);
-        self.release(stages, id);
+        self.replan(tables, id);
+        self.release(tables, id);
     }
 
     /// Takes a link that is closing or closed out of its linksets. What `first` sends goes ahead
     /// of what they have queued.
     pub(super) fn replan_all(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         slot: u16,
         first: impl FnOnce(&mut Self),
     ) {
@@ -95,12 +99,12 @@ impl Core {
                 own.serving.carrying.set(membership.member, false);
                 own.queue.newer = own.queue.records.len();
             }
-            self.replan(stages, id);
+            self.replan(tables, id);
         }
         first(self);
         for at in 0..count {
             let id = self.links[usize::from(slot)].adaptation.memberships[at].linkset;
-            self.release(stages, id);
+            self.release(tables, id);
         }
     }
 
@@ -116,7 +120,7 @@ impl Core {
     }
 
     /// Works out which links carry which lanes, and tells the other workers.
-    fn replan(&mut self, stages: &Stages<'_>, id: LinksetId) {
+    fn replan(&mut self, tables: &Tables<'_>, id: LinksetId) {
         let Some(mut own) = self.linksets[id.index()].take() else { return };
         let mut carrying = own.serving.carrying;
         for (at, member) in own.members.iter().enumerate() {
@@ -148,30 +152,30 @@ impl Core {
             self.switching.push(id);
         }
         self.linksets[id.index()] = Some(own);
-        self.publish(stages, id);
+        self.publish(tables, id);
     }
 
-    pub(super) fn publish(&self, stages: &Stages<'_>, id: LinksetId) {
+    pub(super) fn publish(&self, tables: &Tables<'_>, id: LinksetId) {
         let Some(own) = &self.linksets[id.index()] else { return };
         let levels = own
             .carrying
             .iter()
             .map(|at| self.links[usize::from(own.members[at].slot)].congestion.level);
         let congestion = levels.fold(own.queue.congestion.level, u8::max);
-        stages.availability.set(id, Standing { service: own.service, congestion });
+        tables.availability.set(id, Standing { service: own.service, congestion });
     }
 
     #[cold]
-    pub(super) fn publish_all(&self, stages: &Stages<'_>, slot: u16) {
+    pub(super) fn publish_all(&self, tables: &Tables<'_>, slot: u16) {
         for &(linkset, _) in
-            &stages.topology[self.links[usize::from(slot)].adaptation.link].linksets
+            &tables.topology[self.links[usize::from(slot)].adaptation.link].linksets
         {
-            self.publish(stages, linkset);
+            self.publish(tables, linkset);
         }
     }
 
     /// Offers the queued MSUs again. Those whose lane is still closed go back in the queue.
-    pub(super) fn release(&mut self, stages: &Stages<'_>, id: LinksetId) {
+    pub(super) fn release(&mut self, tables: &Tables<'_>, id: LinksetId) {
         let Some(own) = &mut self.linksets[id.index()] else { return };
         let mut queue = std::mem::replace(&mut own.queue, std::mem::take(&mut self.spare_queue));
         let in_order = queue.iter().skip(queue.newer).chain(queue.iter().take(queue.newer));
@@ -183,22 +187,21 @@ impl Core {
                 !own.serving.broadcast && own.lanes.member(header.share) >= own.members.len()
             });
             let stays =
-                is_closed || header.label.si.is_mtp() || is_still_routed(stages, &header, self.now);
+                is_closed || header.label.si.is_mtp() || is_still_routed(tables, &header, self.now);
             let msu = &Msu { label: header.label, data };
             if stays {
-                self.minding_gaps(stages, id, msu, |core| core.take_one(stages, header, data));
+                self.minding_gaps(tables, id, msu, |core| core.take_one(tables, header, data));
             } else {
-                self.reroute(stages, id, msu);
+                self.reroute(tables, id, msu);
             }
         }
         queue.clear();
         self.spare_queue = queue;
-        self.publish(stages, id);
+        self.publish(tables, id);
     }
 
     /// Opens the lanes whose old link has drained. Returns whether there were any.
-    #[inline]
-    pub(super) fn continue_switching(&mut self, stages: &Stages<'_>) -> bool {
+    pub(super) fn continue_switching(&mut self, tables: &Tables<'_>) -> bool {
         let mut moved = false;
         for at in (0..self.switching.len()).rev() {
             let id = self.switching[at];
@@ -206,8 +209,8 @@ impl Core {
             if !own.lanes.is_switching() {
                 self.switching.swap_remove(at);
             } else if own.lanes.can_move(own.carrying, &self.backlogs(own), self.now) {
-                self.replan(stages, id);
-                self.release(stages, id);
+                self.replan(tables, id);
+                self.release(tables, id);
                 moved = true;
             }
         }

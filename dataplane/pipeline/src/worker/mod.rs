@@ -24,17 +24,19 @@ mod throttle;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use sigrelay_counters::{Counter, Counters, Fault};
 use sigrelay_io::{Burst, Content, Envelope};
+use sigrelay_ring as ring;
 use sigrelay_tables::portability::Numbers;
-use sigrelay_tables::{Basis, LinksetId, Routes, Screen, Subsystems, Topology, Translations};
-use sigrelay_time::{RateLimit, Time};
+use sigrelay_tables::{Basis, LinksetId, Policies, Routes, Subsystems, Topology, Translations};
+use sigrelay_time::{Deadlines, RateLimit, TICK, Time};
 use sigrelay_wire::mtp3::Label;
 
 pub use assemble::{Channels, workers};
 use diversion::Wait;
 pub use diversion::{CROSSING, LONGEST_WAIT};
 pub use grow::Growth;
-use ingress::{Arrival, Directory};
+use ingress::Directory;
 use link::Link;
 use linkset::Linkset;
 use observe::Observer;
@@ -42,12 +44,8 @@ use queue::Queue;
 use saturation::Saturation;
 use throttle::Throttle;
 
-use crate::counters::Counters;
-use crate::deadlines::TICK;
 use crate::shared::Reader;
-use crate::{
-    Command, Counter, Deadlines, Fault, Gaps, Ports, Punt, Segments, Shared, Stages, Witness, ring,
-};
+use crate::{Arrival, Command, Gaps, Ports, Punt, Segments, Shared, Tables, ViolationReporter};
 
 /// While packets are waiting, a turn reads up to this many bursts from a port before it sends. That
 /// fills the packets that leave, and saves acknowledgements.
@@ -128,7 +126,7 @@ struct Core {
     /// The last segmentation reference. Its high bits are the worker's number.
     reference: u32,
     gaps: Arc<Gaps>,
-    witness: Witness,
+    reporter: ViolationReporter,
     observer: Observer,
     /// It is lent out while a segment is handled.
     segments: Option<Box<Segments>>,
@@ -140,7 +138,7 @@ pub struct Worker {
     shared: Arc<Shared>,
     routes: Reader<Routes>,
     translations: Reader<Translations>,
-    screen: Reader<Screen>,
+    policies: Reader<Policies>,
     subsystems: Reader<Subsystems>,
     numbers: Reader<Numbers>,
     topology: Reader<Topology>,
@@ -160,11 +158,11 @@ impl Worker {
         if !self.growths.is_empty() && self.commands.is_empty() {
             self.grow();
         }
-        let stages = &Stages {
+        let tables = &Tables {
             availability: &self.shared.availability,
             routes: self.routes.load(),
             translations: self.translations.load(),
-            screen: self.screen.load(),
+            policies: self.policies.load(),
             subsystems: self.subsystems.load(),
             numbers: self.numbers.load(),
             topology: self.topology.load(),
@@ -174,22 +172,22 @@ impl Worker {
         let core = &mut self.core;
         core.now = now;
         if core.observer.is_on() {
-            core.begin_observing(stages);
+            core.begin_observing(tables);
         }
         let mut worked = now >= core.diverted_due;
         if worked {
-            core.end_diversions(stages);
+            core.end_diversions(tables);
         }
         if now >= core.segments_due() {
-            core.expire_segments(stages, now);
+            core.expire_segments(tables, now);
             worked = true;
         }
         if !self.commands.is_empty() {
-            self.commands.batch().for_each(|(command, bytes)| core.obey(stages, command, bytes));
+            self.commands.batch().for_each(|(command, bytes)| core.obey(tables, command, bytes));
             worked = true;
         }
         for inbox in self.inboxes.iter_mut().filter(|inbox| !inbox.msus.is_empty()) {
-            core.take_routed(stages, inbox.msus.batch());
+            core.take_routed(tables, inbox.msus.batch());
             worked = true;
         }
         // Packets can wait where they are while another worker catches up; MSUs could not.
@@ -200,7 +198,7 @@ impl Worker {
         if !held_up {
             let mut is_behind = false;
             for inbox in self.inboxes.iter_mut().filter(|inbox| !inbox.packets.is_empty()) {
-                let count = core.take_misdirected(stages, inbox.packets.batch(), &mut self.batch);
+                let count = core.take_misdirected(tables, inbox.packets.batch(), &mut self.batch);
                 // The other worker keeps some of each turn's packets for itself.
                 is_behind |= count >= BURSTS / 2 * Burst::PACKETS;
                 worked = true;
@@ -211,7 +209,7 @@ impl Worker {
                 for _ in 0..bursts {
                     core.ports.receive(port, now, &mut self.burst);
                     if !self.burst.is_empty() {
-                        core.take_burst(stages, &mut self.burst, &mut self.batch);
+                        core.take_burst(tables, &mut self.burst, &mut self.batch);
                         worked = true;
                     }
                     if !self.burst.is_full() || core.is_held_up() {
@@ -223,9 +221,10 @@ impl Worker {
             core.saturation.review(now, is_behind);
             core.throttle.review(now, is_behind);
         }
-        worked |= core.run_timers(stages);
-        worked |= core.continue_switching(stages);
-        worked |= core.transmit(stages);
+        worked |= core.run_timers(tables);
+        worked |= core.continue_switching(tables);
+        worked |= core.transmit(tables);
+        core.count_departure(tables);
         core.flush(&mut self.wake);
         worked
     }
@@ -295,7 +294,7 @@ impl Core {
                 wake.workers |= u64::from(outbox.packets.flush() | outbox.msus.flush()) << worker;
             }
         }
-        self.witness.flush();
+        self.reporter.flush();
         self.observer.flush();
         wake.slow_path |= self.punts.flush();
     }

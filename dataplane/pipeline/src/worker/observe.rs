@@ -1,27 +1,53 @@
-//! Counts each MSU on the worker's sheet, and copies those that a trace or a record asks for.
+//! Counts each MSU in the worker's flow counters, and copies those that a trace or a record asks for.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use sigrelay_counters::{
+    Counter, Fault, FlowCounters, FlowDirection, FlowQueue, Gauge, Outcome, Purpose, Stream,
+};
+use sigrelay_ring as ring;
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{LinkId, LinksetId};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Variant};
 
 use super::Core;
-use super::ingress::Arrival;
-use crate::meter::{Desk, Gauge, Purpose, Sheet, Stream, Way};
 use crate::shared::Reader;
-use crate::{Counter, Fault, Finding, Outcome, Payload, Shared, Stages, Tapped, Trace, ring};
+use crate::{Arrival, Match, Payload, Shared, Tables, Tapped, Trace};
+
+/// What the stages have reported of the current MSU.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Notes {
+    pub(super) purpose: Purpose,
+    /// The tag of the first rule that counted it, and the rule that decided.
+    counted_by: u32,
+    decided_by: Option<u32>,
+}
+
+impl Notes {
+    /// A message's operation is counted with its first segment.
+    pub(super) fn for_next_segment(self) -> Self {
+        Self { purpose: (self.purpose.0, false), decided_by: None, ..self }
+    }
+}
+
+/// An MSU that has been sent, on this slot and linkset, and not yet counted.
+#[derive(Clone, Copy)]
+struct Departure {
+    place: (u16, LinksetId),
+    label: Label,
+    length: usize,
+}
 
 pub(super) struct Observer {
     /// Whether anything is measured. Nothing is traced or recorded otherwise.
-    sheet: Option<Box<Sheet>>,
+    counters: Option<Box<FlowCounters>>,
     /// Whether single messages are wanted in this turn.
     taps: bool,
-    /// What the rules have made of the MSU in hand: the tag of the first that counted it, and the one that decided.
-    pub(super) counted_by: u32,
-    decided_by: Option<u32>,
-    desk: Arc<Desk>,
+    pub(super) notes: Notes,
+    /// The last MSU sent. It waits here, to be counted in one step with its arrival.
+    departure: Option<Departure>,
+    queue: Arc<FlowQueue>,
     traces: Reader<Vec<Trace>>,
     tapped: ring::Sender<Tapped>,
 }
@@ -29,11 +55,11 @@ pub(super) struct Observer {
 impl Observer {
     pub(super) fn new(shared: &Shared, worker: usize, measures: bool) -> Self {
         Self {
-            sheet: measures.then(Sheet::new),
+            counters: measures.then(FlowCounters::new),
             taps: false,
-            counted_by: 0,
-            decided_by: None,
-            desk: shared.desks[worker].clone(),
+            notes: Notes::default(),
+            departure: None,
+            queue: shared.flow_queues[worker].clone(),
             traces: shared.traces.reader(),
             tapped: shared.tap(),
         }
@@ -41,24 +67,23 @@ impl Observer {
 
     #[inline(always)]
     pub(super) fn is_on(&self) -> bool {
-        self.sheet.is_some()
+        self.counters.is_some()
     }
 
     pub(super) fn has_mail(&self) -> bool {
-        !self.desk.empty.is_empty()
+        !self.queue.empty.is_empty()
     }
 
     #[inline(always)]
-    pub(super) fn note(&mut self, stages: &Stages<'_>, finding: &Finding) {
-        if matches!(finding.action, Action::Count) && !finding.is_test && self.counted_by == 0 {
-            self.counted_by = stages.screen.deed(finding.rule).tag();
+    pub(super) fn note(&mut self, tables: &Tables<'_>, found: &Match) {
+        if matches!(found.action, Action::Count) && !found.is_test && self.notes.counted_by == 0 {
+            self.notes.counted_by = tables.policies.screen.tag(found.rule);
         }
-        if self.taps && finding.decides() {
-            self.decided_by = Some(finding.rule);
+        if self.taps && found.decides() {
+            self.notes.decided_by = Some(found.rule);
         }
     }
 
-    #[inline]
     pub(super) fn flush(&mut self) {
         if self.taps {
             self.tapped.flush();
@@ -68,48 +93,46 @@ impl Observer {
 
 impl Drop for Observer {
     fn drop(&mut self) {
-        self.sheet.take().map(|last| self.desk.full.push(last));
+        self.counters.take().map(|last| self.queue.full.push(last));
     }
 }
 
 #[inline(always)]
-fn kind(stages: &Stages<'_>, linkset: LinksetId, si: Si, payload: impl Payload) -> u8 {
+fn kind(tables: &Tables<'_>, linkset: LinksetId, si: Si, payload: impl Payload) -> u8 {
     match si {
         Si::SCCP => payload.octet(0),
         Si(4..) => 0,
         _ => payload.octet(
-            (stages.topology[stages.topology[linkset].network].variant == Variant::Japan).into(),
+            (tables.topology[tables.topology[linkset].network].variant == Variant::Japan).into(),
         ),
     }
 }
 
 /// Keeps only what accounting needs.
-fn coarse(stages: &Stages<'_>, stream: Stream) -> Stream {
-    let network = stages.topology[stream.linkset].network;
-    let is_accounted = stages.screen.settings.accounts.of_origin(network, stream.opc).is_some();
+fn coarse(tables: &Tables<'_>, stream: Stream) -> Stream {
+    let network = tables.topology[stream.linkset].network;
+    let is_accounted = tables.policies.accounts.of_origin(network, stream.opc).is_some();
     Stream {
         opc: if is_accounted { stream.opc } else { Stream::OTHER },
-        dpc: if stages.topology[network].is_own(stream.dpc) { stream.dpc } else { Stream::OTHER },
+        dpc: if tables.topology[network].is_own(stream.dpc) { stream.dpc } else { Stream::OTHER },
         kind: 0,
         ..stream
     }
 }
 
 impl Core {
-    #[inline]
-    pub(super) fn begin_observing(&mut self, stages: &Stages<'_>) {
+    pub(super) fn begin_observing(&mut self, tables: &Tables<'_>) {
         let observer = &mut self.observer;
-        observer.taps =
-            !observer.traces.load().is_empty() || stages.screen.settings.accounts.has_records;
+        observer.taps = !observer.traces.load().is_empty() || tables.policies.accounts.has_records;
         if observer.has_mail() {
-            self.trade_sheets();
+            self.trade_counters();
         }
     }
 
     #[cold]
-    fn trade_sheets(&mut self) {
+    fn trade_counters(&mut self) {
         let Some(mut full) =
-            self.observer.desk.empty.pop().and_then(|empty| self.observer.sheet.replace(empty))
+            self.observer.queue.empty.pop().and_then(|empty| self.observer.counters.replace(empty))
         else {
             return;
         };
@@ -120,120 +143,127 @@ impl Core {
             retransmissions: link.association.progress().retransmissions,
             unlabelled: std::mem::take(&mut link.adaptation.unlabelled),
         }));
-        // The reader gives no empty sheet until it has taken the last full one.
-        let _ = self.observer.desk.full.push(full);
+        // The reader gives no empty counters until it has taken the last full ones.
+        let _ = self.observer.queue.full.push(full);
     }
 
     #[inline(always)]
-    fn tally(&mut self, stages: &Stages<'_>, stream: Stream, counts: [i64; 2]) {
-        if let Some(sheet) = &mut self.observer.sheet
-            && !sheet.add(stream, counts, |fine| coarse(stages, fine))
+    fn tally(&mut self, tables: &Tables<'_>, stream: Stream, counts: [i64; 2]) {
+        if let Some(counters) = &mut self.observer.counters
+            && !counters.add(stream, counts, |fine| coarse(tables, fine))
         {
             self.count(Counter::Fault(Fault::Unmeasured));
         }
     }
 
-    /// `purpose` is asked only of an SCCP message, and only where there are accounts.
     #[inline(always)]
     pub(super) fn observe_arrival(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         &Arrival { slot, from, ref msu }: &Arrival<'_>,
         outcome: Outcome,
-        purpose: impl FnOnce() -> Purpose,
     ) {
-        if !self.observer.is_on() {
+        let Observer { counters: Some(counters), notes, departure, .. } = &mut self.observer else {
             return;
+        };
+        if let Some(Departure { place, label, length }) = *departure
+            && (outcome, notes.counted_by, label, length)
+                == (Outcome::Forwarded, 0, msu.label, msu.data.len())
+            && counters.add_passage([(slot, from), place], &label, length)
+        {
+            return *departure = None;
         }
-        let (way, si) = (Way::Received(outcome), msu.label.si);
-        let mut stream = Stream::new(slot, from, way, &msu.label, kind(stages, from, si, msu.data));
-        stream.rule = std::mem::take(&mut self.observer.counted_by);
-        if si == Si::SCCP && !stages.screen.settings.accounts.all.is_empty() {
-            stream.purpose = purpose();
-        }
-        self.tally(stages, stream, [1, msu.data.len() as i64]);
+        let (direction, Notes { purpose, counted_by, .. }) =
+            (FlowDirection::Received(outcome), *notes);
+        let stream = Stream::new(
+            slot,
+            from,
+            direction,
+            &msu.label,
+            kind(tables, from, msu.label.si, msu.data),
+        );
+        self.tally(
+            tables,
+            Stream { purpose, rule: counted_by, ..stream },
+            [1, msu.data.len() as i64],
+        );
         if self.observer.taps {
-            self.tap(stages, (slot, from), way, msu);
+            self.tap(tables, (slot, from), direction, msu);
         }
+        self.observer.notes = Notes::default();
     }
 
     #[inline(always)]
     pub(super) fn observe_departure(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         (linkset, slot): (LinksetId, u16),
-        way: Way,
+        direction: FlowDirection,
         label: &Label,
         payload: impl Payload,
     ) {
         if !self.observer.is_on() {
             return;
         }
+        if direction == FlowDirection::Sent && label.si > Si::SCCP && !self.observer.taps {
+            self.count_departure(tables);
+            let departure =
+                Departure { place: (slot, linkset), label: *label, length: payload.length() };
+            return self.observer.departure = Some(departure);
+        }
         let stream =
-            Stream::new(slot, linkset, way, label, kind(stages, linkset, label.si, payload));
-        self.tally(stages, stream, [1, payload.length() as i64]);
+            Stream::new(slot, linkset, direction, label, kind(tables, linkset, label.si, payload));
+        self.tally(tables, stream, [1, payload.length() as i64]);
         if self.observer.taps {
-            self.tap_departure(stages, (slot, linkset), way, *label, payload);
+            self.tap_departure(tables, (slot, linkset), direction, *label, payload);
         }
     }
 
-    /// Both of those, for an MSU of a user other than SCCP that has gone on as it came.
-    #[inline(always)]
-    pub(super) fn observe_passage(
-        &mut self,
-        stages: &Stages<'_>,
-        arrival: &Arrival<'_>,
-        to: (LinksetId, u16),
-    ) {
-        let (Observer { sheet: Some(sheet), taps, .. }, Msu { label, data }) =
-            (&mut self.observer, &arrival.msu)
-        else {
-            return;
-        };
-        if *taps
-            || !sheet.add_passage([(arrival.slot, arrival.from), (to.1, to.0)], label, data.len())
-        {
-            self.observe_each_end(stages, arrival, to);
+    /// Counts the departure that waits for its arrival, if one does.
+    pub(super) fn count_departure(&mut self, tables: &Tables<'_>) {
+        if let Some(departure) = self.observer.departure.take() {
+            self.count_alone(tables, departure);
         }
     }
 
-    #[cold]
     #[inline(never)]
-    fn observe_each_end(
+    fn count_alone(
         &mut self,
-        stages: &Stages<'_>,
-        arrival: &Arrival<'_>,
-        to: (LinksetId, u16),
+        tables: &Tables<'_>,
+        Departure { place: (slot, linkset), label, length }: Departure,
     ) {
-        self.observe_departure(stages, to, Way::Sent, &arrival.msu.label, arrival.msu.data);
-        self.observe_arrival(stages, arrival, Outcome::Forwarded, Purpose::default);
+        self.tally(
+            tables,
+            Stream::new(slot, linkset, FlowDirection::Sent, &label, 0),
+            [1, length as i64],
+        );
     }
 
     /// An MSU that was counted as sent has been taken back from its link.
     #[cold]
     pub(super) fn observe_retrieval(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         (linkset, slot): (LinksetId, u16),
         msu: &Msu<'_>,
     ) {
         let stream = Stream::new(
             slot,
             linkset,
-            Way::Sent,
+            FlowDirection::Sent,
             &msu.label,
-            kind(stages, linkset, msu.label.si, msu.data),
+            kind(tables, linkset, msu.label.si, msu.data),
         );
-        self.tally(stages, stream, [-1, -(msu.data.len() as i64)]);
+        self.tally(tables, stream, [-1, -(msu.data.len() as i64)]);
     }
 
     #[cold]
     #[inline(never)]
     fn tap_departure(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         place: (u16, LinksetId),
-        way: Way,
+        direction: FlowDirection,
         label: Label,
         payload: impl Payload,
     ) {
@@ -242,7 +272,7 @@ impl Core {
             scratch.get_mut(..payload.length()).filter(|_| !self.observer.traces.load().is_empty())
         {
             payload.write(data);
-            self.tap(stages, place, way, &Msu { label, data });
+            self.tap(tables, place, direction, &Msu { label, data });
         }
         self.scratch = scratch;
     }
@@ -251,21 +281,21 @@ impl Core {
     #[inline(never)]
     fn tap(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         (slot, linkset): (u16, LinksetId),
-        way: Way,
+        direction: FlowDirection,
         msu: &Msu<'_>,
     ) {
         let link: LinkId = self.links[usize::from(slot)].adaptation.link;
-        let Observer { traces, tapped, decided_by, .. } = &mut self.observer;
-        let rule = decided_by.take_if(|_| matches!(way, Way::Received(_)));
-        let name = rule.map_or("", |rule| stages.screen.name(rule)).as_bytes();
+        let Observer { traces, tapped, notes, .. } = &mut self.observer;
+        let rule = notes.decided_by.filter(|_| matches!(direction, FlowDirection::Received(_)));
+        let name = rule.map_or("", |rule| tables.policies.screen.name(rule)).as_bytes();
         let header = Tapped {
             at: self.now,
             trace: None,
             link,
             linkset,
-            way,
+            direction,
             label: msu.label,
             name_length: name.len(),
         };
@@ -275,18 +305,18 @@ impl Core {
                 out[name.len()..].copy_from_slice(msu.data);
             })
         };
-        for trace in traces.load().iter().filter(|trace| trace.takes(stages, link, linkset, msu)) {
+        for trace in traces.load().iter().filter(|trace| trace.takes(tables, link, linkset, msu)) {
             // Half of the ring is kept for the records.
             if !(tapped.is_half_empty() && push(tapped, Some(trace.id))) {
                 trace.missed.fetch_add(1, Relaxed);
             }
         }
-        let is_recorded = matches!(way, Way::Received(Outcome::Forwarded | Outcome::Consumed))
-            && stages
-                .accounts(linkset, &msu.label)
-                .into_iter()
-                .flatten()
-                .any(|account| account.records);
+        let is_recorded =
+            matches!(direction, FlowDirection::Received(Outcome::Forwarded | Outcome::Consumed))
+                && crate::accounts(tables, linkset, &msu.label)
+                    .into_iter()
+                    .flatten()
+                    .any(|account| account.records);
         if is_recorded && !push(tapped, None) {
             self.count(Counter::Fault(Fault::UnrecordedMessage));
         }

@@ -1,40 +1,60 @@
-//! Carries out what the stages decide for one arrival.
+//! The worker as the stages' context: it carries out what they decide.
 
+use sigrelay_counters::{Counter, Fault, Outcome, Purpose, Reason};
 use sigrelay_tables::{Choice, LinksetId};
 use sigrelay_wire::mtp3::{self, Label, Msu};
 use sigrelay_wire::sccp::{Connection, Ssn, Unitdata};
 
 use super::Core;
-use super::ingress::Arrival;
 use super::link::Urgency;
-use crate::{Act, Counter, Fault, Finding, Flow, Notice, Outcome, Payload, Reason, Sink, Stages};
+use crate::{Arrival, BatchContext, Context, Event, Flow, Match, Notice, Payload, Tables};
 
 /// The bits of a segmentation reference that a worker counts in.
 const COUNTED: u32 = (1 << 17) - 1;
 
 pub(super) struct Onward<'a, 't> {
-    pub(super) core: &'a mut Core,
-    pub(super) stages: &'a Stages<'t>,
-    pub(super) arrival: &'a Arrival<'a>,
+    core: &'a mut Core,
+    tables: &'a Tables<'t>,
+    arrival: &'a Arrival<'a>,
 }
 
-impl Sink for Onward<'_, '_> {
-    #[inline(always)]
-    fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
-        self.met(choice, label);
-        self.core.dispatch(self.stages, choice, label, payload);
+impl<'a> BatchContext<'a> for Onward<'a, '_> {
+    fn begin(&mut self, arrival: &'a Arrival<'a>) {
+        self.arrival = arrival;
     }
 
     #[inline(always)]
-    fn met(&mut self, choice: Choice, label: &Label) {
+    fn finish(&mut self, arrival: &Arrival<'_>, outcome: Outcome) {
+        self.core.count_outcome(self.tables, arrival, outcome);
+        self.core.observe_arrival(self.tables, arrival, outcome);
+    }
+
+    fn hold(&mut self, arrival: &Arrival<'_>) {
+        self.core.take_segment(self.tables, arrival);
+    }
+}
+
+impl Context for Onward<'_, '_> {
+    #[inline(always)]
+    fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
+        self.addressed(choice, label);
+        self.core.dispatch(self.tables, choice, label, payload);
+    }
+
+    #[inline(always)]
+    fn addressed(&mut self, choice: Choice, label: &Label) {
         if choice.congestion > 0 {
-            self.tell_of_congestion(choice, label);
+            self.tell_of_congestion(choice, *label);
         }
     }
 
     #[inline(always)]
-    fn did(&mut self, act: Act) {
-        act.counter().into_iter().for_each(|counter| self.core.count(counter));
+    fn note(&mut self, event: Event) {
+        event.counter().into_iter().for_each(|counter| self.core.count(counter));
+    }
+
+    fn classified(&mut self, purpose: Purpose) {
+        self.core.observer.notes.purpose = purpose;
     }
 
     fn originated(&mut self, count: usize) {
@@ -43,7 +63,7 @@ impl Sink for Onward<'_, '_> {
 
     #[cold]
     fn consume(&mut self, msu: &Msu<'_>) -> Result<Outcome, Reason> {
-        let topology = self.stages.topology;
+        let topology = self.tables.topology;
         let urgency = match topology[topology[self.arrival.from].network].variant {
             _ if !msu.label.si.is_mtp() => Urgency::Traffic,
             variant if mtp3::concerns_link(variant, msu) => Urgency::Maintenance,
@@ -73,15 +93,15 @@ impl Sink for Onward<'_, '_> {
     }
 
     #[inline(always)]
-    fn screened(&mut self, from: LinksetId, msu: &Msu<'_>, finding: &Finding) {
-        let Core { witness, links, observer, .. } = self.core;
-        observer.note(self.stages, finding);
+    fn matched(&mut self, from: LinksetId, msu: &Msu<'_>, found: &Match) {
+        let Core { reporter, links, observer, .. } = self.core;
+        observer.note(self.tables, found);
         let link = || Some(links[usize::from(self.arrival.slot)].adaptation.link);
-        witness.screened(self.stages, link, from, msu, finding);
+        reporter.matched(self.tables, link, from, msu, found);
     }
 
     fn capture(&mut self, from: LinksetId, msu: &Msu<'_>) {
-        if !self.core.witness.capture(self.core.now, from, msu) {
+        if !self.core.reporter.capture(self.core.now, from, msu) {
             self.uncopied();
         }
     }
@@ -97,20 +117,28 @@ impl Sink for Onward<'_, '_> {
     }
 }
 
-impl Onward<'_, '_> {
+impl<'a, 't> Onward<'a, 't> {
+    pub(super) fn new(
+        core: &'a mut Core,
+        tables: &'a Tables<'t>,
+        arrival: &'a Arrival<'a>,
+    ) -> Self {
+        Self { core, tables, arrival }
+    }
+
     #[cold]
-    fn tell_of_congestion(&mut self, choice: Choice, label: &Label) {
-        let (Arrival { slot, from, msu }, topology) = (self.arrival, self.stages.topology);
+    fn tell_of_congestion(&mut self, choice: Choice, label: Label) {
+        let (Arrival { slot, from, msu }, topology) = (self.arrival, self.tables.topology);
         let [own, other] = [*from, choice.linkset].map(|linkset| topology[linkset].network);
         // A sender cannot be told of a point that it has no name for.
         let dpc = if own == other {
             Some(label.dpc)
         } else {
-            self.stages.routes.known_in(own, other, label.dpc)
+            self.tables.routes.known_in(own, other, label.dpc)
         };
         if let Some(dpc) = dpc {
             // A relayed message has our own OPC by now.
-            let label = Label { opc: msu.label.opc, dpc, ..*label };
+            let label = Label { opc: msu.label.opc, dpc, ..label };
             self.core.punt(
                 *slot,
                 Urgency::Advice,
@@ -125,7 +153,8 @@ impl Onward<'_, '_> {
         label: &Label,
         payload: impl Payload,
     ) -> Result<Outcome, Reason> {
-        let (core, Arrival { slot, from, .. }, label) = (&mut *self.core, *self.arrival, *label);
+        let (core, slot, from, label) =
+            (&mut *self.core, self.arrival.slot, self.arrival.from, *label);
         // The link may have come into service in this very burst.
         core.report_condition(slot);
         let adaptation = &mut core.links[usize::from(slot)].adaptation;

@@ -2,17 +2,17 @@
 
 use std::hint::cold_path;
 
+use sigrelay_counters::{Counter, Counters, Fault, Reason};
+use sigrelay_ring as ring;
 use sigrelay_sctp::Message;
 use sigrelay_tables::LinksetId;
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Context, ErrorCode, Kind};
 use sigrelay_wire::sua;
 
-use super::ingress::Arrival;
 use super::level2::Level2;
 use super::link::{Adaptation, Urgency};
-use crate::counters::Counters;
-use crate::{Counter, Fault, Flow, Notice, Punt, Reason, ring};
+use crate::{Arrival, Flow, Notice, Punt};
 
 /// How much of a refused message an error's diagnostic holds.
 const QUOTED: usize = 40;
@@ -31,18 +31,18 @@ pub(super) struct Reader<'a> {
     pub(super) punts: &'a mut ring::Sender<Punt>,
     pub(super) counters: &'a Counters,
     pub(super) now: Time,
-    /// See [`Adaptation::sole_context`].
-    pub(super) sole: Option<(u32, LinksetId)>,
+    /// The context of the last DATA message that was accepted, and its linkset.
+    pub(super) known: Option<(Context, LinksetId)>,
 }
 
 impl Reader<'_> {
     #[inline(always)]
     pub(super) fn read<'p>(&mut self, message: Message<'p>, keep: impl FnOnce(Arrival<'p>)) {
-        // Joined with the other ways, the label would pass through memory, in pieces that stall its copy.
-        if let Some((own, from)) = self.sole
-            && message.ppid == m3ua::PPID
+        // If this were joined with the general case, the label would pass through memory, in pieces
+        // that stall its copy.
+        if message.ppid == m3ua::PPID
             && let Some(m3ua::Data { context, msu }) = m3ua::Data::parse_usual(message.payload)
-            && context.routing_context == Some(own)
+            && let Some(from) = self.linkset_for(context)
         {
             self.adaptation.silence = 0;
             return keep(Arrival { slot: self.slot, from, msu });
@@ -56,6 +56,16 @@ impl Reader<'_> {
         cold_path();
         self.adaptation.silence = 0;
         self.read_adapted(message.stream, message.ppid, message.payload, keep);
+    }
+
+    #[inline(always)]
+    fn linkset_for(&mut self, context: Context) -> Option<LinksetId> {
+        if self.known.is_none_or(|(known, _)| known != context) {
+            let from =
+                self.adaptation.linkset_for(&context).ok().filter(|_| !self.adaptation.is_sua)?;
+            self.known = Some((context, from));
+        }
+        self.known.map(|(_, from)| from)
     }
 
     #[inline(never)]

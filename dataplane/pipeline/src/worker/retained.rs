@@ -79,7 +79,6 @@ impl Retained {
     }
 
     /// Frees the oldest MSUs, which must have been sent.
-    #[inline]
     pub(super) fn release(&mut self, mut count: u32) {
         while let Some((whole, size)) = self.batches.pop_front_if(|batch| batch.0 <= count) {
             (count, self.head) = (count - whole, self.head + size as usize);

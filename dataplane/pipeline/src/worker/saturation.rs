@@ -4,13 +4,13 @@
 
 use std::time::Duration;
 
+use sigrelay_counters::Counter;
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Msu;
 
 use super::Core;
-use super::ingress::Arrival;
 use super::link::Urgency;
-use crate::{Counter, Notice, Stages};
+use crate::{Arrival, Notice, Tables};
 
 /// How long a worker must have been behind before it says so, and again each time.
 const PERIOD: Duration = Duration::from_millis(100);
@@ -41,17 +41,17 @@ impl Core {
     /// Puts a batch through, and answers the least important MSU of each link's run. One that is not
     /// forwarded gets no answer, since its label may be forged.
     #[cold]
-    pub(super) fn run_saturated(&mut self, stages: &Stages<'_>, batch: &[Arrival<'_>]) {
+    pub(super) fn run_saturated(&mut self, tables: &Tables<'_>, batch: &[Arrival<'_>]) {
         let ended = |core: &Self| core.counters.dropped() + core.counters.get(Counter::Consumed);
         for run in batch.chunk_by(|one, next| one.slot == next.slot) {
             let at = (0..run.len()).min_by_key(|&at| run[at].msu.label.priority).unwrap_or(0);
-            self.run_stages(stages, &run[..at]);
+            self.run_stages(tables, &run[..at]);
             let (Arrival { slot, from, msu: Msu { label, .. } }, before) = (run[at], ended(self));
-            self.run_stages(stages, &run[at..=at]);
+            self.run_stages(tables, &run[at..=at]);
             if ended(self) == before && !label.si.is_mtp() {
                 self.punt(slot, Urgency::Advice, Notice::Saturated { from, label });
             }
-            self.run_stages(stages, &run[at + 1..]);
+            self.run_stages(tables, &run[at + 1..]);
         }
     }
 }

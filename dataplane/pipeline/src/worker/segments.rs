@@ -1,66 +1,57 @@
-//! The segments that wait to be judged with their fellows. They count as queued.
+//! The segments that wait to be screened with the rest of their message. They count as queued.
 
+use sigrelay_counters::{Counter, Outcome, Reason};
 use sigrelay_time::Time;
 
 use super::Core;
-use super::ingress::Arrival;
+use super::observe::Notes;
 use super::onward::Onward;
-use crate::{Counter, Outcome, Reason, Released, Segments, Stages};
+use crate::{Arrival, BatchContext, Released, Segments, Tables};
 
 impl Core {
-    #[cold]
-    pub(super) fn take_segment(
-        &mut self,
-        stages: &Stages<'_>,
-        Arrival { slot, from, msu }: &Arrival<'_>,
-    ) {
+    #[inline(never)]
+    pub(super) fn take_segment(&mut self, tables: &Tables<'_>, arrival: &Arrival<'_>) {
         self.count(Counter::Enqueued);
-        self.with_segments(stages, |segments, carry| {
-            segments.take(stages, (*slot).into(), *from, msu, carry)
-        });
+        self.observer.notes = Notes::default();
+        self.with_segments(tables, |segments, carry| segments.take(tables, arrival, carry));
     }
 
     #[cold]
-    pub(super) fn expire_segments(&mut self, stages: &Stages<'_>, then: Time) {
-        self.with_segments(stages, |segments, carry| segments.expire(stages, then, carry));
+    pub(super) fn expire_segments(&mut self, tables: &Tables<'_>, then: Time) {
+        self.with_segments(tables, |segments, carry| segments.expire(tables, then, carry));
     }
 
-    #[inline(always)]
     pub(super) fn segments_due(&self) -> Time {
         self.segments.as_ref().map_or(Time::NEVER, |segments| segments.due())
     }
 
     fn with_segments(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         work: impl FnOnce(&mut Segments, &mut dyn FnMut(Released<'_>)),
     ) {
         let Some(mut segments) = self.segments.take() else { return };
-        let mut counted_by = 0;
+        let mut last = Notes::default();
         work(&mut segments, &mut |released| {
-            stages.as_for(released.from, |stages| self.carry(stages, released, &mut counted_by));
+            tables.as_for(released.arrival.from, |tables| self.carry(tables, released, &mut last));
         });
         self.segments = Some(segments);
     }
 
-    /// `counted_by` is the tag of the rule that counted the segment before.
-    fn carry(&mut self, stages: &Stages<'_>, released: Released<'_>, counted_by: &mut u32) {
+    /// `last` is what was noted of the segment before.
+    fn carry(&mut self, tables: &Tables<'_>, released: Released<'_>, last: &mut Notes) {
         self.count(Counter::Dequeued);
-        let (from, follows) = (released.from, released.follows());
-        let arrival = &Arrival { slot: released.tag as u16, from, msu: released.msu };
-        let whole = released.whole().filter(|_| self.observer.is_on());
-        let (class, invokes) = whole.map(|whole| stages.purpose(from, &whole)).unwrap_or_default();
+        if released.follows() {
+            self.observer.notes = last.for_next_segment();
+        }
+        let arrival = &{ released.arrival };
         // The rules of a linkset that has gone have gone with it.
-        let outcome = if stages.topology[from].retired {
+        let outcome = if tables.topology[arrival.from].retired {
             Outcome::Dropped(Reason::Unavailable)
         } else {
-            released.process(stages, &mut Onward { core: self, stages, arrival })
+            released.process(tables, &mut Onward::new(self, tables, arrival))
         };
-        if follows {
-            self.observer.counted_by = *counted_by;
-        }
-        *counted_by = self.observer.counted_by;
-        self.settle(stages, arrival, outcome);
-        self.observe_arrival(stages, arrival, outcome, || (class, invokes && !follows));
+        *last = self.observer.notes;
+        Onward::new(self, tables, arrival).finish(arrival, outcome);
     }
 }

@@ -6,9 +6,7 @@
 
 use std::time::Duration;
 
-use sigrelay_time::Time;
-
-use crate::deadlines::TICK;
+use sigrelay_time::{TICK, Time};
 
 /// In octets for each millisecond: the first limit; the usual one while no link is full; the lowest;
 /// and one that no window reaches.

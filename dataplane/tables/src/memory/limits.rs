@@ -13,7 +13,7 @@ use super::{mix, place};
 
 const WAYS: usize = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Rate {
     /// In nanoseconds.
     cost: u64,

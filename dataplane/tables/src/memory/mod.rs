@@ -63,6 +63,12 @@ impl Roaming {
             .filter(|alias| (2..=15).contains(&alias.len()))
     }
 
+    pub fn prefetch_msisdn(&self, msisdn: Digits, fetches: &mut sigrelay_cpu::Fetches) {
+        if let Some(alias) = Self::alias(msisdn) {
+            self.subscribers.prefetch(alias, fetches);
+        }
+    }
+
     pub fn imsi_of(&self, msisdn: Digits) -> Option<Digits> {
         Some(self.subscribers.get(Self::alias(msisdn)?)?.node)
     }

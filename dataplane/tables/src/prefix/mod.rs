@@ -194,10 +194,10 @@ impl PrefixMap {
 
     /// Asks for the lines that a search will read, and returns the first.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, digits: Digits, fetches: &mut Fetches) -> Option<Glance<'_>> {
+    pub(crate) fn prefetch(&self, digits: Digits, fetches: &mut Fetches) -> Option<Prefetched<'_>> {
         if let Some(visit) = self.sole_visit(digits) {
             fetches.push(visit.line);
-            return Some(visit.glance());
+            return Some(visit.prefetched());
         }
         let mut visits = self.visits(digits);
         let first = visits.next()?;
@@ -205,16 +205,16 @@ impl PrefixMap {
         for visit in visits {
             fetches.push(visit.line);
         }
-        Some(first.glance())
+        Some(first.prefetched())
     }
 
-    /// The value of the longest prefix, if the lines alone give it. Otherwise it asks for what else
+    /// The length and the value of the longest prefix, if the lines alone give it. Otherwise it asks for what else
     /// a search will read.
     #[cold]
     #[inline(never)]
-    pub(crate) fn skim(&self, digits: Digits, fetches: &mut Fetches) -> Option<u32> {
+    pub(crate) fn skim(&self, digits: Digits, fetches: &mut Fetches) -> Option<(u8, u32)> {
         for visit in self.visits(digits) {
-            if let found @ Some(_) = visit.glance().longest() {
+            if let found @ Some(_) = self.longest_in(visit.prefetched()) {
                 return found;
             }
             if visit.line.filter() != 0 && visit.prefetch(fetches) {
@@ -222,6 +222,12 @@ impl PrefixMap {
             }
         }
         None
+    }
+
+    /// The length and the value of a band's longest prefix, if that is in the line.
+    #[inline(always)]
+    pub(crate) fn longest_in(&self, line: Prefetched<'_>) -> Option<(u8, u32)> {
+        line.matches().next().map(|(count, value)| ((self.skipped + count) as u8, value))
     }
 
     /// Gives `take` the length and the value of each prefix of `digits`, the longest first, until it
@@ -233,7 +239,7 @@ impl PrefixMap {
         mut take: impl FnMut(usize, u32) -> Option<R>,
     ) -> Option<R> {
         for visit in self.visits(digits) {
-            for (count, value) in visit.glance().matches() {
+            for (count, value) in visit.prefetched().matches() {
                 if let found @ Some(_) = take(self.skipped + count, value) {
                     return found;
                 }
@@ -256,7 +262,7 @@ impl PrefixMap {
         take: impl Fn(A, u32) -> A + Copy,
     ) -> A {
         if let Some(visit) = self.sole_visit(digits).filter(|visit| visit.line.filter() == 0) {
-            for (_, value) in visit.glance().matches() {
+            for (_, value) in visit.prefetched().matches() {
                 all = take(all, value);
             }
             return all;
@@ -294,14 +300,14 @@ struct Visit<'m> {
 
 /// The part of that which reads the line.
 #[derive(Clone, Copy)]
-pub(crate) struct Glance<'m> {
+pub(crate) struct Prefetched<'m> {
     line: &'m Line,
     probe: Probe,
     /// As if no digits were shared.
     lengths: u32,
 }
 
-impl Glance<'_> {
+impl Prefetched<'_> {
     #[inline(always)]
     fn matches(self) -> impl Iterator<Item = (usize, u32)> {
         self.line.matches(self.probe).filter(
@@ -309,19 +315,13 @@ impl Glance<'_> {
             move |&(count, _)| self.lengths >> (Digits::MAX - count) & 1 != 0,
         )
     }
-
-    /// The value of the band's longest prefix, if that is in the line.
-    #[inline(always)]
-    pub(crate) fn longest(self) -> Option<u32> {
-        self.matches().next().map(|(_, value)| value)
-    }
 }
 
 impl<'m> Visit<'m> {
     #[inline(always)]
-    fn glance(&self) -> Glance<'m> {
+    fn prefetched(&self) -> Prefetched<'m> {
         let Self { map, line, digits, lengths, .. } = *self;
-        Glance { line, probe: map.probe(digits), lengths: lengths << map.skipped }
+        Prefetched { line, probe: map.probe(digits), lengths: lengths << map.skipped }
     }
 
     /// The lengths at which the overflow may have a prefix.

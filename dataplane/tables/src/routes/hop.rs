@@ -107,11 +107,8 @@ impl Hop {
             && self.reach.load(Acquire) | self.congestion() == 0
             && self.held_until() == Time::ZERO;
         if is_clear {
-            return Some(Choice {
-                direct: self.direct,
-                basis: Basis::Best,
-                ..Choice::of(self.linkset, Sls(share))
-            });
+            let flags = u8::from(self.direct) * DIRECT;
+            return Some(Choice { flags, ..Choice::of(self.linkset, Sls(share)) });
         }
         self.offer_in_trouble(share, availability)
     }
@@ -121,20 +118,13 @@ impl Hop {
         let standing = availability.get(self.linkset);
         let handicap = Choice::handicap(standing.service, self.reach())?;
         let congestion = standing.congestion.max(self.congestion());
-        let held = self.held_until() != Time::ZERO;
-        Some(Choice {
-            basis: Basis::Best,
-            linkset: self.linkset,
-            share,
-            congestion,
-            handicap,
-            direct: self.direct,
-            held,
-        })
+        let flags =
+            u8::from(self.direct) * DIRECT + u8::from(self.held_until() != Time::ZERO) * HELD;
+        Some(Choice { linkset: self.linkset, share, congestion, handicap, flags })
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(align(8))]
 pub struct Choice {
     pub linkset: LinksetId,
@@ -143,12 +133,14 @@ pub struct Choice {
     pub congestion: u8,
     /// Zero for a route with nothing against it; more for a restricted one, then a pending one.
     pub handicap: u8,
-    /// Whether the linkset's adjacent point is the destination.
-    pub direct: bool,
-    /// Whether the MSU may have to [wait](Hop::held_until).
-    pub held: bool,
-    pub basis: Basis,
+    /// As separate fields, these would have an `Option` split the whole into octets, which stalls its copies.
+    flags: u8,
 }
+
+const DIRECT: u8 = 1;
+const HELD: u8 = 2;
+const DETOUR: u8 = 4;
+const ANSWER: u8 = 8;
 
 /// Why a linkset was chosen, and so what moves an MSU that waits there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -165,14 +157,41 @@ impl Choice {
     /// This linkset, whatever the routes say.
     #[inline(always)]
     pub fn of(linkset: LinksetId, Sls(share): Sls) -> Self {
+        Self { linkset, share, congestion: 0, handicap: 0, flags: ANSWER }
+    }
+
+    /// Whether the linkset's adjacent point is the destination.
+    #[inline]
+    pub fn is_direct(self) -> bool {
+        self.flags & DIRECT != 0
+    }
+
+    /// Whether the MSU may have to [wait](Hop::held_until).
+    #[inline]
+    pub fn is_held(self) -> bool {
+        self.flags & HELD != 0
+    }
+
+    #[must_use]
+    pub fn unheld(self) -> Self {
+        Self { flags: self.flags & !HELD, ..self }
+    }
+
+    #[inline]
+    pub fn basis(self) -> Basis {
+        match self.flags & (DETOUR | ANSWER) {
+            0 => Basis::Best,
+            DETOUR => Basis::Detour,
+            _ => Basis::Answer,
+        }
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn on_basis(self, basis: Basis) -> Self {
         Self {
-            linkset,
-            share,
-            congestion: 0,
-            handicap: 0,
-            direct: false,
-            held: false,
-            basis: Basis::Answer,
+            flags: self.flags & !(DETOUR | ANSWER) | [0, DETOUR, ANSWER][basis as usize],
+            ..self
         }
     }
 
@@ -192,8 +211,13 @@ impl Choice {
     pub fn among(hops: &[Hop], sls: Sls, availability: &Availability) -> Option<Self> {
         match hops {
             [only] => only.offer(shuffled(&LAST_HOP, sls), availability),
-            _ => Self::among_those(hops, sls, availability, |_| true),
+            _ => Self::among_several(hops, sls, availability),
         }
+    }
+
+    #[inline(never)]
+    fn among_several(hops: &[Hop], sls: Sls, availability: &Availability) -> Option<Self> {
+        Self::among_those(hops, sls, availability, |_| true)
     }
 
     #[inline(always)]

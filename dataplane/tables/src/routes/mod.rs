@@ -73,25 +73,20 @@ impl Destination {
         in_use.map(|choice| choice.congestion).max().unwrap_or(0)
     }
 
-    /// Its routes, if they are the same for every message.
-    #[inline(always)]
-    pub fn unkeyed_hops(&self) -> Option<&[Hop]> {
-        if let [RouteSet { key: None, hops }] = &self.sets[..] { Some(hops) } else { None }
-    }
-
     /// The routes of the first key that takes the message.
     #[inline(always)]
-    pub fn hops_for(
-        &self,
-        label: &Label,
-        particular: impl FnOnce() -> Particular,
-    ) -> Option<&[Hop]> {
-        if let Some(hops) = self.unkeyed_hops() {
+    pub fn hops_for(&self, message: impl FnOnce() -> (Label, Particular)) -> Option<&[Hop]> {
+        if let [RouteSet { key: None, hops }] = &self.sets[..] {
             return Some(hops);
         }
-        let particular = particular();
+        std::hint::cold_path();
+        self.hops_by_key(message())
+    }
+
+    #[inline(never)]
+    fn hops_by_key(&self, (label, particular): (Label, Particular)) -> Option<&[Hop]> {
         let takes =
-            |set: &&RouteSet| set.key.as_ref().is_none_or(|key| key.takes(label, particular));
+            |set: &&RouteSet| set.key.as_ref().is_none_or(|key| key.takes(&label, particular));
         self.sets.iter().find(takes).map(|set| &set.hops[..])
     }
 
@@ -161,7 +156,13 @@ impl Routes {
         Self::index(self.destinations, aliases)
     }
 
+    #[inline]
+    pub fn has_aliases(&self) -> bool {
+        !self.aliases.is_empty()
+    }
+
     /// The point that a point code stands for, if it is an alias.
+    #[inline]
     pub fn real(&self, network: NetworkId, code: PointCode) -> Option<(NetworkId, PointCode)> {
         self.destination(network, code)?.real
     }

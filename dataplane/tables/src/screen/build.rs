@@ -127,7 +127,7 @@ impl<'r> Builder<'r> {
         node
     }
 
-    fn trial(&self, rule: u32, matched: Fields) -> (Part, Vec<u32>) {
+    fn tests(&self, rule: u32, matched: Fields) -> (Part, Vec<u32>) {
         let step =
             Step::Try(self.open(rule, matched).map(|clause| clause.condition.clone()).collect());
         (Part { first: rule, blind: NOTHING, step }, vec![rule])
@@ -138,10 +138,10 @@ impl<'r> Builder<'r> {
         let splits = rules.len() > FEW && self.budget > 0;
         let (filed, tried): (Vec<u32>, Vec<u32>) =
             rules.iter().partition(|&&rule| splits && self.keys(rule, matched).next().is_some());
-        let mut parts = Vec::from_iter(tried.into_iter().map(|rule| self.trial(rule, matched)));
+        let mut parts = Vec::from_iter(tried.into_iter().map(|rule| self.tests(rule, matched)));
         for ((field, _), (members, buckets)) in self.file(&filed, matched) {
             parts.push(match members[..] {
-                [only] => self.trial(only, matched),
+                [only] => self.tests(only, matched),
                 _ => (self.index(field, members.clone(), buckets, matched, blind), members),
             });
         }
@@ -249,7 +249,7 @@ impl Tree {
         );
         filed.sort_unstable();
         let mut parts = builder.parts_of(&filed, Fields::NONE, false);
-        parts.extend(chosen.into_iter().map(|rule| builder.trial(rule, Fields::NONE)));
+        parts.extend(chosen.into_iter().map(|rule| builder.tests(rule, Fields::NONE)));
         parts.sort_by_key(|(part, _)| part.first);
         let (mut rest, mut root) = (parts.into_iter(), Vec::new());
         while rest.len() > 0 {

@@ -34,11 +34,6 @@ impl Default for Facts {
 
 impl Facts {
     #[inline(always)]
-    pub fn clear(&mut self) {
-        (self.keys, self.present, self.unreadable) = ([0; _], 0, Fields::NONE);
-    }
-
-    #[inline(always)]
     pub fn set(&mut self, field: Field, number: impl Into<u32>) {
         self.set_optional(field, Some(number));
     }

@@ -96,7 +96,7 @@ const PACKAGES: Names = &[
     (tcap::CONTINUE & 7, "continue"),
     (tcap::ABORT & 7, "abort"),
 ];
-const WAYS: Names = &[
+const DIRECTIONS: Names = &[
     (map::ShortMessage::Originated as u8, "originated"),
     (map::ShortMessage::Terminated as u8, "terminated"),
 ];
@@ -167,7 +167,7 @@ fields! {
     MapOperation "map_operation" Kind::Code(255, map::OPERATIONS),
     CapOperation "cap_operation" Kind::Code(255, cap::OPERATIONS),
     MapResult "map_result" Kind::Code(255, map::OPERATIONS),
-    ShortMessage "short_message" Kind::Choice(WAYS),
+    ShortMessage "short_message" Kind::Choice(DIRECTIONS),
     Location "location" Location::KIND,
     Travel "travel" Travel::KIND,
     ImsiOwner "imsi_owner" Owner::KIND,
@@ -230,10 +230,10 @@ impl Fields {
         Self::span(Field::To, Field::NewCalledNai).and(Self::of(&[Field::NewCalled]));
     pub const CALLED: Self = Self::span(Field::CalledRouteOn, Field::CalledNai);
     pub const CALLING: Self = Self::span(Field::CallingRouteOn, Field::CallingNai);
-    pub const WHEREABOUTS: Self = Self::span(Field::Location, Field::Travel);
+    pub const LOCATION: Self = Self::span(Field::Location, Field::Travel);
     pub const OWNERS: Self = Self::span(Field::ImsiOwner, Field::HlrOwner);
     /// Those that compare something with the calling address.
-    pub const RELATIONS: Self = Self::WHEREABOUTS.and(Self::OWNERS);
+    pub const RELATIONS: Self = Self::LOCATION.and(Self::OWNERS);
     pub const ARGUMENT: Self = Self::span(Field::ShortMessage, Field::Hlr);
     pub const COMPONENT: Self = Self::span(Field::MapOperation, Field::Hlr);
     pub const TCAP: Self = Self::span(Field::Application, Field::Context);

@@ -11,9 +11,10 @@ mod tree;
 mod trie;
 
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::Ssn;
@@ -25,8 +26,7 @@ pub use operators::{Area, Holder, Numbering, Operator, Operators};
 pub use rule::{Action, Condition, Extras, Mode, Per, Rule, Values};
 use tree::Tree;
 
-use crate::isup::Profiles;
-use crate::{Accounts, LinksetId, Rate, Ssns};
+use crate::{LinksetId, Rate, Ssns};
 
 /// How one linkset is screened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,8 +77,6 @@ pub struct Settings {
     /// The most reports for one rule on one linkset, for one linkset, and for the node. `None` is none.
     pub report_rates: [Option<Rate>; 3],
     pub suppressions: Vec<Suppression>,
-    pub isup: Profiles,
-    pub accounts: Accounts,
 }
 
 impl Default for Settings {
@@ -93,28 +91,17 @@ impl Default for Settings {
             extras: Extras::default(),
             report_rates: [10, 50, 200].map(Rate::per_second),
             suppressions: Vec::new(),
-            isup: Profiles::default(),
-            accounts: Accounts::default(),
         }
     }
 }
 
-/// A rule, without its conditions.
-#[derive(Clone, Copy, Debug)]
-pub struct Deed {
+/// A rule, without its name and its conditions' values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Effect {
     pub fields: Fields,
     pub mode: Mode,
     pub action: Action,
     pub extras: Extras,
-    /// Stands for its name, in any screen.
-    pub identity: u64,
-}
-
-impl Deed {
-    /// Stands for its name in a worker's counts. It has 24 bits, and is never zero.
-    pub fn tag(&self) -> u32 {
-        (self.identity >> 40).max(1) as u32
-    }
 }
 
 /// A set of small numbers.
@@ -135,10 +122,11 @@ impl Bits {
 
 pub struct Screen {
     live: Tree,
-    trial: Tree,
-    deeds: Vec<Deed>,
-    /// The rules that allow and do no more, and those that discard and report.
-    plain: [Bits; 2],
+    tests: Tree,
+    /// Many rules share few effects, which so stay in the cache. Each rule has the place of its own.
+    effects: Vec<Effect>,
+    places: Vec<u32>,
+    identities: Vec<u64>,
     /// How many rules were given. The default action follows them.
     given: u32,
     gates: Vec<Gate>,
@@ -148,9 +136,9 @@ pub struct Screen {
     by_operation: Vec<Fields>,
     /// For each SSN, whether it is CAP's or INAP's.
     intelligent: [bool; 256],
+    /// For each SSN, whether the rules read its data as SCMG or as CAP.
+    not_map: [bool; 256],
     hits: Arc<Hits>,
-    /// The linksets that this screen no longer knows, in order, and the one that does, while they leave.
-    former: (Vec<LinksetId>, Weak<Self>),
     pub settings: Settings,
 }
 
@@ -180,22 +168,6 @@ fn named_dpcs<'r>(rules: impl Iterator<Item = &'r Rule>) -> Option<Bits> {
 impl Screen {
     /// The name under which the linksets' default action is counted.
     pub const DEFAULT: &str = "(default)";
-
-    /// Leaves the messages of these linksets to `former`, for as long as the caller keeps that.
-    pub fn succeed(&mut self, former: &Arc<Self>, leaving: Vec<LinksetId>) {
-        if !leaving.is_empty() {
-            self.former = (leaving, Arc::downgrade(former));
-        }
-    }
-
-    #[inline(always)]
-    pub fn has_leavers(&self) -> bool {
-        self.former.1.strong_count() > 0
-    }
-
-    pub fn former_for(&self, from: LinksetId) -> Option<Arc<Self>> {
-        self.former.0.binary_search(&from).ok().and_then(|_| self.former.1.upgrade())
-    }
 
     /// There is a gate for each linkset, and hits are counted by as many `threads`.
     pub fn new(
@@ -233,27 +205,23 @@ impl Screen {
         for (at, gate) in gates.iter_mut().enumerate().filter(|(_, gate)| gate.mode != Mode::Off) {
             gate.wants = by_side[gate.side as usize][at + 1];
         }
-        let mut plain: [Bits; 2] = Default::default();
-        let deed = |(rule, at): (&Rule, u32)| {
-            if matches!(rule.action, Action::Allow | Action::Discard)
-                && rule.extras == Extras::default()
-            {
-                plain[usize::from(rule.action == Action::Discard)].insert(at);
-            }
-            let identity = rule.name.bytes().fold(0, |all, octet| crate::mix(all, octet.into()));
-            Deed {
-                fields: rule.fields(),
-                mode: rule.mode,
-                action: rule.action,
-                extras: rule.extras,
-                identity,
-            }
+        let (mut effects, mut known) = (Vec::new(), HashMap::new());
+        let place = |rule @ &Rule { mode, action, extras, .. }: &Rule| {
+            *known.entry(Effect { fields: rule.fields(), mode, action, extras }).or_insert_with_key(
+                |&effect| {
+                    effects.push(effect);
+                    effects.len() as u32 - 1
+                },
+            )
         };
+        let identity =
+            |rule: &Rule| rule.name.bytes().fold(0, |all, octet| crate::mix(all, octet.into()));
         Self {
             live: Tree::new(&rules, Mode::On),
-            trial: Tree::new(&rules, Mode::Test),
-            deeds: rules.iter().zip(0..).map(deed).collect(),
-            plain,
+            tests: Tree::new(&rules, Mode::Test),
+            places: rules.iter().map(place).collect(),
+            effects,
+            identities: rules.iter().map(identity).collect(),
             given,
             gates,
             named_dpcs: named_dpcs(in_use.clone()),
@@ -262,8 +230,9 @@ impl Screen {
             intelligent: std::array::from_fn(|ssn| {
                 matches!(ssn, 12 | 241) || settings.cap_subsystems.contains(Ssn(ssn as u8))
             }),
+            not_map: std::array::from_fn(|ssn| Ssn(ssn as u8))
+                .map(|ssn| ssn == Ssn::MANAGEMENT || settings.cap_subsystems.contains(ssn)),
             hits: Hits::new(rules.into_iter().map(|rule| rule.name).collect(), threads).into(),
-            former: Default::default(),
             settings,
         }
     }
@@ -273,7 +242,7 @@ impl Screen {
         &self.gates[from.index()]
     }
 
-    /// Whether a message might be judged otherwise if it had this DPC.
+    /// Whether a message's verdict might differ if it had this DPC.
     #[inline(always)]
     pub fn names_dpc(&self, code: PointCode) -> bool {
         self.named_dpcs.as_ref().is_none_or(|named| named.contains(code.0 + 1))
@@ -291,13 +260,18 @@ impl Screen {
     }
 
     #[inline(always)]
-    pub fn asks_whereabouts(&self, Operation(code): Operation) -> bool {
-        self.by_operation[usize::from(code) + 1].meets(Fields::WHEREABOUTS)
+    pub fn asks_location(&self, Operation(code): Operation) -> bool {
+        self.by_operation[usize::from(code) + 1].meets(Fields::LOCATION)
     }
 
     #[inline(always)]
     pub fn is_intelligent(&self, Ssn(ssn): Ssn) -> bool {
         self.intelligent[usize::from(ssn)]
+    }
+
+    #[inline]
+    pub fn is_not_map(&self, Ssn(ssn): Ssn) -> bool {
+        self.not_map[usize::from(ssn)]
     }
 
     /// How many rules there are, without the default action.
@@ -311,22 +285,25 @@ impl Screen {
     }
 
     #[inline(always)]
-    pub fn deed(&self, rule: u32) -> &Deed {
-        &self.deeds[rule as usize]
+    pub fn effect(&self, rule: u32) -> &Effect {
+        &self.effects[self.places[rule as usize] as usize]
     }
 
-    pub fn deeds(&self) -> &[Deed] {
-        &self.deeds
+    /// Each rule's, with that of the default action last if some linkset has one.
+    pub fn effects(&self) -> impl Iterator<Item = (u32, &Effect)> {
+        (0..self.places.len() as u32).map(|rule| (rule, self.effect(rule)))
     }
 
-    /// A rule's action, if that is to allow or to discard and nothing goes with it.
-    #[inline(always)]
-    pub fn plain_action(&self, rule: u32) -> Option<Action> {
-        if self.plain[0].contains(rule) {
-            Some(Action::Allow)
-        } else {
-            self.plain[1].contains(rule).then_some(Action::Discard)
-        }
+    /// Stands for a rule's name, in any screen.
+    #[inline]
+    pub fn identity(&self, rule: u32) -> u64 {
+        self.identities[rule as usize]
+    }
+
+    /// Stands for a rule's name in a worker's counts. It has 24 bits, and is never zero.
+    #[inline]
+    pub fn tag(&self, rule: u32) -> u32 {
+        (self.identity(rule) >> 40).max(1) as u32
     }
 
     #[inline(always)]
@@ -335,14 +312,23 @@ impl Screen {
     }
 
     #[inline(always)]
-    pub fn has_trials(&self) -> bool {
-        !self.trial.is_empty()
+    pub fn has_tests(&self) -> bool {
+        !self.tests.is_empty()
     }
 
     /// The first of these rules that is in this mode and matches, as far as the message can be read.
     /// One that only watches may be passed over if it needs what cannot be read.
     #[inline(always)]
     pub fn first(&self, mode: Mode, facts: &Facts, among: Range<u32>) -> Option<u32> {
-        if mode == Mode::Test { &self.trial } else { &self.live }.first(facts, among)
+        if mode == Mode::Test { &self.tests } else { &self.live }.first(facts, among)
+    }
+
+    /// The same, out of line, for the searches after a message's first.
+    #[inline(never)]
+    pub fn next(&self, mode: Mode, facts: &Facts, among: Range<u32>) -> Option<u32> {
+        sigrelay_cpu::accelerated(
+            #[inline(always)]
+            || self.first(mode, facts, among),
+        )
     }
 }

@@ -1,5 +1,6 @@
 //! Whose a number or an IMSI is, and how far apart two networks are.
 
+use sigrelay_wire::sccp::DecodedTitle;
 use sigrelay_wire::{Digits, Number};
 
 use super::Owner;
@@ -24,6 +25,17 @@ impl Numbering {
             Number::Other(digits) => digits,
             _ => self.complete(number),
         }
+    }
+
+    /// The same for a global title, if it has digits.
+    #[inline]
+    pub fn of_title(&self, title: &DecodedTitle) -> Option<Digits> {
+        title.international().or_else(|| self.of_any_title(title))
+    }
+
+    #[inline(never)]
+    fn of_any_title(&self, title: &DecodedTitle) -> Option<Digits> {
+        Some(self.international(title.get()?.number()?))
     }
 
     #[cold]

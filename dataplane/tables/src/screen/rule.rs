@@ -109,7 +109,7 @@ impl Condition {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Mode {
     #[default]
     On,
@@ -119,7 +119,7 @@ pub enum Mode {
 }
 
 /// Whose messages share one rate limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Per {
     Rule,
     Linkset,
@@ -128,7 +128,7 @@ pub enum Per {
     Subscriber,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Allow,
     Discard,
@@ -150,7 +150,7 @@ impl Action {
         !matches!(self, Self::Limit(..) | Self::Copy | Self::Report | Self::Count)
     }
 
-    /// Whether it never keeps a message from its way.
+    /// Whether it never stops or redirects a message.
     pub fn only_watches(self) -> bool {
         matches!(self, Self::Copy | Self::Report | Self::Count)
     }
@@ -170,7 +170,7 @@ impl Action {
 }
 
 /// What goes with an action.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Extras {
     pub copy_to: Option<PointCode>,
     pub captures: bool,

@@ -25,8 +25,8 @@ impl Trie {
         for (prefix, value) in sorted {
             let (octets, mut node) =
                 (Vec::from_iter(prefix.prefix(Self::DEPTH).bcd().map(usize::from)), 0);
-            let Some((&last, way)) = octets.split_last() else { continue };
-            for &octet in way {
+            let Some((&last, path)) = octets.split_last() else { continue };
+            for &octet in path {
                 if let inherited @ ..DEEPER = nodes[node][octet] {
                     nodes[node][octet] = DEEPER | nodes.len() as u32;
                     nodes.push([inherited; 256]);

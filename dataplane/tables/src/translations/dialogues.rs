@@ -24,6 +24,10 @@ impl Dialogues {
         Self((0..BUCKETS).map(|_| Bucket::default()).collect())
     }
 
+    pub fn prefetch(&self, key: u64, fetches: &mut sigrelay_cpu::Fetches) {
+        fetches.push(&self.0[key as usize % BUCKETS]);
+    }
+
     /// `key` must be well mixed.
     pub fn get(&self, key: u64) -> Option<PointCode> {
         let mut entries = self.0[key as usize % BUCKETS].0.iter().map(|entry| entry.load(Relaxed));

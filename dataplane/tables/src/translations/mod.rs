@@ -5,10 +5,10 @@ mod dialogues;
 mod result;
 
 use std::collections::BTreeMap;
-use std::hint::cold_path;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
+use sigrelay_cpu::Fetches;
 use sigrelay_wire::Digits;
 use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::PointCode;
@@ -19,7 +19,7 @@ pub use dialogues::Dialogues;
 pub use result::{Rewrite, Target, Translation, covering};
 
 use crate::portability::Portability;
-use crate::prefix::{Glance, PrefixMap};
+use crate::prefix::{Prefetched, PrefixMap};
 use crate::{LinksetId, NetworkId};
 
 /// Which messages a table is for. An empty list takes any.
@@ -57,18 +57,17 @@ impl Selection {
 
 /// The tables of one nature of title.
 struct Translator {
+    nature: Nature,
     general: PrefixMap,
     /// Tried first, in this order.
     selected: Vec<(Selection, PrefixMap)>,
 }
 
-/// The highest bit of a prefix's value says that its result is not [plain](Translation::is_plain).
-const ELABORATE: u32 = 1 << 31;
-
 #[derive(Clone, Copy)]
 pub struct Found<'t> {
     pub result: &'t Translation,
-    pub prefix: Digits,
+    /// That of the prefix.
+    pub length: usize,
     pub selection: Option<&'t Selection>,
 }
 
@@ -78,66 +77,86 @@ pub struct Lookup<'t> {
     translator: &'t Translator,
     results: &'t [Translation],
     digits: Digits,
-    glance: Option<Glance<'t>>,
-    /// The value of the general table's longest prefix, once that is known.
-    glimpsed: Option<u32>,
+    line: Option<Prefetched<'t>>,
+    /// What the general table has, once that is known to be something.
+    found: Option<(&'t Translation, usize)>,
 }
 
 impl<'t> Lookup<'t> {
-    #[inline(always)]
+    #[inline]
+    pub fn nature(&self) -> Nature {
+        self.translator.nature
+    }
+
+    #[inline]
     pub fn digits(&self) -> Digits {
         self.digits
     }
 
     /// Asks for what [`Lookup::narrow`] needs.
     #[inline(always)]
-    #[must_use]
-    pub fn fetching(self, fetches: &mut sigrelay_cpu::Fetches) -> Self {
-        Self { glance: self.translator.general.prefetch(self.digits, fetches), ..self }
+    pub fn prefetch(&mut self, fetches: &mut Fetches) {
+        self.line = self.translator.general.prefetch(self.digits, fetches);
     }
 
-    /// Finds the result, or else asks for what more that will need.
+    /// Finds the longest prefix, or else asks for what more that will need.
     #[inline(always)]
-    pub fn narrow(&mut self, fetches: &mut sigrelay_cpu::Fetches) {
-        self.glimpsed = match self.glance.and_then(
-            #[inline(always)]
-            |glance| glance.longest(),
-        ) {
-            None => self.translator.general.skim(self.digits, fetches),
-            found => found,
+    pub fn narrow(&mut self, fetches: &mut Fetches) {
+        let table = &self.translator.general;
+        let longest = match self.line {
+            Some(line) if let found @ Some(_) = table.longest_in(line) => found,
+            _ => table.skim(self.digits, fetches),
         };
+        let found = longest.and_then(|(length, value)| self.take(length.into(), value, None));
+        self.found = found.map(|found| (found.result, found.length));
     }
 
-    /// The result, if it does not depend on the sender and only chooses another node.
+    /// The result, if there is one and it does not depend on the sender.
     #[inline(always)]
-    pub fn plain(&self) -> Option<&'t Translation> {
-        let value = match self.glimpsed {
-            Some(value) => value,
-            None => {
-                cold_path();
-                self.translator.general.longest(self.digits)?
-            }
-        };
-        let result = self.results.get(value as usize)?;
-        (self.translator.selected.is_empty() && self.digits.len() >= result.least_digits.into())
-            .then_some(result)
+    pub fn for_any_sender(&self) -> Option<&'t Translation> {
+        self.translator.selected.is_empty().then_some(())?;
+        Some(self.finish(Sender::default)?.result)
     }
 
     /// The longest prefix of the first table that is for this sender, and has one.
+    #[inline(always)]
     pub fn finish(&self, sender: impl FnOnce() -> Sender) -> Option<Found<'t>> {
-        let longest = |table: &PrefixMap, selection| {
-            table.find(self.digits, |length, value| {
-                let result = &self.results[(value & !ELABORATE) as usize];
-                let found = Found { result, prefix: self.digits.prefix(length), selection };
-                (self.digits.len() >= result.least_digits.into()).then_some(found)
-            })
-        };
-        let Translator { general, selected } = self.translator;
-        let sender = if selected.is_empty() { Sender::default() } else { sender() };
-        let mut taking = selected.iter().filter(|(selection, _)| selection.takes(&sender));
-        taking
-            .find_map(|(selection, table)| longest(table, Some(selection)))
-            .or_else(|| longest(general, None))
+        if !self.translator.selected.is_empty()
+            && let found @ Some(_) = self.search_selected(&sender())
+        {
+            return found;
+        }
+        match self.found {
+            Some((result, length)) => Some(Found { result, length, selection: None }),
+            _ => self.search(&self.translator.general, None),
+        }
+    }
+
+    #[inline]
+    fn take(
+        &self,
+        length: usize,
+        value: u32,
+        selection: Option<&'t Selection>,
+    ) -> Option<Found<'t>> {
+        let result = self.results.get(value as usize)?;
+        (self.digits.len() >= result.least_digits.into()).then_some(Found {
+            result,
+            length,
+            selection,
+        })
+    }
+
+    #[inline(never)]
+    fn search(&self, table: &PrefixMap, selection: Option<&'t Selection>) -> Option<Found<'t>> {
+        table.find(self.digits, |length, value| self.take(length, value, selection))
+    }
+
+    #[inline(never)]
+    fn search_selected(&self, sender: &Sender) -> Option<Found<'t>> {
+        let mut taking =
+            self.translator.selected.iter().filter(|(selection, _)| selection.takes(sender));
+        taking.find_map(|(selection, table)| self.search(table, Some(selection)))
     }
 }
 
@@ -149,6 +168,7 @@ pub struct Translations {
     translators: Vec<(u64, Translator)>,
     results: Vec<Translation>,
     count: usize,
+    selects_by_operation: bool,
     /// The targets among which dialogues are kept, and the dialogues.
     dialogues: Option<(Nodes, Arc<Dialogues>)>,
     pub portability: Option<Portability>,
@@ -157,7 +177,7 @@ pub struct Translations {
 
 #[inline(always)]
 fn selector(network: NetworkId, Nature { gti, tt, np, nai }: Nature) -> u64 {
-    u64::from(network.0) << 32 | u64::from(u32::from_le_bytes([gti, tt, np, nai]))
+    u64::from(network.0) << 32 | u64::from(u32::from_be_bytes([gti, tt, np, nai]))
 }
 
 impl Translations {
@@ -171,7 +191,18 @@ impl Translations {
     ) -> Option<Lookup<'_>> {
         let at = self.translators.binary_search_by_key(&selector(network, nature), |one| one.0);
         let translator = &self.translators[at.ok()?].1;
-        Some(Lookup { translator, results: &self.results, digits, glance: None, glimpsed: None })
+        Some(Lookup { translator, results: &self.results, digits, line: None, found: None })
+    }
+
+    #[inline]
+    pub fn has_table(&self, network: NetworkId, nature: Nature) -> bool {
+        self.look_up(network, nature, Digits::default()).is_some()
+    }
+
+    /// Whether some table is for only some operations.
+    #[inline]
+    pub fn selects_by_operation(&self) -> bool {
+        self.selects_by_operation
     }
 
     /// How many prefixes there are.
@@ -228,7 +259,7 @@ impl Packed {
 /// Many prefixes share few results, so each result is kept once.
 #[derive(Default)]
 pub struct TranslationsBuilder {
-    tables: BTreeMap<u64, BTreeMap<SelectionId, HashMap<Packed, u32>>>,
+    tables: BTreeMap<(NetworkId, Nature), BTreeMap<SelectionId, HashMap<Packed, u32>>>,
     selections: Vec<Selection>,
     results: Vec<Translation>,
     places: HashMap<Translation, u32>,
@@ -250,21 +281,19 @@ impl TranslationsBuilder {
     }
 
     pub fn get(&self, table: TableId, prefix: Digits) -> Option<&Translation> {
-        let prefixes =
-            self.tables.get(&selector(table.network, table.nature))?.get(&table.selection)?;
-        Some(&self.results[(prefixes.get(&Packed::new(prefix))? & !ELABORATE) as usize])
+        let prefixes = self.tables.get(&(table.network, table.nature))?.get(&table.selection)?;
+        Some(&self.results[*prefixes.get(&Packed::new(prefix))? as usize])
     }
 
     /// Adds a prefix, or replaces its result.
     pub fn set(&mut self, table: TableId, prefix: Digits, mut to: Translation) {
         to.targets.sort_by_key(|target| target.priority);
-        let mark = if to.is_plain(table.network) { 0 } else { ELABORATE };
         let place = *self.places.entry(to).or_insert_with_key(|to| {
             self.results.push(to.clone());
             self.results.len() as u32 - 1
         });
-        let tables = self.tables.entry(selector(table.network, table.nature)).or_default();
-        tables.entry(table.selection).or_default().insert(Packed::new(prefix), place | mark);
+        let tables = self.tables.entry((table.network, table.nature)).or_default();
+        tables.entry(table.selection).or_default().insert(Packed::new(prefix), place);
     }
 
     pub fn build(self) -> Translations {
@@ -272,29 +301,32 @@ impl TranslationsBuilder {
         let compile = |table: &HashMap<Packed, _>| {
             PrefixMap::new(table.iter().map(|(packed, &result)| (packed.prefix(), result)))
         };
-        let translator = |tables: &BTreeMap<SelectionId, _>| Translator {
+        let translator = |nature, tables: &BTreeMap<SelectionId, _>| Translator {
+            nature,
             general: compile(tables.get(&SelectionId(None)).unwrap_or(&HashMap::new())),
             selected: tables
                 .iter()
                 .filter_map(|(id, table)| Some((self.selections[id.0?].clone(), compile(table))))
                 .collect(),
         };
-        let keepers = self
+        let keeping = self
             .results
             .iter()
             .filter(|result| result.keeps_dialogues)
             .flat_map(|result| &result.targets);
-        let keepers: HashSet<_> =
-            keepers.map(|target| (target.network, target.point_code)).collect();
+        let nodes: HashSet<_> = keeping.map(|target| (target.network, target.point_code)).collect();
         Translations {
             translators: self
                 .tables
                 .iter()
-                .map(|(&selector, tables)| (selector, translator(tables)))
+                .map(|(&(network, nature), tables)| {
+                    (selector(network, nature), translator(nature, tables))
+                })
                 .collect(),
-            dialogues: (!keepers.is_empty()).then(|| (keepers, Arc::new(Dialogues::new()))),
+            dialogues: (!nodes.is_empty()).then(|| (nodes, Arc::new(Dialogues::new()))),
             results: self.results,
             count,
+            selects_by_operation: self.selections.iter().any(|one| !one.operation.is_empty()),
             ..Translations::default()
         }
     }

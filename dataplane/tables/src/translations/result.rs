@@ -35,6 +35,7 @@ pub struct Rewrite {
 
 impl Rewrite {
     /// `None` if the digits would be too many.
+    #[inline]
     pub fn apply(&self, nature: Nature, digits: Digits) -> Option<(Nature, Digits)> {
         let kept = digits.after(self.strip.into());
         let whole = self.prepend.len() + kept.len() + self.append.len();
@@ -55,15 +56,6 @@ pub struct Translation {
     pub couples: bool,
     /// Whether a TCAP dialogue keeps to one target.
     pub keeps_dialogues: bool,
-}
-
-impl Translation {
-    /// Whether it only chooses another node of this network.
-    pub(super) fn is_plain(&self, network: NetworkId) -> bool {
-        let is_plain =
-            |target: &Target| target.network == network && !target.is_own && target.weight == 1;
-        self.rewrite.is_none() && !self.keeps_dialogues && self.targets.iter().all(is_plain)
-    }
 }
 
 /// The fewest prefixes that cover a range of numbers of one length. Its digits are decimal unless

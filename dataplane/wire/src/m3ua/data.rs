@@ -6,8 +6,16 @@ use crate::tlv::{self, padded};
 use crate::{be16, be32};
 
 const LABEL: usize = 12;
-/// What comes before the user's data, with a routing context and no other parameter.
-const USUAL: usize = HEADER + 8 + 4 + LABEL;
+
+/// The tag and the length of a parameter that holds one number.
+const fn numeric(tag: u16) -> u32 {
+    (tag as u32) << 16 | 8
+}
+
+#[inline]
+fn parameter(tag: u16, value: u32) -> [u8; 8] {
+    (u64::from(numeric(tag)) << 32 | u64::from(value)).to_be_bytes()
+}
 
 /// The start of the Protocol Data parameter, for `data` octets after the label.
 #[inline(always)]
@@ -18,7 +26,7 @@ fn protocol_data(label: &Label, data: usize) -> [u8; 4 + LABEL] {
         .u16((4 + LABEL + data) as u16)
         .u32(label.opc.0)
         .u32(label.dpc.0)
-        .bytes(&[label.si.0, label.ni, label.priority, label.sls.0]);
+        .u32(u32::from_le_bytes([label.si.0, label.ni, label.priority, label.sls.0]).swap_bytes());
     fixed
 }
 
@@ -43,18 +51,30 @@ impl<'a> Data<'a> {
         Self::parse_usual(message).map_or_else(|| Self::parse_any(message), Ok)
     }
 
-    /// Nearly every message has just a routing context and then the protocol data.
+    /// Nearly every message has its parameters in the RFC's order, and ends with the protocol data.
     #[inline(always)]
     pub fn parse_usual(message: &'a [u8]) -> Option<Self> {
-        let (head, rest) = message.split_first_chunk::<20>()?;
-        let length = usize::from(be16(head, 18)).checked_sub(4)?;
+        let (head, mut rest) = message.split_first_chunk::<HEADER>()?;
+        let mut number = |tag| {
+            let (parameter, after) = rest.split_first_chunk::<8>()?;
+            (be32(parameter, 0) == numeric(tag)).then(|| {
+                rest = after;
+                be32(parameter, 4)
+            })
+        };
+        let appearance = number(tag::APPEARANCE);
+        let context = Context {
+            appearance,
+            routing_context: number(tag::ROUTING_CONTEXT),
+            correlation: None,
+        };
+        let (parameter, rest) = rest.split_first_chunk::<4>()?;
+        let length = usize::from(be16(parameter, 2)).checked_sub(4)?;
         let is_usual = be32(head, 0) == 0x0100_0101
             && be32(head, 4) as usize == message.len()
-            && be32(head, 8) == u32::from(tag::ROUTING_CONTEXT) << 16 | 8
-            && be16(head, 16) == tag::PROTOCOL_DATA
+            && be16(parameter, 0) == tag::PROTOCOL_DATA
             && padded(length) == rest.len();
         is_usual.then_some(())?;
-        let context = Context { routing_context: Some(be32(head, 12)), ..Context::default() };
         Self::with_protocol_data(context, &rest[..length]).ok()
     }
 
@@ -99,32 +119,6 @@ impl<'a> Data<'a> {
         Ok(Self { context, msu: Msu { label, data } })
     }
 
-    /// The length of a [usual](Self::parse_usual) message with `data` octets after the label.
-    #[inline(always)]
-    pub fn usual_length(data: usize) -> usize {
-        USUAL + padded(data)
-    }
-
-    /// Writes such a message into exactly that many octets, and returns the place of the `data` octets.
-    #[inline(always)]
-    pub fn emit_usual<'m>(
-        context: u32,
-        label: &Label,
-        data: usize,
-        message: &'m mut [u8],
-    ) -> &'m mut [u8] {
-        let length = message.len();
-        message[length - 4..].fill(0);
-        let (head, rest) = message.split_at_mut(USUAL);
-        tlv::Writer::new(head)
-            .u32(0x0100_0101)
-            .u32(length as u32)
-            .u32(u32::from(tag::ROUTING_CONTEXT) << 16 | 8)
-            .u32(context)
-            .bytes(&protocol_data(label, data));
-        &mut rest[..data]
-    }
-
     pub fn to_vec(&self) -> Vec<u8> {
         let Msu { label, data } = self.msu;
         let mut message = vec![0; self.context.message_length(data.len())];
@@ -134,47 +128,77 @@ impl<'a> Data<'a> {
 }
 
 impl Context {
-    /// The routing context, if there is nothing else.
+    /// The parameters that come before the protocol data.
     #[inline(always)]
-    pub fn usual(&self) -> Option<u32> {
-        self.routing_context.filter(|_| self.appearance.is_none() && self.correlation.is_none())
+    pub fn preamble(&self) -> Preamble {
+        let appearance = self.appearance.map(|value| parameter(tag::APPEARANCE, value));
+        let context = self.routing_context.map(|value| parameter(tag::ROUTING_CONTEXT, value));
+        let parameters = [appearance.or(context).unwrap_or_default(), context.unwrap_or_default()];
+        Preamble {
+            parameters,
+            length: 8 * (u8::from(appearance.is_some()) + u8::from(context.is_some())),
+        }
     }
 
     /// The length of a DATA message with `data` octets after the label.
     #[inline]
     pub fn message_length(&self, data: usize) -> usize {
-        let numbers = usize::from(self.appearance.is_some())
-            + usize::from(self.routing_context.is_some())
-            + usize::from(self.correlation.is_some());
-        HEADER + 8 * numbers + 4 + LABEL + padded(data)
+        let numbers =
+            [self.appearance, self.routing_context, self.correlation].iter().flatten().count();
+        Preamble::default().message_length(data) + 8 * numbers
     }
 
     /// Writes a DATA message into `message`, which has exactly [`Context::message_length`]
     /// octets, and returns the place of the `data` octets for the caller to fill.
     #[inline(always)]
     pub fn emit<'m>(&self, label: &Label, data: usize, message: &'m mut [u8]) -> &'m mut [u8] {
-        if let Some(context) = self.usual() {
-            return Data::emit_usual(context, label, data, message);
-        }
         let length = message.len();
-        let number = |tag: u16, value: u32| {
-            (u64::from(tag) << 48 | 8 << 32 | u64::from(value)).to_be_bytes()
-        };
-        let mut end = length;
+        let (message, last) =
+            message.split_at_mut(length - 8 * usize::from(self.correlation.is_some()));
         if let Some(correlation) = self.correlation {
-            end -= 8;
-            message[end..].copy_from_slice(&number(tag::CORRELATION, correlation));
+            last.copy_from_slice(&parameter(tag::CORRELATION, correlation));
         }
-        message[end - 4..end].fill(0);
-        let mut out = tlv::Writer::new(message);
-        out.bytes(&(0x0100_0101 << 32 | length as u64).to_be_bytes());
-        if let Some(appearance) = self.appearance {
-            out.bytes(&number(tag::APPEARANCE, appearance));
-        }
-        if let Some(routing_context) = self.routing_context {
-            out.bytes(&number(tag::ROUTING_CONTEXT, routing_context));
-        }
-        let start = out.bytes(&protocol_data(label, data)).position();
-        &mut message[start..start + data]
+        self.preamble().write(label, data, length, message)
+    }
+}
+
+/// A network appearance and a routing context, each if there is one, ready to be copied.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Preamble {
+    parameters: [[u8; 8]; 2],
+    length: u8,
+}
+
+impl Preamble {
+    /// These two are [`Context`]'s, for a message with no correlation identifier.
+    #[inline]
+    pub fn message_length(&self, data: usize) -> usize {
+        HEADER + usize::from(self.length) + 4 + LABEL + padded(data)
+    }
+
+    #[inline(always)]
+    pub fn emit<'m>(&self, label: &Label, data: usize, message: &'m mut [u8]) -> &'m mut [u8] {
+        self.write(label, data, message.len(), message)
+    }
+
+    #[inline(always)]
+    fn write<'m>(
+        &self,
+        label: &Label,
+        data: usize,
+        length: usize,
+        message: &'m mut [u8],
+    ) -> &'m mut [u8] {
+        let end = message.len();
+        message[end - 4..].fill(0);
+        // The protocol data is written over what is not in use.
+        tlv::Writer::new(&mut message[..HEADER + 16])
+            .u32(0x0100_0101)
+            .u32(length as u32)
+            .bytes(&self.parameters[0])
+            .bytes(&self.parameters[1]);
+        let (fixed, rest) = message[HEADER + usize::from(self.length)..].split_at_mut(4 + LABEL);
+        fixed.copy_from_slice(&protocol_data(label, data));
+        &mut rest[..data]
     }
 }

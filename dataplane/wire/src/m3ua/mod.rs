@@ -3,7 +3,7 @@
 mod data;
 mod management;
 
-pub use data::{Context, Data};
+pub use data::{Context, Data, Preamble};
 pub use management::{Builder, Message, Status, TrafficMode};
 
 use crate::{Malformed, be32};

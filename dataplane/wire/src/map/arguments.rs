@@ -108,7 +108,7 @@ impl Identities {
             .filter(|_| parameter.tag == SEQUENCE)
             .ok_or(MISTYPED)?;
         let (to, from) = (fields.read()?, fields.read()?);
-        let way = match (to.tag & !CONSTRUCTED, from.tag & !CONSTRUCTED) {
+        let direction = match (to.tag & !CONSTRUCTED, from.tag & !CONSTRUCTED) {
             (0x84, 0x82 | 0x85) | (0x85, 0x82) if may_be_originated => ShortMessage::Originated,
             (0x80 | 0x81 | 0x85, 0x84 | 0x85) => ShortMessage::Terminated,
             _ => return Err(MISTYPED),
@@ -122,8 +122,8 @@ impl Identities {
             };
             self.read(role, address)?;
         }
-        self.short_message = Some(way);
-        self.walk(&AFTER[way as usize], fields)
+        self.short_message = Some(direction);
+        self.walk(&AFTER[direction as usize], fields)
     }
 }
 

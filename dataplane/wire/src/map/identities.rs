@@ -26,7 +26,7 @@ impl Role {
         [Self::Imsi, Self::Msisdn, Self::Smsc, Self::Vlr, Self::Msc, Self::Sgsn, Self::Hlr];
 }
 
-/// Which way a short message goes. Before version 3, one operation serves both.
+/// The direction of a short message. Before version 3, one operation serves both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ShortMessage {
     Originated,
@@ -77,11 +77,6 @@ impl Identities {
                 Some((role, self.number(role as usize)))
             },
         )
-    }
-
-    #[inline(always)]
-    pub fn clear(&mut self) {
-        (self.present, self.short_message) = (0, None);
     }
 
     #[inline(always)]

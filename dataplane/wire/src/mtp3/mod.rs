@@ -52,7 +52,7 @@ impl Affected {
     }
 }
 
-/// What a transfer point says of its way to a destination.
+/// What a transfer point says of its route to a destination.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reach {
     #[default]

@@ -29,7 +29,7 @@ pub enum RouteOn {
 }
 
 /// What chooses a translation table (Q.714 2.4.5). Fields that the title's format lacks are zero.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Nature {
     pub gti: u8,
     pub tt: u8,

@@ -3,7 +3,7 @@
 macro_rules! causes {
     ($($(#[$about:meta])* $list:ident { $($name:ident = $code:literal,)* })*) => {$(
         $(#[$about])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub struct $list(pub u8);
 
         impl $list {

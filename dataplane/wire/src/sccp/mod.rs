@@ -4,19 +4,19 @@ mod address;
 mod cause;
 mod connection;
 mod management;
+mod opened;
 mod party;
 mod text;
 mod unitdata;
-mod usual;
 
 pub use address::{Address, GlobalTitle, Nature, RouteOn, Ssn};
 pub use cause::{ErrorCause, RefusalCause, ReleaseCause, ReturnCause};
 pub use connection::{Connection, Kind, Reference};
 pub use management::{Management, Status};
+pub use opened::{DecodedTitle, Opened, Rerouting};
 pub use party::{Party, Title};
 pub use text::describe;
 pub use unitdata::{Form, Segment, Service, Unitdata};
-pub use usual::{UsualAddress, UsualUnitdata};
 
 use crate::Malformed;
 use crate::mtp3::Variant;

@@ -77,6 +77,14 @@ pub struct Unitdata<'a> {
     pub options: &'a [u8],
 }
 
+impl Default for Unitdata<'_> {
+    #[inline]
+    fn default() -> Self {
+        let (form, service, address) = (Form::Plain, Service::Class(0), Address::default());
+        Self { form, service, hops: 0, called: address, calling: address, data: &[], options: &[] }
+    }
+}
+
 impl<'a> Unitdata<'a> {
     /// Q.713 3.18.
     pub const MOST_HOPS: u8 = 15;
@@ -184,7 +192,8 @@ impl<'a> Unitdata<'a> {
     /// Whether the data is only a part of the user's message.
     #[inline]
     pub fn is_segment(&self) -> bool {
-        self.segment().is_some_and(|segment| !segment.first || segment.remaining > 0)
+        !self.options.is_empty()
+            && self.segment().is_some_and(|segment| !segment.first || segment.remaining > 0)
     }
 
     pub fn importance(&self) -> Option<u8> {
@@ -194,7 +203,7 @@ impl<'a> Unitdata<'a> {
     /// Its message type code.
     #[inline(always)]
     pub fn code(&self) -> u8 {
-        [0x09, 0x11, 0x13][self.form as usize]
+        (0x13_1109_u32 >> (8 * self.form as u8)) as u8
             + u8::from(matches!(self.service, Service::Returned(_)))
     }
 
@@ -267,25 +276,6 @@ impl<'a> Unitdata<'a> {
         if self.has_options() {
             Writer::new(&mut buffer[offsets[3]..]).bytes(self.options).bytes(&[0]);
         }
-    }
-
-    /// Whether the UDT that this was read from is laid out just as [`Unitdata::emit`] would write
-    /// it, so that [`Unitdata::emit_over`] can be used.
-    #[inline(always)]
-    pub fn has_layout_of(&self, original: &[u8]) -> bool {
-        let (called, calling) = (self.called.length(), self.calling.length());
-        let [0x09, _, 3, to_calling, to_data, called_length, ..] = *original else { return false };
-        usize::from(called_length) == called
-            && usize::from(to_calling) == 3 + called
-            && usize::from(to_data) == 3 + called + calling
-            && original.len() == 8 + called + calling + self.data.len()
-            && usize::from(original[6 + called]) == calling
-    }
-
-    /// Updates a copy of the original, of which only the called address's routing may have changed.
-    #[inline(always)]
-    pub fn emit_over(&self, copy: &mut [u8]) {
-        self.called.emit_head(&mut Writer::new(&mut copy[5..]));
     }
 
     pub fn to_vec(&self) -> Option<Vec<u8>> {

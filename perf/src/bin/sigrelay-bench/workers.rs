@@ -15,7 +15,8 @@ use sigrelay_io::memory::{Network, Weather};
 use sigrelay_node::{Clock, Endpoints, Incoming, Node, Seeds, SlowPath};
 use sigrelay_perf::{Mix, Peer, Routing, Traffic};
 use sigrelay_pipeline::Worker;
-use sigrelay_sctp::{Event, Time};
+use sigrelay_sctp::Event;
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, tag};
 use sigrelay_wire::mtp3::{Label, PointCode};
 

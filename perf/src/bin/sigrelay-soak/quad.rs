@@ -98,12 +98,12 @@ pub(crate) fn reload(
 ) -> anyhow::Result<()> {
     let running = node.shared.latest().topology;
     let reading = Reading { running: Some(&running), ..Reading::default() };
-    let Config { topology, routes, translations, screen, .. } =
+    let Config { topology, routes, translations, policies, .. } =
         Config::read(&configuration(code, edition), Path::new("quad.toml"), &reading)?;
     if let Some(steps) = Reshaping::plan(&node.shared, topology, &mut sim.seeds) {
         node.slow_path.reshape(sim.now(), steps);
     }
-    node.slow_path.replace_tables(sim.now(), routes, translations, screen);
+    node.slow_path.replace_tables(sim.now(), routes, translations, policies);
     Ok(())
 }
 

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::ensure;
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_io::memory::Weather;
 use sigrelay_node::Node;
 use sigrelay_node::sim::Simulation;
 use sigrelay_perf::{Generator, Plan, Sctp, Summary};
-use sigrelay_pipeline::{Counter, Reason};
-use sigrelay_sctp::Time;
 use sigrelay_signalling::{Action, Order, Reply};
+use sigrelay_time::Time;
 
 use crate::quad::{self, CODES, Edition, LINKS};
 

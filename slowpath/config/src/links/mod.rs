@@ -118,8 +118,8 @@ pub(crate) fn read(
             Some(_) => m2pa::refuse(table, &of_m3ua, "M3UA"),
             None => m2pa::refuse(table, &["slc", "m2pa"], "M2PA"),
         }
-        let roles = [("gateway", Role::Gateway), ("asp", Role::Asp), ("ipsp", Role::Ipsp)];
-        let role = table.choice("role", &roles).unwrap_or(Role::Gateway);
+        let roles = [("gateway", Role::Sgp), ("asp", Role::Asp), ("ipsp", Role::Ipsp)];
+        let role = table.choice("role", &roles).unwrap_or(Role::Sgp);
         let registration = table.flag("registration").unwrap_or(false);
         if registration && role == Role::Ipsp {
             table.mistake("an IPSP link does not register routing keys", "remove `registration`");

@@ -191,7 +191,7 @@ impl Exports {
         interval: Duration,
     ) -> bool {
         let length = interval.as_secs() as i64;
-        let has_accounts = !site.operator.shared.screen.get().settings.accounts.all.is_empty();
+        let has_accounts = !site.operator.shared.policies.get().accounts.all.is_empty();
         let closed = history.write(|history| {
             history.execute(
                 "UPDATE periods SET end = ?1 WHERE end IS NULL AND start / ?2 != ?1 / ?2",

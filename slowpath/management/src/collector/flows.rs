@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
-use sigrelay_pipeline::{Class, Gauge, Outcome, Reason, Sheet, Stages, Stream, Way};
+use sigrelay_counters::{FlowCounters, FlowDirection, Gauge, Outcome, Reason, Stream, Usage};
+use sigrelay_pipeline::Tables;
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{LinkId, Network, Topology};
 use sigrelay_wire::mtp3::{self, Label, PointCode, Si};
@@ -59,16 +60,16 @@ pub(super) struct Flows {
     pairs: [HashSet<[PointCode; 2]>; 2],
 }
 
-pub(super) fn class_name(si: Si, class: Class) -> &'static str {
+pub(super) fn class_name(si: Si, class: Usage) -> &'static str {
     match (si, class) {
         (Si(0), _) => "management",
         (Si(1 | 2), _) => "test",
         (Si::ISUP, _) => "isup",
-        (Si::SCCP, Class::Other) => "sccp",
-        (Si::SCCP, Class::Map) => "map",
-        (Si::SCCP, Class::Roaming) => "roaming",
-        (Si::SCCP, Class::Sms) => "sms",
-        (Si::SCCP, Class::Intelligent) => "inap",
+        (Si::SCCP, Usage::Other) => "sccp",
+        (Si::SCCP, Usage::Map) => "map",
+        (Si::SCCP, Usage::Roaming) => "roaming",
+        (Si::SCCP, Usage::Sms) => "sms",
+        (Si::SCCP, Usage::Intelligent) => "inap",
         _ => OTHER,
     }
 }
@@ -85,17 +86,19 @@ fn measure(
     [msus, octets]: [f64; 2],
     pending: &mut Pending,
 ) {
-    let direction = match stream.way {
-        Way::Overflowed => return pending.add("linkset", linkset, "discarded_congestion", msus),
-        Way::Discarded => {
+    let direction = match stream.direction {
+        FlowDirection::Overflowed => {
+            return pending.add("linkset", linkset, "discarded_congestion", msus);
+        }
+        FlowDirection::Discarded => {
             return [("link", link), ("linkset", linkset)].iter().for_each(|(object, name)| {
                 pending.add(object, name, "discarded_congestion", msus)
             });
         }
-        Way::Sent => "sent",
-        Way::Received(_) => "received",
+        FlowDirection::Sent => "sent",
+        FlowDirection::Received(_) => "received",
     };
-    let failure = if let Way::Received(outcome) = stream.way {
+    let failure = if let FlowDirection::Received(outcome) = stream.direction {
         outcome.reason().map(|reason| format!("{}_{}", outcome.name(), reason.name()))
     } else {
         None
@@ -107,7 +110,7 @@ fn measure(
     }
     let (opc_is_own, dpc_is_own) = (network.is_own(stream.opc), network.is_own(stream.dpc));
     match stream.si {
-        _ if !if stream.way == Way::Sent { opc_is_own } else { dpc_is_own } => {}
+        _ if !if stream.direction == FlowDirection::Sent { opc_is_own } else { dpc_is_own } => {}
         Si(0) => pending.add(
             "linkset",
             linkset,
@@ -121,12 +124,12 @@ fn measure(
                 &format!("{}_{direction}", named(sccp::TYPES, stream.kind)),
                 msus,
             );
-            let fate = match stream.way {
-                Way::Received(Outcome::Forwarded) => Some("relayed"),
-                Way::Received(Outcome::Consumed) => Some("local"),
+            let verdict = match stream.direction {
+                FlowDirection::Received(Outcome::Forwarded) => Some("relayed"),
+                FlowDirection::Received(Outcome::Consumed) => Some("local"),
                 _ => failure.as_deref(),
             };
-            fate.iter().for_each(|fate| pending.add("sccp", &network.name, fate, msus));
+            verdict.iter().for_each(|verdict| pending.add("sccp", &network.name, verdict, msus));
         }
         _ => {}
     }
@@ -148,20 +151,23 @@ impl Flows {
         )
     }
 
-    fn rule(&mut self, stages: &Stages<'_>, tag: u32) -> String {
+    fn rule(&mut self, tables: &Tables<'_>, tag: u32) -> String {
         if tag != 0 && !self.rules.contains_key(&tag) {
-            let counting =
-                (0..).zip(stages.screen.deeds()).filter(|(_, deed)| deed.action == Action::Count);
-            self.rules.extend(
-                counting.map(|(rule, deed)| (deed.tag(), stages.screen.name(rule).to_owned())),
-            );
+            let counting = tables
+                .policies
+                .screen
+                .effects()
+                .filter(|(_, effect)| effect.action == Action::Count);
+            self.rules.extend(counting.map(|(rule, _)| {
+                (tables.policies.screen.tag(rule), tables.policies.screen.name(rule).to_owned())
+            }));
         }
         self.rules.get(&tag).cloned().unwrap_or_default()
     }
 
     fn account(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         link: LinkId,
         stream: &Stream,
         flow: &Flow,
@@ -170,14 +176,15 @@ impl Flows {
     ) {
         let label = Label { opc: stream.opc, dpc: stream.dpc, si: stream.si, ..Label::default() };
         let mtp = self.accounts[stream.linkset.index()].clone();
-        let sccp = match stream.way {
-            Way::Received(Outcome::Forwarded | Outcome::Consumed) => {
-                stages.accounts(stream.linkset, &label)[1].map(|account| account.name.clone())
+        let sccp = match stream.direction {
+            FlowDirection::Received(Outcome::Forwarded | Outcome::Consumed) => {
+                sigrelay_pipeline::accounts(tables, stream.linkset, &label)[1]
+                    .map(|account| account.name.clone())
             }
-            Way::Sent => None,
+            FlowDirection::Sent => None,
             _ => return,
         };
-        let network = &stages.topology[stages.topology[stream.linkset].network];
+        let network = &tables.topology[tables.topology[stream.linkset].network];
         for (account, layer) in [(mtp, "mtp"), (sccp, "sccp")]
             .into_iter()
             .filter_map(|(account, layer)| Some((account?, layer)))
@@ -186,21 +193,21 @@ impl Flows {
                 account,
                 layer,
                 direction: flow.direction,
-                link: stages.topology[link].name.clone(),
+                link: tables.topology[link].name.clone(),
                 codes: self.pair(network, stream, true),
                 si: flow.si,
                 class: class_name(stream.si, stream.purpose.0),
-                rule: self.rule(stages, stream.rule),
+                rule: self.rule(tables, stream.rule),
             };
             pending.add_account(entry, [msus, octets, if stream.purpose.1 { msus } else { 0 }]);
         }
     }
 
-    fn follow_accounts(&mut self, stages: &Stages<'_>) {
-        self.accounts.resize(stages.topology.linksets.len(), None);
-        for (id, _) in stages.topology.each_linkset() {
-            stages.as_for(id, |stages| {
-                let name = stages.screen.settings.accounts.of_linkset(id).map(|own| &own.name);
+    fn follow_accounts(&mut self, tables: &Tables<'_>) {
+        self.accounts.resize(tables.topology.linksets.len(), None);
+        for (id, _) in tables.topology.each_linkset() {
+            tables.as_for(id, |tables| {
+                let name = tables.policies.accounts.of_linkset(id).map(|own| &own.name);
                 if self.accounts[id.index()].as_ref() != name {
                     self.accounts[id.index()] = name.cloned();
                 }
@@ -227,18 +234,18 @@ impl Flows {
 
     pub(super) fn take(
         &mut self,
-        stages: &Stages<'_>,
+        tables: &Tables<'_>,
         worker: usize,
-        sheet: &mut Sheet,
+        counters: &mut FlowCounters,
         pending: &mut Pending,
     ) {
-        let topology = stages.topology;
+        let topology = tables.topology;
         self.links.resize(topology.links.len(), Tally::default());
-        self.follow_accounts(stages);
+        self.follow_accounts(tables);
         if std::mem::replace(&mut self.slot, today() / 300) != self.slot {
             self.pairs.iter_mut().for_each(HashSet::clear);
         }
-        for gauge in sheet.gauges.drain(..).filter(|gauge| !topology[gauge.link].retired) {
+        for gauge in counters.gauges.drain(..).filter(|gauge| !topology[gauge.link].retired) {
             self.take_gauge(topology, gauge, pending);
         }
         let slots = Vec::from_iter(
@@ -248,7 +255,7 @@ impl Flows {
                 .filter(|(_, link)| link.worker == worker)
                 .map(|(id, _)| id),
         );
-        for (stream, [msus, data]) in sheet.drain() {
+        for (stream, [msus, data]) in counters.drain() {
             let (link, linkset) = (slots[usize::from(stream.slot)], &topology[stream.linkset]);
             let network = &topology[linkset.network];
             let counts = [msus, data + msus * network.variant.header_length() as i64];
@@ -259,10 +266,10 @@ impl Flows {
                 counts.map(|count| count as f64),
                 pending,
             );
-            if matches!(stream.way, Way::Discarded | Way::Overflowed) {
+            if matches!(stream.direction, FlowDirection::Discarded | FlowDirection::Overflowed) {
                 continue;
             }
-            let side = usize::from(stream.way == Way::Sent);
+            let side = usize::from(stream.direction == FlowDirection::Sent);
             self.links[link.index()].add(side, counts);
             let mut flow = Flow {
                 network: network.name.clone(),
@@ -270,10 +277,12 @@ impl Flows {
                 codes: self.pair(network, &stream, false),
                 si: stream.si.0,
             };
-            self.account(stages, link, &stream, &flow, counts, pending);
+            self.account(tables, link, &stream, &flow, counts, pending);
             let is_foreign = matches!(
-                stream.way,
-                Way::Received(Outcome::Dropped(Reason::InvalidLabel | Reason::WrongNetwork))
+                stream.direction,
+                FlowDirection::Received(Outcome::Dropped(
+                    Reason::InvalidLabel | Reason::WrongNetwork
+                ))
             );
             if is_foreign {
                 flow.codes = [OTHER.into(), OTHER.into()];

@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_alarms::Severity;
+use sigrelay_counters::{Counter, Fault, Reason, Totals, Transits};
 use sigrelay_node::Operator;
-use sigrelay_pipeline::{Counter, Fault, Reason, Totals, Transits};
 use sigrelay_tables::{LinkId, LinksetId};
 use sigrelay_time::Time;
 

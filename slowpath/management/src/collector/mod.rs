@@ -21,8 +21,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use sigrelay_alarms::{Severity, Turn};
+use sigrelay_counters::{Counter, Fault, FlowCounters};
 use sigrelay_node::Operator;
-use sigrelay_pipeline::{Counter, Fault, Sheet};
 use sigrelay_signalling::Change;
 
 use crate::database::Database;
@@ -41,7 +41,7 @@ const RESERVE: u64 = 64 << 20;
 /// The state of the measuring thread. Other threads may lock it to measure too.
 struct Meter {
     /// An empty set of flow counters for each worker, unless the worker holds both of its sets.
-    spare: Vec<Option<Box<Sheet>>>,
+    spare: Vec<Option<Box<FlowCounters>>>,
     changes: crossbeam_channel::Receiver<Change>,
     states: states::States,
     flows: flows::Flows,
@@ -78,7 +78,7 @@ impl Collector {
     pub(crate) fn new(operator: &Operator, history: Database) -> Self {
         let (now, time) = (Instant::now(), today());
         let meter = Meter {
-            spare: operator.shared.desks.iter().map(|_| Some(Sheet::new())).collect(),
+            spare: operator.shared.flow_queues.iter().map(|_| Some(FlowCounters::new())).collect(),
             changes: operator.watch(),
             states: states::States::default(),
             flows: flows::Flows::default(),
@@ -108,25 +108,25 @@ impl Collector {
 
     /// Takes all that the workers have counted so far.
     pub(crate) fn collect(&self, site: &Site) {
-        self.take_sheets(site, &mut lock(&self.meter), HANDOVER);
+        self.take_counters(site, &mut lock(&self.meter), HANDOVER);
     }
 
-    fn take_sheets(&self, site: &Site, meter: &mut Meter, patience: Duration) {
-        let (desks, began) = (&site.operator.shared.desks, Instant::now());
-        for (desk, spare) in desks.iter().zip(&mut meter.spare) {
-            *spare = spare.take().and_then(|sheet| desk.empty.push(sheet).err());
+    fn take_counters(&self, site: &Site, meter: &mut Meter, patience: Duration) {
+        let (flow_queues, began) = (&site.operator.shared.flow_queues, Instant::now());
+        for (queue, spare) in flow_queues.iter().zip(&mut meter.spare) {
+            *spare = spare.take().and_then(|counters| queue.empty.push(counters).err());
         }
         site.operator.wake_workers();
-        while desks.iter().any(|desk| desk.full.is_empty()) && began.elapsed() < patience {
+        while flow_queues.iter().any(|queue| queue.full.is_empty()) && began.elapsed() < patience {
             std::thread::sleep(Duration::from_millis(1));
         }
-        for (worker, desk) in desks.iter().enumerate() {
-            while let Some(mut sheet) = desk.full.pop() {
+        for (worker, queue) in flow_queues.iter().enumerate() {
+            while let Some(mut counters) = queue.full.pop() {
                 let mut pending = lock(&self.pending);
-                site.operator.shared.with_stages(site.operator.clock.now(), |stages| {
-                    meter.flows.take(stages, worker, &mut sheet, &mut pending)
+                site.operator.shared.with_tables(site.operator.clock.now(), |tables| {
+                    meter.flows.take(tables, worker, &mut counters, &mut pending)
                 });
-                meter.spare[worker] = Some(sheet);
+                meter.spare[worker] = Some(counters);
             }
         }
     }
@@ -145,7 +145,7 @@ impl Collector {
     /// Brings the times and the node's own counters into what is pending.
     fn settle(&self, site: &Site, patience: Duration) {
         let meter = &mut *lock(&self.meter);
-        self.take_sheets(site, meter, patience);
+        self.take_counters(site, meter, patience);
         let pending = &mut *lock(&self.pending);
         meter.changes.try_iter().for_each(|change| meter.states.take(site, change, pending));
         meter.states.settle(site.operator.clock.now(), pending);
@@ -244,7 +244,7 @@ pub(crate) fn measure(site: &Site) -> bool {
     let is_due = Instant::now() >= meter.next_second;
     if is_due {
         meter.next_second = Instant::now() + Duration::from_millis(950);
-        collector.take_sheets(site, meter, HANDOVER);
+        collector.take_counters(site, meter, HANDOVER);
     }
     let mut pending = lock(&collector.pending);
     meter.changes.try_iter().for_each(|change| meter.states.take(site, change, &mut pending));

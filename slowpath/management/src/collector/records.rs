@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use sigrelay_alarms::timestamp;
-use sigrelay_pipeline::{Stages, Tapped};
+use sigrelay_pipeline::{Tables, Tapped};
 use sigrelay_wire::mtp3::{self, Msu, Si};
 use sigrelay_wire::sccp;
 use yasna::Tag;
@@ -31,11 +31,13 @@ fn text(tag: u64, value: &str) -> Vec<u8> {
 }
 
 impl Record {
-    fn of(stages: &Stages<'_>, tapped: &Tapped, data: &[u8], time: SystemTime) -> Self {
-        let (Tapped { link, linkset, label, .. }, topology) = (*tapped, stages.topology);
+    fn of(tables: &Tables<'_>, tapped: &Tapped, data: &[u8], time: SystemTime) -> Self {
+        let (Tapped { link, linkset, label, .. }, topology) = (*tapped, tables.topology);
         let (msu, variant) = (Msu { label, data }, topology[topology[linkset].network].variant);
         let (code, class) = match label.si {
-            Si::SCCP => (data.first().copied(), stages.purpose(linkset, &msu).0),
+            Si::SCCP => {
+                (data.first().copied(), sigrelay_pipeline::purpose(tables, linkset, &msu).0)
+            }
             Si::ISUP => (data.get(2).copied(), Default::default()),
             si => (
                 mtp3::heading(variant, data)
@@ -53,7 +55,7 @@ impl Record {
         // DER has no zeros at the end of a fraction.
         let time = timestamp(time).replace(['-', ':', 'T', 'Z'], "");
         let time = time[..14].to_owned() + time[14..].trim_end_matches(['0', '.']) + "Z";
-        let [mtp, sccp] = stages.accounts(linkset, &label);
+        let [mtp, sccp] = sigrelay_pipeline::accounts(tables, linkset, &label);
         let fields = [
             Some(text(2, &time)),
             Some(integer(3, label.si.0.into())),
@@ -81,12 +83,12 @@ impl Record {
 
 pub(crate) fn add(
     site: &Site,
-    stages: &Stages<'_>,
+    tables: &Tables<'_>,
     tapped: &Tapped,
     data: &[u8],
     time: SystemTime,
 ) {
-    let record = Record::of(stages, tapped, data, time);
+    let record = Record::of(tables, tapped, data, time);
     match site
         .collector
         .as_ref()

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sigrelay_alarms::Alarm;
 use sigrelay_explain::{Explanation, Question};
-use sigrelay_pipeline::Stages;
+use sigrelay_pipeline::Tables;
 use sigrelay_portability::Order as Porting;
 use sigrelay_signalling::{Action, LinkRow, Order, Reply, RouteRow, SubsystemRow, Verification};
 use sigrelay_tables::Memory;
@@ -139,7 +139,7 @@ fn explain(call: &Call<'_>, question: Question) -> Result<Explanation, Failure> 
     let (operator, shared) = (&call.site.operator, &call.site.operator.shared);
     let memory = &Memory::new(1024, shared.memory.roaming.as_ref().map(|_| 1024), 0, 0);
     let answer = shared
-        .with_stages(operator.clock.now(), |stages| question.answer(&Stages { memory, ..*stages }));
+        .with_tables(operator.clock.now(), |tables| question.answer(&Tables { memory, ..*tables }));
     answer.map_err(|error| Failure::invalid(format!("{error:#}")))
 }
 

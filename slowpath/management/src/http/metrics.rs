@@ -8,7 +8,7 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, text::encode
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use sigrelay_alarms::Severity;
-use sigrelay_pipeline::{Counter, Reason};
+use sigrelay_counters::{Counter, Reason};
 
 use self::Number::{Count, Seconds};
 use crate::Site;

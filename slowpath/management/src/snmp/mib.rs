@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Bound;
 
 use sigrelay_alarms::{Alarm, Turn};
-use sigrelay_pipeline::Counter;
+use sigrelay_counters::Counter;
 
 use super::agentx::{Oid, Range, Value};
 use crate::Site;

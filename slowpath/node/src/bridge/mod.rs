@@ -12,8 +12,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use sigrelay_counters::{Counter, Fault};
 use sigrelay_io::Port;
-use sigrelay_pipeline::{Counter, Fault, Shared};
+use sigrelay_pipeline::Shared;
 use sigrelay_sctp::{Association, Config, Event, Tuning};
 use sigrelay_tables::{Link, Tcp, Topology};
 use sigrelay_time::Time;

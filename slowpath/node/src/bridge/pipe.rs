@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rustix::event::{EventfdFlags, eventfd};
 use sigrelay_io::{Burst, Content, Envelope, LARGEST_MTU, Losses, Port};
-use sigrelay_pipeline::ring::{Receiver, Sender, ring};
+use sigrelay_ring::{Receiver, Sender, ring};
 
 /// `rung` spares the reader a system call on each turn in which nothing has come.
 struct Signal {

@@ -1,6 +1,6 @@
 //! The Error message (RFC 4666 3.8.1), sent and received.
 
-use sigrelay_pipeline::Fault;
+use sigrelay_counters::Fault;
 use sigrelay_tables::LinkId;
 use sigrelay_wire::m3ua::{self, Builder, Context, ErrorCode, Kind, Message, tag};
 

@@ -44,7 +44,7 @@ impl Peer {
         let asp = || Asp::new(link.asp_identifier, link.linksets.iter().map(membership));
         Self {
             responds: link.role != Role::Asp,
-            asp: (link.role != Role::Gateway).then(asp),
+            asp: (link.role != Role::Sgp).then(asp),
             connected: false,
             is_closing: false,
             up: false,

@@ -13,7 +13,7 @@ impl Signalling {
         let shared = self.shared.clone();
         let (topology, settings) = (&shared.topology, &shared.topology[link]);
         let identifier = message.number(tag::ASP_IDENTIFIER);
-        let required = settings.asp_identifier.filter(|_| settings.role == Role::Gateway);
+        let required = settings.asp_identifier.filter(|_| settings.role == Role::Sgp);
         let mut fellows =
             settings.linksets.iter().flat_map(|&(linkset, _)| &topology[linkset].links);
         let has_it =
@@ -24,7 +24,7 @@ impl Signalling {
             (Some(_), _) if required != identifier => {
                 return Err(ErrorCode::InvalidAspIdentifier.into());
             }
-            (None, Some(_)) if settings.role == Role::Gateway && fellows.any(has_it) => {
+            (None, Some(_)) if settings.role == Role::Sgp && fellows.any(has_it) => {
                 return Err(ErrorCode::InvalidAspIdentifier.into());
             }
             _ => {}

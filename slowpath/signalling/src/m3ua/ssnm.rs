@@ -69,7 +69,7 @@ impl Signalling {
     /// Tells an ASP that is active again what can be reached, since it may have missed a DAVA.
     pub(crate) fn remind(&mut self, link: LinkId, linkset: LinksetId) {
         let network = self.shared.topology[linkset].network;
-        if self.shared.topology[link].role == Role::Gateway
+        if self.shared.topology[link].role == Role::Sgp
             && self.affords(link, self.destinations.announced.len())
         {
             let announced = self.destinations.announced.iter();
@@ -136,7 +136,7 @@ impl Signalling {
         let active = linksets.flat_map(|(id, linkset)| {
             self.servers[id.index()].active.iter().map(move |member| (linkset.links[member], id))
         });
-        active.filter(|&(link, _)| topology[link].role == Role::Gateway).collect()
+        active.filter(|&(link, _)| topology[link].role == Role::Sgp).collect()
     }
 
     /// The start of a network management message for a link of a linkset.
@@ -167,7 +167,7 @@ impl Signalling {
         }
         let key = (link, self.shared.topology[from].network, subject);
         let quiet = answered.when.get(&key).is_some_and(|&when| now - when < QUIET);
-        let answers = !quiet && self.shared.topology[link].role == Role::Gateway;
+        let answers = !quiet && self.shared.topology[link].role == Role::Sgp;
         if answers {
             answered.when.insert(key, now);
         }
@@ -259,7 +259,7 @@ impl Signalling {
         let topology = &shared.topology;
         let expected = match (topology[link].role, message.kind) {
             (_, Kind::Scon) | (Role::Ipsp, _) => true,
-            (role, kind) => (role == Role::Gateway) == (kind == Kind::Daud),
+            (role, kind) => (role == Role::Sgp) == (kind == Kind::Daud),
         };
         if !expected || !self.peers[link.index()].up {
             return Err(ErrorCode::UnexpectedMessage.into());

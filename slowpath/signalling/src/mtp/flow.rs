@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use sigrelay_pipeline::Reason;
+use sigrelay_counters::Reason;
 use sigrelay_tables::{FlowControl, Hop, LinkId, LinksetId, NetworkId, Particular};
 use sigrelay_wire::mtp3::{Label, PointCode, Reach, Si, Signal};
 

@@ -11,7 +11,8 @@ mod transfer;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sigrelay_pipeline::{Command, Fault};
+use sigrelay_counters::Fault;
+use sigrelay_pipeline::Command;
 use sigrelay_tables::{
     Choice, FlowControl, Level3Timers, LinkId, LinksetId, Members, NetworkId, Particular, Topology,
 };
@@ -200,7 +201,7 @@ impl Signalling {
         let (topology, routes) = (&self.shared.topology, &self.destinations.routes);
         let hops = routes
             .destination(network, label.dpc)
-            .and_then(|to| to.hops_for(&label, || particular));
+            .and_then(|to| to.hops_for(|| (label, particular)));
         let may_use = |linkset: LinksetId| !label.si.is_mtp() || topology[linkset].mtp.is_some();
         let choice = Choice::among_those(
             hops.unwrap_or_default(),

@@ -1,6 +1,7 @@
 //! Connectionless control (Q.714 4): datagrams to and from local users.
 
-use sigrelay_pipeline::{Counter, Fault, Origin, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
+use sigrelay_pipeline::Origin;
 use sigrelay_tables::NetworkId;
 use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{
@@ -102,8 +103,8 @@ impl Signalling {
         };
         let mut origin = self.user_origin(from, datagram.sequence);
         (origin.label.dpc, origin.label.priority) = (dpc, datagram.priority & 3);
-        self.route_sccp(network, |stages, outbox| {
-            stages.send_unitdata(&origin, dpc, message, None, outbox)
+        self.route_sccp(network, |tables, outbox| {
+            sigrelay_pipeline::send_unitdata(tables, &origin, dpc, message, outbox)
         })
         .map(drop)
     }
@@ -142,8 +143,8 @@ impl Signalling {
         message: Unitdata<'_>,
         cause: ReturnCause,
     ) {
-        let sent = self.route_sccp(origin.network, |stages, outbox| {
-            stages.give_back(origin, message, cause, outbox)
+        let sent = self.route_sccp(origin.network, |tables, outbox| {
+            sigrelay_pipeline::give_back(tables, origin, message, cause, outbox)
         });
         sent.err().into_iter().for_each(|reason| self.count_unsent(Counter::Dropped(reason)));
     }

@@ -1,6 +1,7 @@
 //! SCCP management of this node's own subsystems (Q.714 5.3 and 5.4), and its messages.
 
-use sigrelay_pipeline::{Fault, Origin};
+use sigrelay_counters::Fault;
+use sigrelay_pipeline::Origin;
 use sigrelay_tables::{FlowControl, Host, NetworkId, Particular};
 use sigrelay_wire::mtp3::{Label, PointCode, Reach};
 use sigrelay_wire::sccp::{
@@ -221,7 +222,7 @@ impl Signalling {
         let own = self.own_subsystem(network, ssn).filter(|_| is_own);
         // A report about a point is accepted only from a linkset that has a route to it.
         let may_speak = |about: PointCode| {
-            self.destinations.hop((network, about.into()), origin.arrival?.0).map(drop)
+            self.destinations.hop((network, about.into()), origin.from?).map(drop)
         };
         match status {
             Status::Test => {

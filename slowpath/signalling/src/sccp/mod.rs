@@ -10,7 +10,8 @@ mod remote;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use sigrelay_pipeline::{Fault, Origin};
+use sigrelay_counters::Fault;
+use sigrelay_pipeline::Origin;
 use sigrelay_tables::{Host, LinksetId, NetworkId, Subsystem, Topology};
 use sigrelay_wire::mtp3::{Label, Msu, Variant};
 use sigrelay_wire::sccp::{self, Connection, ReleaseCause, ReturnCause, Ssn};

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
+use sigrelay_counters::{Counter, Fault, Outcome, Reason};
 use sigrelay_pipeline::{
-    Act, Command, Counter, Fault, Finding, Origin, Outcome, Payload, Reason, Shared, Sink, Stages,
-    Witness,
+    Command, Context, Event, Match, Origin, Payload, Shared, Tables, ViolationReporter,
 };
 use sigrelay_tables::{Choice, Host, LinkId, LinksetId, NetworkId};
 use sigrelay_time::Time;
@@ -29,9 +29,9 @@ impl Segmentations {
 }
 
 pub(crate) struct Outbox<'a> {
-    stages: &'a Stages<'a>,
+    tables: &'a Tables<'a>,
     shared: &'a Shared,
-    witness: &'a mut Witness,
+    reporter: &'a mut ViolationReporter,
     /// The link that the message came on, if that is known.
     pub(crate) link: Option<LinkId>,
     network: NetworkId,
@@ -52,15 +52,17 @@ impl Outbox<'_> {
         message: Vec<u8>,
     ) {
         match choice {
-            Some(choice) => {
-                self.send(choice, &self.stages.onward_label(origin, dpc, choice), &message[..])
-            }
+            Some(choice) => self.send(
+                choice,
+                &self.tables.router().onward_label(origin, dpc, choice),
+                &message[..],
+            ),
             None => self.looped.push_back((self.network, Label { dpc, ..origin.label }, message)),
         }
     }
 }
 
-impl Sink for Outbox<'_> {
+impl Context for Outbox<'_> {
     fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
         let mut data = vec![0; payload.length()];
         payload.write(&mut data);
@@ -82,19 +84,19 @@ impl Sink for Outbox<'_> {
         Ok(Outcome::Consumed)
     }
 
-    fn screened(&mut self, from: LinksetId, msu: &Msu<'_>, finding: &Finding) {
-        self.witness.screened(self.stages, || self.link, from, msu, finding);
+    fn matched(&mut self, from: LinksetId, msu: &Msu<'_>, found: &Match) {
+        self.reporter.matched(self.tables, || self.link, from, msu, found);
     }
 
     fn capture(&mut self, from: LinksetId, msu: &Msu<'_>) {
-        if !self.witness.capture(self.stages.now, from, msu) {
+        if !self.reporter.capture(self.tables.now, from, msu) {
             self.uncopied();
         }
     }
 
-    fn did(&mut self, act: Act) {
+    fn note(&mut self, event: Event) {
         let counters = self.shared.counters(self.shared.topology.workers);
-        act.counter().into_iter().for_each(|counter| counters.add(counter, 1));
+        event.counter().into_iter().for_each(|counter| counters.add(counter, 1));
     }
 
     fn uncopied(&mut self) {
@@ -103,10 +105,10 @@ impl Sink for Outbox<'_> {
 
     fn segmentation_reference(&mut self) -> Option<u32> {
         let (Segmentations { last, frozen }, sccp) =
-            (&mut *self.segmentations, &self.stages.topology.sccp);
-        while frozen.pop_front_if(|&mut thaws| thaws <= self.stages.now).is_some() {}
+            (&mut *self.segmentations, &self.tables.topology.sccp);
+        while frozen.pop_front_if(|&mut thaws| thaws <= self.tables.now).is_some() {}
         (frozen.len() < sccp.segmentations).then(|| {
-            frozen.push_back(self.stages.now + sccp.timers.reassembly);
+            frozen.push_back(self.tables.now + sccp.timers.reassembly);
             *last = last.wrapping_add(1);
             OWN_HALF | (*last % OWN_HALF)
         })
@@ -117,14 +119,14 @@ impl Signalling {
     pub(crate) fn route_sccp<R>(
         &mut self,
         network: NetworkId,
-        act: impl FnOnce(&Stages<'_>, &mut Outbox<'_>) -> R,
+        act: impl FnOnce(&Tables<'_>, &mut Outbox<'_>) -> R,
     ) -> R {
-        let stages = &Stages {
+        let tables = &Tables {
             topology: &self.shared.topology,
             availability: &self.destinations.availability,
             routes: &self.destinations.routes,
             translations: &self.shared.translations.get(),
-            screen: &self.shared.screen.get(),
+            policies: &self.shared.policies.get(),
             subsystems: &self.sccp.states.troubles,
             numbers: &self.shared.numbers.get(),
             memory: &self.shared.memory,
@@ -132,9 +134,9 @@ impl Signalling {
         };
         let (looped, segmentations) = (&mut self.sccp.looped, &mut self.sccp.segmentations);
         let mut outbox = Outbox {
-            stages,
+            tables,
             shared: &self.shared,
-            witness: &mut self.witness,
+            reporter: &mut self.reporter,
             link: None,
             network,
             commands: &mut self.commands,
@@ -142,8 +144,8 @@ impl Signalling {
             segmentations,
             used: None,
         };
-        let result = act(stages, &mut outbox);
-        outbox.witness.flush();
+        let result = act(tables, &mut outbox);
+        outbox.reporter.flush();
         if let Some((dpc, choice)) = outbox.used {
             let level =
                 choice.congestion.max(self.shared.availability.get(choice.linkset).congestion);
@@ -171,12 +173,12 @@ impl Signalling {
         user: SubsystemId,
         sequence: Option<u32>,
     ) -> Origin<'static> {
-        let arrival = if let Host::Server(linkset) = self.subsystem(user).host {
-            Some((linkset, &[][..]))
+        let from = if let Host::Server(linkset) = self.subsystem(user).host {
+            Some(linkset)
         } else {
             None
         };
-        Origin { arrival, ..self.own_origin(self.subsystem(user).network, sequence) }
+        Origin { from, ..self.own_origin(self.subsystem(user).network, sequence) }
     }
 
     /// The point code by which another node knows this one.

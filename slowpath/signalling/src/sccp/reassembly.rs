@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use sigrelay_pipeline::{Fault, Origin};
+use sigrelay_counters::Fault;
+use sigrelay_pipeline::Origin;
 use sigrelay_tables::NetworkId;
 use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{self, ReturnCause, Unitdata};

@@ -1,6 +1,7 @@
 //! From an ASP's messages to SCCP's requests.
 
-use sigrelay_pipeline::{Counter, Fate, Fault, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
+use sigrelay_pipeline::Verdict;
 use sigrelay_tables::{LinkId, LinksetId, NetworkId};
 use sigrelay_wire::m3ua::{self, ErrorCode};
 use sigrelay_wire::mtp3::{Affected, Label, Msu, Reach};
@@ -31,7 +32,7 @@ impl Signalling {
         (link, id): (LinkId, LinksetId),
         network: NetworkId,
         message: &Message,
-    ) -> Fate {
+    ) -> Verdict {
         let (variant, [mut one, mut other]) =
             (self.shared.topology[network].variant, Default::default());
         let Some(to) = message
@@ -39,7 +40,7 @@ impl Signalling {
             .as_ref()
             .filter(|_| matches!(message.kind, Kind::Cldt | Kind::Cldr | Kind::Core))
         else {
-            return Fate::Pass;
+            return Verdict::Pass;
         };
         let (called, calling) = (
             to.view(variant, &mut one),
@@ -64,10 +65,10 @@ impl Signalling {
         };
         let own = self.own_origin(network, Some(0)).label;
         let label = Label { dpc: to.point_code.unwrap_or(own.dpc), ..own };
-        if self.shared.screen.get().gate(id).wants.is_empty()
+        if self.shared.policies.get().screen.gate(id).wants.is_empty()
             && self.shared.memory.roaming.is_none()
         {
-            return Fate::Pass;
+            return Verdict::Pass;
         }
         // For reports, copies and redirection.
         let octets = match judged {
@@ -77,10 +78,12 @@ impl Signalling {
             _ => Connection { value: 2, called: Some(called), calling, ..Connection::default() }
                 .to_vec(),
         };
-        self.route_sccp(network, |stages, outbox| {
+        self.route_sccp(network, |tables, outbox| {
             outbox.link = Some(link);
             let msu = Msu { label, data: &octets.unwrap_or_default() };
-            stages.as_for(id, |stages| stages.admit(id, &msu, judged, outbox))
+            tables.as_for(id, |tables| {
+                sigrelay_pipeline::screen_application(tables, id, &msu, judged, outbox)
+            })
         })
     }
 
@@ -97,19 +100,19 @@ impl Signalling {
             return;
         };
         let user = own.subsystem;
-        let fate = self.screen_application((link, id), linkset.network, &message);
+        let verdict = self.screen_application((link, id), linkset.network, &message);
         let is_returned = message.kind == Kind::Cldt && message.class > 127;
-        match fate {
-            Fate::Redirect(_) => return,
-            Fate::Drop(reason) => return self.count_unsent(Counter::Dropped(reason)),
-            Fate::Return(_) if !is_returned => {
+        match verdict {
+            Verdict::Redirect(_) => return,
+            Verdict::Drop(reason) => return self.count_unsent(Counter::Dropped(reason)),
+            Verdict::Return(_) if !is_returned => {
                 return self.count_unsent(Counter::Dropped(Reason::Screened));
             }
-            Fate::Return(_) | Fate::Pass => {}
+            Verdict::Return(_) | Verdict::Pass => {}
         }
         self.applications.get_mut(&id).into_iter().for_each(|own| own.asking = Some(member));
         match message.kind {
-            _ if let Fate::Return(cause) = fate => {
+            _ if let Verdict::Return(cause) = verdict => {
                 self.count_unsent(Counter::Returned(Reason::Screened));
                 self.tell_application(user, id, Indication::Notice(datagram(message), cause));
             }

@@ -1,45 +1,76 @@
-//! Carries out a ruling: copies, captures, returns and redirections.
+//! Carries out the rules' decision: copies, captures, returns and redirections.
 
-use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_tables::{Choice, LinksetId, Screen};
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
-use sigrelay_wire::sccp::{self, Message, RefusalCause, ReturnCause};
+use sigrelay_wire::sccp::{self, RefusalCause, ReturnCause};
 
-use super::{Fate, Ruling, Stages};
-use crate::stages::relay::service_message;
-use crate::{Origin, Outcome, Reason, Sink};
+use super::Verdict;
+use crate::edit::send_fitted;
+use crate::stages::prelude::*;
+use crate::{Origin, Router, reply};
 
-impl Stages<'_> {
-    /// Returns the outcome, unless the message is to go on its way.
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn enforce(
-        &self,
-        ruling: &Ruling,
-        from: LinksetId,
-        msu: &Msu<'_>,
-        sink: &mut impl Sink,
-    ) -> Option<Result<Outcome, Reason>> {
-        if ruling.captures {
-            sink.capture(from, msu);
-        }
-        for &destination in &ruling.copies {
-            match self.divert(from, msu, destination) {
-                Ok((choice, label)) => sink.copy(choice, &label, msu.data),
-                Err(_) => sink.uncopied(),
-            }
-        }
-        (0..ruling.uncopied).for_each(|_| sink.uncopied());
-        Some(match ruling.fate {
-            Fate::Pass => return None,
-            Fate::Drop(reason) => Err(reason),
-            Fate::Return(cause) => self.turn_back(from, msu, cause, sink).ok_or(Reason::Screened),
-            Fate::Redirect(destination) => self
-                .divert(from, msu, destination)
-                .and_then(|(choice, label)| self.carry_call(from, msu, (choice, &label), sink)),
-        })
+pub(crate) struct Enforce<'t> {
+    screen: &'t Screen,
+    router: Router<'t>,
+}
+
+impl Stage<'_> for Enforce<'_> {
+    type Lookup = ();
+
+    /// At an interconnect, a segment is dropped if the one before it was, even where there are no rules.
+    fn needs(&self, class: &Class) -> Option<Depth> {
+        let has_rules = !self.screen.gate(class.from?).wants.is_empty();
+        (has_rules || self.screen.settings.operators.is_some()).then_some(Depth::Label)
     }
 
-    /// The way of an MSU to another destination than its own.
+    fn run(&self, message: &Message, _: &(), edit: &mut Edit, cx: &mut impl Context) -> Step {
+        match message.from {
+            Some(from) if edit.has_decision() => self.enforce(from, &message.origin(), edit, cx),
+            _ => Step::Next,
+        }
+    }
+}
+
+impl<'t> Enforce<'t> {
+    pub(crate) fn new(tables: &Tables<'t>) -> Self {
+        Self { screen: &tables.policies.screen, router: tables.router() }
+    }
+
+    #[inline(never)]
+    fn enforce(
+        &self,
+        from: LinksetId,
+        origin: &Origin<'_>,
+        edit: &mut Edit,
+        cx: &mut impl Context,
+    ) -> Step {
+        let (msu, decision) = (&origin.msu(), edit.decision());
+        if decision.captures {
+            cx.capture(from, msu);
+        }
+        for &destination in &decision.copies {
+            match self.divert(from, msu, destination) {
+                Ok((choice, label)) => cx.copy(choice, &label, msu.data),
+                Err(_) => cx.uncopied(),
+            }
+        }
+        (0..decision.uncopied).for_each(|_| cx.uncopied());
+        match decision.verdict {
+            Verdict::Pass => Step::Next,
+            Verdict::Drop(reason) => Step::Drop(reason),
+            Verdict::Return(cause) => {
+                self.turn_back(from, origin, cause, cx).ok_or(Reason::Screened).into()
+            }
+            Verdict::Redirect(destination) => {
+                self.divert(from, msu, destination).map_or_else(Step::Drop, |route| {
+                    edit.set_route(route);
+                    Step::Redirect
+                })
+            }
+        }
+    }
+
+    /// The route of an MSU to another destination than its own.
     fn divert(
         &self,
         from: LinksetId,
@@ -51,41 +82,44 @@ impl Stages<'_> {
             return Err(Reason::Screened);
         }
         let label = Label { dpc, ..msu.label };
-        // Its sender is not told of trouble at a destination that it has never named.
-        let choice = self
-            .route_onward(from, &Msu { label, data: msu.data })
+        let mut choice = self
+            .router
+            .route_onward(from, self.router.topology[from].network, &Msu { label, data: msu.data })
             .map_err(|_| Reason::Undiverted)?;
-        Ok((Choice { congestion: 0, ..choice }, label))
+        // Its sender is not told of trouble at a destination that it has never named.
+        choice.congestion = 0;
+        Ok((choice, label))
     }
 
     /// The answer leaves by the linkset that the message came on, whatever addresses it names.
     fn turn_back(
         &self,
         from: LinksetId,
-        msu: &Msu<'_>,
+        origin: &Origin<'_>,
         cause: ReturnCause,
-        sink: &mut impl Sink,
+        cx: &mut impl Context,
     ) -> Option<Outcome> {
-        let linkset = Some(&self.topology[from])
-            .filter(|linkset| msu.label.si == Si::SCCP && !linkset.is_sua)?;
-        let label = Label { opc: linkset.local, dpc: msu.label.opc, ..msu.label };
+        let topology = self.router.topology;
+        let linkset = Some(&topology[from])
+            .filter(|linkset| origin.label.si == Si::SCCP && !linkset.is_sua)?;
+        let label = Label { opc: linkset.local, dpc: origin.label.opc, ..origin.label };
         let choice = Choice::of(from, label.sls);
-        match (Message::parse(self.topology[linkset.network].variant, msu.data).ok()?, msu.data) {
-            (Message::Unitdata(message), _) if message.wants_return() => {
-                let origin = Origin::of(linkset.network, from, msu);
-                self.send_fitted(&origin, choice, &label, service_message(message, cause), sink)
-                    .ok()?;
-            }
-            (Message::ConnectionRequest { .. }, &[_, a, b, c, ..]) => {
-                sink.send(
-                    choice,
-                    &label,
-                    &[sccp::Kind::Refused as u8, a, b, c, RefusalCause::UNQUALIFIED.0, 0][..],
-                );
-            }
-            _ => return None,
+        match sccp::Message::parse(topology[linkset.network].variant, origin.data).ok()? {
+            sccp::Message::Unitdata(message) if message.wants_return() => send_fitted(
+                topology,
+                origin,
+                &(choice, label),
+                reply::service_message(message, cause),
+                cx,
+            )
+            .ok()?,
+            other => cx.send(
+                choice,
+                &label,
+                &reply::refusal(&other, origin.data, RefusalCause::UNQUALIFIED)?[..],
+            ),
         }
-        sink.originated(1);
+        cx.originated(1);
         Some(Outcome::Returned(Reason::Screened))
     }
 }

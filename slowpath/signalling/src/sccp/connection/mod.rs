@@ -8,7 +8,8 @@ mod transfer;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sigrelay_pipeline::{Counter, Fault, Flow, Origin, Query, Reason};
+use sigrelay_counters::{Counter, Fault, Reason};
+use sigrelay_pipeline::{Flow, Origin, resolve};
 use sigrelay_tables::NetworkId;
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::PointCode;
@@ -107,11 +108,10 @@ impl Signalling {
             Address { ssn: far.ssn, ..Address::default() },
             Connection { destination: far.reference, ..message }.to_vec(),
         );
-        let sent = self.route_sccp(far.network, |stages, outbox| {
-            let query = Query::of_request(&called, None);
-            let choice = match stages.topology[far.network].is_own(far.node) {
+        let sent = self.route_sccp(far.network, |tables, outbox| {
+            let choice = match tables.topology[far.network].is_own(far.node) {
                 true => None,
-                false => stages.resolve(&origin, far.node, query, None, outbox)?.choice,
+                false => resolve(tables, &origin, far.node, (called, None), outbox)?.choice,
             };
             outbox.pass(&origin, far.node, choice, bytes.ok_or(Reason::TooLong)?);
             Ok(())
@@ -164,7 +164,7 @@ impl Signalling {
             )
         });
         // The answers to it would come straight back to this node, and could loop for ever.
-        if origin.arrival.is_some()
+        if origin.from.is_some()
             && [origin.label.opc]
                 .into_iter()
                 .chain(named)

@@ -1,6 +1,7 @@
 //! Connection release (Q.714 3.3).
 
-use sigrelay_pipeline::{Origin, Reason};
+use sigrelay_counters::Reason;
+use sigrelay_pipeline::Origin;
 use sigrelay_time::Time;
 use sigrelay_wire::sccp::{Connection, Kind, Party, Reference, ReleaseCause};
 

@@ -1,6 +1,7 @@
 //! Connection establishment and refusal (Q.714 3.1 and 3.2), and the relay of a CR (2.7.5.2).
 
-use sigrelay_pipeline::{Fault, Origin, Query, Reason, Resolution};
+use sigrelay_counters::{Fault, Reason};
+use sigrelay_pipeline::{Origin, Resolution, resolve};
 use sigrelay_tables::{Host, Target};
 use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{
@@ -50,10 +51,9 @@ impl Signalling {
         dpc: PointCode,
         request: &Connection<'_>,
     ) -> Result<Resolution, Reason> {
-        let called = request.called.as_ref().ok_or(Reason::MalformedSccp)?;
-        let query = Query::of_request(called, request.calling.as_ref());
-        self.route_sccp(origin.network, |stages, outbox| {
-            stages.resolve(origin, dpc, query, None, outbox)
+        let called = request.called.ok_or(Reason::MalformedSccp)?;
+        self.route_sccp(origin.network, |tables, outbox| {
+            resolve(tables, origin, dpc, (called, request.calling), outbox)
         })
     }
 
@@ -64,9 +64,9 @@ impl Signalling {
         resolution: &Resolution,
         request: Connection<'_>,
     ) -> Result<(), RefusalCause> {
-        self.route_sccp(origin.network, |stages, outbox| {
+        self.route_sccp(origin.network, |tables, outbox| {
             let (Target { network, point_code, .. }, mut title) = (resolution.target, [0; 16]);
-            let restriction = stages
+            let restriction = tables
                 .subsystems
                 .trouble(network, point_code)
                 .map_or(0, |trouble| trouble.restriction);
@@ -74,14 +74,13 @@ impl Signalling {
             if request.importance.map_or(2, |importance| (importance & 7).min(4)) < restriction {
                 return Err(Reason::Restricted.refusal_cause());
             }
-            let called =
-                request.called.map(|called| resolution.called(stages, &called, &mut title));
+            let called = request.called.map(|called| resolution.called(&called, &mut title));
             let mut calling = request.calling;
-            calling
-                .as_mut()
-                .zip(resolution.choice)
-                .into_iter()
-                .for_each(|(calling, choice)| stages.name_as_known(calling, choice));
+            if let (Some(calling), Some(choice)) = (&mut calling, resolution.choice)
+                && let Some(known) = tables.router().as_known(calling.point_code, choice)
+            {
+                calling.set_point_code(known);
+            }
             let bytes = Connection { called, calling, ..request }
                 .to_vec()
                 .ok_or(Reason::TooLong.refusal_cause())?;
@@ -187,12 +186,10 @@ impl Signalling {
             .find(|&id| !connections.of_users.contains_key(&(user, id)))
             .ok_or(RefusalCause::UNQUALIFIED)?;
         self.open_section(far, State::Incoming, Some(Owner::User(user, connection)))?;
-        let called = self.route_sccp(far.network, |stages, _| {
-            Party::of(
-                &resolution.called(stages, &request.called.unwrap_or_default(), &mut [0; 16]),
-                origin.label.dpc,
-            )
-        });
+        let called = Party::of(
+            &resolution.called(&request.called.unwrap_or_default(), &mut [0; 16]),
+            origin.label.dpc,
+        );
         let calling = request.calling.map(|calling| Party::of(&calling, far.node));
         self.indicate(
             user,
@@ -215,8 +212,8 @@ impl Signalling {
         if let Some(calling) = request.calling.filter(|_| resolution.crosses) {
             // Its point code is about to be our own.
             let bare = Address { point_code: None, ..calling };
-            let new = self.route_sccp(far.network, |stages, _| {
-                stages.address_in([far.network, network], &bare, &mut title)
+            let new = self.route_sccp(far.network, |tables, _| {
+                tables.converter().address_in([far.network, network], &bare, &mut title)
             });
             request.calling = Some(Address {
                 point_code: calling.point_code,
@@ -383,8 +380,8 @@ impl Signalling {
             && network != origin.network
         {
             let (bare, mut title) = (Address { point_code: None, ..message.called? }, [0; 16]);
-            let new = self.route_sccp(network, |stages, _| {
-                stages.address_in([origin.network, network], &bare, &mut title)
+            let new = self.route_sccp(network, |tables, _| {
+                tables.converter().address_in([origin.network, network], &bare, &mut title)
             });
             party = Party::global(Party::of(&new.ok()?, origin.label.opc).title?, party.ssn);
         }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use sigrelay_pipeline::{Fault, Flow};
+use sigrelay_counters::Fault;
+use sigrelay_pipeline::Flow;
 use sigrelay_wire::sccp::{Connection, Kind, Reference, ReleaseCause};
 
 use super::{CLASS, Owner, Section, State};
