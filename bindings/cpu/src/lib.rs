@@ -6,6 +6,8 @@ mod compare;
 mod heap;
 mod mapping;
 
+use std::mem::MaybeUninit;
+
 pub use checksum::sctp_checksum;
 pub use compare::agreeing_above_lowest_one;
 pub use heap::trim_heap;
@@ -99,14 +101,15 @@ fn prefetch_at(place: *const u8) {
 /// A batch of prefetches, to be issued back to back. A prefetch that misses the TLB stalls the
 /// instructions after it, and only prefetches that are close together overlap their waits.
 pub struct Fetches {
-    places: [*const u8; 256],
+    /// The first `count` are set. Clearing the rest would cost a single message more than its look-ups.
+    places: [MaybeUninit<*const u8>; 256],
     count: u8,
 }
 
 impl Default for Fetches {
     #[inline(always)]
     fn default() -> Self {
-        Self { places: [std::ptr::null(); _], count: 0 }
+        Self { places: [MaybeUninit::uninit(); _], count: 0 }
     }
 }
 
@@ -114,16 +117,16 @@ impl Fetches {
     /// Adds a prefetch. The 256th empties the batch, so the earlier ones are not issued.
     #[inline(always)]
     pub fn push<T>(&mut self, value: &T) {
-        self.places[usize::from(self.count)] = std::ptr::from_ref(value).cast();
+        self.places[usize::from(self.count)].write(std::ptr::from_ref(value).cast());
         self.count = self.count.wrapping_add(1);
     }
 
     #[inline(always)]
     pub fn issue(&mut self) {
-        self.places[..usize::from(std::mem::take(&mut self.count))]
-            .iter()
-            .copied()
-            .for_each(prefetch_at);
+        for place in &self.places[..usize::from(std::mem::take(&mut self.count))] {
+            // SAFETY: `push` has set every place below `count`.
+            prefetch_at(unsafe { place.assume_init() });
+        }
     }
 }
 

@@ -9,8 +9,6 @@ use crate::Context;
 use crate::edit::Edit;
 use crate::message::{Class, Depth, Message};
 
-/// The most messages whose tables are prefetched together.
-pub(crate) const WINDOW: usize = 24;
 /// The rounds of prefetching: one of [`Stage::prefetch`], and the rest of [`Stage::prefetch_more`].
 pub(crate) const ROUNDS: usize = 3;
 
@@ -110,35 +108,45 @@ pub(crate) struct Round<'r, 'm, 't> {
 /// One stage, or several in a row. `first` is the bit of its first stage in a [`Plan`].
 pub(crate) trait Chain<'t> {
     const LENGTH: u32;
-    /// What its stages keep for one window.
-    type Lookups: Default;
+    /// What its stages keep for a window of `N` messages.
+    type Lookups<const N: usize>: Default;
 
     fn plan(&self, first: u32, class: &Class, sections: &Sections, plan: &mut Plan);
 
-    fn prefetch(&self, first: u32, round: &mut Round<'_, '_, 't>, lookups: &mut Self::Lookups);
+    fn prefetch<const N: usize>(
+        &self,
+        first: u32,
+        round: &mut Round<'_, '_, 't>,
+        lookups: &mut Self::Lookups<N>,
+    );
 
     /// `stages` is the message's plan from this chain's first stage on, and `at` its place in the window.
-    fn run(
+    fn run<const N: usize>(
         &self,
         stages: u64,
         message: &Message<'_, 't>,
-        lookups: (&Self::Lookups, usize),
+        lookups: (&Self::Lookups<N>, usize),
         edit: &mut Edit,
         cx: &mut impl Context,
     ) -> Step;
 }
 
-#[derive(Default)]
-pub(crate) struct Lookups<L> {
-    each: [L; WINDOW],
+pub(crate) struct Lookups<L, const N: usize> {
+    each: [L; N],
     /// A bit for each message that has more to prefetch.
     unfinished: u32,
+}
+
+impl<L: Default, const N: usize> Default for Lookups<L, N> {
+    fn default() -> Self {
+        Self { each: std::array::from_fn(|_| L::default()), unfinished: 0 }
+    }
 }
 
 // The forced inlining in this file turns the chain into one function with a test for each stage.
 impl<'t, S: Stage<'t>> Chain<'t> for S {
     const LENGTH: u32 = 1;
-    type Lookups = Lookups<S::Lookup>;
+    type Lookups<const N: usize> = Lookups<S::Lookup, N>;
 
     #[inline(always)]
     fn plan(&self, first: u32, class: &Class, _: &Sections, plan: &mut Plan) {
@@ -148,35 +156,42 @@ impl<'t, S: Stage<'t>> Chain<'t> for S {
     }
 
     #[inline(always)]
-    fn prefetch(&self, first: u32, round: &mut Round<'_, '_, 't>, lookups: &mut Self::Lookups) {
+    fn prefetch<const N: usize>(
+        &self,
+        first: u32,
+        round: &mut Round<'_, '_, 't>,
+        lookups: &mut Self::Lookups<N>,
+    ) {
         let Round { number, messages, fetches, .. } = round;
-        let mut waiting = std::mem::take(&mut lookups.unfinished);
+        let (mut waiting, mut unfinished) = (lookups.unfinished, 0);
         if *number == 0 {
             for (at, (message, lookup)) in messages.iter_mut().zip(&mut lookups.each).enumerate() {
                 if message.stages >> first & 1 != 0 {
-                    lookups.unfinished |= u32::from(self.prefetch(message, lookup, fetches)) << at;
+                    unfinished |= u32::from(self.prefetch(message, lookup, fetches)) << at;
                 }
             }
         } else {
-            while let at @ 0..WINDOW = waiting.trailing_zeros() as usize {
+            while waiting != 0 {
+                let at = waiting.trailing_zeros() as usize;
                 let has_more =
                     self.prefetch_more(&mut messages[at], &mut lookups.each[at], fetches);
-                lookups.unfinished |= u32::from(has_more) << at;
+                unfinished |= u32::from(has_more) << at;
                 waiting &= waiting - 1;
             }
         }
+        lookups.unfinished = unfinished;
     }
 
     #[inline(always)]
-    fn run(
+    fn run<const N: usize>(
         &self,
         _: u64,
         message: &Message<'_, 't>,
-        (lookups, at): (&Self::Lookups, usize),
+        (lookups, at): (&Self::Lookups<N>, usize),
         edit: &mut Edit,
         cx: &mut impl Context,
     ) -> Step {
-        self.run(message, &lookups.each[at % WINDOW], edit, cx)
+        self.run(message, &lookups.each[at.min(N - 1)], edit, cx)
     }
 }
 
@@ -192,7 +207,7 @@ impl<'t, A: Chain<'t>, B: Chain<'t>> Then<A, B> {
 
 impl<'t, A: Chain<'t>, B: Chain<'t>> Chain<'t> for Then<A, B> {
     const LENGTH: u32 = A::LENGTH + B::LENGTH;
-    type Lookups = (A::Lookups, B::Lookups);
+    type Lookups<const N: usize> = (A::Lookups<N>, B::Lookups<N>);
 
     #[inline(always)]
     fn plan(&self, first: u32, class: &Class, sections: &Sections, plan: &mut Plan) {
@@ -202,7 +217,12 @@ impl<'t, A: Chain<'t>, B: Chain<'t>> Chain<'t> for Then<A, B> {
     }
 
     #[inline(always)]
-    fn prefetch(&self, first: u32, round: &mut Round<'_, '_, 't>, lookups: &mut Self::Lookups) {
+    fn prefetch<const N: usize>(
+        &self,
+        first: u32,
+        round: &mut Round<'_, '_, 't>,
+        lookups: &mut Self::Lookups<N>,
+    ) {
         if Self::needs_first(round.stages, first) {
             self.0.prefetch(first, round, &mut lookups.0);
         }
@@ -210,11 +230,11 @@ impl<'t, A: Chain<'t>, B: Chain<'t>> Chain<'t> for Then<A, B> {
     }
 
     #[inline(always)]
-    fn run(
+    fn run<const N: usize>(
         &self,
         stages: u64,
         message: &Message<'_, 't>,
-        (lookups, at): (&Self::Lookups, usize),
+        (lookups, at): (&Self::Lookups<N>, usize),
         edit: &mut Edit,
         cx: &mut impl Context,
     ) -> Step {
@@ -233,7 +253,7 @@ pub(crate) struct Within<C>(Section, C);
 
 impl<'t, C: Chain<'t>> Chain<'t> for Within<C> {
     const LENGTH: u32 = C::LENGTH;
-    type Lookups = C::Lookups;
+    type Lookups<const N: usize> = C::Lookups<N>;
 
     #[inline(always)]
     fn plan(&self, first: u32, class: &Class, sections: &Sections, plan: &mut Plan) {
@@ -243,16 +263,21 @@ impl<'t, C: Chain<'t>> Chain<'t> for Within<C> {
     }
 
     #[inline(always)]
-    fn prefetch(&self, first: u32, round: &mut Round<'_, '_, 't>, lookups: &mut Self::Lookups) {
+    fn prefetch<const N: usize>(
+        &self,
+        first: u32,
+        round: &mut Round<'_, '_, 't>,
+        lookups: &mut Self::Lookups<N>,
+    ) {
         self.1.prefetch(first, round, lookups);
     }
 
     #[inline(always)]
-    fn run(
+    fn run<const N: usize>(
         &self,
         stages: u64,
         message: &Message<'_, 't>,
-        lookups: (&Self::Lookups, usize),
+        lookups: (&Self::Lookups<N>, usize),
         edit: &mut Edit,
         cx: &mut impl Context,
     ) -> Step {

@@ -16,8 +16,11 @@ use sigrelay_wire::sccp;
 use crate::chain::chain;
 use crate::edit::Edit;
 use crate::message::{Class, Classifier, Depth, Message};
-use crate::stage::{Chain, Plan, ROUNDS, Round, Section, Sections, Step, WINDOW};
+use crate::stage::{Chain, Plan, ROUNDS, Round, Section, Sections, Step};
 use crate::{Arrival, BatchContext, Context, Origin, Tables, reply};
+
+/// The most messages whose tables are prefetched together.
+const WINDOW: usize = 24;
 
 #[inline]
 fn plan<'t>(chain: &impl Chain<'t>, class: &Class, sections: &Sections) -> Plan {
@@ -54,7 +57,7 @@ struct Window<'m, 't, C: Chain<'t>> {
     messages: ArrayVec<Message<'m, 't>, WINDOW>,
     /// The stages that any of them needs.
     stages: u64,
-    lookups: C::Lookups,
+    lookups: C::Lookups<WINDOW>,
 }
 
 impl<'m, 't, C: Chain<'t>> Window<'m, 't, C> {
@@ -211,8 +214,12 @@ impl<'m, 't> Single<'m, 't> {
     }
 
     /// Does all the prefetching of some stages, which also leaves their look-ups in the message.
-    pub(crate) fn look_up<C: Chain<'t>>(&mut self, chain: &C, sections: &Sections) -> C::Lookups {
-        let (mut lookups, fetches) = (C::Lookups::default(), &mut Fetches::default());
+    pub(crate) fn look_up<C: Chain<'t>>(
+        &mut self,
+        chain: &C,
+        sections: &Sections,
+    ) -> C::Lookups<1> {
+        let (mut lookups, fetches) = (Default::default(), &mut Fetches::default());
         let stages = plan(chain, &self.class, sections).stages;
         self.message.stages = stages;
         for number in 0..ROUNDS {
@@ -232,7 +239,9 @@ impl<'m, 't> Single<'m, 't> {
         let chain = &chain(self.tables);
         // The rules may ask for a route preview, so the later stages look up too.
         let lookups = self.look_up(chain, &(*sections.start()..=Section::Output));
-        self.message.stages = plan(chain, &self.class, &sections).stages;
+        if *sections.end() != Section::Output {
+            self.message.stages = plan(chain, &self.class, &sections).stages;
+        }
         chain.run(self.message.stages, &self.message, (&lookups, 0), edit, cx)
     }
 

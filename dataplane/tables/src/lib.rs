@@ -5,6 +5,7 @@
 
 mod accounts;
 mod availability;
+mod bits;
 pub mod isup;
 mod memory;
 mod mtp;

@@ -121,9 +121,11 @@ impl<'a> Reader<'a> {
 }
 
 /// Reads identifier and length octets. A length of `None` is indefinite.
+#[inline(always)]
 fn header(bytes: &[u8]) -> Result<(u8, Option<usize>, &[u8]), Malformed> {
     let (&tag, mut rest) = bytes.split_first().ok_or(SHORT)?;
     if tag & 31 == 31 {
+        std::hint::cold_path();
         let last = rest.iter().position(|octet| octet & 0x80 == 0).ok_or(SHORT)?;
         // X.690 8.1.2: a tag has one encoding only.
         if rest[0] < 31 || rest[0] == 0x80 {
@@ -135,6 +137,7 @@ fn header(bytes: &[u8]) -> Result<(u8, Option<usize>, &[u8]), Malformed> {
     match first {
         0..0x80 => Ok((tag, Some(usize::from(first)), rest)),
         0x80 if tag & CONSTRUCTED != 0 => Ok((tag, None, rest)),
+        0x81 if let [length, rest @ ..] = rest => Ok((tag, Some(usize::from(*length)), rest)),
         0x80 | 0xff => Err(Malformed("BER length form is not allowed")),
         _ => {
             let (octets, rest) = rest.split_at_checked(usize::from(first & 127)).ok_or(SHORT)?;
@@ -146,7 +149,6 @@ fn header(bytes: &[u8]) -> Result<(u8, Option<usize>, &[u8]), Malformed> {
     }
 }
 
-#[cold]
 #[inline(never)]
 fn read_any_form(bytes: &[u8]) -> Result<(Element<'_>, &[u8]), Malformed> {
     let (tag, length, inside) = header(bytes)?;

@@ -33,6 +33,8 @@ fn samples(variant: Variant) -> Vec<Vec<u8>> {
         (Form::Plain, &[][..]),
         (Form::Extended, &[]),
         (Form::Extended, &[0x12, 1, 3]),
+        (Form::Extended, &[0x10, 4, 0x81, 1, 2, 3]),
+        (Form::Extended, &[0x10, 4, 0, 1, 2, 3, 0x12, 1, 3]),
         (Form::Long, &[]),
     ];
     let message = |(called, calling), (form, options)| {
@@ -50,7 +52,7 @@ fn an_opened_message_is_the_parsed_one_and_its_rerouting_is_its_encoding() {
         for bytes in samples.iter().flat_map(|sound| neighbours(sound)) {
             let (mut opened, parsed) = (Opened::default(), Message::parse(variant, &bytes).ok());
             // Nothing may be left of the message before.
-            opened.read(variant, &samples[10]);
+            opened.read(variant, &samples[15]);
             opened.read(variant, &bytes);
             assert_eq!(opened.message(), parsed, "{bytes:02x?}");
             let (called, calling) = parsed.as_ref().and_then(Message::addresses).unzip();

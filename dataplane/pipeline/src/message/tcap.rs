@@ -134,13 +134,17 @@ impl<'m> Transaction<'m> {
     /// A transaction with no component gives an empty one.
     pub(crate) fn components(&self, is_cap: bool) -> impl Iterator<Item = Component> {
         let components = self.message.components;
+        let mut first = Some(&self.first).filter(|_| !is_cap);
         components.is_empty().then_some(None).into_iter().chain(components.map(Some)).map(
             move |component| {
-                let mut own = Component::default();
-                own.read(component, true, is_cap);
-                if self.may_refer() {
-                    own.refer_to(self.reference(is_cap));
-                }
+                let mut own = first.take().copied().unwrap_or_else(|| {
+                    let mut own = Component::default();
+                    own.read(component, true, is_cap);
+                    if self.may_refer() {
+                        own.refer_to(self.reference(is_cap));
+                    }
+                    own
+                });
                 // Version 1 names the subscriber in an operation of its own, before the others.
                 if self.message.dialogue.is_none()
                     && !is_cap

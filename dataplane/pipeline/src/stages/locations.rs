@@ -66,7 +66,7 @@ impl Stage<'_> for LocationLearning<'_> {
         if let Some(Learner { roaming, seconds, .. }) = self.0
             && let Some(update) = roaming.updates.get(*key, seconds)
         {
-            roaming.subscribers.prefetch(update.imsi, fetches);
+            roaming.subscribers.prefetch_to_learn(update.imsi, fetches);
         }
         false
     }
@@ -95,17 +95,19 @@ impl Learner<'_> {
             updates.prefetch(Updates::key(calling, tcap.originating), fetches);
         }
         (self.side == Side::Inside).then_some(())?;
+        let mut reads_update = matches!(tcap.package, tcap::END | tcap::ABORT);
         match *kind {
             Kind::Invoke(Operation::CANCEL_LOCATION) => {
-                subscribers.prefetch(identities.get(Role::Imsi)?.digits(), fetches);
+                subscribers.prefetch_to_learn(identities.get(Role::Imsi)?.digits(), fetches);
             }
             Kind::Invoke(Operation::INSERT_SUBSCRIBER_DATA) => {
                 let msisdn = self.numbering.international(identities.get(Role::Msisdn)?);
                 self.roaming.prefetch_msisdn(msisdn, fetches);
+                reads_update = true;
             }
             _ => {}
         }
-        matches!(tcap.package, tcap::END | tcap::ABORT).then_some(())?;
+        reads_update.then_some(())?;
         let key =
             Updates::key(self.numbering.of_title(message.sccp.called_title())?, tcap.destination);
         updates.prefetch(key, fetches);

@@ -25,6 +25,10 @@ impl Changes {
         Self { places: words(places), summary: words(places.div_ceil(64)) }
     }
 
+    pub(super) fn prefetch(&self, place: usize, fetches: &mut sigrelay_cpu::Fetches) {
+        fetches.push(&self.places[place / 64]);
+    }
+
     pub fn mark(&self, place: usize) {
         if self.places[place / 64].fetch_or(1 << (place % 64), AcqRel) == 0 {
             self.summary[place / 4096].fetch_or(1 << (place / 64 % 64), AcqRel);

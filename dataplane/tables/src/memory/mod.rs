@@ -65,7 +65,7 @@ impl Roaming {
 
     pub fn prefetch_msisdn(&self, msisdn: Digits, fetches: &mut sigrelay_cpu::Fetches) {
         if let Some(alias) = Self::alias(msisdn) {
-            self.subscribers.prefetch(alias, fetches);
+            self.subscribers.prefetch_to_learn(alias, fetches);
         }
     }
 

@@ -172,6 +172,14 @@ impl Subscribers {
         sought
     }
 
+    /// Asks for what [`Subscribers::learn`] will most likely read and write.
+    pub fn prefetch_to_learn(&self, imsi: Digits, fetches: &mut Fetches) {
+        let line = place(self.prefetch(imsi, fetches).hash, self.lines.len());
+        fetches.push(&self.lines[line ^ 1]);
+        self.unsaved.prefetch(line * WAYS, fetches);
+        self.unshared.prefetch(line * WAYS, fetches);
+    }
+
     /// Once the first line has come, asks for the next few, if a search will go on to them.
     #[inline(always)]
     pub fn prefetch_further(&self, Sought { line, imsi, hash }: Sought<'_>, fetches: &mut Fetches) {

@@ -26,6 +26,7 @@ pub use operators::{Area, Holder, Numbering, Operator, Operators};
 pub use rule::{Action, Condition, Extras, Mode, Per, Rule, Values};
 use tree::Tree;
 
+use crate::bits::Bits;
 use crate::{LinksetId, Rate, Ssns};
 
 /// How one linkset is screened.
@@ -102,22 +103,6 @@ pub struct Effect {
     pub mode: Mode,
     pub action: Action,
     pub extras: Extras,
-}
-
-/// A set of small numbers.
-#[derive(Default)]
-struct Bits(Vec<u64>);
-
-impl Bits {
-    fn insert(&mut self, number: u32) {
-        self.0.resize(self.0.len().max(number as usize / 64 + 1), 0);
-        self.0[number as usize / 64] |= 1 << (number % 64);
-    }
-
-    #[inline(always)]
-    fn contains(&self, number: u32) -> bool {
-        self.0.get(number as usize / 64).is_some_and(|word| word >> (number % 64) & 1 != 0)
-    }
 }
 
 pub struct Screen {
@@ -250,7 +235,7 @@ impl Screen {
 
     #[inline(always)]
     pub fn names_any_dpc(&self) -> bool {
-        self.named_dpcs.as_ref().is_none_or(|named| !named.0.is_empty())
+        self.named_dpcs.as_ref().is_none_or(|named| !named.is_empty())
     }
 
     /// What is worth finding out about a component, whose operation is in the facts.

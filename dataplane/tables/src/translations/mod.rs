@@ -7,7 +7,7 @@ mod result;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use sigrelay_cpu::Fetches;
 use sigrelay_wire::Digits;
 use sigrelay_wire::map::Operation;
@@ -18,6 +18,7 @@ pub use conversion::Conversion;
 pub use dialogues::Dialogues;
 pub use result::{Rewrite, Target, Translation, covering};
 
+use crate::bits::Bits;
 use crate::portability::Portability;
 use crate::prefix::{Prefetched, PrefixMap};
 use crate::{LinksetId, NetworkId};
@@ -101,7 +102,7 @@ impl<'t> Lookup<'t> {
 
     /// Finds the longest prefix, or else asks for what more that will need.
     #[inline(always)]
-    pub fn narrow(&mut self, fetches: &mut Fetches) {
+    pub fn narrow(&mut self, fetches: &mut Fetches) -> Option<&'t Translation> {
         let table = &self.translator.general;
         let longest = match self.line {
             Some(line) if let found @ Some(_) = table.longest_in(line) => found,
@@ -109,6 +110,7 @@ impl<'t> Lookup<'t> {
         };
         let found = longest.and_then(|(length, value)| self.take(length.into(), value, None));
         self.found = found.map(|found| (found.result, found.length));
+        Some(found?.result)
     }
 
     /// The result, if there is one and it does not depend on the sender.
@@ -160,12 +162,14 @@ impl<'t> Lookup<'t> {
     }
 }
 
-type Nodes = HashSet<(NetworkId, PointCode)>;
+/// The point codes of each network.
+type Nodes = Vec<Bits>;
 
 #[derive(Default)]
 pub struct Translations {
-    /// Sorted by selector.
-    translators: Vec<(u64, Translator)>,
+    /// In order, each at the place of its translator.
+    selectors: Vec<u64>,
+    translators: Vec<Translator>,
     results: Vec<Translation>,
     count: usize,
     selects_by_operation: bool,
@@ -189,8 +193,8 @@ impl Translations {
         nature: Nature,
         digits: Digits,
     ) -> Option<Lookup<'_>> {
-        let at = self.translators.binary_search_by_key(&selector(network, nature), |one| one.0);
-        let translator = &self.translators[at.ok()?].1;
+        let translator =
+            &self.translators[self.selectors.binary_search(&selector(network, nature)).ok()?];
         Some(Lookup { translator, results: &self.results, digits, line: None, found: None })
     }
 
@@ -214,7 +218,7 @@ impl Translations {
     #[inline(always)]
     pub fn dialogues_of(&self, network: NetworkId, node: PointCode) -> Option<&Dialogues> {
         let (nodes, dialogues) = self.dialogues.as_ref()?;
-        nodes.contains(&(network, node)).then_some(dialogues)
+        nodes.get(network.index())?.contains(node.0).then_some(dialogues)
     }
 
     pub fn dialogues(&self) -> Option<&Dialogues> {
@@ -314,14 +318,21 @@ impl TranslationsBuilder {
             .iter()
             .filter(|result| result.keeps_dialogues)
             .flat_map(|result| &result.targets);
-        let nodes: HashSet<_> = keeping.map(|target| (target.network, target.point_code)).collect();
+        let mut nodes = Nodes::new();
+        for Target { network, point_code, .. } in keeping {
+            nodes.resize_with(nodes.len().max(network.index() + 1), Bits::default);
+            nodes[network.index()].insert(point_code.0);
+        }
         Translations {
+            selectors: self
+                .tables
+                .keys()
+                .map(|&(network, nature)| selector(network, nature))
+                .collect(),
             translators: self
                 .tables
                 .iter()
-                .map(|(&(network, nature), tables)| {
-                    (selector(network, nature), translator(nature, tables))
-                })
+                .map(|(&(_, nature), tables)| translator(nature, tables))
                 .collect(),
             dialogues: (!nodes.is_empty()).then(|| (nodes, Arc::new(Dialogues::new()))),
             results: self.results,

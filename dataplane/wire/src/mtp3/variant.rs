@@ -101,8 +101,12 @@ impl Variant {
     /// A point code as it stands in a message, low octet first. Spare bits are left out.
     #[inline(always)]
     pub fn read_code(self, bytes: &[u8]) -> Option<(PointCode, &[u8])> {
-        let (octets, rest) = bytes.split_at_checked(self.code_octets())?;
-        let code = octets.iter().rev().fold(0, |all, &octet| all << 8 | u32::from(octet));
+        let (code, rest) = match (self.code_octets(), bytes) {
+            (2, [low, high, rest @ ..]) => ([*low, *high, 0, 0], rest),
+            (3, [low, middle, high, rest @ ..]) => ([*low, *middle, *high, 0], rest),
+            _ => return None,
+        };
+        let code = u32::from_le_bytes(code);
         Some((PointCode(code & ((1 << self.bits()) - 1)), rest))
     }
 

@@ -103,14 +103,17 @@ impl<'a> Address<'a> {
         let (gti, national) = (indicator >> 2 & 15, indicator & 0x80 != 0);
         let mut address = Self { gti, national, title: rest, ..plain };
         // ANSI has the two fields, and their bits, the other way round.
-        for bit in [1, 2].into_iter().filter(|bit| indicator & bit != 0) {
-            if (bit == 1) == address.is_ansi() {
-                address.ssn = Some(Ssn(*address.title.split_off_first().ok_or(SHORT)?));
-            } else {
-                let (code, rest) = address.coding().read_code(address.title).ok_or(SHORT)?;
-                address.spare = address.title[1] & address.spare_mask();
-                (address.point_code, address.title) = (Some(code), rest);
-            }
+        let is_ansi = address.is_ansi();
+        if is_ansi && indicator & 1 != 0 {
+            address.ssn = Some(Ssn(*address.title.split_off_first().ok_or(SHORT)?));
+        }
+        if indicator & 1 << u8::from(is_ansi) != 0 {
+            let (code, rest) = address.coding().read_code(address.title).ok_or(SHORT)?;
+            address.spare = address.title[1] & address.spare_mask();
+            (address.point_code, address.title) = (Some(code), rest);
+        }
+        if !is_ansi && indicator & 2 != 0 {
+            address.ssn = Some(Ssn(*address.title.split_off_first().ok_or(SHORT)?));
         }
         let fixed: &[usize] = if address.is_ansi() { &[0, 2, 1] } else { &[0, 1, 1, 2, 3] };
         let whole = address.title.len() >= fixed.get(usize::from(gti)).copied().unwrap_or(0);
@@ -235,6 +238,7 @@ impl<'a> Address<'a> {
 
     /// The same address with another title, which is written in `buffer`.
     #[must_use]
+    #[inline]
     pub fn with_title<'b>(
         &self,
         nature: Nature,
@@ -245,7 +249,7 @@ impl<'a> Address<'a> {
         let mut new = Address { gti: nature.gti, national, title: &[], ..*self };
         let (head, start) = new.title_head(nature, EVEN - digits.len() as u8 % 2);
         buffer[..3].copy_from_slice(&head);
-        buffer[start..].iter_mut().zip(digits.bcd()).for_each(|(place, octet)| *place = octet);
+        buffer[start..][..13].copy_from_slice(&digits.padded().to_le_bytes()[..13]);
         new.point_code = new.point_code.filter(|&code| new.coding().holds(code));
         Address { title: &buffer[..start + digits.len().div_ceil(2)], ..new }
     }
@@ -288,17 +292,19 @@ impl<'a> Address<'a> {
             | self.gti << 2
             | u8::from(self.route_on == RouteOn::Ssn) << 6
             | u8::from(self.national) << 7;
-        let length = self.length() as u8;
-        if let (None, Some(Ssn(ssn))) = (self.point_code, self.ssn) {
-            out.bytes(&[length, indicator, ssn]);
-            return;
+        out.bytes(&[self.length() as u8, indicator]);
+        if let (1, Some(Ssn(ssn))) = (ansi, self.ssn) {
+            out.bytes(&[ssn]);
         }
-        let spare = u32::from(self.spare & self.spare_mask()) << 8;
-        let (code, ssn) =
-            (self.point_code.map(|code| (code.0 | spare).to_le_bytes()), self.ssn.map(|ssn| ssn.0));
-        let code = code.as_ref().map_or(&[][..], |code| &code[..self.coding().code_octets()]);
-        let [first, second] =
-            if ansi == 1 { [ssn.as_slice(), code] } else { [code, ssn.as_slice()] };
-        out.bytes(&[length, indicator]).bytes(first).bytes(second);
+        if let Some(PointCode(code)) = self.point_code {
+            let [low, middle, high, _] = code.to_le_bytes();
+            out.bytes(&[low, middle | self.spare & self.spare_mask()]);
+            if self.coding().code_octets() == 3 {
+                out.bytes(&[high]);
+            }
+        }
+        if let (0, Some(Ssn(ssn))) = (ansi, self.ssn) {
+            out.bytes(&[ssn]);
+        }
     }
 }

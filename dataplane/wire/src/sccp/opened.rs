@@ -3,6 +3,7 @@
 use std::num::NonZero;
 
 use super::address::{EVEN, ODD};
+use super::option::{IMPORTANCE, SEGMENTATION};
 use super::{Address, Form, GlobalTitle, Message, Nature, RouteOn, Service, Ssn, Unitdata};
 use crate::mtp3::Variant;
 use crate::{Digits, Number};
@@ -85,7 +86,7 @@ enum Kind {
     /// A connection request with a calling party address.
     Request,
     Unitdata,
-    /// A UDT or an XUDT that is laid out as [`Unitdata::emit`] writes it, with no options.
+    /// A UDT or an XUDT that is laid out as [`Unitdata::emit`] writes it.
     Packed,
 }
 
@@ -179,17 +180,30 @@ impl<'a> Opened<'a> {
 
     #[inline(always)]
     fn read_packed(&mut self, variant: Variant, bytes: &'a [u8]) -> Option<()> {
-        let (form, class, hops, [to_called, to_calling, to_data], start) =
+        let (form, class, hops, [to_called, to_calling, to_data, to_options], start) =
             match *bytes.first_chunk()? {
-                [0x09, class, a, b, c, _, _] => (Form::Plain, class, 0, [a, b, c], 5),
-                [0x11, class, hops, a, b, c, 0] => (Form::Extended, class, hops, [a, b, c], 7),
+                [0x09, class, a, b, c, _, _] => (Form::Plain, class, 0, [a, b, c, 0], 5),
+                [0x11, class, hops, a, b, c, d] => (Form::Extended, class, hops, [a, b, c, d], 7),
                 _ => return None,
             };
         // With no gap between the parameters, the difference of two pointers is an address's length.
         let [called, calling] =
             [to_calling.checked_sub(to_called)?, to_data.checked_sub(to_calling)?].map(usize::from);
         let (second, third) = (start + 1 + called, start + 2 + called + calling);
-        let (&length, data) = bytes.get(third..)?.split_first()?;
+        let (&length, mut data) = bytes.get(third..)?.split_first()?;
+        let mut options = &[][..];
+        if to_options != 0 {
+            (usize::from(to_options) + 6 == third + 1 + usize::from(length)).then_some(())?;
+            (data, options) = data.split_at_checked(length.into())?;
+            // Segmentation, importance, or both.
+            let ([SEGMENTATION, 4, _, _, _, _, IMPORTANCE, 1, _, 0]
+            | [SEGMENTATION, 4, _, _, _, _, 0]
+            | [IMPORTANCE, 1, _, 0]) = options
+            else {
+                return None;
+            };
+            options = &options[..options.len() - 1];
+        }
         let is_packed = usize::from(to_called) == start / 2 + 1
             && usize::from(bytes[start]) == called
             && usize::from(bytes[second]) == calling
@@ -199,7 +213,7 @@ impl<'a> Opened<'a> {
         read_address(variant, (bytes, start, called), &mut parts.called, called_title)?;
         read_address(variant, (bytes, second, calling), &mut parts.calling, calling_title)?;
         (parts.form, parts.service, parts.hops) = (form, Service::Class(class), hops);
-        (parts.data, parts.options, self.kind) = (data, &[], Kind::Packed);
+        (parts.data, parts.options, self.kind) = (data, options, Kind::Packed);
         Some(())
     }
 

@@ -86,37 +86,32 @@ fn external<'a>(from: &mut Reader<'a>) -> Result<(Option<&'a [u8]>, Element<'a>)
     (fields.is_empty() && inside.is_empty()).then_some((syntax, value)).ok_or(OUT_OF_PLACE)
 }
 
+/// The octets before the context name, in a portion of this length that has the shortest encoding.
+#[rustfmt::skip]
+const fn start(apdu: u8, length: u8) -> [u8; 23] {
+    [
+        EXTERNAL, length - 2, OBJECT_IDENTIFIER, 7, 0x00, 0x11, 0x86, 0x05, 1, 1, 1, 0xa0, length - 13,
+        apdu, length - 15, 0x80, 2, 0x07, 0x80, 0xa1, 9, OBJECT_IDENTIFIER, 7,
+    ]
+}
+
 impl<'a> Dialogue<'a> {
     /// What nearly every dialogue opens with: the shortest lengths, a name of seven octets, and no more.
     #[inline(always)]
     pub(super) fn usual(portion: &[u8; 30]) -> Option<Self> {
-        const USUAL: [u8; 23] = [
-            EXTERNAL,
-            28,
-            OBJECT_IDENTIFIER,
-            7,
-            0x00,
-            0x11,
-            0x86,
-            0x05,
-            1,
-            1,
-            1,
-            0xa0,
-            17,
-            REQUEST,
-            15,
-            0x80,
-            2,
-            0x07,
-            0x80,
-            0xa1,
-            9,
-            OBJECT_IDENTIFIER,
-            7,
-        ];
+        Self::named(portion, &const { start(REQUEST, 30) })
+    }
+
+    /// The usual answer to that: the same name, then a result and a diagnostic of one octet each.
+    fn usual_response(portion: &[u8; 42]) -> Option<Self> {
+        let [.., 0xa2, 3, _, _, _, 0xa3, 5, _, _, _, _, _] = portion else { return None };
+        Self::named(portion.first_chunk()?, &const { start(RESPONSE, 42) })
+    }
+
+    #[inline(always)]
+    fn named(portion: &[u8; 30], start: &[u8; 23]) -> Option<Self> {
         let name = u64::from_le_bytes(*portion.last_chunk()?) >> 8;
-        (portion[..23] == USUAL && name & 0x0080_8080_8080_8080 == 0).then_some(Self {
+        (portion[..23] == *start && name & 0x0080_8080_8080_8080 == 0).then_some(Self {
             context: Some(Context(Digits::from_word(name, 14))),
             information: &[],
         })
@@ -125,7 +120,8 @@ impl<'a> Dialogue<'a> {
     /// Fills in an empty one. An abort may hold data of its user's own, which `is_abort` lets pass unread.
     #[inline(always)]
     pub fn read(&mut self, portion: &'a [u8], is_abort: bool) -> Result<(), Malformed> {
-        if let Some(usual) = portion.try_into().ok().and_then(Self::usual) {
+        let response = || portion.try_into().ok().and_then(Self::usual_response);
+        if let Some(usual) = portion.try_into().ok().and_then(Self::usual).or_else(response) {
             *self = usual;
             return Ok(());
         }
@@ -181,5 +177,20 @@ impl<'a> Dialogue<'a> {
     ) -> impl Iterator<Item = Result<(Option<&'a [u8]>, Element<'a>), Malformed>> {
         let mut all = Reader(self.information);
         std::iter::from_fn(move || (!all.is_empty()).then(|| external(&mut all)))
+    }
+}
+
+#[test]
+fn the_usual_response_with_any_octet_changed_reads_as_the_general_code_reads_it() {
+    let rest = [4, 0, 0, 1, 0, 1, 3, 0xa2, 3, 2, 1, 0, 0xa3, 5, 0xa1, 3, 2, 1, 0];
+    let sound: [u8; 42] = [&start(RESPONSE, 42)[..], &rest].concat().try_into().unwrap();
+    assert!(Dialogue::usual_response(&sound).is_some());
+    for (at, octet) in (0..sound.len()).flat_map(|at| (0..=255).map(move |octet| (at, octet))) {
+        let mut portion = sound;
+        portion[at] = octet;
+        if let Some(usual) = Dialogue::usual_response(&portion) {
+            let (name, information) = Dialogue::parse_apdu(&portion).unwrap();
+            assert_eq!(usual, Dialogue { context: name.map(Context::new), information });
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! From a message to the facts that rules ask about. Only those that some rule wants are found out.
 
+use sigrelay_cpu::accelerated;
 use sigrelay_tables::LinksetId;
 use sigrelay_tables::screen::{Application, Facts, Field, Fields, Gate, Holder, Owner};
 use sigrelay_wire::mtp3::{self, Si};
@@ -92,7 +93,13 @@ impl Reader<'_, '_> {
                         if is_cap { Application::Cap } else { Application::Map },
                     );
                     if is_cap || transaction.has_more {
-                        return self.read_components(transaction, is_cap, sender, facts, &mut each);
+                        let each: Each<'_> = &mut |facts, place| {
+                            accelerated(
+                                #[inline(always)]
+                                || each(facts, place),
+                            )
+                        };
+                        return self.read_components(transaction, is_cap, sender, facts, each);
                     }
                     self.components().read(&transaction.first, sender.as_ref(), facts);
                 }

@@ -25,11 +25,12 @@ pub(super) struct Dialogue {
     /// The key of the sender's end, and that of the end which the target has.
     pub(super) theirs: Option<u64>,
     pub(super) ours: Option<u64>,
-    pub(super) node: Option<PointCode>,
+    /// That of the target's end, if the target sent the Begin.
+    begun: Option<u64>,
 }
 
 impl Dialogue {
-    pub(super) fn of(dialogues: &Dialogues, message: &Message) -> Option<Self> {
+    pub(super) fn of(message: &Message) -> Option<Self> {
         let (label, sccp) = (message.label(), &message.sccp);
         let (called, calling) =
             ((sccp.called()?, sccp.called_title()), (sccp.calling()?, sccp.calling_title()));
@@ -38,10 +39,12 @@ impl Dialogue {
             ids.reverse();
         }
         let [theirs, ours] = ids.map(|id| Some(key(calling, label.opc, id?)));
-        let node = ours
-            .and_then(|key| dialogues.get(key))
-            .or_else(|| dialogues.get(!key(called, label.dpc, ids[1]?)));
-        Some(Self { theirs, ours, node })
+        Some(Self { theirs, ours, begun: ids[1].map(|id| !key(called, label.dpc, id)) })
+    }
+
+    /// The keys under which its node may be known, the best first.
+    pub(super) fn keys(&self) -> impl Iterator<Item = u64> {
+        self.ours.into_iter().chain(self.begun)
     }
 }
 

@@ -9,6 +9,7 @@ use sigrelay_wire::mtp3::{Label, Variant};
 use sigrelay_wire::sccp::{Address, RouteOn, Ssn};
 use sigrelay_wire::tcap;
 
+use dialogues::Dialogue;
 pub(crate) use dialogues::DialogueLearning;
 
 use super::prelude::*;
@@ -90,9 +91,11 @@ impl<'t> Stage<'t> for Translate<'t> {
         (): &mut (),
         fetches: &mut Fetches,
     ) -> bool {
-        match &mut message.translation {
-            Some(lookup) => lookup.narrow(fetches),
-            None => return self.prefetch_ported(message, fetches),
+        let Some(lookup) = &mut message.translation else {
+            return self.prefetch_ported(message, fetches);
+        };
+        if lookup.narrow(fetches).is_some_and(|result| result.keeps_dialogues) {
+            self.prefetch_dialogue(message, fetches);
         }
         false
     }
@@ -122,6 +125,13 @@ impl<'t> Translate<'t> {
     #[inline(never)]
     fn prefetch_ported(&self, message: &mut Message<'_, 't>, fetches: &mut Fetches) -> bool {
         self.prefetch(message, &mut (), fetches)
+    }
+
+    #[inline(never)]
+    fn prefetch_dialogue(&self, message: &Message, fetches: &mut Fetches) {
+        if let Some((all, dialogue)) = self.translations.dialogues().zip(Dialogue::of(message)) {
+            dialogue.keys().for_each(|key| all.prefetch(key, fetches));
+        }
     }
 
     #[inline(never)]

@@ -10,8 +10,15 @@ use crate::message::Message;
 type Picked<'t> = Result<(&'t Target, Option<Choice>), Reason>;
 
 pub(super) fn hash(seed: u64, bytes: &[u8]) -> u64 {
-    let word = |octets: &[u8]| octets.iter().fold(1, |all, &octet| all << 8 | u64::from(octet));
-    mix(bytes.chunks(7).map(word).fold(seed, mix), 0)
+    // Each word is a one, and then up to seven octets.
+    let (mut all, mut rest) = (seed, bytes);
+    while let Some(&eight) = rest.first_chunk() {
+        (all, rest) = (mix(all, 1 << 56 | u64::from_be_bytes(eight) >> 8), &rest[7..]);
+    }
+    if !rest.is_empty() {
+        all = mix(all, rest.iter().fold(1, |word, &octet| word << 8 | u64::from(octet)));
+    }
+    mix(all, 0)
 }
 
 /// Class 1 keeps to one target, since the choice rests on its SLS and addresses alone.
@@ -33,13 +40,14 @@ pub(super) fn share<'t>(
         let pair = hash(hash(label.opc.0.into(), called.title), calling);
         point = point.wrapping_add((pair >> 32) as u32);
     }
-    let Some((dialogues, Dialogue { theirs, ours, node })) = translations
+    let Some((dialogues, dialogue @ Dialogue { theirs, ours, .. })) = translations
         .dialogues()
         .filter(|_| result.keeps_dialogues)
-        .and_then(|dialogues| Some((dialogues, Dialogue::of(dialogues, message)?)))
+        .and_then(|dialogues| Some((dialogues, Dialogue::of(message)?)))
     else {
         return choose(targets, point, attempt);
     };
+    let node = dialogue.keys().find_map(|key| dialogues.get(key));
     let holder = targets.iter().find(|target| Some(target.point_code) == node);
     if let Some(kept) = holder.and_then(|target| Some((target, attempt(target).ok()?))) {
         return Ok(kept);
