@@ -6,8 +6,8 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use sigrelay_config::Config;
+use sigrelay_counters::Outcome;
 use sigrelay_pipeline::{Arrival, BatchContext, Context, Payload, Tables, process, run_batch};
-use sigrelay_counters::{Outcome};
 use sigrelay_tables::portability::{Change, Numbers};
 use sigrelay_tables::{Availability, Choice, LinksetId, Memory, Service, Standing};
 use sigrelay_time::Time;
@@ -54,10 +54,6 @@ impl BatchContext<'_> for Sent {
     fn finish(&mut self, _: &Arrival<'_>, outcome: Outcome) {
         self.1.push(outcome);
     }
-
-    fn hold(&mut self, _: &Arrival<'_>) {
-        panic!("no rule asks for segments to be joined");
-    }
 }
 
 // For each MSU, an octet that makes its label, its length, and its data.
@@ -98,7 +94,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         let before = alone.0.len();
         let outcome = process(&tables, from, msu, &mut alone);
         alone.1.push(outcome);
-        batch.push(Arrival { slot: 0, from, msu: *msu });
+        batch.push(Arrival::new(0, from, *msu));
         for (to, _, written) in alone.0[before..].iter().filter(|(.., written)| written != data) {
             let onward = &topology[topology[*to].network];
             match si {

@@ -5,8 +5,10 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use sigrelay_config::Config;
-use sigrelay_pipeline::{Arrival, BatchContext, Context, Payload, Released, Segments, Tables, facts, run_batch};
-use sigrelay_counters::{Outcome};
+use sigrelay_counters::Outcome;
+use sigrelay_pipeline::{
+    Arrival, BatchContext, Context, Payload, Segments, Tables, facts, run_batch,
+};
 use sigrelay_tables::screen::{Field, Kind};
 use sigrelay_tables::{Availability, Choice, LinksetId, Memory, Service, Standing};
 use sigrelay_time::Time;
@@ -46,49 +48,28 @@ static CONFIGS: LazyLock<[Config; 4]> = LazyLock::new(|| {
 });
 static MEMORY: LazyLock<Memory> = LazyLock::new(|| Memory::new(64, Some(16), 0, 0));
 
-struct Written;
+/// How many MSUs have had their outcome.
+struct Counted(usize);
 
-impl Context for Written {
+impl Context for Counted {
     fn send(&mut self, _choice: Choice, _label: &Label, payload: impl Payload) {
         payload.write(&mut vec![0; payload.length()]);
     }
 }
 
-struct Counted<'a> {
-    tables: &'a Tables<'a>,
-    segments: Segments,
-    outcomes: usize,
-}
-
-impl Context for Counted<'_> {
-    fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
-        Written.send(choice, label, payload);
-    }
-}
-
-impl BatchContext<'_> for Counted<'_> {
+impl BatchContext<'_> for Counted {
     fn begin(&mut self, _: &Arrival<'_>) {}
 
     fn finish(&mut self, _: &Arrival<'_>, _: Outcome) {
-        self.outcomes += 1;
-    }
-
-    fn hold(&mut self, arrival: &Arrival<'_>) {
-        self.segments.take(self.tables, arrival, &mut carry(self.tables, &mut self.outcomes));
-    }
-}
-
-fn carry(tables: &Tables<'_>, outcomes: &mut usize) -> impl FnMut(Released<'_>) {
-    move |released| {
-        released.process(tables, &mut Written);
-        *outcomes += 1;
+        self.0 += 1;
     }
 }
 
 // A variant, and then for each MSU an octet that makes its label, its length, and its data.
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((variant, mut rest)) = data.split_first() else { return };
-    let Config { topology, routes, translations, policies, .. } = &CONFIGS[usize::from(variant % 4)];
+    let Config { topology, routes, translations, policies, .. } =
+        &CONFIGS[usize::from(variant % 4)];
     let (availability, mut batch) = (&Availability::new(2), Vec::new());
     topology
         .each_linkset()
@@ -120,10 +101,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         };
         let msu = Msu { label, data };
         facts(tables, from, &msu);
-        batch.push(Arrival { slot: 0, from, msu });
+        batch.push(Arrival::new(0, from, msu));
     }
-    let mut cx = Counted { tables, segments: Segments::new(2), outcomes: 0 };
-    run_batch(tables, &batch, &mut cx);
-    cx.segments.expire(tables, Time::NEVER, &mut carry(tables, &mut cx.outcomes));
-    assert_eq!(cx.outcomes, batch.len());
+    let (mut segments, mut counted) = (Segments::new(2), Counted(0));
+    segments.join(tables, &batch, &mut |all| run_batch(tables, all, &mut counted));
+    segments.expire(tables, Time::NEVER, &mut |all| run_batch(tables, all, &mut counted));
+    assert_eq!((counted.0, segments.held()), (batch.len(), 0));
 });

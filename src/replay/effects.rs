@@ -102,6 +102,11 @@ impl Effects {
         Self { from: tables.topology[from].name.clone(), accounting, ..Self::default() }
     }
 
+    /// With the matches of the whole message, if this is its first segment.
+    pub(super) fn after(self, whole: Option<Self>) -> Self {
+        Self { matched: whole.map(|whole| whole.matched).unwrap_or_default(), ..self }
+    }
+
     pub(super) fn send(
         &mut self,
         tables: &Tables<'_>,

@@ -2,11 +2,8 @@
 
 use sigrelay_counters::{Fault, Outcome, Reason};
 use sigrelay_firewall::Decoded;
-use sigrelay_pipeline::{
-    Arrival, BatchContext, Context, Event, Match, Payload, Released, Segments, Tables,
-};
+use sigrelay_pipeline::{Arrival, BatchContext, Context, Event, Match, Part, Payload, Tables};
 use sigrelay_tables::{Choice, LinksetId};
-use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu};
 use sigrelay_wire::sccp::Unitdata;
 
@@ -43,60 +40,28 @@ struct Notes {
 pub(super) struct Recorder<'r> {
     tables: &'r Tables<'r>,
     log: &'r mut Log,
-    /// It is lent out while segments are released.
-    segments: Option<&'r mut Segments>,
     notes: Notes,
     decoded: Option<Decoded>,
     effects: Option<Effects>,
 }
 
 impl<'r> Recorder<'r> {
-    pub(super) fn new(
-        tables: &'r Tables<'r>,
-        log: &'r mut Log,
-        segments: &'r mut Segments,
-    ) -> Self {
-        Self {
-            tables,
-            log,
-            segments: Some(segments),
-            notes: Notes::default(),
-            decoded: None,
-            effects: None,
-        }
-    }
-
-    /// Gives up the segments that have waited too long by then.
-    pub(super) fn expire(&mut self, then: Time) {
-        let (tables, Some(segments)) = (self.tables, self.segments.take()) else { return };
-        if then >= segments.due() {
-            segments.expire(tables, then, &mut |released| self.carry(released));
-        }
-        self.segments = Some(segments);
-    }
-
-    /// Gives the segments of one message the matches that were made as the first was released.
-    fn carry(&mut self, released: Released<'_>) {
-        let (arrival, tables) = (released.arrival, self.tables);
-        let earlier = Notes { sent: None, ..std::mem::take(&mut self.notes) };
-        self.start(&arrival, &released.whole().unwrap_or(arrival.msu));
-        if released.follows() {
-            self.notes = earlier;
-        }
-        let outcome = released.process(tables, self);
-        self.finish(&arrival, outcome);
-    }
-
-    fn start(&mut self, Arrival { from, msu, .. }: &Arrival<'_>, whole: &Msu<'_>) {
-        self.notes = Notes::default();
-        self.decoded = self.log.decodes.then(|| Decoded::of(self.tables, *from, whole));
-        self.effects = self.log.lists_effects.then(|| Effects::new(self.tables, *from, msu));
+    pub(super) fn new(tables: &'r Tables<'r>, log: &'r mut Log) -> Self {
+        Self { tables, log, notes: Notes::default(), decoded: None, effects: None }
     }
 }
 
 impl BatchContext<'_> for Recorder<'_> {
-    fn begin(&mut self, arrival: &Arrival<'_>) {
-        self.start(arrival, &arrival.msu);
+    /// Each segment has the fields and the rules of its whole message, and the first has its matches.
+    fn begin(&mut self, &Arrival { from, part, ref msu, .. }: &Arrival<'_>) {
+        let whole = self.effects.take();
+        self.effects =
+            self.log.lists_effects.then(|| Effects::new(self.tables, from, msu).after(whole));
+        self.notes.sent = None;
+        if !matches!(part, Part::Segment { .. }) {
+            self.notes = Notes::default();
+            self.decoded = self.log.decodes.then(|| Decoded::of(self.tables, from, msu));
+        }
     }
 
     fn finish(&mut self, arrival: &Arrival<'_>, outcome: Outcome) {
@@ -105,15 +70,9 @@ impl BatchContext<'_> for Recorder<'_> {
             serial: self.log.serials[usize::from(arrival.slot)],
             label: arrival.msu.label,
             verdict: self.notes.verdict(self.tables, outcome),
-            decoded: self.decoded.take(),
+            decoded: self.decoded.clone(),
             effects: self.effects.take(),
         });
-    }
-
-    fn hold(&mut self, arrival: &Arrival<'_>) {
-        let (tables, Some(segments)) = (self.tables, self.segments.take()) else { return };
-        segments.take(tables, arrival, &mut |released| self.carry(released));
-        self.segments = Some(segments);
     }
 }
 

@@ -87,7 +87,12 @@ impl Trial {
 
     /// Gives up the segments that have waited too long by then.
     pub(super) fn advance(&mut self, now: Time, then: Time) {
-        Recorder::new(&self.offline.tables(now), &mut self.log, &mut self.segments).expire(then);
+        if then >= self.segments.due() {
+            let (tables, log) = (&self.offline.tables(now), &mut self.log);
+            self.segments.expire(tables, then, &mut |batch| {
+                run_batch(tables, batch, &mut Recorder::new(tables, log))
+            });
+        }
     }
 
     /// Takes the MSUs of one frame, each with its serial number, in a batch as a worker would.
@@ -99,13 +104,10 @@ impl Trial {
             let batch = Vec::from_iter(msus.iter().map(|&(serial, label, ref data)| {
                 let back = tables.routes.hops(network, label.opc).next().filter(|_| self.by_opc);
                 let from = back.map_or(self.from, |hop| hop.linkset);
-                Arrival { slot: self.log.slot_for(serial), from, msu: Msu { label, data } }
+                Arrival::new(self.log.slot_for(serial), from, Msu { label, data })
             }));
-            run_batch(
-                tables,
-                &batch,
-                &mut Recorder::new(tables, &mut self.log, &mut self.segments),
-            );
+            let cx = &mut Recorder::new(tables, &mut self.log);
+            self.segments.join(tables, &batch, &mut |batch| run_batch(tables, batch, cx));
         }
     }
 }

@@ -11,8 +11,7 @@ use sigrelay_node::sim::Actor;
 use sigrelay_node::{Node, Seeds};
 use sigrelay_perf::{Generator, Sctp, Session};
 use sigrelay_pipeline::{
-    Arrival, BatchContext, Context, Match, Payload, Segments, Silent, Tables, Trace, Verdict,
-    run_batch,
+    Arrival, BatchContext, Context, Match, Payload, Segments, Trace, Verdict, run_batch,
 };
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{Choice, LinksetId};
@@ -107,7 +106,7 @@ fn a_worker_never_allocates_for_m2pa() {
 }
 
 /// Counts the MSUs that are forwarded.
-struct Forwarded<'a>(&'a Tables<'a>, &'a mut Segments, &'a mut usize);
+struct Forwarded<'a>(&'a mut usize);
 
 impl Context for Forwarded<'_> {
     fn send(&mut self, _choice: Choice, _label: &Label, _payload: impl Payload) {}
@@ -117,13 +116,7 @@ impl BatchContext<'_> for Forwarded<'_> {
     fn begin(&mut self, _: &Arrival<'_>) {}
 
     fn finish(&mut self, _: &Arrival<'_>, outcome: Outcome) {
-        *self.2 += usize::from(outcome == Outcome::Forwarded);
-    }
-
-    fn hold(&mut self, arrival: &Arrival<'_>) {
-        self.1.take(self.0, arrival, &mut |released| {
-            *self.2 += usize::from(released.process(self.0, &mut Silent) == Outcome::Forwarded)
-        });
+        *self.0 += usize::from(outcome == Outcome::Forwarded);
     }
 }
 
@@ -148,8 +141,10 @@ fn the_firewall_never_allocates() {
                     LinksetId((!step.is_inbound).into()),
                     &Msu { label: label(step.opc(), 2, Si::SCCP, 0), data },
                 );
-                let cx = &mut Forwarded(tables, &mut segments, &mut forwarded);
-                run_batch(tables, &[Arrival { slot: 0, from, msu: *msu }], cx);
+                let cx = &mut Forwarded(&mut forwarded);
+                segments.join(tables, &[Arrival::new(0, from, *msu)], &mut |all| {
+                    run_batch(tables, all, cx)
+                });
                 let found = Match {
                     rule: 0,
                     action: Action::Discard,

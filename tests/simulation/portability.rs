@@ -480,10 +480,6 @@ impl BatchContext<'_> for Heard {
     fn finish(&mut self, _: &Arrival<'_>, outcome: Outcome) {
         self.2.push(outcome);
     }
-
-    fn hold(&mut self, _: &Arrival<'_>) {
-        panic!("no rule asks for segments to be joined");
-    }
 }
 
 #[test]
@@ -514,11 +510,9 @@ fn a_batch_gives_what_its_messages_give_alone_and_they_allocate_nothing() {
             all.push((label(1, dpc, si, 0), data));
         }
         let from = LinksetId(0);
-        let arrivals = Vec::from_iter(all.iter().map(|(label, data)| Arrival {
-            slot: 0,
-            from,
-            msu: Msu { label: *label, data },
-        }));
+        let arrivals = Vec::from_iter(
+            all.iter().map(|(label, data)| Arrival::new(0, from, Msu { label: *label, data })),
+        );
         for batch in arrivals.chunks(100) {
             let [mut together, mut alone] = <[Heard; 2]>::default();
             net.actors.0.shared.with_tables(Time::ZERO, |tables| {

@@ -109,7 +109,8 @@ pub struct Fetches {
 impl Default for Fetches {
     #[inline(always)]
     fn default() -> Self {
-        Self { places: [MaybeUninit::uninit(); _], count: 0 }
+        // With a constant count, the compiler clears the whole.
+        Self { places: [const { MaybeUninit::uninit() }; _], count: std::hint::black_box(0) }
     }
 }
 

@@ -11,7 +11,6 @@ pub(crate) fn chain<'t>(t: &'t Tables<'t>) -> impl Chain<'t> {
     let inspection = chain![
         Accounting::new(t),
         CheckLabel,
-        Reassembly::new(t),
         Screening::new(t),
         CheckNetwork,
         LocationLearning::new(t, Side::Outside),

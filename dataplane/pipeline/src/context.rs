@@ -90,14 +90,12 @@ pub trait Context {
     fn uncopied(&mut self) {}
 }
 
-/// A context for many MSUs. Each has `begin`, then its reports, and then `finish` or `hold`.
+/// A context for many MSUs. Each has `begin`, then its reports, and then `finish` unless it is
+/// [joined](crate::Part::Joined).
 pub trait BatchContext<'m>: Context {
     fn begin(&mut self, arrival: &'m Arrival<'m>);
 
     fn finish(&mut self, arrival: &Arrival<'_>, outcome: Outcome);
-
-    /// Takes a segment for [`Segments`](crate::Segments).
-    fn hold(&mut self, arrival: &Arrival<'_>);
 }
 
 /// A context that sends nothing and keeps nothing.

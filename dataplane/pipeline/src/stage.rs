@@ -52,8 +52,6 @@ pub(crate) enum Step {
     Redirect,
     /// The edit has the data of an answer, which goes to the calling party.
     Answer,
-    /// It is a segment that has to wait for the rest of its message.
-    Hold,
     /// SCCP cannot deliver it, and returns it if it asks for that.
     Fail(Reason),
     Drop(Reason),
@@ -94,14 +92,17 @@ pub(crate) struct Plan {
     /// A bit for each stage of the chain.
     pub(crate) stages: u64,
     pub(crate) depth: Depth,
+    /// The bits of [`Section::Inspection`].
+    pub(crate) inspection: u64,
 }
 
 /// The messages that are prefetched together, in one round.
 pub(crate) struct Round<'r, 'm, 't> {
     pub(crate) number: usize,
     pub(crate) messages: &'r mut [Message<'m, 't>],
-    /// The stages that any of them needs.
+    /// The stages that have something to ask for in this round, and in the next.
     pub(crate) stages: u64,
+    pub(crate) next: u64,
     pub(crate) fetches: &'r mut Fetches,
 }
 
@@ -151,7 +152,7 @@ impl<'t, S: Stage<'t>> Chain<'t> for S {
     #[inline(always)]
     fn plan(&self, first: u32, class: &Class, _: &Sections, plan: &mut Plan) {
         if let Some(depth) = self.needs(class) {
-            *plan = Plan { stages: plan.stages | 1 << first, depth: plan.depth.max(depth) };
+            (plan.stages, plan.depth) = (plan.stages | 1 << first, plan.depth.max(depth));
         }
     }
 
@@ -180,6 +181,7 @@ impl<'t, S: Stage<'t>> Chain<'t> for S {
             }
         }
         lookups.unfinished = unfinished;
+        round.next |= u64::from(unfinished != 0) << first;
     }
 
     #[inline(always)]
@@ -257,6 +259,9 @@ impl<'t, C: Chain<'t>> Chain<'t> for Within<C> {
 
     #[inline(always)]
     fn plan(&self, first: u32, class: &Class, sections: &Sections, plan: &mut Plan) {
+        if self.0 == Section::Inspection {
+            plan.inspection = ((1 << C::LENGTH) - 1) << first;
+        }
         if sections.contains(&self.0) {
             self.1.plan(first, class, sections, plan);
         }

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
-use sigrelay_counters::Outcome;
+use sigrelay_counters::{Outcome, Reason};
 use sigrelay_cpu::{Fetches, accelerated};
 use sigrelay_tables::LinksetId;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
@@ -17,7 +17,7 @@ use crate::chain::chain;
 use crate::edit::Edit;
 use crate::message::{Class, Classifier, Depth, Message};
 use crate::stage::{Chain, Plan, ROUNDS, Round, Section, Sections, Step};
-use crate::{Arrival, BatchContext, Context, Origin, Tables, reply};
+use crate::{Arrival, BatchContext, Context, Origin, Part, Tables, Verdict, reply};
 
 /// The most messages whose tables are prefetched together.
 const WINDOW: usize = 24;
@@ -55,7 +55,7 @@ struct Window<'m, 't, C: Chain<'t>> {
     arrivals: &'m [Arrival<'m>],
     /// One for each arrival. Any beyond those are kept for reuse.
     messages: ArrayVec<Message<'m, 't>, WINDOW>,
-    /// The stages that any of them needs.
+    /// The stages that have something to prefetch for any of them.
     stages: u64,
     lookups: C::Lookups<WINDOW>,
 }
@@ -75,7 +75,7 @@ impl<'m, 't, C: Chain<'t>> Window<'m, 't, C> {
         let more = arrivals.iter().skip(self.messages.len());
         self.messages.extend(more.map(|one| Message::new(&one.msu, last.classifier.id, None)));
         let mut stages = 0;
-        for (Arrival { from, msu, .. }, message) in arrivals.iter().zip(&mut self.messages) {
+        for (Arrival { from, part, msu, .. }, message) in arrivals.iter().zip(&mut self.messages) {
             if *from != last.classifier.from || last.classifier.key(&msu.label) != last.key {
                 *last = Planned::new(tables, chain, *from, &msu.label);
             }
@@ -83,6 +83,10 @@ impl<'m, 't, C: Chain<'t>> Window<'m, 't, C> {
             (message.stages, message.is_for_us) = (last.plan.stages, last.is_for_us);
             stages |= last.plan.stages;
             message.open(last.classifier.network, last.plan.depth);
+            if let Part::Joined(form) = *part {
+                message.sccp.set_form(form);
+                message.is_segmented = true;
+            }
         }
         (self.arrivals, self.stages) = (arrivals, stages);
     }
@@ -90,7 +94,9 @@ impl<'m, 't, C: Chain<'t>> Window<'m, 't, C> {
     #[inline(always)]
     fn prefetch(&mut self, chain: &C, number: usize, fetches: &mut Fetches) {
         let (messages, stages) = (&mut self.messages[..self.arrivals.len()], self.stages);
-        chain.prefetch(0, &mut Round { number, messages, stages, fetches }, &mut self.lookups);
+        let round = &mut Round { number, messages, stages, next: 0, fetches };
+        chain.prefetch(0, round, &mut self.lookups);
+        self.stages = round.next;
         fetches.issue();
     }
 
@@ -98,7 +104,7 @@ impl<'m, 't, C: Chain<'t>> Window<'m, 't, C> {
     fn run(
         &self,
         (tables, chain): (&'t Tables<'t>, &C),
-        part: Range<usize>,
+        (part, inspection): (Range<usize>, u64),
         edit: &mut Edit,
         cx: &mut impl BatchContext<'m>,
     ) {
@@ -106,13 +112,29 @@ impl<'m, 't, C: Chain<'t>> Window<'m, 't, C> {
             part.clone().zip(self.arrivals[part.clone()].iter().zip(&self.messages[part]))
         {
             cx.begin(arrival);
-            edit.clear();
-            match chain.run(message.stages, message, (&self.lookups, at), edit, cx) {
+            let stages = if arrival.part == Part::Alone {
+                edit.clear();
+                message.stages
+            } else {
+                message.stages & begin_part(arrival.part, inspection, edit)
+            };
+            match chain.run(stages, message, (&self.lookups, at), edit, cx) {
                 Step::Done(Outcome::Forwarded) => cx.finish(arrival, Outcome::Forwarded),
                 step => finish_otherwise(tables, (arrival, message), step, edit, cx),
             }
         }
     }
+}
+
+/// Returns the bits of the stages that it may go through.
+#[inline(never)]
+fn begin_part(part: Part, inspection: u64, edit: &mut Edit) -> u64 {
+    if let Part::Segment { .. } = part {
+        edit.clear_all_but_decision();
+        return !inspection;
+    }
+    edit.clear();
+    if part == Part::Orphan { 0 } else { inspection }
 }
 
 #[inline(never)]
@@ -123,10 +145,15 @@ fn finish_otherwise<'m, 't>(
     edit: &mut Edit,
     cx: &mut impl BatchContext<'m>,
 ) {
-    if step == Step::Hold {
-        return cx.hold(arrival);
+    let outcome = match arrival.part {
+        Part::Joined(_) => return,
+        Part::Orphan => Outcome::Dropped(Reason::Unavailable),
+        _ => reply::complete(tables, message, step, edit, cx),
+    };
+    // The far end could join the segments after a gap to another message's start.
+    if let Some(reason) = outcome.reason() {
+        edit.decision_mut().verdict = Verdict::Drop(reason);
     }
-    let outcome = reply::complete(tables, message, step, edit, cx);
     cx.finish(arrival, outcome);
 }
 
@@ -156,7 +183,7 @@ pub fn run_batch<'m, 't>(
             if let [start, end, ..] = ends[round..] {
                 accelerated(
                     #[inline(always)]
-                    || ready.run((tables, chain), start..end, edit, cx),
+                    || ready.run((tables, chain), (start..end, last.plan.inspection), edit, cx),
                 );
             }
         }
@@ -172,7 +199,7 @@ pub(crate) struct Single<'m, 't> {
 }
 
 impl<'m, 't> Single<'m, 't> {
-    /// An MSU from a linkset, which stands for `sccp` if that is given. If it is a segment, it is not held.
+    /// An MSU from a linkset, which stands for `sccp` if that is given.
     pub(crate) fn arrived(
         tables: &'t Tables<'t>,
         from: LinksetId,
@@ -184,7 +211,7 @@ impl<'m, 't> Single<'m, 't> {
             (classifier.class(&msu.label), Message::new(msu, classifier.id, Some(from)));
         // A message from SUA has no label on the wire. If its point code is wrong, SCCP returns it.
         class.fault = class.fault.filter(|_| sccp.is_none());
-        (message.is_for_us, message.is_released) = (class.is_for_us(), true);
+        message.is_for_us = class.is_for_us();
         match sccp {
             Some(sccp) => message.open_as(sccp, Depth::Arguments),
             None => message.open(classifier.network, Depth::Arguments),
@@ -220,11 +247,13 @@ impl<'m, 't> Single<'m, 't> {
         sections: &Sections,
     ) -> C::Lookups<1> {
         let (mut lookups, fetches) = (Default::default(), &mut Fetches::default());
-        let stages = plan(chain, &self.class, sections).stages;
+        let mut stages = plan(chain, &self.class, sections).stages;
         self.message.stages = stages;
         for number in 0..ROUNDS {
             let messages = std::slice::from_mut(&mut self.message);
-            chain.prefetch(0, &mut Round { number, messages, stages, fetches }, &mut lookups);
+            let round = &mut Round { number, messages, stages, next: 0, fetches };
+            chain.prefetch(0, round, &mut lookups);
+            stages = round.next;
         }
         lookups
     }

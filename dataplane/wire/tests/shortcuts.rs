@@ -2,7 +2,9 @@
 
 use sigrelay_wire::m3ua::{Builder, Context, Data, Kind, tag};
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Variant};
-use sigrelay_wire::sccp::{Address, Form, Message, Opened, RouteOn, Service, Ssn, Unitdata};
+use sigrelay_wire::sccp::{
+    Address, Form, Message, Opened, RouteOn, Service, Ssn, Unitdata, may_be_segment,
+};
 use sigrelay_wire::{Digits, Number};
 
 /// The message with each octet changed to every value, and cut at each length.
@@ -36,6 +38,7 @@ fn samples(variant: Variant) -> Vec<Vec<u8>> {
         (Form::Extended, &[0x10, 4, 0x81, 1, 2, 3]),
         (Form::Extended, &[0x10, 4, 0, 1, 2, 3, 0x12, 1, 3]),
         (Form::Long, &[]),
+        (Form::Long, &[0x10, 4, 0x81, 1, 2, 3]),
     ];
     let message = |(called, calling), (form, options)| {
         let (service, data) = (Service::Class(0x81), &[0x62, 1, 2][..]);
@@ -52,9 +55,11 @@ fn an_opened_message_is_the_parsed_one_and_its_rerouting_is_its_encoding() {
         for bytes in samples.iter().flat_map(|sound| neighbours(sound)) {
             let (mut opened, parsed) = (Opened::default(), Message::parse(variant, &bytes).ok());
             // Nothing may be left of the message before.
-            opened.read(variant, &samples[15]);
+            opened.read(variant, &samples[17]);
             opened.read(variant, &bytes);
             assert_eq!(opened.message(), parsed, "{bytes:02x?}");
+            let is_segment = opened.unitdata().is_some_and(Unitdata::is_segment);
+            assert!(!is_segment || may_be_segment(&bytes), "{bytes:02x?}");
             let (called, calling) = parsed.as_ref().and_then(Message::addresses).unzip();
             for (own, address) in
                 [(opened.called_title(), called), (opened.calling_title(), calling.flatten())]

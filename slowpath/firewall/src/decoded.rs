@@ -36,7 +36,7 @@ const TELLING: [Field; 18] = [
 const MOST_COMPONENTS: usize = 16;
 
 /// The fields of each component.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Decoded(Vec<Map<String, Value>>);
 
 fn key(field: Field) -> &'static str {

@@ -65,6 +65,11 @@ impl Edit {
         self.parts = 0;
     }
 
+    /// For a segment, which shares the decision on its message.
+    pub(crate) fn clear_all_but_decision(&mut self) {
+        self.parts &= part::DECISION;
+    }
+
     fn has(&self, parts: u8) -> bool {
         self.parts & parts != 0
     }

@@ -19,7 +19,28 @@ pub struct Arrival<'m> {
     /// The caller's own. A worker keeps the link's slot here.
     pub slot: u16,
     pub from: LinksetId,
+    pub part: Part,
     pub msu: Msu<'m>,
+}
+
+impl<'m> Arrival<'m> {
+    pub fn new(slot: u16, from: LinksetId, msu: Msu<'m>) -> Self {
+        Self { slot, from, part: Part::Alone, msu }
+    }
+}
+
+/// What [reassembly](crate::Segments) has made of an arrival.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Part {
+    /// An MSU that is screened by itself.
+    #[default]
+    Alone,
+    /// A whole message, from segments of this form. It is only inspected, and has no outcome.
+    Joined(sccp::Form),
+    /// One of the segments that follow it. They share its verdict.
+    Segment { is_last: bool },
+    /// A segment whose linkset has been removed, and its rules with it. It is dropped.
+    Orphan,
 }
 
 /// Where a message has come from.
@@ -93,8 +114,6 @@ pub(crate) struct Message<'m, 't> {
     pub(crate) direction: Direction,
     /// Whether it is a segment, or has been put together from segments.
     pub(crate) is_segmented: bool,
-    /// Whether reassembly has released it, or it is not to be held for that.
-    pub(crate) is_released: bool,
     /// Each layer stays closed if it is malformed, or if no stage needs it.
     pub(crate) sccp: Opened<'m>,
     pub(crate) contents: Contents<'m>,
@@ -117,7 +136,6 @@ impl<'m> Message<'m, '_> {
             own_dpc: None,
             direction: Direction::Onward,
             is_segmented: false,
-            is_released: false,
             sccp: Opened::default(),
             contents: Contents::Closed,
             isup: None,

@@ -90,7 +90,7 @@ impl Learner<'_> {
             (message.transaction()?, self.roaming);
         let Transaction { message: tcap, first: Component { kind, identities, .. }, .. } =
             transaction;
-        if is_update(transaction) {
+        if is_update(transaction) || transaction.has_more && tcap.package == tcap::BEGIN {
             let calling = self.numbering.of_title(message.sccp.calling_title())?;
             updates.prefetch(Updates::key(calling, tcap.originating), fetches);
         }

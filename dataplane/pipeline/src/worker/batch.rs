@@ -1,12 +1,13 @@
 //! Gives a batch of MSUs to the chain, and counts their outcomes.
 
 use sigrelay_counters::{Counter, Outcome, Reason};
+use sigrelay_time::Time;
 use sigrelay_wire::mtp3::Si;
 
 use super::Core;
 use super::link::Urgency;
 use super::onward::Onward;
-use crate::{Arrival, Notice, Tables, run_batch};
+use crate::{Arrival, Notice, Segments, Tables, run_batch};
 
 impl Core {
     pub(super) fn run(&mut self, tables: &Tables<'_>, batch: &[Arrival<'_>]) {
@@ -19,13 +20,39 @@ impl Core {
 
     pub(super) fn run_stages(&mut self, tables: &Tables<'_>, batch: &[Arrival<'_>]) {
         self.counters.add(Counter::Received, batch.len() as u64);
-        let has_leavers = tables.policies.has_leavers();
+        self.with_segments(tables, |segments, run| segments.join(tables, batch, run));
+    }
+
+    #[cold]
+    pub(super) fn expire_segments(&mut self, tables: &Tables<'_>, then: Time) {
+        self.with_segments(tables, |segments, run| segments.expire(tables, then, run));
+    }
+
+    pub(super) fn segments_due(&self) -> Time {
+        self.segments.as_ref().map_or(Time::NEVER, |segments| segments.due())
+    }
+
+    /// Segments that wait count as queued.
+    fn with_segments(
+        &mut self,
+        tables: &Tables<'_>,
+        work: impl FnOnce(&mut Segments, &mut dyn FnMut(&[Arrival<'_>])),
+    ) {
+        let Some(mut segments) = self.segments.take() else { return };
+        let before = segments.held();
+        work(&mut segments, &mut |batch| self.run_chain(tables, batch));
+        let counter = if segments.held() > before { Counter::Enqueued } else { Counter::Dequeued };
+        self.counters.add(counter, segments.held().abs_diff(before) as u64);
+        self.segments = Some(segments);
+    }
+
+    fn run_chain(&mut self, tables: &Tables<'_>, batch: &[Arrival<'_>]) {
         let mut run = |tables: &Tables<'_>, batch: &[Arrival<'_>]| {
             if let [first, ..] = batch {
                 run_batch(tables, batch, &mut Onward::new(self, tables, first));
             }
         };
-        if !has_leavers {
+        if !tables.policies.has_leavers() {
             return run(tables, batch);
         }
         for arrivals in batch.chunk_by(|one, next| one.from == next.from) {

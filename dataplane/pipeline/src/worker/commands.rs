@@ -84,7 +84,7 @@ impl Core {
         [Counter::Originated, Counter::EarlyAcms]
             .into_iter()
             .for_each(|counter| self.count(counter));
-        let arrival = &Arrival { slot, from, msu: Msu { label, data: &acm } };
+        let arrival = &Arrival::new(slot, from, Msu { label, data: &acm });
         Onward::new(self, tables, arrival).send(choice, &onward, &acm[..]);
     }
 

@@ -18,7 +18,6 @@ mod queue;
 mod reader;
 mod retained;
 mod saturation;
-mod segments;
 mod throttle;
 
 use std::sync::Arc;
@@ -128,7 +127,7 @@ struct Core {
     gaps: Arc<Gaps>,
     reporter: ViolationReporter,
     observer: Observer,
-    /// It is lent out while a segment is handled.
+    /// It is lent out while a batch runs.
     segments: Option<Box<Segments>>,
     stopping: bool,
 }

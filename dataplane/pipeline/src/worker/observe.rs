@@ -13,7 +13,7 @@ use sigrelay_wire::mtp3::{Label, Msu, Si, Variant};
 
 use super::Core;
 use crate::shared::Reader;
-use crate::{Arrival, Match, Payload, Shared, Tables, Tapped, Trace};
+use crate::{Arrival, Match, Part, Payload, Shared, Tables, Tapped, Trace};
 
 /// What the stages have reported of the current MSU.
 #[derive(Clone, Copy, Default)]
@@ -22,13 +22,6 @@ pub(super) struct Notes {
     /// The tag of the first rule that counted it, and the rule that decided.
     counted_by: u32,
     decided_by: Option<u32>,
-}
-
-impl Notes {
-    /// A message's operation is counted with its first segment.
-    pub(super) fn for_next_segment(self) -> Self {
-        Self { purpose: (self.purpose.0, false), decided_by: None, ..self }
-    }
 }
 
 /// An MSU that has been sent, on this slot and linkset, and not yet counted.
@@ -160,7 +153,7 @@ impl Core {
     pub(super) fn observe_arrival(
         &mut self,
         tables: &Tables<'_>,
-        &Arrival { slot, from, ref msu }: &Arrival<'_>,
+        &Arrival { slot, from, part, ref msu }: &Arrival<'_>,
         outcome: Outcome,
     ) {
         let Observer { counters: Some(counters), notes, departure, .. } = &mut self.observer else {
@@ -190,7 +183,13 @@ impl Core {
         if self.observer.taps {
             self.tap(tables, (slot, from), direction, msu);
         }
-        self.observer.notes = Notes::default();
+        // A message's operation is counted with its first segment.
+        self.observer.notes = match part {
+            Part::Segment { is_last: false } => {
+                Notes { purpose: (purpose.0, false), counted_by, decided_by: None }
+            }
+            _ => Notes::default(),
+        };
     }
 
     #[inline(always)]

@@ -28,10 +28,6 @@ impl<'a> BatchContext<'a> for Onward<'a, '_> {
         self.core.count_outcome(self.tables, arrival, outcome);
         self.core.observe_arrival(self.tables, arrival, outcome);
     }
-
-    fn hold(&mut self, arrival: &Arrival<'_>) {
-        self.core.take_segment(self.tables, arrival);
-    }
 }
 
 impl Context for Onward<'_, '_> {
@@ -88,7 +84,7 @@ impl Context for Onward<'_, '_> {
     }
 
     fn prohibited(&mut self, ssn: Ssn) {
-        let Arrival { slot, from, msu: Msu { label, .. } } = *self.arrival;
+        let Arrival { slot, from, msu: Msu { label, .. }, .. } = *self.arrival;
         self.core.punt(slot, Urgency::Advice, Notice::Prohibited { from, label, ssn });
     }
 
@@ -128,7 +124,7 @@ impl<'a, 't> Onward<'a, 't> {
 
     #[cold]
     fn tell_of_congestion(&mut self, choice: Choice, label: Label) {
-        let (Arrival { slot, from, msu }, topology) = (self.arrival, self.tables.topology);
+        let (Arrival { slot, from, msu, .. }, topology) = (self.arrival, self.tables.topology);
         let [own, other] = [*from, choice.linkset].map(|linkset| topology[linkset].network);
         // A sender cannot be told of a point that it has no name for.
         let dpc = if own == other {

@@ -45,11 +45,11 @@ impl Reader<'_> {
             && let Some(from) = self.linkset_for(context)
         {
             self.adaptation.silence = 0;
-            return keep(Arrival { slot: self.slot, from, msu });
+            return keep(Arrival::new(self.slot, from, msu));
         }
         if let Some(level2) = &mut self.level2 {
             if let Some(msu) = level2.read(self.now, message, self.counters) {
-                keep(Arrival { slot: self.slot, from: level2.linkset, msu });
+                keep(Arrival::new(self.slot, level2.linkset, msu));
             }
             return;
         }
@@ -86,7 +86,7 @@ impl Reader<'_> {
         let data = m3ua::Data::parse(message.payload).map_err(|code| (Reason::MalformedM3ua, code));
         match data.and_then(|data| Ok((self.adaptation.linkset_for(&data.context)?, data.msu))) {
             Ok((from, msu)) => {
-                keep(Arrival { slot: self.slot, from, msu });
+                keep(Arrival::new(self.slot, from, msu));
             }
             Err((reason, code)) => self.refuse(message.payload, reason, code),
         }

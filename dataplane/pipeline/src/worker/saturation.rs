@@ -46,7 +46,8 @@ impl Core {
         for run in batch.chunk_by(|one, next| one.slot == next.slot) {
             let at = (0..run.len()).min_by_key(|&at| run[at].msu.label.priority).unwrap_or(0);
             self.run_stages(tables, &run[..at]);
-            let (Arrival { slot, from, msu: Msu { label, .. } }, before) = (run[at], ended(self));
+            let (Arrival { slot, from, msu: Msu { label, .. }, .. }, before) =
+                (run[at], ended(self));
             self.run_stages(tables, &run[at..=at]);
             if ended(self) == before && !label.si.is_mtp() {
                 self.punt(slot, Urgency::Advice, Notice::Saturated { from, label });

@@ -24,6 +24,20 @@ pub fn mix(seed: u64, word: u64) -> u64 {
     (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }
 
+/// Stirs octets into a hash.
+#[inline]
+pub fn mix_octets(seed: u64, bytes: &[u8]) -> u64 {
+    // Each word is a one, and then up to seven octets.
+    let (mut all, mut rest) = (seed, bytes);
+    while let Some(&eight) = rest.first_chunk() {
+        (all, rest) = (mix(all, 1 << 56 | u64::from_be_bytes(eight) >> 8), &rest[7..]);
+    }
+    if !rest.is_empty() {
+        all = mix(all, rest.iter().fold(1, |word, &octet| word << 8 | u64::from(octet)));
+    }
+    mix(all, 0)
+}
+
 /// The place in a table of this length for a well mixed key.
 #[inline(always)]
 fn place(hash: u64, length: usize) -> usize {

@@ -139,6 +139,19 @@ pub fn called_address(variant: Variant, bytes: &[u8]) -> Option<Address<'_>> {
     Address::parse(variant, counted(bytes, at).ok()?).ok()
 }
 
+/// Whether a message may be a segment, with nothing checked. It is true for every one that is.
+#[inline]
+pub fn may_be_segment(bytes: &[u8]) -> bool {
+    let at = match *bytes {
+        [0x11 | 0x12, _, _, _, _, _, pointer @ 1..=255, ..] => 6 + usize::from(pointer),
+        [0x13 | 0x14, _, _, _, _, _, _, _, _, low, high, ..] if low | high != 0 => {
+            10 + usize::from(u16::from_le_bytes([low, high]))
+        }
+        _ => return false,
+    };
+    !matches!(bytes.get(at..), Some([option::IMPORTANCE, 1, _, 0, ..]))
+}
+
 /// The value whose length octet is at `at`.
 #[inline(always)]
 fn counted(bytes: &[u8], at: usize) -> Result<&[u8], Malformed> {

@@ -242,6 +242,12 @@ impl<'a> Opened<'a> {
         self.titles = [DecodedTitle::of(&self.parts.called), DecodedTitle::of(&self.parts.calling)];
     }
 
+    /// For an LUDT that stands for segments of this form.
+    #[inline]
+    pub fn set_form(&mut self, form: Form) {
+        self.parts.form = form;
+    }
+
     pub fn message(&self) -> Option<Message<'a>> {
         Some(match (self.kind, self.unitdata(), self.called()) {
             (Kind::Closed, ..) => return None,

@@ -1,11 +1,10 @@
 //! Keeps a TCAP dialogue on the node that has answered it.
 
-use sigrelay_tables::{Dialogues, Translations, mix};
+use sigrelay_tables::{Dialogues, Translations, mix, mix_octets};
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::{Address, DecodedTitle, Service};
 use sigrelay_wire::{Digits, tcap};
 
-use super::sharing::hash;
 use crate::message::Direction;
 use crate::stages::prelude::*;
 
@@ -17,7 +16,7 @@ fn key(
 ) -> u64 {
     let digits = title.digits();
     let name = digits.map_or(party.point_code.unwrap_or(labelled).0.into(), Digits::bits);
-    hash(mix(name as u64, (name >> 64) as u64), identifier)
+    mix_octets(mix(name as u64, (name >> 64) as u64), identifier)
 }
 
 /// What is known of the dialogue of a message that is to be translated.

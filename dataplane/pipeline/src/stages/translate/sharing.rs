@@ -1,25 +1,13 @@
 //! Chooses among a translation's targets, by priority, weight and dialogue.
 
 use sigrelay_counters::Reason;
-use sigrelay_tables::{Choice, Target, Translation, Translations, mix};
+use sigrelay_tables::{Choice, Target, Translation, Translations, mix_octets};
 
 use super::Reached;
 use super::dialogues::Dialogue;
 use crate::message::Message;
 
 type Picked<'t> = Result<(&'t Target, Option<Choice>), Reason>;
-
-pub(super) fn hash(seed: u64, bytes: &[u8]) -> u64 {
-    // Each word is a one, and then up to seven octets.
-    let (mut all, mut rest) = (seed, bytes);
-    while let Some(&eight) = rest.first_chunk() {
-        (all, rest) = (mix(all, 1 << 56 | u64::from_be_bytes(eight) >> 8), &rest[7..]);
-    }
-    if !rest.is_empty() {
-        all = mix(all, rest.iter().fold(1, |word, &octet| word << 8 | u64::from(octet)));
-    }
-    mix(all, 0)
-}
 
 /// Class 1 keeps to one target, since the choice rests on its SLS and addresses alone.
 #[inline(never)]
@@ -37,7 +25,7 @@ pub(super) fn share<'t>(
     {
         // Sixteen values are too few for weights.
         let calling = message.sccp.calling().map_or(&[][..], |calling| calling.title);
-        let pair = hash(hash(label.opc.0.into(), called.title), calling);
+        let pair = mix_octets(mix_octets(label.opc.0.into(), called.title), calling);
         point = point.wrapping_add((pair >> 32) as u32);
     }
     let Some((dialogues, dialogue @ Dialogue { theirs, ours, .. })) = translations
