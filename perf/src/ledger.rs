@@ -67,7 +67,7 @@ impl Ledger {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn slot(&mut self, serial: u64) -> &mut Time {
         let mask = self.due.len() - 1;
         &mut self.due[serial as usize & mask]
@@ -133,7 +133,7 @@ impl Ledger {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn sent(&mut self, due: Time, blocked: bool, length: usize) {
         self.counts.sent_octets += if blocked { 0 } else { (self.header + length) as u64 };
         *self.slot(self.next) = if blocked { Time::NEVER } else { due };

@@ -51,7 +51,7 @@ impl Divisor {
         Self { value: value as u64, inverse: (1u64 << 63).div_ceil(value as u64) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn divide(self, dividend: u64) -> (u64, usize) {
         let quotient = ((u128::from(dividend) * u128::from(self.inverse)) >> 63) as u64;
         (quotient, (dividend - quotient * self.value) as usize)
@@ -93,13 +93,13 @@ impl Outline<'_> {
     }
 
     /// Q.704 2.2.4: the SLS is the low four bits of the circuit code.
-    #[inline(always)]
+    #[inline]
     fn circuit(&self) -> [u8; 2] {
         (self.random as u16 >> 8 << 4 | u16::from(self.label.sls.0)).to_le_bytes()
     }
 
     /// Whether these are all its octets, if it is ISUP. That has its serial number just before its last one.
-    #[inline(always)]
+    #[inline]
     fn is_call(&self, data: &[u8]) -> bool {
         let [a, b, c, d] = (self.serial as u32).to_be_bytes();
         let (bytes, end) = (&self.template.bytes, self.template.stamp);
@@ -132,7 +132,7 @@ pub(crate) fn numbers(
 }
 
 /// Eight digits from 0 to 7, for 24 bits.
-#[inline(always)]
+#[inline]
 fn subscriber(number: u32) -> [u8; 4] {
     let halves = number & 0xfff | number << 4 & 0x0fff_0000;
     let pairs = halves & 0x003f_003f | halves << 2 & 0x3f00_3f00;
@@ -251,7 +251,7 @@ impl Traffic {
         Outline { sender, label, blocked: card == self.blocked, template, serial, random }
     }
 
-    #[inline(always)]
+    #[inline]
     fn called(&self, serial: u64) -> &Number {
         &self.called[serial as usize & (self.called.len() - 1)]
     }
@@ -295,7 +295,7 @@ impl Traffic {
     }
 
     /// The low half of an MSU's serial number.
-    #[inline(always)]
+    #[inline]
     fn stamp(msu: &Msu<'_>) -> Option<u32> {
         let place = if msu.label.si == Si::ISUP {
             msu.data.get(msu.data.len().checked_sub(5)?..)?
@@ -362,13 +362,13 @@ impl Source for Traffic {
         Some(2 * self.peers.receivers.len() * self.peers.senders.len() * SLS_VALUES)
     }
 
-    #[inline(always)]
+    #[inline]
     fn prepare(&mut self, serial: u64, _is_last: bool) -> Option<Outgoing> {
         let outline @ Outline { sender, label, blocked, random, .. } = self.outline(serial);
         Some(Outgoing { serial, sender, label, length: outline.length(), blocked, content: random })
     }
 
-    #[inline(always)]
+    #[inline]
     fn write(&self, msu: &Outgoing, out: &mut [u8]) {
         let Outgoing { serial, sender, label, blocked, content: random, .. } = *msu;
         let (_, template) = &self.templates[usize::from(self.deck[random & 255])];

@@ -3,7 +3,7 @@
 
 /// The CRC32C of a packet whose checksum field is taken as zero. `None` unless the packet is made of
 /// whole words, and the processor has the instructions for one of its length.
-#[inline(always)]
+#[inline]
 pub fn sctp_checksum(packet: &[u8]) -> Option<u32> {
     #[cfg(target_arch = "x86_64")]
     if let Some((&head, [_, _, _, _, rest @ ..])) = packet.split_first_chunk()

@@ -47,14 +47,14 @@ pub fn accelerated<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Starts to bring `value` into the cache.
-#[inline(always)]
+#[inline]
 pub fn prefetch<T>(value: &T) {
     prefetch_at(std::ptr::from_ref(value).cast());
 }
 
 /// Starts to bring into the cache the `LINES` lines that follow the one at `offset`. They need not be
 /// within `bytes`.
-#[inline(always)]
+#[inline]
 pub fn prefetch_after<const LINES: usize>(bytes: &[u8], offset: usize) {
     for line in 1..=LINES {
         prefetch_at(bytes.as_ptr().wrapping_add(offset + 64 * line));
@@ -73,7 +73,7 @@ pub fn prefetch_all(bytes: &[u8]) {
 
 /// Like [`prefetch_all`], for bytes that are about to be written. It invalidates other cores'
 /// copies.
-#[inline(always)]
+#[inline]
 pub fn prefetch_to_write(bytes: &[u8]) {
     #[cfg(target_arch = "x86_64")]
     for line in bytes.chunks(64) {
@@ -107,7 +107,7 @@ pub struct Fetches {
 }
 
 impl Default for Fetches {
-    #[inline(always)]
+    #[inline]
     fn default() -> Self {
         // With a constant count, the compiler clears the whole.
         Self { places: [const { MaybeUninit::uninit() }; _], count: std::hint::black_box(0) }
@@ -116,13 +116,13 @@ impl Default for Fetches {
 
 impl Fetches {
     /// Adds a prefetch. The 256th empties the batch, so the earlier ones are not issued.
-    #[inline(always)]
+    #[inline]
     pub fn push<T>(&mut self, value: &T) {
         self.places[usize::from(self.count)].write(std::ptr::from_ref(value).cast());
         self.count = self.count.wrapping_add(1);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn issue(&mut self) {
         for place in &self.places[..usize::from(std::mem::take(&mut self.count))] {
             // SAFETY: `push` has set every place below `count`.

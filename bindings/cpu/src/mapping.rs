@@ -89,7 +89,7 @@ impl Mapping {
 impl Deref for Mapping {
     type Target = [u8];
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &[u8] {
         &self.map
     }

@@ -20,7 +20,7 @@ impl<K, V> Default for ByEnds<K, V> {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn word(local: &IpAddr, remote: &IpAddr) -> Option<u64> {
     let (IpAddr::V4(local), IpAddr::V4(remote)) = (local, remote) else { return None };
     let [local, remote] = [local, remote].map(|end| u64::from(u32::from_ne_bytes(end.octets())));
@@ -35,7 +35,7 @@ impl<K: Hash + Eq, V> ByEnds<K, V> {
         };
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, Envelope { local, remote, .. }: &Envelope, key: K) -> Option<&V> {
         match word(local, remote) {
             Some(word) => self.short.get(&(word, key)),

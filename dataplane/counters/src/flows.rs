@@ -50,7 +50,7 @@ pub enum FlowDirection {
 
 impl FlowDirection {
     /// Never zero.
-    #[inline(always)]
+    #[inline]
     fn code(self) -> u8 {
         match self {
             Self::Sent => 1,
@@ -98,7 +98,7 @@ impl Stream {
     /// Stands for the point codes that found no room.
     pub const OTHER: PointCode = PointCode(CODE as u32);
 
-    #[inline(always)]
+    #[inline]
     pub fn new(
         slot: u16,
         linkset: LinksetId,
@@ -110,7 +110,7 @@ impl Stream {
         Self { slot, linkset, direction, opc, dpc, si, kind, purpose: Purpose::default(), rule: 0 }
     }
 
-    #[inline(always)]
+    #[inline]
     fn key(&self) -> [u64; 2] {
         let purpose = self.purpose.0 as u8 | u8::from(self.purpose.1) << 3;
         let codes = u64::from(self.opc.0) & CODE | (u64::from(self.dpc.0) & CODE) << 24;
@@ -179,7 +179,7 @@ pub struct FlowCounters {
     pub gauges: Vec<Gauge>,
 }
 
-#[inline(always)]
+#[inline]
 fn hash([what, place]: [u64; 2]) -> usize {
     let product =
         u128::from(what ^ 0x9e37_79b9_7f4a_7c15) * u128::from(place ^ 0xbf58_476d_1ce4_e5b9);
@@ -196,7 +196,7 @@ impl FlowCounters {
 
     /// Adds MSUs and their octets after the label; or takes them back, if they are negative. `coarse`
     /// gives the flow to count them in where there is no room for theirs. Returns whether they were counted.
-    #[inline(always)]
+    #[inline]
     pub fn add(
         &mut self,
         stream: Stream,
@@ -209,7 +209,7 @@ impl FlowCounters {
 
     /// Counts, in one step, an MSU that has come on one link and left on another with its label as it
     /// was. It must have no kind, purpose or rule. Returns whether there was room.
-    #[inline(always)]
+    #[inline]
     pub fn add_passage(
         &mut self,
         places: [(u16, LinksetId); 2],
@@ -226,7 +226,7 @@ impl FlowCounters {
         self.add_near(key, counts) || self.add_within(PASSAGES, key, counts)
     }
 
-    #[inline(always)]
+    #[inline]
     fn add_near(&mut self, key: [u64; 2], counts: [i64; 2]) -> bool {
         let cell = &mut self.cells[hash(key) % NEAR];
         let is_there = cell.key[0] == key[0] && cell.key[1] == key[1];

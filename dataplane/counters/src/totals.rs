@@ -75,7 +75,7 @@ impl Transits {
 }
 
 impl Counter {
-    #[inline(always)]
+    #[inline]
     fn index(self) -> usize {
         match self {
             Self::Received => 0,
@@ -109,7 +109,7 @@ impl Default for Counters {
 }
 
 impl Counters {
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter.index()].load(Relaxed)
     }
@@ -128,12 +128,12 @@ impl Counters {
             .sum()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set(&self, counter: Counter, value: u64) {
         self.0[counter.index()].store(value, Relaxed);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
         let cell = &self.0[counter.index()];
         cell.store(cell.load(Relaxed) + amount, Relaxed);

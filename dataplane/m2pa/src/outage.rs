@@ -23,7 +23,7 @@ impl Outage {
         Self { local, ..Self::default() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn blocks(self) -> bool {
         self.local | self.remote | self.recovering
     }

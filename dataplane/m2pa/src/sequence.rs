@@ -63,13 +63,13 @@ impl Sequence {
         *self = Self::with(std::mem::take(&mut self.marks));
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn outstanding(&self) -> u32 {
         self.sent.since(self.acknowledged)
     }
 
     /// Whether this MSU is the next. RFC 4165 names no first number, and peers use 0 or 1.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn accept(&mut self, fsn: Fsn) -> bool {
         let next = fsn == self.accepted + 1 || self.fresh && fsn.get() == 1;
         if next {
@@ -81,7 +81,7 @@ impl Sequence {
     }
 
     /// Returns whether `bsn` acknowledges anything. One that is stale or impossible does not.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn acknowledge(&mut self, bsn: Fsn) -> bool {
         let count = bsn.since(self.acknowledged);
         let news = count != 0 && count <= self.outstanding();

@@ -13,7 +13,7 @@ const MOST_OUTSTANDING: u32 = 1 << 22;
 
 impl Link {
     /// Takes a message from the peer, and returns its data if it has an MSU to deliver.
-    #[inline(always)]
+    #[inline]
     pub fn receive<'m>(&mut self, now: Time, bytes: &'m [u8]) -> Result<Option<&'m [u8]>, Discard> {
         let Ok(Message { bsn, fsn, body }) = Message::parse(bytes) else {
             return Err(self.refuse(bytes));
@@ -127,7 +127,7 @@ impl Link {
         self.running.set(Timer::T5, now + self.timers.t5);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn may_send(&self) -> bool {
         self.state == State::InService
             && !(self.peer_busy | self.outage.remote | self.outage.recovering)
@@ -135,7 +135,7 @@ impl Link {
     }
 
     /// Numbers a User Data message that fills `message`, and returns the place of its data.
-    #[inline(always)]
+    #[inline]
     pub fn number<'m>(&mut self, message: &'m mut [u8]) -> &'m mut [u8] {
         let sequence = &mut self.sequence;
         sequence.sent = sequence.sent + 1;

@@ -55,7 +55,6 @@ impl Ports {
 }
 
 impl Network for Ports {
-    #[inline(always)]
     fn send(&mut self, route: &Route, write: impl FnOnce(&mut [u8]) -> usize) {
         let port = match &mut self.ports[..] {
             [only] => Some(only),

@@ -67,7 +67,6 @@ fn may_report(tables: &Tables<'_>, from: LinksetId, msu: &Msu<'_>, rule: u32) ->
 }
 
 impl ViolationReporter {
-    #[inline(always)]
     pub fn matched(
         &mut self,
         tables: &Tables<'_>,

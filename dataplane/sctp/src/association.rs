@@ -273,7 +273,7 @@ impl Association {
 
     /// Queues a message of `length` octets, which `write` puts straight into the send buffer.
     /// One longer than [`Association::largest_whole`] is put together in `scratch`.
-    #[inline(always)]
+    #[inline]
     pub fn send_with(
         &mut self,
         stream: u16,

@@ -97,7 +97,7 @@ impl SendBuffer {
     }
 
     /// Appends a chunk, for which there must be room.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(&mut self, data: &Data<'_>, length: usize, write: impl FnOnce(&mut [u8])) {
         let size = Data::HEADER + padded(length);
         while self.used() + size > self.size {

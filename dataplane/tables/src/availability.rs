@@ -29,7 +29,7 @@ impl Availability {
         Self((0..linksets).map(|_| AtomicU8::new(0)).collect())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, linkset: LinksetId) -> Standing {
         let bits = self.0[linkset.index()].load(Acquire);
         let service = match bits & 3 {
@@ -41,7 +41,7 @@ impl Availability {
     }
 
     /// Whether it is up, with no congestion.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_clear(&self, linkset: LinksetId) -> bool {
         self.0[linkset.index()].load(Acquire) == Service::Up as u8
     }

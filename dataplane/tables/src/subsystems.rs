@@ -44,7 +44,7 @@ pub struct Trouble {
 pub struct Subsystems(pub HashMap<(NetworkId, PointCode), Trouble>);
 
 impl Subsystems {
-    #[inline(always)]
+    #[inline]
     pub fn trouble(&self, network: NetworkId, point_code: PointCode) -> Option<&Trouble> {
         if self.0.is_empty() { None } else { self.0.get(&(network, point_code)) }
     }

@@ -65,7 +65,7 @@ pub struct Network {
 
 impl Network {
     /// Whether a message with this DPC is for this node.
-    #[inline(always)]
+    #[inline]
     pub fn is_own(&self, code: PointCode) -> bool {
         let among = |codes: &[PointCode]| !codes.is_empty() && codes.contains(&code);
         code == self.point_code || among(&self.capability_codes) || among(&self.secondary_codes)

@@ -23,7 +23,7 @@ pub struct Element<'a> {
 impl Element<'_> {
     /// Gives `read` the value of an octet string, which may come in pieces (8.7.3). One of more
     /// than `MOST` octets is an error.
-    #[inline(always)]
+    #[inline]
     pub fn string<const MOST: usize, T>(
         self,
         read: impl FnOnce(&[u8]) -> Result<T, Malformed>,
@@ -61,7 +61,7 @@ fn join(pieces: &[u8], out: &mut [u8], depth: usize) -> Result<usize, Malformed>
 }
 
 /// The contents of an object identifier, if they are in the one form that 8.19.2 allows.
-#[inline(always)]
+#[inline]
 pub fn object_identifier(contents: &[u8]) -> Result<&[u8], Malformed> {
     let (mut continues, mut padded) = (false, contents.is_empty());
     for &octet in contents {

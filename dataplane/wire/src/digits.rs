@@ -43,25 +43,25 @@ impl Digits {
     }
 
     /// The same, where only zeros follow the digits.
-    #[inline(always)]
+    #[inline]
     fn counted(nibbles: u128, count: usize) -> Self {
         Self(nibbles | (count as u128) << COUNT_SHIFT)
     }
 
     /// Reads BCD octets. Digits past the 21st are left out: no prefix is long enough to see them.
-    #[inline(always)]
+    #[inline]
     pub fn from_bcd(octets: &[u8], odd: bool) -> Self {
         Self::from_short_bcd(octets, odd).unwrap_or_else(|| Self::from_any_bcd(octets, odd))
     }
 
     /// For four to eight octets.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn from_short_bcd(octets: &[u8], odd: bool) -> Option<Self> {
         Some(Self::from_word(word(octets)?, 2 * octets.len() - usize::from(odd)))
     }
 
     /// For 1 to 16 digits.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn from_word(word: u64, count: usize) -> Self {
         Self::counted((word & MASKS[count] as u64).into(), count)
     }
@@ -110,24 +110,24 @@ impl Digits {
         ((self.0 | MASKS[count]) & all == all).then(|| Self::new(self.0, count))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_decimal(self) -> bool {
         self.0 >> 3 & (self.0 >> 2 | self.0 >> 1) & ONES == 0
     }
 
     /// The first 15 digits, which hold any IMSI or E.164 number, in one word. No digits give zero.
-    #[inline(always)]
+    #[inline]
     pub fn compact(self) -> u64 {
         self.0 as u64 & MASKS[15] as u64 | (self.len().min(15) as u64) << 60
     }
 
     /// The first 16 digits, with all ones in the place of those that it lacks.
-    #[inline(always)]
+    #[inline]
     pub fn filled(self) -> u64 {
         self.0 as u64 | !(MASKS[self.len()] as u64)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn from_compact(word: u64) -> Self {
         Self::new(word.into(), (word >> 60) as usize)
     }
@@ -138,13 +138,13 @@ impl Digits {
     }
 
     /// The digits, with zeros after them.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn padded(self) -> u128 {
         self.0 & MASKS[Self::MAX]
     }
 
     /// The number that 1 to 15 decimal digits stand for.
-    #[inline(always)]
+    #[inline]
     pub fn value(self) -> Option<u64> {
         let word = ((1..=15).contains(&self.len()) && self.is_decimal())
             .then(|| (self.0 as u64) << (64 - 4 * self.len()))?;
@@ -248,7 +248,7 @@ pub enum Number {
 }
 
 impl Number {
-    #[inline(always)]
+    #[inline]
     pub fn digits(self) -> Digits {
         let (Self::International(digits)
         | Self::National(digits)

@@ -22,18 +22,18 @@ impl Fsn {
     /// Stands for the last message before any has been sent, so that the first is zero.
     pub const INITIAL: Self = Self(0xff_ffff);
 
-    #[inline(always)]
+    #[inline]
     pub const fn new(number: u32) -> Self {
         Self(number & Self::INITIAL.0)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(self) -> u32 {
         self.0
     }
 
     /// How many steps lead from `earlier` to this.
-    #[inline(always)]
+    #[inline]
     pub fn since(self, earlier: Self) -> u32 {
         Self::new(self.0.wrapping_sub(earlier.0)).0
     }
@@ -42,7 +42,7 @@ impl Fsn {
 impl Add<u32> for Fsn {
     type Output = Self;
 
-    #[inline(always)]
+    #[inline]
     fn add(self, steps: u32) -> Self {
         Self::new(self.0.wrapping_add(steps))
     }
@@ -91,7 +91,7 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn parse(message: &'a [u8]) -> Result<Self, Malformed> {
         let (header, rest) =
             message.split_first_chunk::<HEADER>().ok_or(Malformed("M2PA header is cut short"))?;
@@ -110,13 +110,13 @@ impl<'a> Message<'a> {
         Ok(Self { bsn: Fsn::new(be32(header, 8)), fsn: Fsn::new(be32(header, 12)), body })
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn length(&self) -> usize {
         HEADER + if let Body::Data(data) = self.body { data.len() } else { 4 }
     }
 
     /// Writes the message into a buffer of [`Message::length`] octets.
-    #[inline(always)]
+    #[inline]
     pub fn emit(&self, out: &mut [u8]) {
         match self.body {
             Body::Data(data) => data_header(self.bsn, self.fsn, out).copy_from_slice(data),
@@ -135,7 +135,7 @@ impl<'a> Message<'a> {
 }
 
 /// Starts a User Data message that fills `message`, and returns the place of its data.
-#[inline(always)]
+#[inline]
 pub fn data_header(bsn: Fsn, fsn: Fsn, message: &mut [u8]) -> &mut [u8] {
     let first = 0x0100_0b01 << 32 | message.len() as u64;
     let (header, data) = message.split_at_mut(HEADER);
@@ -150,7 +150,7 @@ pub fn is_foreign_alignment(message: &[u8]) -> bool {
 }
 
 /// Reads the data of a User Data message.
-#[inline(always)]
+#[inline]
 pub fn read_msu(variant: Variant, data: &[u8]) -> Result<Msu<'_>, Malformed> {
     let mut msu = variant.parse(data.get(1..).unwrap_or_default())?;
     if variant == Variant::Japan {
@@ -160,13 +160,13 @@ pub fn read_msu(variant: Variant, data: &[u8]) -> Result<Msu<'_>, Malformed> {
 }
 
 /// The length of a User Data message's data, with `length` octets after the label.
-#[inline(always)]
+#[inline]
 pub fn data_length(variant: Variant, length: usize) -> usize {
     1 + variant.header_length() + length
 }
 
 /// Writes all of a User Data message's data up to the label's end, and returns the rest.
-#[inline(always)]
+#[inline]
 pub fn write_label<'d>(variant: Variant, label: &Label, data: &'d mut [u8]) -> &'d mut [u8] {
     let (header, length) = (variant.header(label).to_le_bytes(), variant.header_length());
     data[0] = if variant == Variant::Japan { label.priority << 6 } else { 0 };

@@ -44,7 +44,7 @@ pub(crate) fn write<'v>(
 }
 
 /// The value whose length octet is at `at`.
-#[inline(always)]
+#[inline]
 pub(crate) fn counted(bytes: &[u8], at: usize) -> Option<&[u8]> {
     let (&length, rest) = bytes.get(at..)?.split_first()?;
     rest.get(..usize::from(length))

@@ -96,7 +96,7 @@ impl Session for M2pa {
         self.link.set_connected(connected);
     }
 
-    #[inline(always)]
+    #[inline]
     fn take<'m>(&mut self, now: Time, message: &'m [u8], mut news: impl FnMut(News<'m>)) {
         match self
             .link

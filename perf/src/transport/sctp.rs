@@ -41,7 +41,7 @@ impl Sctp {
 }
 
 impl Transport for Sctp {
-    #[inline(always)]
+    #[inline]
     fn receive(&mut self, now: Time, mut take: impl FnMut(usize, Heard<'_>)) -> bool {
         self.endpoints.receive(
             now,

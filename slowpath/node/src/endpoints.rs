@@ -38,7 +38,7 @@ struct Touched {
 }
 
 impl Touched {
-    #[inline(always)]
+    #[inline]
     fn add(&mut self, at: usize) {
         if !std::mem::replace(&mut self.is_listed[at], true) {
             self.list.push(at);
@@ -98,7 +98,7 @@ impl Endpoints {
     }
 
     /// Reads what a worker would from each port, and runs the timers. Returns whether anything happened.
-    #[inline(always)]
+    #[inline]
     pub fn receive(&mut self, now: Time, mut take: impl FnMut(usize, Incoming<'_>)) -> bool {
         let Self { associations, by_ports, ports, burst, scratch, touched, deadlines } = self;
         let mut worked = false;

@@ -135,7 +135,7 @@ impl Host {
     /// A shortcut for a frame for us with no VLAN, and IPv4 with no options or fragmentation.
     /// Returns the local and the remote address, and where the SCTP packet is. [`Host::receive`]
     /// would deliver the same.
-    #[inline(always)]
+    #[inline]
     pub fn read_usual(&self, frame: &[u8]) -> Option<([[u8; 4]; 2], Range<usize>)> {
         let (link, rest) = frame.split_first_chunk::<14>()?;
         let header = rest.first_chunk::<20>()?;

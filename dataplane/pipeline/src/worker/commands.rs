@@ -47,7 +47,6 @@ impl Core {
 
     /// Has `send` deal with an MSU, unless it is data of one of this node's connections that has lost
     /// some. If such data is discarded, none of the rest goes on.
-    #[inline(always)]
     pub(super) fn minding_gaps(
         &mut self,
         tables: &Tables<'_>,

@@ -30,7 +30,6 @@ impl Congestion {
         filled < self.percent * DISCARD[0]
     }
 
-    #[inline(always)]
     pub(super) fn admits(&self, filled: usize, label: &Label) -> bool {
         let below = |priority: u8| filled < self.percent * DISCARD[usize::from(priority & 3)];
         // MTP's own messages go last, even where labels have no priority.

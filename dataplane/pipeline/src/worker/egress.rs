@@ -16,7 +16,6 @@ use super::{Core, Routed};
 use crate::{Notice, Payload, Tables};
 
 impl Routed {
-    #[inline(always)]
     pub(super) fn new(choice: Choice, wait: Wait, label: &Label) -> Self {
         let wait = if choice.is_held() { wait } else { Wait::Not };
         Self {
@@ -74,7 +73,6 @@ impl Core {
         Some(())
     }
 
-    #[inline(always)]
     pub(super) fn deliver(&mut self, tables: &Tables<'_>, header: Routed, payload: impl Payload) {
         match header.wait {
             Wait::Not => self.dispatch(
@@ -179,7 +177,6 @@ impl Core {
         }
     }
 
-    #[inline(always)]
     fn hand_over(&mut self, tables: &Tables<'_>, header: Routed, payload: impl Payload) {
         let outbox = self.outboxes[tables.topology[header.linkset].worker].as_mut();
         let write = |out: &mut [u8]| payload.write(out);
@@ -206,7 +203,6 @@ impl Core {
         }
     }
 
-    #[inline(always)]
     pub(super) fn take_one(&mut self, tables: &Tables<'_>, header: Routed, data: &[u8]) {
         match &self.linksets[header.linkset.index()] {
             // It lost its last link while this was on its way.

@@ -34,7 +34,6 @@ pub(super) struct Place {
 }
 
 /// Both ports; a remote port of zero stands for any.
-#[inline(always)]
 fn ports(local: u16, remote: u16) -> u32 {
     u32::from(local) << 16 | u32::from(remote)
 }
@@ -69,7 +68,6 @@ impl Directory {
         Self { by_link: by_link.collect(), by_ends, listening, port_pairs: port_pairs.collect() }
     }
 
-    #[inline(always)]
     fn find(&self, envelope: &Envelope, local_port: u16, remote_port: u16) -> Option<Place> {
         let exact = self.by_ends.get(envelope, ports(local_port, remote_port));
         exact.or_else(|| self.by_ends.get(envelope, ports(local_port, 0))).copied()

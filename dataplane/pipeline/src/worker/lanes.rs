@@ -63,7 +63,6 @@ impl Lanes {
     }
 
     /// The member for a lane; an index past the last member if there is none.
-    #[inline(always)]
     pub(super) fn member(&self, lane: u8) -> usize {
         usize::from(self.open[usize::from(lane)])
     }

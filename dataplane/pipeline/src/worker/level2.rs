@@ -56,7 +56,6 @@ impl Level2 {
     }
 
     /// The MSU in a message, if there is one to deliver. What is refused is counted.
-    #[inline(always)]
     pub(super) fn read<'p>(
         &mut self,
         now: Time,
@@ -85,7 +84,6 @@ impl Level2 {
     }
 
     /// A link that has failed goes on taking MSUs, until the slow path has them retrieved.
-    #[inline(always)]
     fn queue(&mut self, label: &Label, payload: impl Payload) -> Result<(), SendError> {
         let length = m2pa::data_length(self.variant, payload.length());
         if length > 1 + LONGEST_MSU {
@@ -98,7 +96,6 @@ impl Level2 {
     }
 
     /// The same, unless its buffer is too full for this MSU's priority.
-    #[inline(always)]
     pub(super) fn admit(
         &mut self,
         congestion: &Congestion,

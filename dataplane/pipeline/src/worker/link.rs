@@ -67,7 +67,6 @@ pub(super) struct Adaptation {
 }
 
 impl Adaptation {
-    #[inline(always)]
     fn membership(&self, context: &Context) -> Result<&Membership, ErrorCode> {
         match (&self.memberships[..], context.routing_context) {
             ([only], None) => Ok(only),
@@ -81,7 +80,6 @@ impl Adaptation {
     }
 
     /// The linkset that a DATA message has come on.
-    #[inline(always)]
     pub(super) fn linkset_for(&self, context: &Context) -> Result<LinksetId, (Reason, ErrorCode)> {
         let membership = self.membership(context).map_err(|code| (Reason::WrongContext, code))?;
         if context.appearance.is_some() && context.appearance != membership.appearance {
@@ -215,13 +213,11 @@ impl Link {
         }
     }
 
-    #[inline(always)]
     pub(super) fn stream(&self, sls: u8) -> u16 {
         self.streams[usize::from(sls & 15)]
     }
 
     /// See [`Core::touch`].
-    #[inline(always)]
     pub(super) fn touch(&mut self, slot: u16, dirty: &mut Vec<u16>) {
         if !std::mem::replace(&mut self.dirty, true) {
             dirty.push(slot);
@@ -231,7 +227,6 @@ impl Link {
 
 impl Core {
     /// Notes that a link may have something to send at the end of this turn.
-    #[inline(always)]
     pub(super) fn touch(&mut self, slot: u16) {
         self.links[usize::from(slot)].touch(slot, &mut self.dirty);
     }

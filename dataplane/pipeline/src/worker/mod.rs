@@ -270,7 +270,6 @@ impl Worker {
 }
 
 impl Core {
-    #[inline(always)]
     fn count(&self, counter: Counter) {
         self.counters.add(counter, 1);
     }

@@ -58,7 +58,6 @@ impl Observer {
         }
     }
 
-    #[inline(always)]
     pub(super) fn is_on(&self) -> bool {
         self.counters.is_some()
     }
@@ -67,7 +66,6 @@ impl Observer {
         !self.queue.empty.is_empty()
     }
 
-    #[inline(always)]
     pub(super) fn note(&mut self, tables: &Tables<'_>, found: &Match) {
         if matches!(found.action, Action::Count) && !found.is_test && self.notes.counted_by == 0 {
             self.notes.counted_by = tables.policies.screen.tag(found.rule);
@@ -90,7 +88,6 @@ impl Drop for Observer {
     }
 }
 
-#[inline(always)]
 fn kind(tables: &Tables<'_>, linkset: LinksetId, si: Si, payload: impl Payload) -> u8 {
     match si {
         Si::SCCP => payload.octet(0),
@@ -140,7 +137,6 @@ impl Core {
         let _ = self.observer.queue.full.push(full);
     }
 
-    #[inline(always)]
     fn tally(&mut self, tables: &Tables<'_>, stream: Stream, counts: [i64; 2]) {
         if let Some(counters) = &mut self.observer.counters
             && !counters.add(stream, counts, |fine| coarse(tables, fine))

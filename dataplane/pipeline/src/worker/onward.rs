@@ -37,14 +37,12 @@ impl Context for Onward<'_, '_> {
         self.core.dispatch(self.tables, choice, label, payload);
     }
 
-    #[inline(always)]
     fn addressed(&mut self, choice: Choice, label: &Label) {
         if choice.congestion > 0 {
             self.tell_of_congestion(choice, *label);
         }
     }
 
-    #[inline(always)]
     fn note(&mut self, event: Event) {
         event.counter().into_iter().for_each(|counter| self.core.count(counter));
     }
@@ -88,7 +86,6 @@ impl Context for Onward<'_, '_> {
         self.core.punt(slot, Urgency::Advice, Notice::Prohibited { from, label, ssn });
     }
 
-    #[inline(always)]
     fn matched(&mut self, from: LinksetId, msu: &Msu<'_>, found: &Match) {
         let Core { reporter, links, observer, .. } = self.core;
         observer.note(self.tables, found);

@@ -18,7 +18,6 @@ use crate::{Arrival, Flow, Notice, Punt};
 const QUOTED: usize = 40;
 
 /// RFC 4666 7.1 allows zero, and some peers forget the byte order.
-#[inline(always)]
 fn is_of(protocol: u32, message: &Message<'_>) -> bool {
     [protocol, 0, protocol.swap_bytes()].contains(&message.ppid)
 }

@@ -26,18 +26,15 @@ impl Retained {
         Self { bytes: vec![0; 2 * capacity].into(), batches, ..Self::default() }
     }
 
-    #[inline(always)]
     pub(super) fn filled(&self) -> usize {
         self.tail - self.head
     }
 
-    #[inline(always)]
     pub(super) fn has_unsent(&self) -> bool {
         self.next != self.tail
     }
 
     /// The place for an MSU of this length, unless the buffer is full.
-    #[inline(always)]
     pub(super) fn push(&mut self, length: u16) -> Option<&mut [u8]> {
         let size = PREFIX + usize::from(length);
         if 2 * (self.filled() + size) > self.bytes.len() {
@@ -56,14 +53,12 @@ impl Retained {
         (self.head, self.next, self.tail) = (0, self.next - self.head, self.filled());
     }
 
-    #[inline(always)]
     fn at(&self, position: usize) -> Option<&[u8]> {
         let (length, rest) = self.bytes[position..self.tail].split_first_chunk()?;
         rest.get(..usize::from(u16::from_ne_bytes(*length)))
     }
 
     /// Offers `send` the unsent MSUs, until it turns one down.
-    #[inline(always)]
     pub(super) fn send(&mut self, mut send: impl FnMut(&[u8]) -> bool) {
         let (mut count, mut next) = (0, self.next);
         while let Some(msu) = self.at(next).filter(|msu| send(msu)) {

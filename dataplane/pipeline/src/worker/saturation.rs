@@ -26,7 +26,6 @@ impl Saturation {
     pub(super) const NONE: Self = Self { due: Time::NEVER, tells: false };
 
     /// Takes whether this turn has left packets unread.
-    #[inline(always)]
     pub(super) fn review(&mut self, now: Time, is_behind: bool) {
         self.tells = is_behind && now >= self.due;
         if !is_behind {

@@ -31,13 +31,11 @@ impl Throttle {
         Self { allowance: OPEN, due: Time::ZERO, has_caught_up: false, has_full_link: false };
 
     /// What each link may send in a millisecond, if that is limited.
-    #[inline(always)]
     pub(super) fn allowance(&self) -> Option<usize> {
         (self.allowance < OPEN).then_some(self.allowance)
     }
 
     /// Takes whether this turn has left packets unread. If none are, a full link is its peer's doing.
-    #[inline(always)]
     pub(super) fn review(&mut self, now: Time, is_behind: bool) {
         self.has_caught_up |= !is_behind;
         if now >= self.due {

@@ -36,7 +36,7 @@ impl Numbering {
         self.sequences.len() as u16
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_stream(&self, stream: u16) -> bool {
         usize::from(stream) < self.sequences.len()
     }
@@ -66,7 +66,7 @@ impl Numbering {
     }
 
     /// A chunk's size, and whether it counts.
-    #[inline(always)]
+    #[inline]
     pub(super) fn recall(&self, tsn: Tsn) -> (u32, bool) {
         let entry = self.recent[tsn.0 as usize % RECENT];
         (u32::from(entry & !1), entry & 1 != 0)

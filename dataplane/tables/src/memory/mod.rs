@@ -18,7 +18,7 @@ use crate::isup::Calls;
 use crate::screen::Operators;
 
 /// Stirs a word into a hash.
-#[inline(always)]
+#[inline]
 pub fn mix(seed: u64, word: u64) -> u64 {
     let product = u128::from(seed ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
     (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xbf58_476d_1ce4_e5b9)
@@ -39,7 +39,7 @@ pub fn mix_octets(seed: u64, bytes: &[u8]) -> u64 {
 }
 
 /// The place in a table of this length for a well mixed key.
-#[inline(always)]
+#[inline]
 fn place(hash: u64, length: usize) -> usize {
     ((u128::from(hash) * length as u128) >> 64) as usize
 }
@@ -143,7 +143,7 @@ impl Memory {
     }
 
     /// Since 1970.
-    #[inline(always)]
+    #[inline]
     pub fn seconds(&self, now: Time) -> u32 {
         self.epoch.saturating_add((now.0 / 1_000_000_000) as u32)
     }

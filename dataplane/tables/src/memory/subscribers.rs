@@ -48,7 +48,7 @@ impl Sighting {
         u8::from(self.has_left) | u8::from(self.is_packet) << 1
     }
 
-    #[inline(always)]
+    #[inline]
     fn of(imsi: u64, node: u64, seconds: u32, flags: u8) -> Self {
         let (imsi, node) = (Digits::from_compact(imsi), Digits::from_compact(node));
         Self { imsi, seconds, node, has_left: flags & 1 != 0, is_packet: flags & 2 != 0 }
@@ -92,7 +92,7 @@ struct Line {
 
 impl Line {
     /// A bit for the way that has this IMSI. It takes no branch, since the way is too random to predict.
-    #[inline(always)]
+    #[inline]
     fn hits(&self, imsi: u64) -> u32 {
         let [a, b, c] = &self.imsis;
         u32::from(a.load(Acquire) == imsi)
@@ -100,7 +100,7 @@ impl Line {
             | u32::from(c.load(Acquire) == imsi) << 2
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_displaced(&self, hash: u64) -> bool {
         self.displaced.load(Acquire) & mark(hash) != 0
     }
@@ -136,7 +136,7 @@ pub struct Subscribers {
     pub unshared: Changes,
 }
 
-#[inline(always)]
+#[inline]
 fn mark(hash: u64) -> u8 {
     1 << (hash >> 29 & 7)
 }
@@ -149,7 +149,7 @@ impl Subscribers {
         Self { lines, secret, count: 0.into(), evicted: 0.into(), unsaved, unshared }
     }
 
-    #[inline(always)]
+    #[inline]
     fn probes(&self, imsi: u64) -> impl Iterator<Item = usize> + use<> {
         let (first, length) = (mix(self.secret, imsi), self.lines.len());
         let step = first.rotate_left(32) | 1 << 58;
@@ -165,7 +165,7 @@ impl Subscribers {
         Sought { line: &self.lines[place(hash, self.lines.len())], imsi, hash }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, imsi: Digits, fetches: &mut Fetches) -> Sought<'_> {
         let sought = self.seek(imsi);
         fetches.push(sought.line);
@@ -181,7 +181,7 @@ impl Subscribers {
     }
 
     /// Once the first line has come, asks for the next few, if a search will go on to them.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_further(&self, Sought { line, imsi, hash }: Sought<'_>, fetches: &mut Fetches) {
         if (line.hits(imsi) == 0) & line.has_displaced(hash) {
             cold_path();

@@ -44,22 +44,22 @@ pub struct Updates {
     pub strays: ArrayQueue<u64>,
 }
 
-#[inline(always)]
+#[inline]
 fn sealed(key: u64, imsi: u64, node: u64) -> u64 {
     key ^ imsi ^ node.rotate_left(29)
 }
 
-#[inline(always)]
+#[inline]
 fn is_alive(state: u64, seconds: u32) -> bool {
     seconds.saturating_sub((state >> 2) as u32) <= LIFETIME
 }
 
-#[inline(always)]
+#[inline]
 fn words(entry: &Entry) -> [u64; 4] {
     [entry[0].load(Relaxed), entry[1].load(Relaxed), entry[2].load(Relaxed), entry[3].load(Relaxed)]
 }
 
-#[inline(always)]
+#[inline]
 fn store(entry: &Entry, words: [u64; 4]) {
     for at in 0..words.len() {
         entry[at].store(words[at], Relaxed);
@@ -82,7 +82,7 @@ impl Updates {
         mix(mix(0, title.compact()), id.0) & !1
     }
 
-    #[inline(always)]
+    #[inline]
     fn line(&self, key: u64) -> &[Entry; WAYS] {
         &self.lines[place(mix(self.secret, key), LINES)].0
     }
@@ -125,13 +125,13 @@ impl Updates {
         store(entry, [sealed(key, imsi, node), imsi, node, u64::from(seconds) << 2 | flags]);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn has_met_first_version(&self) -> bool {
         self.first_versions.load(Relaxed) != 0
     }
 
     /// Whether some update waits for a result that any operation could have.
-    #[inline(always)]
+    #[inline]
     pub fn has_first_versions(&self, seconds: u32) -> bool {
         (1..=self.first_versions.load(Relaxed)).contains(&seconds.max(1))
     }
@@ -159,7 +159,7 @@ impl Updates {
     }
 
     /// Forgets a dialogue that has ended, and returns its update.
-    #[inline(always)]
+    #[inline]
     pub fn end(&self, key: u64, seconds: u32) -> Option<Update> {
         let (entry, update) = self.waiting(key, seconds)?;
         store(entry, [0; 4]);

@@ -19,7 +19,7 @@ pub struct Key(u64);
 
 impl Key {
     /// For a number below 10^15.
-    #[inline(always)]
+    #[inline]
     pub fn of(number: u64) -> Self {
         Self(FACTORS.iter().fold(number, |x, &factor| {
             let product = x.wrapping_mul(factor) & ALL;
@@ -35,12 +35,12 @@ impl Key {
         FACTORS.iter().rfold(self.0, |x, &factor| (x ^ x >> 25).wrapping_mul(inverse(factor)) & ALL)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn shard(self) -> usize {
         (self.0 >> KEPT) as usize
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn word(self, value: u32) -> Word {
         Word(self.0 << (64 - KEPT) | u64::from(value))
     }
@@ -55,17 +55,17 @@ impl Word {
         Key((shard as u64) << KEPT | self.kept())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn value(self) -> u32 {
         self.0 as u32 % VALUES
     }
 
-    #[inline(always)]
+    #[inline]
     fn kept(self) -> u64 {
         self.0 >> (64 - KEPT)
     }
 
-    #[inline(always)]
+    #[inline]
     fn home(self, width: usize) -> usize {
         ((u128::from(self.kept()) * width as u128) >> KEPT) as usize
     }
@@ -93,7 +93,7 @@ pub fn insert(shard: &mut [u8], word: Word) -> Option<Word> {
 pub struct Buckets<'b>(pub &'b [[u8; BUCKET]]);
 
 impl<'b> Buckets<'b> {
-    #[inline(always)]
+    #[inline]
     fn shard(self, at: usize) -> &'b [[u8; BUCKET]] {
         let width = self.0.len() / SHARDS;
         &self.0[at * width..][..width]
@@ -105,7 +105,7 @@ impl<'b> Buckets<'b> {
     }
 
     /// A quarter of the buckets are full, so the next is asked for too.
-    #[inline(always)]
+    #[inline]
     pub(super) fn prefetch(self, key: Key, fetches: &mut Fetches) {
         let width = self.0.len() / SHARDS;
         if let Some([home, next, ..]) = self.0.get(key.shard() * width + key.word(0).home(width)..)
@@ -115,7 +115,7 @@ impl<'b> Buckets<'b> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(self, key: Key) -> Option<u32> {
         let (shard, wanted) = (self.shard(key.shard()), key.word(0));
         let mut at = wanted.home(shard.len());
@@ -143,7 +143,7 @@ pub(super) struct Growing {
 }
 
 impl Growing {
-    #[inline(always)]
+    #[inline]
     pub(super) fn buckets(&self) -> Buckets<'_> {
         Buckets(&self.buckets)
     }

@@ -37,12 +37,12 @@ pub struct Lengths(pub u32);
 
 impl Lengths {
     /// Whether this one is listed.
-    #[inline(always)]
+    #[inline]
     pub fn has(self, length: usize) -> bool {
         self.0 >> length & 1 != 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn allows(self, length: usize) -> bool {
         self.0 == 0 || self.has(length)
     }
@@ -98,13 +98,13 @@ pub struct Portability {
     pub iam: Option<Iam>,
 }
 
-#[inline(always)]
+#[inline]
 fn takes(linksets: &[LinksetId], from: LinksetId) -> bool {
     linksets.is_empty() || linksets.binary_search(&from).is_ok()
 }
 
 impl Iam {
-    #[inline(always)]
+    #[inline]
     pub fn takes(&self, from: LinksetId) -> bool {
         takes(&self.from, from)
     }
@@ -113,7 +113,7 @@ impl Iam {
 impl Portability {
     /// A number that does not say how it begins is national if it lacks the country code, or if only
     /// that gives it a right length.
-    #[inline(always)]
+    #[inline]
     fn international(&self, number: Number) -> Option<Digits> {
         let Numbering { country_code: code, international_prefix: abroad, .. } = self.numbering;
         let digits = self.numbering.international(number);
@@ -132,14 +132,14 @@ impl Portability {
     }
 
     /// `None` for a number that cannot be in the table.
-    #[inline(always)]
+    #[inline]
     pub fn dialled(&self, number: Number) -> Option<Dialled> {
         let digits = self.international(number)?;
         Some(Dialled { digits, value: digits.value()? })
     }
 
     /// `None` if there would be too many digits.
-    #[inline(always)]
+    #[inline]
     pub fn write(&self, format: Format, number: Digits, routing: Digits) -> Option<Digits> {
         let code = self.numbering.country_code;
         let (head, tail) = match format {

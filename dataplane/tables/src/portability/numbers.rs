@@ -57,7 +57,7 @@ impl RoutingNumbers {
         &self.all
     }
 
-    #[inline(always)]
+    #[inline]
     fn get(&self, value: u32) -> Option<Digits> {
         self.all.get(value.wrapping_sub(FIRST) as usize).copied()
     }
@@ -85,23 +85,23 @@ impl Numbers {
         Self { filed: Some((file, buckets)), routing: routing.into(), singles, ..Self::default() }
     }
 
-    #[inline(always)]
+    #[inline]
     fn in_file(&self) -> Buckets<'_> {
         Buckets(self.filed.as_ref().map_or(&[], |(file, part)| file[part.clone()].as_chunks().0))
     }
 
-    #[inline(always)]
+    #[inline]
     fn changes(&self) -> Option<Buckets<'_>> {
         Some(self.changed.buckets()).filter(|buckets| !buckets.0.is_empty())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, number: u64, fetches: &mut Fetches) {
         self.in_file().prefetch(Key::of(number), fetches);
         self.changes().into_iter().for_each(|changed| changed.prefetch(Key::of(number), fetches));
     }
 
-    #[inline(always)]
+    #[inline]
     fn single(&self, key: Key) -> Option<u32> {
         let value = match self.changes().and_then(
             #[inline(always)]
@@ -114,7 +114,7 @@ impl Numbers {
     }
 
     /// The routing number, if the number is ported.
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, number: u64) -> Option<Digits> {
         let value = match self.single(Key::of(number)) {
             None => self.ranges.get(number)?,

@@ -46,7 +46,7 @@ impl Ranges {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&self, number: u64) -> Option<u32> {
         let at = self.starts.partition_point(|&start| start <= number).checked_sub(1)?;
         Some(self.values[at]).filter(|&value| value != 0)

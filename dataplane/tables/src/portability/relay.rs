@@ -42,7 +42,7 @@ pub struct Asked {
 
 impl Asked {
     /// The title of its number in international form.
-    #[inline(always)]
+    #[inline]
     pub fn international(&self) -> Title {
         (with_nai(self.nature, 4), self.number.digits)
     }
@@ -65,7 +65,7 @@ pub enum Relayed {
 }
 
 /// A title of a format that has no nature of address keeps it at zero.
-#[inline(always)]
+#[inline]
 fn with_nai(nature: Nature, nai: u8) -> Nature {
     Nature { nai: if matches!(nature.gti, 1 | 4) { nai } else { 0 }, ..nature }
 }
@@ -73,7 +73,7 @@ fn with_nai(nature: Nature, nai: u8) -> Nature {
 impl Portability {
     /// The routing number of ours that a title has, and its number without that. It `is_shaped` if it
     /// has the nature of address that we would send.
-    #[inline(always)]
+    #[inline]
     fn unwrapped(
         &self,
         relay: &Relay,
@@ -107,7 +107,7 @@ impl Portability {
     }
 
     /// `None` for a message that is not looked up.
-    #[inline(always)]
+    #[inline]
     pub fn ask(&self, from: LinksetId, ssn: Option<Ssn>, title: GlobalTitle) -> Option<Asked> {
         let (relay, mut nature) = (self.relay.as_ref()?, title.nature);
         let is_marked = relay.relayed_tt == Some(nature.tt);
@@ -129,7 +129,7 @@ impl Portability {
     }
 
     /// What becomes of the title, given its routing number in the table.
-    #[inline(always)]
+    #[inline]
     pub fn relay(&self, asked: &Asked, found: Option<Digits>) -> Relayed {
         let Asked { number, nature, sent_to } = *asked;
         let (Some(relay), Some(routing)) = (&self.relay, found.or(sent_to)) else {

@@ -52,7 +52,7 @@ impl Band {
     }
 
     /// The two bits of the filter that stand for the prefix with `more` digits than the shortest.
-    #[inline(always)]
+    #[inline]
     pub(super) fn marks(&self, digits: Digits, shortest: Key, more: usize) -> [u64; 2] {
         let end = 1 << (4 * more);
         let tail = (digits.bits() >> (4 * self.digits % 128)) as u64 & (end - 1) | end;

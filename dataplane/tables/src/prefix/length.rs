@@ -39,7 +39,7 @@ impl Length {
         (self.mark >> 24 & 31) as usize
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(digits: Digits) -> &'static Self {
         &LENGTHS[Digits::MAX.wrapping_sub(digits.len()) % 32]
     }
@@ -51,7 +51,7 @@ pub(super) struct Lengths(pub(super) u32);
 
 impl Lengths {
     /// All that a prefix of `digits` can have.
-    #[inline(always)]
+    #[inline]
     pub(super) fn within(digits: Digits) -> Self {
         Self(u32::MAX << (Digits::MAX.wrapping_sub(digits.len()) % 32))
     }
@@ -60,7 +60,7 @@ impl Lengths {
 impl Iterator for Lengths {
     type Item = &'static Length;
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         let lowest = std::num::NonZero::new(self.0)?.trailing_zeros() as usize;
         self.0 &= self.0 - 1;
@@ -86,7 +86,7 @@ impl Key {
     }
 
     /// Its place in a table of this length. A greater hash never has an earlier one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn home(self, length: usize) -> usize {
         ((u128::from(self.hash) * length as u128) >> 64) as usize
     }

@@ -14,7 +14,7 @@ pub(super) struct Probe(u64);
 
 impl Probe {
     /// The first digit is in the lowest four bits.
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(digits: u64) -> Self {
         const LOW: u64 = 0x0f0f_0f0f_0f0f_0f0f;
         Self((digits >> 4 & LOW | (digits & LOW) << 4).swap_bytes())
@@ -44,7 +44,7 @@ impl Line {
         self.0[ENTRIES] |= bits;
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn filter(&self) -> u64 {
         self.0[ENTRIES]
     }

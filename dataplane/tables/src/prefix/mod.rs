@@ -118,7 +118,7 @@ impl PrefixMap {
         Line::entry(self.probe(prefix), prefix.len() - self.skipped, value)
     }
 
-    #[inline(always)]
+    #[inline]
     fn probe(&self, digits: Digits) -> Probe {
         Probe::new((digits.bits() >> (4 * self.skipped % 64)) as u64)
     }
@@ -156,7 +156,7 @@ impl PrefixMap {
     }
 
     /// The visit, if the map has one band and `digits` begins as its prefixes do.
-    #[inline(always)]
+    #[inline]
     fn sole_visit(&self, digits: Digits) -> Option<Visit<'_>> {
         let [band] = &self.bands[..] else { return None };
         let lengths = band.lengths & Lengths::within(digits).0;
@@ -318,14 +318,14 @@ impl Prefetched<'_> {
 }
 
 impl<'m> Visit<'m> {
-    #[inline(always)]
+    #[inline]
     fn prefetched(&self) -> Prefetched<'m> {
         let Self { map, line, digits, lengths, .. } = *self;
         Prefetched { line, probe: map.probe(digits), lengths: lengths << map.skipped }
     }
 
     /// The lengths at which the overflow may have a prefix.
-    #[inline(always)]
+    #[inline]
     fn candidates(&self) -> Lengths {
         let (filter, mut found) = (self.line.filter(), 0);
         for more in 0..BAND {

@@ -36,7 +36,7 @@ impl Overflow {
         Self(buckets)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn prefetch(&self, key: Key, fetches: &mut sigrelay_cpu::Fetches) {
         fetches.push(&self.0[key.home(self.0.len())]);
     }

@@ -26,7 +26,7 @@ const fn shuffle(parities: [u8; 4]) -> [u8; 16] {
 const TRANSIT: [u8; 16] = shuffle([0b1011, 0b0101, 0b1001, 0b0110]);
 const LAST_HOP: [u8; 16] = shuffle([0b1001, 0b0110, 0b0101, 0b0001]);
 
-#[inline(always)]
+#[inline]
 fn shuffled(table: &[u8; 16], Sls(sls): Sls) -> u8 {
     sls & 0xf0 | table[usize::from(sls & 15)]
 }
@@ -155,7 +155,7 @@ pub enum Basis {
 
 impl Choice {
     /// This linkset, whatever the routes say.
-    #[inline(always)]
+    #[inline]
     pub fn of(linkset: LinksetId, Sls(share): Sls) -> Self {
         Self { linkset, share, congestion: 0, handicap: 0, flags: ANSWER }
     }
@@ -196,7 +196,7 @@ impl Choice {
     }
 
     /// `None` for a route that cannot be used.
-    #[inline(always)]
+    #[inline]
     pub fn handicap(service: Service, reach: Reach) -> Option<u8> {
         match (service, reach) {
             (Service::Down, _) | (_, Reach::Prohibited) => None,
@@ -220,7 +220,7 @@ impl Choice {
         Self::among_those(hops, sls, availability, |_| true)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn among_those(
         hops: &[Hop],
         sls: Sls,

@@ -30,7 +30,7 @@ macro_rules! choices {
         }
 
         impl From<$name> for u32 {
-            #[inline(always)]
+            #[inline]
             fn from(value: $name) -> u32 {
                 value as u32
             }
@@ -196,19 +196,19 @@ impl Field {
     /// How many fields are numbers.
     pub(super) const NUMBERS: usize = Self::Imsi as usize;
 
-    #[inline(always)]
+    #[inline]
     pub fn is_number(self) -> bool {
         (self as usize) < Self::NUMBERS
     }
 
     /// The field that stands this many places further down the list.
-    #[inline(always)]
+    #[inline]
     pub fn plus(self, places: usize) -> Self {
         Self::ALL[self as usize + places]
     }
 
     /// The digits of an identity, and its owner.
-    #[inline(always)]
+    #[inline]
     pub fn of_role(role: Role) -> [Self; 2] {
         [Self::Imsi, Self::ImsiOwner].map(|first| first.plus(role as usize))
     }
@@ -258,28 +258,28 @@ impl Fields {
     }
 
     #[must_use]
-    #[inline(always)]
+    #[inline]
     pub const fn without(self, those: Self) -> Self {
         Self(self.0 & !those.0)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn has(self, field: Field) -> bool {
         self.0 >> field as u8 & 1 != 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn meets(self, those: Self) -> bool {
         self.0 & those.0 != 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
     /// A bit for each role whose field is among these, in the run that starts at `first`.
-    #[inline(always)]
+    #[inline]
     pub fn roles(self, first: Field) -> u8 {
         (self.0 >> first as u8) as u8 & ((1 << Role::ALL.len()) - 1)
     }
@@ -290,7 +290,7 @@ impl Fields {
 }
 
 impl From<Field> for Fields {
-    #[inline(always)]
+    #[inline]
     fn from(field: Field) -> Self {
         Self(1 << field as u8)
     }
@@ -299,14 +299,14 @@ impl From<Field> for Fields {
 impl<T: Into<Fields>> BitOr<T> for Fields {
     type Output = Self;
 
-    #[inline(always)]
+    #[inline]
     fn bitor(self, those: T) -> Self {
         self.and(those.into())
     }
 }
 
 impl<T: Into<Fields>> BitOrAssign<T> for Fields {
-    #[inline(always)]
+    #[inline]
     fn bitor_assign(&mut self, those: T) {
         *self = *self | those;
     }
@@ -315,7 +315,7 @@ impl<T: Into<Fields>> BitOrAssign<T> for Fields {
 impl BitAnd for Fields {
     type Output = Self;
 
-    #[inline(always)]
+    #[inline]
     fn bitand(self, those: Self) -> Self {
         Self(self.0 & those.0)
     }

@@ -24,7 +24,7 @@ impl Hits {
         &self.names[rule as usize]
     }
 
-    #[inline(always)]
+    #[inline]
     fn count(&self, thread: usize, rule: u32) {
         let cell = &self.counts[thread][rule as usize];
         cell.store(cell.load(Relaxed) + 1, Relaxed);
@@ -50,7 +50,7 @@ pub struct Uncounted {
 }
 
 impl Uncounted {
-    #[inline(always)]
+    #[inline]
     pub fn add(&mut self, hits: &Arc<Hits>, thread: usize, rule: u32) {
         let is_same = self.hits.as_ref().is_some_and(|own| Arc::ptr_eq(own, hits));
         if !is_same || self.rules.len() == self.rules.inline_size() {

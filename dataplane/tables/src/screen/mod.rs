@@ -222,34 +222,34 @@ impl Screen {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn gate(&self, from: LinksetId) -> &Gate {
         &self.gates[from.index()]
     }
 
     /// Whether a message's verdict might differ if it had this DPC.
-    #[inline(always)]
+    #[inline]
     pub fn names_dpc(&self, code: PointCode) -> bool {
         self.named_dpcs.as_ref().is_none_or(|named| named.contains(code.0 + 1))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn names_any_dpc(&self) -> bool {
         self.named_dpcs.as_ref().is_none_or(|named| !named.is_empty())
     }
 
     /// What is worth finding out about a component, whose operation is in the facts.
-    #[inline(always)]
+    #[inline]
     pub fn wants_of(&self, facts: &Facts) -> Fields {
         self.by_operation[facts.key(Field::MapOperation) as usize]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn asks_location(&self, Operation(code): Operation) -> bool {
         self.by_operation[usize::from(code) + 1].meets(Fields::LOCATION)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_intelligent(&self, Ssn(ssn): Ssn) -> bool {
         self.intelligent[usize::from(ssn)]
     }
@@ -260,7 +260,7 @@ impl Screen {
     }
 
     /// How many rules there are, without the default action.
-    #[inline(always)]
+    #[inline]
     pub fn count(&self) -> u32 {
         self.given
     }
@@ -269,7 +269,7 @@ impl Screen {
         self.hits.name(rule)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn effect(&self, rule: u32) -> &Effect {
         &self.effects[self.places[rule as usize] as usize]
     }
@@ -291,12 +291,12 @@ impl Screen {
         (self.identity(rule) >> 40).max(1) as u32
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn hits(&self) -> &Arc<Hits> {
         &self.hits
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn has_tests(&self) -> bool {
         !self.tests.is_empty()
     }

@@ -173,7 +173,7 @@ impl Operators {
         Some(&self.all.get(holder.operator as usize)?.name)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn agree(&self, one: &Holder, other: &Holder) -> bool {
         let last = self.agreeing ^ self.agreeing >> 4;
         one.operator == other.operator

@@ -145,7 +145,7 @@ pub enum Action {
 
 impl Action {
     /// Whether no later rule is asked.
-    #[inline(always)]
+    #[inline]
     pub fn decides(self) -> bool {
         !matches!(self, Self::Limit(..) | Self::Copy | Self::Report | Self::Count)
     }

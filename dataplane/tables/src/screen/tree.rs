@@ -43,7 +43,7 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.root.is_empty()
     }

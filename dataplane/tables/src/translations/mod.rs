@@ -95,7 +95,7 @@ impl<'t> Lookup<'t> {
     }
 
     /// Asks for what [`Lookup::narrow`] needs.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&mut self, fetches: &mut Fetches) {
         self.line = self.translator.general.prefetch(self.digits, fetches);
     }
@@ -114,7 +114,7 @@ impl<'t> Lookup<'t> {
     }
 
     /// The result, if there is one and it does not depend on the sender.
-    #[inline(always)]
+    #[inline]
     pub fn for_any_sender(&self) -> Option<&'t Translation> {
         self.translator.selected.is_empty().then_some(())?;
         Some(self.finish(Sender::default)?.result)
@@ -179,7 +179,7 @@ pub struct Translations {
     pub conversions: Vec<Conversion>,
 }
 
-#[inline(always)]
+#[inline]
 fn selector(network: NetworkId, Nature { gti, tt, np, nai }: Nature) -> u64 {
     u64::from(network.0) << 32 | u64::from(u32::from_be_bytes([gti, tt, np, nai]))
 }
@@ -215,7 +215,7 @@ impl Translations {
     }
 
     /// The dialogues, if any that this node answers are kept.
-    #[inline(always)]
+    #[inline]
     pub fn dialogues_of(&self, network: NetworkId, node: PointCode) -> Option<&Dialogues> {
         let (nodes, dialogues) = self.dialogues.as_ref()?;
         nodes.get(network.index())?.contains(node.0).then_some(dialogues)

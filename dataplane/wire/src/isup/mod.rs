@@ -85,7 +85,7 @@ pub const TYPES: Names = &[
 ];
 
 /// The message type, which follows the circuit code.
-#[inline(always)]
+#[inline]
 pub fn kind(message: &[u8]) -> Result<u8, Malformed> {
     message.get(2).copied().ok_or(OUTSIDE)
 }

@@ -46,7 +46,7 @@ pub struct Data<'a> {
 
 impl<'a> Data<'a> {
     /// Reads a message whose header claims [`super::Kind::Data`].
-    #[inline(always)]
+    #[inline]
     pub fn parse(message: &'a [u8]) -> Result<Self, ErrorCode> {
         Self::parse_usual(message).map_or_else(|| Self::parse_any(message), Ok)
     }
@@ -129,7 +129,7 @@ impl<'a> Data<'a> {
 
 impl Context {
     /// The parameters that come before the protocol data.
-    #[inline(always)]
+    #[inline]
     pub fn preamble(&self) -> Preamble {
         let appearance = self.appearance.map(|value| parameter(tag::APPEARANCE, value));
         let context = self.routing_context.map(|value| parameter(tag::ROUTING_CONTEXT, value));

@@ -47,7 +47,7 @@ pub struct Identities {
 const LAND_MOBILE: u8 = 0x96;
 
 impl Identities {
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, role: Role) -> Option<Number> {
         (self.present >> role as u8 & 1 != 0).then(|| self.number(role as usize))
     }
@@ -79,7 +79,7 @@ impl Identities {
         )
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.present == 0
     }
@@ -102,7 +102,7 @@ impl Identities {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn set(&mut self, role: Role, nature: u8, digits: Digits) -> Result<(), Malformed> {
         let known = self.present;
         self.present |= 1 << role as u8;
@@ -127,7 +127,7 @@ impl Identities {
         self.set(role, nature, digits)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn read(&mut self, role: Role, element: Element<'_>) -> Result<(), Malformed> {
         self.read_ending(role, element, element.contents)
     }
@@ -266,7 +266,7 @@ enum Step {
 }
 
 impl Part {
-    #[inline(always)]
+    #[inline]
     const fn step(&self) -> Step {
         match *self {
             Self::Is(role) => Step::Read(role),

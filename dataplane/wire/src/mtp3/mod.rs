@@ -83,7 +83,7 @@ impl Si {
     ];
 
     /// Whether it is for MTP itself, and for no user part.
-    #[inline(always)]
+    #[inline]
     pub fn is_mtp(self) -> bool {
         self < Self::SCCP
     }

@@ -30,43 +30,43 @@ impl Variant {
     }
 
     /// The width of a point code.
-    #[inline(always)]
+    #[inline]
     pub fn bits(self) -> u8 {
         const BITS: &[u8; 4] = &[14, 24, 24, 16];
         BITS[self as usize]
     }
 
     /// The octets that a point code takes outside the routing label.
-    #[inline(always)]
+    #[inline]
     pub fn code_octets(self) -> usize {
         usize::from(self.bits().div_ceil(8))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn holds(self, code: PointCode) -> bool {
         code.0 >> self.bits() == 0
     }
 
     /// The highest circuit identification code of ISUP.
-    #[inline(always)]
+    #[inline]
     pub fn highest_circuit(self) -> u16 {
         [0x0fff, 0x3fff, 0x0fff, 0x1fff][self as usize]
     }
 
     /// The bits of an SLS that choose among routes and links.
-    #[inline(always)]
+    #[inline]
     pub fn selecting(self, sls: Sls) -> Sls {
         Sls(if self == Self::Ansi { sls.0 } else { sls.0 & 15 })
     }
 
     /// The length of the service information octet and the routing label.
-    #[inline(always)]
+    #[inline]
     pub fn header_length(self) -> usize {
         [5, 8, 8, 6][self as usize]
     }
 
     /// Reads a service information octet, a routing label, and the user's data.
-    #[inline(always)]
+    #[inline]
     pub fn parse(self, bytes: &[u8]) -> Result<Msu<'_>, Malformed> {
         let code = |low, middle, high| u32::from_le_bytes([low, middle, high, 0]);
         let (sio, dpc, opc, sls, data) = match (self, bytes) {
@@ -88,7 +88,7 @@ impl Variant {
 
     /// The service information octet and the routing label, from the lowest octet up. The point
     /// codes must fit.
-    #[inline(always)]
+    #[inline]
     pub fn header(self, label: &Label) -> u64 {
         // Japan's priority travels at level 2.
         let priority = if self == Self::Japan { 0 } else { label.priority & 3 };

@@ -127,18 +127,18 @@ impl<'a> Address<'a> {
     }
 
     /// Whether it is in ANSI's own form.
-    #[inline(always)]
+    #[inline]
     pub fn is_ansi(&self) -> bool {
         self.national && self.variant == Variant::Ansi
     }
 
     /// An ANSI network also carries addresses in ITU's form.
-    #[inline(always)]
+    #[inline]
     fn coding(&self) -> Variant {
         if self.variant == Variant::Ansi && !self.national { Variant::Itu } else { self.variant }
     }
 
-    #[inline(always)]
+    #[inline]
     fn spare_mask(&self) -> u8 {
         if self.coding() == Variant::Itu { 0xc0 } else { 0 }
     }
@@ -151,7 +151,7 @@ impl<'a> Address<'a> {
     }
 
     /// Gives it a point code of its network. One that the address's form cannot hold is left out.
-    #[inline(always)]
+    #[inline]
     pub fn set_point_code(&mut self, code: PointCode) {
         // These titles are the same in both forms.
         self.national |= self.variant == Variant::Ansi && matches!(self.gti, 0 | 2);
@@ -190,7 +190,7 @@ impl<'a> Address<'a> {
     }
 
     /// Its title's TT, NP and NAI, where the format has them.
-    #[inline(always)]
+    #[inline]
     pub fn title_fields(&self) -> [Option<u8>; 3] {
         match (self.gti, self.is_ansi(), self.title) {
             (4, false, [tt, plan, nai, ..]) => [Some(*tt), Some(plan >> 4), Some(nai & 127)],
@@ -277,7 +277,7 @@ impl<'a> Address<'a> {
     }
 
     /// Writes the length octet and the address.
-    #[inline(always)]
+    #[inline]
     pub(super) fn emit(&self, out: &mut Writer<'_>) {
         self.emit_head(out);
         out.bytes(self.title);

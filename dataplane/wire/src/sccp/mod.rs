@@ -60,7 +60,7 @@ pub const TYPES: crate::Names = &[
 const OUTSIDE: Malformed = Malformed("SCCP pointer or length leads outside the message");
 
 /// The longest message that a signalling information field of 272 octets holds (Q.703 2.3.8).
-#[inline(always)]
+#[inline]
 pub fn longest_narrowband(variant: Variant) -> usize {
     273 - variant.header_length()
 }
@@ -78,7 +78,7 @@ pub enum Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn parse(variant: Variant, bytes: &'a [u8]) -> Result<Self, Malformed> {
         match bytes.first() {
             Some(&kind @ (0x09 | 0x0a)) => {
@@ -95,7 +95,7 @@ impl<'a> Message<'a> {
     }
 
     /// The called address, and the calling one.
-    #[inline(always)]
+    #[inline]
     pub fn addresses(&self) -> Option<(&Address<'a>, Option<&Address<'a>>)> {
         match self {
             Self::Unitdata(unitdata) => Some((&unitdata.called, Some(&unitdata.calling))),
@@ -127,7 +127,7 @@ impl<'a> Message<'a> {
 
 /// The called address of a connectionless message or a connection request, with nothing else
 /// checked.
-#[inline(always)]
+#[inline]
 pub fn called_address(variant: Variant, bytes: &[u8]) -> Option<Address<'_>> {
     let at = match *bytes {
         [0x09 | 0x0a, _, pointer, ..] => 2 + usize::from(pointer),
@@ -153,7 +153,7 @@ pub fn may_be_segment(bytes: &[u8]) -> bool {
 }
 
 /// The value whose length octet is at `at`.
-#[inline(always)]
+#[inline]
 fn counted(bytes: &[u8], at: usize) -> Result<&[u8], Malformed> {
     crate::parts::counted(bytes, at).ok_or(OUTSIDE)
 }

@@ -171,7 +171,7 @@ impl<'a> Opened<'a> {
     }
 
     /// Becomes what [`Message::parse`] makes of these octets.
-    #[inline(always)]
+    #[inline]
     pub fn read(&mut self, variant: Variant, bytes: &'a [u8]) {
         if self.read_packed(variant, bytes).is_none() {
             self.read_any(variant, bytes);

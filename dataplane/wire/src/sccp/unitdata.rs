@@ -91,7 +91,7 @@ impl<'a> Unitdata<'a> {
     /// Q.713 3.20.
     pub const LONGEST_DATA: usize = 3952;
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn parse(
         variant: Variant,
         bytes: &'a [u8],
@@ -201,7 +201,7 @@ impl<'a> Unitdata<'a> {
     }
 
     /// Its message type code.
-    #[inline(always)]
+    #[inline]
     pub fn code(&self) -> u8 {
         (0x13_1109_u32 >> (8 * self.form as u8)) as u8
             + u8::from(matches!(self.service, Service::Returned(_)))
@@ -229,7 +229,7 @@ impl<'a> Unitdata<'a> {
         ([called, calling, to_data, to_options], next + data + options)
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_options(&self) -> bool {
         self.form != Form::Plain && !self.options.is_empty()
     }

@@ -89,7 +89,7 @@ impl<'a> Data<'a> {
         Ok(Self::of(chunk.flags, fixed, payload))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(flags: u8, fixed: &[u8; 12], payload: &'a [u8]) -> Self {
         let (stream, sequence) = (be16(fixed, 4), be16(fixed, 6));
         Self { flags, tsn: Tsn(be32(fixed, 0)), stream, sequence, ppid: be32(fixed, 8), payload }

@@ -109,7 +109,7 @@ impl<'a> Chunks<'a> {
         Self::new(packet.get(HEADER..).unwrap_or_default())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.0.is_empty()
     }

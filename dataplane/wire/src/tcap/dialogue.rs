@@ -20,7 +20,7 @@ pub struct Context(pub Digits);
 impl Context {
     const MOST: usize = Digits::MAX / 2;
 
-    #[inline(always)]
+    #[inline]
     pub fn new(octets: &[u8]) -> Self {
         Self(Digits::from_bcd(&octets[..octets.len().min(Self::MOST)], false))
     }
@@ -66,7 +66,7 @@ pub struct Dialogue<'a> {
 }
 
 /// The abstract syntax and the value of an EXTERNAL, in any of its three encodings (X.690 8.18).
-#[inline(always)]
+#[inline]
 fn external<'a>(from: &mut Reader<'a>) -> Result<(Option<&'a [u8]>, Element<'a>), Malformed> {
     const DESCRIPTOR: u8 = 0x07;
     let mut fields = Reader(from.optional(EXTERNAL)?.ok_or(OUT_OF_PLACE)?);
@@ -97,7 +97,7 @@ const fn start(apdu: u8, length: u8) -> [u8; 23] {
 
 impl<'a> Dialogue<'a> {
     /// What nearly every dialogue opens with: the shortest lengths, a name of seven octets, and no more.
-    #[inline(always)]
+    #[inline]
     pub(super) fn usual(portion: &[u8; 30]) -> Option<Self> {
         Self::named(portion, &const { start(REQUEST, 30) })
     }

@@ -172,7 +172,7 @@ pub enum Component<'a> {
 pub struct Components<'a>(Reader<'a>);
 
 impl Components<'_> {
-    #[inline(always)]
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -201,7 +201,7 @@ impl<'a> Iterator for Components<'a> {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn skip_invoke_id(fields: &mut Reader<'_>) -> Result<(), Malformed> {
     fields.optional(INTEGER)?.map(drop).ok_or(Malformed("TCAP invoke identifier is missing"))
 }

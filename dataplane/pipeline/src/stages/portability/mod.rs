@@ -82,7 +82,6 @@ impl<'t> Portability<'t> {
     }
 
     /// What the called global title would ask of the table, if it had these digits.
-    #[inline(always)]
     fn ask(&self, message: &Message, digits: Digits) -> Option<Asked> {
         let title =
             GlobalTitle { digits: Some(digits), nature: message.sccp.called_title().nature()? };
@@ -99,7 +98,6 @@ impl<'t> Portability<'t> {
         self.ask(message, digits.prefix(digits.len() - 1)).filter(is_listed)
     }
 
-    #[inline(always)]
     fn look_up(&self, message: &Message, whole: Option<&Asked>) -> Option<Ported> {
         let (settings, nature) = (self.settings()?, message.sccp.called_title().nature()?);
         let odd = if nature.gti == 2 { self.without_filler(message, whole) } else { None };
@@ -134,7 +132,6 @@ impl Stage<'_> for Portability<'_> {
         (class.is_for_our_sccp() && self.settings().is_some()).then_some(Depth::UserPart)
     }
 
-    #[inline(always)]
     fn prefetch(
         &self,
         message: &mut Message,
@@ -156,7 +153,6 @@ impl Stage<'_> for Portability<'_> {
         true
     }
 
-    #[inline(always)]
     fn prefetch_more(
         &self,
         message: &mut Message,

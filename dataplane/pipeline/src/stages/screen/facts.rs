@@ -55,7 +55,6 @@ fn set_address(facts: &mut Facts, first: Field, address: &Address<'_>, title: &D
     }
 }
 
-#[inline(always)]
 fn set_title_fields(facts: &mut Facts, first: Field, [tt, np, nai]: [Option<u8>; 3]) {
     facts.set_optional(first.plus(4), tt);
     facts.set_optional(first.plus(5), np);
