@@ -12,13 +12,13 @@ use sigrelay_ring as ring;
 use sigrelay_tables::portability::Numbers;
 use sigrelay_tables::screen::Tally;
 use sigrelay_tables::{
-    Availability, LinksetId, MOST_IDENTIFIERS, Memory, Policies, Routes, Subsystems, Topology,
-    Translations,
+    Availability, Gaps, LinksetId, MOST_IDENTIFIERS, Memory, Policies, Routes, Subsystems,
+    Topology, Translations,
 };
 use sigrelay_time::Time;
 
 use crate::reporter::Violations;
-use crate::{Gaps, Record, Tables, Tapped, Trace, ViolationReporter};
+use crate::{Record, Tables, Tapped, Trace, ViolationReporter};
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -135,7 +135,7 @@ impl Shared {
             policies: Snapshot::new(policies),
             subsystems: Snapshot::new(Subsystems::default()),
             numbers: Snapshot::new(Numbers::default()),
-            gaps: Arc::new(Gaps::new()),
+            gaps: Arc::default(),
             counters: (0..topology.workers + 4)
                 .map(|_| Arc::new(Counters::default().into()))
                 .collect(),

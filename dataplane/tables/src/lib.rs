@@ -22,8 +22,8 @@ mod translations;
 pub use accounts::{Account, Accounts};
 pub use availability::{Availability, Service, Standing};
 pub use memory::{
-    Changes, Limits, Memory, Rate, Roaming, Sighting, Sought, Subscribers, Update, Updates, mix,
-    mix_octets,
+    Changes, Flow, Gaps, Limits, Memory, Rate, Roaming, Sighting, Sought, Subscribers, Update,
+    Updates, mix, mix_octets,
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use policies::Policies;

@@ -2,7 +2,7 @@
 
 use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_sctp::SendError;
-use sigrelay_tables::{Basis, LinkId, LinksetId};
+use sigrelay_tables::{Basis, Flow, LinkId, LinksetId};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::Connection;
@@ -13,7 +13,7 @@ use super::link::Urgency;
 use super::onward::Onward;
 use super::{Core, Routed};
 use crate::stages::EarlyAcm;
-use crate::{Arrival, Command, Context, Flow, Notice, Tables};
+use crate::{Arrival, Command, Context, Notice, Tables};
 
 impl Core {
     pub(super) fn slot(&self, link: LinkId) -> u16 {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sigrelay_counters::{Counter, Reason};
 use sigrelay_ring as ring;
 use sigrelay_sctp::{Association, Event, Leftover, Progress};
-use sigrelay_tables::{LinkId, LinksetId, Role};
+use sigrelay_tables::{Gaps, LinkId, LinksetId, Role};
 use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::m3ua::{self, Context, ErrorCode};
 use sigrelay_wire::mtp3::{Msu, Reach};
@@ -14,7 +14,7 @@ use sigrelay_wire::sua;
 use super::Core;
 use super::congestion::Congestion;
 use super::level2::Level2;
-use crate::{Gaps, Notice, Payload, Punt, Shared, Tables};
+use crate::{Notice, Payload, Punt, Shared, Tables};
 
 /// Each has its own rate limit, so that a flood of one kind leaves room for the others.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -27,7 +27,9 @@ use sigrelay_counters::{Counter, Counters, Fault};
 use sigrelay_io::{Burst, Content, Envelope};
 use sigrelay_ring as ring;
 use sigrelay_tables::portability::Numbers;
-use sigrelay_tables::{Basis, LinksetId, Policies, Routes, Subsystems, Topology, Translations};
+use sigrelay_tables::{
+    Basis, Gaps, LinksetId, Policies, Routes, Subsystems, Topology, Translations,
+};
 use sigrelay_time::{Deadlines, RateLimit, TICK, Time};
 use sigrelay_wire::mtp3::Label;
 
@@ -44,7 +46,7 @@ use saturation::Saturation;
 use throttle::Throttle;
 
 use crate::shared::Reader;
-use crate::{Arrival, Command, Gaps, Ports, Punt, Segments, Shared, Tables, ViolationReporter};
+use crate::{Arrival, Command, Ports, Punt, Segments, Shared, Tables, ViolationReporter};
 
 /// While packets are waiting, a turn reads up to this many bursts from a port before it sends. That
 /// fills the packets that leave, and saves acknowledgements.

@@ -1,13 +1,13 @@
 //! The worker as the stages' context: it carries out what they decide.
 
 use sigrelay_counters::{Counter, Fault, Outcome, Purpose, Reason};
-use sigrelay_tables::{Choice, LinksetId};
+use sigrelay_tables::{Choice, Flow, LinksetId};
 use sigrelay_wire::mtp3::{self, Label, Msu};
 use sigrelay_wire::sccp::{Connection, Ssn, Unitdata};
 
 use super::Core;
 use super::link::Urgency;
-use crate::{Arrival, BatchContext, Context, Event, Flow, Match, Notice, Payload, Tables};
+use crate::{Arrival, BatchContext, Context, Event, Match, Notice, Payload, Tables};
 
 /// The bits of a segmentation reference that a worker counts in.
 const COUNTED: u32 = (1 << 17) - 1;

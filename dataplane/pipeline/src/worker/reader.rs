@@ -5,14 +5,14 @@ use std::hint::cold_path;
 use sigrelay_counters::{Counter, Counters, Fault, Reason};
 use sigrelay_ring as ring;
 use sigrelay_sctp::Message;
-use sigrelay_tables::LinksetId;
+use sigrelay_tables::{Flow, LinksetId};
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Context, ErrorCode, Kind};
 use sigrelay_wire::sua;
 
 use super::level2::Level2;
 use super::link::{Adaptation, Urgency};
-use crate::{Arrival, Flow, Notice, Punt};
+use crate::{Arrival, Notice, Punt};
 
 /// How much of a refused message an error's diagnostic holds.
 const QUOTED: usize = 40;

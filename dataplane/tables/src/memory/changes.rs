@@ -21,7 +21,8 @@ fn take(words: &[AtomicU64], at: usize) -> impl Iterator<Item = usize> + use<> {
 
 impl Changes {
     pub(super) fn new(places: usize) -> Self {
-        let words = |bits: usize| (0..bits.div_ceil(64)).map(|_| 0.into()).collect();
+        let words =
+            |bits: usize| sigrelay_cpu::large_table_with(bits.div_ceil(64), AtomicU64::default);
         Self { places: words(places), summary: words(places.div_ceil(64)) }
     }
 

@@ -2,6 +2,7 @@
 //! no lock, and it outlasts a reload.
 
 mod changes;
+mod gaps;
 mod limits;
 mod subscribers;
 mod updates;
@@ -10,6 +11,7 @@ use sigrelay_time::Time;
 use sigrelay_wire::Digits;
 
 pub use changes::Changes;
+pub use gaps::{Flow, Gaps};
 pub use limits::{Limits, Rate};
 pub use subscribers::{Sighting, Sought, Subscribers};
 pub use updates::{Update, Updates};

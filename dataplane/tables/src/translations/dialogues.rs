@@ -21,7 +21,7 @@ pub struct Dialogues(Box<[Bucket]>);
 
 impl Dialogues {
     pub(super) fn new() -> Self {
-        Self((0..BUCKETS).map(|_| Bucket::default()).collect())
+        Self(sigrelay_cpu::large_table_with(BUCKETS, Bucket::default))
     }
 
     pub fn prefetch(&self, key: u64, fetches: &mut sigrelay_cpu::Fetches) {

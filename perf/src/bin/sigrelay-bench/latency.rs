@@ -91,12 +91,7 @@ fn plot(curves: &[Curve]) -> Result<String, std::fmt::Error> {
         writeln!(svg, "<text x='{}' y='400' text-anchor='middle'>{load}%</text>", x(load))?;
     }
     for (row, (curve, (_, name, colour))) in (0..).zip(curves.iter().zip(NODES)) {
-        let top = curve.top / 1000.0;
-        writeln!(
-            svg,
-            "<text x='70' y='{}' fill='{colour}'>{name}: {top:.0} k MSU/s</text>",
-            20 + 18 * row
-        )?;
+        writeln!(svg, "<text x='70' y='{}' fill='{colour}'>{name}</text>", 20 + 18 * row)?;
         for (at, dashes) in ["none", "5 4"].into_iter().enumerate() {
             let points = LOADS.iter().zip(&curve.points);
             let points = String::from_iter(

@@ -1,8 +1,7 @@
 //! The connections between this SGP and its ASPs. Our reference is the [`ConnectionId`].
 
 use sigrelay_counters::Fault;
-use sigrelay_pipeline::Flow;
-use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_tables::{Flow, LinkId, LinksetId};
 use sigrelay_time::Time;
 use sigrelay_wire::sccp::{ErrorCause, Party, RefusalCause, ReleaseCause};
 use sigrelay_wire::sua::{Kind, Message};

@@ -78,6 +78,7 @@ impl<'t> Stage<'t> for DialogueLearning<'t> {
         (class.is_for_our_sccp() && self.0.dialogues().is_some()).then_some(Depth::UserPart)
     }
 
+    #[inline(always)]
     fn prefetch(
         &self,
         message: &mut Message<'_, 't>,

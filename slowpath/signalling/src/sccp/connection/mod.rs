@@ -9,8 +9,8 @@ mod transfer;
 use std::collections::{BTreeMap, BTreeSet};
 
 use sigrelay_counters::{Counter, Fault, Reason};
-use sigrelay_pipeline::{Flow, Origin, resolve};
-use sigrelay_tables::NetworkId;
+use sigrelay_pipeline::{Origin, resolve};
+use sigrelay_tables::{Flow, NetworkId};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::{

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use sigrelay_counters::Fault;
-use sigrelay_pipeline::Flow;
+use sigrelay_tables::Flow;
 use sigrelay_wire::sccp::{Connection, Kind, Reference, ReleaseCause};
 
 use super::{CLASS, Owner, Section, State};

@@ -7,8 +7,9 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use sigrelay_tables::LinkId;
 use sigrelay_wire::mtp3::PointCode;
+
+use crate::LinkId;
 
 const BITS: u32 = 23;
 
@@ -40,15 +41,17 @@ pub struct Gaps {
     changed: AtomicBool,
 }
 
-impl Gaps {
-    pub(crate) fn new() -> Self {
+impl Default for Gaps {
+    fn default() -> Self {
         Self {
             words: (0..1 << (BITS - 6)).map(|_| AtomicU64::new(0)).collect(),
             changed: false.into(),
         }
     }
+}
 
-    pub(crate) fn mark(&self, flow: Flow) {
+impl Gaps {
+    pub fn mark(&self, flow: Flow) {
         let (word, bit) = flow.place();
         self.words[word].fetch_or(bit, SeqCst);
         self.changed.store(true, SeqCst);
