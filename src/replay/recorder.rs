@@ -42,12 +42,14 @@ pub(super) struct Recorder<'r> {
     log: &'r mut Log,
     notes: Notes,
     decoded: Option<Decoded>,
+    /// The joined message whose segments are passing, and whether one of them has passed.
+    joined: Option<(Label, Vec<u8>, bool)>,
     effects: Option<Effects>,
 }
 
 impl<'r> Recorder<'r> {
     pub(super) fn new(tables: &'r Tables<'r>, log: &'r mut Log) -> Self {
-        Self { tables, log, notes: Notes::default(), decoded: None, effects: None }
+        Self { tables, log, notes: Notes::default(), decoded: None, joined: None, effects: None }
     }
 }
 
@@ -61,6 +63,13 @@ impl BatchContext<'_> for Recorder<'_> {
         if !matches!(part, Part::Segment { .. }) {
             self.notes = Notes::default();
             self.decoded = self.log.decodes.then(|| Decoded::of(self.tables, from, msu));
+            let is_kept = self.log.decodes && matches!(part, Part::Joined(_));
+            self.joined = is_kept.then(|| (msu.label, msu.data.to_vec(), false));
+        } else if let Some((label, data, has_passed)) = &mut self.joined
+            && std::mem::replace(has_passed, true)
+        {
+            // An earlier segment may have changed a location or a dialogue, and so a field.
+            self.decoded = Some(Decoded::of(self.tables, from, &Msu { label: *label, data }));
         }
     }
 

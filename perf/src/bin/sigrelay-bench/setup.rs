@@ -34,7 +34,9 @@ impl Setup {
             Trial::Idle => "--rate 1000",
             Trial::M2pa => "--window 4096 --m2pa 2",
             Trial::Unbundled => "--window 1024 --no-bundling",
-            Trial::Osmo | Trial::OsmoPair | Trial::Tcp => "--window 512",
+            Trial::Osmo | Trial::OsmoPair => "--window 512",
+            // With less, each of the 32 connections has only a few MSUs for a system call.
+            Trial::Tcp => "--window 16384",
             _ => "--window 4096",
         };
         let traffic = format!("--mix isup {traffic}");
