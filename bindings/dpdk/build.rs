@@ -18,6 +18,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for flag in String::from_utf8(flags.stdout)?.split_whitespace() {
         shim.flag(flag);
     }
+    // The callback for a card that is being unplugged is marked experimental.
+    shim.define("ALLOW_EXPERIMENTAL_API", None);
     shim.file("src/shim.c").opt_level(3).warnings(true).try_compile("shim")?;
     dpdk.probe("libdpdk").map_err(|_| MISSING)?;
     let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);

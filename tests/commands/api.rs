@@ -18,7 +18,7 @@ const CLASSES: [(&str, &str); 10] = [
     ("host", "user-reset"),
     (
         "state",
-        "metrics counters overview links routes subsystems rules alarms alarm-history measurements traffic numbers-status",
+        "metrics counters overview links paths interfaces routes subsystems rules alarms alarm-history measurements traffic numbers-status",
     ),
     (
         "control",

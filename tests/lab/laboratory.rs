@@ -6,6 +6,8 @@ use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Mutex, MutexGuard};
 
+use serde_json::Value;
+
 use crate::support::*;
 
 /// The guest is slow and some tests measure pauses, so they take turns.
@@ -115,6 +117,28 @@ impl Laboratory {
 
     /// Runs a scenario in the guest, which has this address on each tap device in turn.
     pub fn guest(&self, addresses: &[&str], line: &str) -> Process {
+        self.boot(addresses, "tests/lab/scenarios.py", line)
+    }
+
+    /// The same, with a scenario of `faults.py`.
+    pub fn faults(&self, addresses: &[&str], line: &str) -> Process {
+        self.boot(addresses, "tests/lab/faults.py", line)
+    }
+
+    /// The answer of a gateway that has [`crate::MANAGED`].
+    pub fn ask(&self, command: &str) -> Value {
+        serde_json::from_str(
+            &self.shell(&format!("{SIGRELAY} ctl -s gateway.ctl --json {command}")),
+        )
+        .unwrap()
+    }
+
+    /// One field of each row in the answer.
+    pub fn column(&self, command: &str, field: &str) -> Value {
+        self.ask(command).as_array().unwrap().iter().map(|row| row[field].clone()).collect()
+    }
+
+    fn boot(&self, addresses: &[&str], program: &str, line: &str) -> Process {
         let mut command = self.command(project("scripts/sctp-guest"));
         for (number, address) in addresses.iter().enumerate() {
             command.args(["--nic", &format!("tap{number}={address}")]);
@@ -122,7 +146,7 @@ impl Laboratory {
         Process::start(
             command
                 .args(["--", "/usr/bin/python3", "-B"])
-                .arg(project("tests/lab/scenarios.py"))
+                .arg(project(program))
                 .args(line.split(' ')),
         )
     }

@@ -11,7 +11,7 @@ ASP_UP, ASP_UP_ACK, ASP_ACTIVE, ASP_ACTIVE_ACK = (3, 1), (3, 4), (4, 1), (4, 3)
 DATA, DUNA, DAVA, BEAT, BEAT_ACK = (1, 1), (2, 1), (2, 2), (3, 3), (3, 6)
 ROUTING_CONTEXT, AFFECTED, PROTOCOL_DATA = 0x0006, 0x0012, 0x0210
 SCTP, SCTP_RTOINFO, SCTP_NODELAY, SCTP_BINDX = 132, 0, 3, 100
-SCTP_SNDINFO = 2
+SCTP_SNDINFO, SCTP_PEER_ADDR_PARAMS = 2, 9
 PATIENCE = 30
 
 
@@ -45,13 +45,13 @@ def send_info(stream, protocol=3):
 class Kernel:
     """An association of Linux's SCTP."""
 
-    def __init__(self, addresses, port, remote=None):
+    def __init__(self, addresses, port, remote=None, rto=(300, 500, 200)):
         family = socket.AF_INET6 if ":" in addresses[0] else socket.AF_INET
         self.socket = socket.socket(family, socket.SOCK_STREAM, SCTP)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.socket.setsockopt(SCTP, SCTP_NODELAY, 1)
         # Initial, longest and shortest RTO, as a signalling node would set them.
-        self.socket.setsockopt(SCTP, SCTP_RTOINFO, struct.pack("=4I", 0, 300, 500, 200))
+        self.socket.setsockopt(SCTP, SCTP_RTOINFO, struct.pack("=4I", 0, *rto))
         self.socket.bind((addresses[0], port))
         for address in addresses[1:]:
             self.socket.setsockopt(SCTP, SCTP_BINDX, socket_address(address, port))
@@ -60,6 +60,11 @@ class Kernel:
         else:
             self.socket.listen()
             self.socket = self.socket.accept()[0]
+
+    def beat_every(self, milliseconds):
+        enable = 1
+        settings = struct.pack("=4x128xI10xI6x", milliseconds, enable)
+        self.socket.setsockopt(SCTP, SCTP_PEER_ADDR_PARAMS, settings)
 
     def send(self, stream, message, protocol=3):
         self.socket.sendmsg([message], [(SCTP, SCTP_SNDINFO, send_info(stream, protocol))])

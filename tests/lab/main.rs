@@ -1,12 +1,13 @@
 //! The binary against software that is not ours: Linux SCTP, usrsctp, OsmoSTP and tshark.
 
+mod hosts;
 mod laboratory;
+mod networks;
 mod osmo;
 #[path = "../support/mod.rs"]
 mod support;
 
 use std::fs;
-use std::process::Command;
 
 use laboratory::{Laboratory, count};
 use serde_json::json;
@@ -14,6 +15,7 @@ use support::*;
 
 const NETWORK: &str = "[[network]]\nname = 'intl'\nindicator = 'international'\npoint_code = 2\n";
 const RAW: &str = "[[interface]]\nname = 'sig'\nkind = 'raw'\naddresses = ['198.51.100.1/24']\n";
+const MANAGED: &str = "[management]\ndata = 'data'\nsocket = 'gateway.ctl'\n";
 const GUEST: [&str; 1] = ["198.51.100.2/24"];
 
 fn has_dpdk() -> bool {
@@ -305,7 +307,7 @@ fn the_sctp_example_echoes_and_sends() {
 }
 
 #[test]
-fn a_missing_privilege_or_a_rival_sctp_is_named() {
+fn a_missing_privilege_is_named() {
     let Some(lab) = Laboratory::new() else { return };
     lab.tap(0, &["198.51.100.1/24"]);
     fs::write(
@@ -313,13 +315,11 @@ fn a_missing_privilege_or_a_rival_sctp_is_named() {
         format!("{RAW}{NETWORK}{}", peer(1, &["198.51.100.1"], &["198.51.100.2"], "")),
     )
     .unwrap();
-    let complaint = |command: &mut Command| {
-        let result = command.args([SIGRELAY, "run", "gateway.toml"]).output().unwrap();
-        assert_eq!(result.status.code(), Some(1));
-        text(&[result.stdout, result.stderr].concat())
-    };
-    assert!(
-        complaint(lab.command("setpriv").arg("--bounding-set=-net_raw")).contains("CAP_NET_RAW")
-    );
-    assert!(complaint(lab.command(project("scripts/sctp-guest")).arg("--")).contains("rmmod sctp"));
+    let mut command = lab.command("setpriv");
+    let result = command
+        .args(["--bounding-set=-net_raw", SIGRELAY, "run", "gateway.toml"])
+        .output()
+        .unwrap();
+    assert_eq!(result.status.code(), Some(1));
+    assert!(text(&result.stderr).contains("CAP_NET_RAW"));
 }

@@ -1,10 +1,11 @@
-//! Seeded loss, path cuts, restarts and stalled readers. `SIGRELAY_SEEDS` sets how many seeds.
+//! Seeded loss, path cuts, black holes, delay, restarts and stalled readers.
+//! `SIGRELAY_SEEDS` sets how many seeds.
 
 use std::collections::{HashMap, HashSet};
 
 use fastrand::Rng;
 use sigrelay_counters::{Counter, Reason};
-use sigrelay_io::memory::Weather;
+use sigrelay_io::memory::{Obstacle, Weather};
 use sigrelay_sctp::Event;
 use sigrelay_wire::m3ua::{Builder, Context, Kind};
 use sigrelay_wire::mtp3::Si;
@@ -14,6 +15,10 @@ use crate::network::*;
 /// The peers that suffer: three links of one linkset, and the only link of another.
 const VICTIMS: [u8; 4] = [31, 32, 33, 41];
 const STEPS: u32 = 1200;
+
+fn seeds() -> u64 {
+    std::env::var("SIGRELAY_SEEDS").map_or(30, |count| count.parse().unwrap())
+}
 
 struct Trial {
     net: Net,
@@ -165,7 +170,7 @@ fn trial(seed: u64) -> Vec<(Reason, u64)> {
 
 #[test]
 fn every_msu_has_one_outcome_and_none_is_repeated_or_reordered() {
-    let seeds = std::env::var("SIGRELAY_SEEDS").map_or(30, |count| count.parse().unwrap());
+    let seeds = seeds();
     let mut drops = std::collections::BTreeMap::<Reason, u64>::new();
     (0..seeds)
         .flat_map(trial)
@@ -174,4 +179,67 @@ fn every_msu_has_one_outcome_and_none_is_repeated_or_reordered() {
     let expected =
         [Reason::Unavailable, Reason::Congestion, Reason::RecoveryExpired, Reason::InDoubt];
     assert!(expected.iter().all(|reason| drops.contains_key(reason)), "{drops:?}");
+}
+
+/// Leaves at least one path working in each direction between the node and a peer.
+fn obstruct(net: &Net, random: &mut Rng, host: u8, are_networks_apart: bool) {
+    for [from, to] in [[1, host], [host, 1]] {
+        let working = random.usize(..2);
+        for (source, destination) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+            let is_kept = (source, destination) == (working, working);
+            let obstacle = match random.u8(..4) {
+                _ if are_networks_apart && source != destination => Obstacle::CUT,
+                0 | 1 if !is_kept => Obstacle::CUT,
+                kind => Obstacle {
+                    largest: if kind == 2 { random.usize(1180..1480) } else { usize::MAX },
+                    delay: ms([0, 0, 30, 75, 150][random.usize(..5)]),
+                },
+            };
+            net.sim.network.set_obstacle(
+                host_address(from, source),
+                host_address(to, destination),
+                obstacle,
+            );
+        }
+    }
+}
+
+/// Returns the retransmissions, so that the caller can see that the trial was a hard one.
+fn trial_of_paths(seed: u64) -> u64 {
+    let random = &mut Rng::with_seed(seed);
+    let text = format!(
+        "[node]\nworkers = {}\n{}",
+        1 + seed % 2,
+        servers(&[(1, &[11], ""), (3, &[31], "")])
+    );
+    let mut net = Net::seeded(&text, seed);
+    net.activate(&[11, 31]);
+    let mut sent = 0;
+    for _ in 0..12 {
+        obstruct(&net, random, 31, seed % 4 < 2);
+        // Some spells are idle, so that heartbeats alone must find the way.
+        let most = [1, 2, 30][random.usize(..3)];
+        for _ in 0..random.u32(50..200) {
+            for _ in 0..random.u8(..most) {
+                let mut data = isup(sent);
+                data.resize(if random.u8(..50) == 0 { random.usize(1000..3000) } else { 100 }, 0);
+                net[11].send_data(label(1, 3, Si::ISUP, 0), &data);
+                net[31].send_data(label(3, 1, Si::ISUP, 0), &data);
+                sent += 1;
+            }
+            net.run(ms(100));
+        }
+    }
+    net.run(ms(60_000));
+    for host in [11, 31] {
+        let ending = net[host].events.iter().find(|event| matches!(event, Event::Down(_)));
+        assert_eq!(ending, None);
+        assert!(net[host].serials().into_iter().eq(0..sent));
+    }
+    net.count(Counter::Retransmissions)
+}
+
+#[test]
+fn a_link_survives_one_way_cuts_black_holes_and_delay_while_a_path_works_each_way() {
+    assert!((0..seeds()).map(trial_of_paths).all(|retransmissions| retransmissions > 0));
 }

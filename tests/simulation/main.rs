@@ -16,6 +16,7 @@ mod links;
 mod neighbour;
 mod network;
 mod overload;
+mod paths;
 mod portability;
 mod relay;
 mod reshape;

@@ -32,6 +32,11 @@ indicator = "international"
 point_code = 2
 "#;
 
+/// The address of a host on one of the two paths. The node is host 1.
+pub fn host_address(host: u8, path: usize) -> IpAddr {
+    [[198, 51, 100, host], [203, 0, 113, host]][path].into()
+}
+
 /// A link over two paths to the host with this number.
 pub fn link(host: u8, settings: &str) -> String {
     format!(
@@ -367,9 +372,7 @@ impl Net {
     }
 
     pub fn cut(&self, host: u8, path: usize, cut: bool) {
-        self.sim
-            .network
-            .set_cut(IpAddr::from([[198, 51, 100, host], [203, 0, 113, host]][path]), cut);
+        self.sim.network.set_cut(host_address(host, path), cut);
     }
 
     pub fn count(&self, counter: Counter) -> u64 {

@@ -388,7 +388,7 @@ fn silence_ends_an_association_with_beat_on_and_data_does_not() {
         (vec!["Beat".to_owned(); 5], &[Event::Up][..])
     );
     net.run(ms(2000));
-    assert_eq!(net[11].events[1], Event::Down(Ending::AbortedByPeer));
+    assert!(matches!(net[11].events[1], Event::Down(Ending::AbortedByPeer(_))));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, CString};
 use std::io;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::{Frame, shim};
 
@@ -14,18 +14,30 @@ pub enum Error {
     Start(io::Error),
     #[error("DPDK failed while {step} ({cause})")]
     Device { step: String, cause: io::Error },
-    #[error("DPDK can be started once only, before any device is opened")]
+    #[error(
+        "DPDK can be started once only, before any device is opened, and a device is opened once at a time"
+    )]
     Order,
     #[error("a DPDK argument holds a zero octet")]
     Argument(#[from] std::ffi::NulError),
 }
 
-/// `None` until DPDK has started, then the devices that have been opened.
-static OPENED: Mutex<Option<Vec<String>>> = Mutex::new(None);
+#[derive(Default)]
+pub(crate) struct Devices {
+    pub(crate) open: Vec<String>,
+    /// Each that has ever been opened. Its place here names its pool, which outlives it.
+    pooled: Vec<String>,
+}
+
+/// `None` until DPDK has started.
+pub(crate) fn lock() -> MutexGuard<'static, Option<Devices>> {
+    static DEVICES: Mutex<Option<Devices>> = Mutex::new(None);
+    DEVICES.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Starts DPDK's environment with these command-line arguments.
 pub fn start(arguments: &[String]) -> Result<(), Error> {
-    let mut opened = OPENED.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut opened = lock();
     if opened.is_some() {
         return Err(Error::Order);
     }
@@ -48,7 +60,7 @@ pub fn start(arguments: &[String]) -> Result<(), Error> {
     if result < 0 {
         return Err(Error::Start(io::Error::from_raw_os_error(-result)));
     }
-    *opened = Some(Vec::new());
+    *opened = Some(Devices::default());
     Ok(())
 }
 
@@ -57,42 +69,65 @@ pub struct Settings {
     pub queues: u16,
     pub mtu: u16,
     pub checksum_offload: bool,
+    /// Whether the driver needs a transmit call even with nothing to send, as a bond does for LACP.
+    pub polls_transmit: bool,
 }
 
-struct Device(shim::shim_device);
+/// A running device. It stops when this and its last queue are dropped.
+pub struct Device {
+    raw: shim::shim_device,
+    name: String,
+    polls_transmit: bool,
+}
 
 // SAFETY: the structure is read-only, and its pool is safe to use from several threads.
 unsafe impl Send for Device {}
 // SAFETY: as above.
 unsafe impl Sync for Device {}
 
-impl Drop for Device {
-    fn drop(&mut self) {
-        let _serial = OPENED.lock();
-        // SAFETY: the last queue is gone. The pool stays, for frames that are still about.
-        unsafe { shim::shim_close(&self.0) }
+impl Device {
+    /// `imissed`, `rx_nombuf`, `ierrors` and `oerrors`, or zeros if the driver will not say.
+    pub fn drops(&self) -> [u64; 4] {
+        let (_serial, mut drops) = (lock(), [0; 4]);
+        // SAFETY: the device is open, and the shim writes four numbers.
+        unsafe { shim::shim_drops(&self.raw, drops.as_mut_ptr()) };
+        drops
     }
 }
 
-/// Configures and starts a device, and returns its queues.
-pub fn open(name: &str, settings: Settings) -> Result<Vec<Queue>, Error> {
-    let mut guard = OPENED.lock().unwrap_or_else(PoisonError::into_inner);
-    let opened = guard.as_mut().filter(|opened| !opened.iter().any(|other| other == name));
-    opened.ok_or(Error::Order)?.push(name.to_owned());
-    let (name, mut device, mut step) = (CString::new(name)?, Default::default(), c"".as_ptr());
-    let Settings { queues, mtu, checksum_offload } = settings;
+impl Drop for Device {
+    fn drop(&mut self) {
+        let mut devices = lock();
+        // SAFETY: the last queue is gone. The pool stays, for frames that are still about.
+        unsafe { shim::shim_close(&self.raw) };
+        devices.iter_mut().for_each(|devices| devices.open.retain(|name| *name != self.name));
+    }
+}
+
+/// Configures and starts a device, and returns it with its queues.
+pub fn open(name: &str, settings: Settings) -> Result<(Arc<Device>, Vec<Queue>), Error> {
+    let mut guard = lock();
+    let devices = guard.as_mut().filter(|devices| !devices.open.iter().any(|other| other == name));
+    let Devices { open, pooled } = devices.ok_or(Error::Order)?;
+    let pool = pooled.iter().position(|other| other == name).unwrap_or_else(|| {
+        pooled.push(name.to_owned());
+        pooled.len() - 1
+    });
+    let (text, mut raw, mut step) = (CString::new(name)?, Default::default(), c"".as_ptr());
+    let Settings { queues, mtu, checksum_offload, polls_transmit } = settings;
+    let wanted =
+        shim::shim_settings { pool: pool as u16, queues, mtu, offload: checksum_offload.into() };
     // SAFETY: DPDK has started, no one else has this device, and the pointers outlive the call.
-    let result = unsafe {
-        shim::shim_open(name.as_ptr(), queues, mtu, checksum_offload.into(), &mut device, &mut step)
-    };
-    drop(guard);
+    let result = unsafe { shim::shim_open(text.as_ptr(), &wanted, &mut raw, &mut step) };
     if result < 0 {
         // SAFETY: `step` is always a string literal.
         let step = unsafe { CStr::from_ptr(step) }.to_string_lossy().into_owned();
         return Err(Error::Device { step, cause: io::Error::from_raw_os_error(-result) });
     }
-    let device = Arc::new(Device(device));
-    Ok((0..queues).map(|index| Queue { device: device.clone(), index }).collect())
+    open.push(name.to_owned());
+    let device = Arc::new(Device { raw, name: name.to_owned(), polls_transmit });
+    let queues = (0..queues).map(|index| Queue { device: device.clone(), index }).collect();
+    Ok((device, queues))
 }
 
 /// One receive queue and one transmit queue. DPDK lets one thread at a time use each, which
@@ -104,13 +139,13 @@ pub struct Queue {
 
 impl Queue {
     pub fn mac(&self) -> [u8; 6] {
-        self.device.0.mac
+        self.device.raw.mac
     }
 
     /// Whether the device computes SCTP checksums.
     #[inline]
     pub fn seals_sctp(&self) -> bool {
-        self.device.0.seals_sctp != 0
+        self.device.raw.seals_sctp != 0
     }
 
     /// Gives the calling thread a cache of buffers.
@@ -128,7 +163,7 @@ impl Queue {
         // the shim has filled as many as it returns.
         unsafe {
             let count =
-                shim::shim_receive(&self.device.0, self.index, spare.as_mut_ptr().cast(), most);
+                shim::shim_receive(&self.device.raw, self.index, spare.as_mut_ptr().cast(), most);
             frames.set_len(frames.len() + usize::from(count));
         }
     }
@@ -140,7 +175,7 @@ impl Queue {
         let count = spare.len().min(BURST);
         // SAFETY: as for `receive`; the shim fills all of them or none.
         unsafe {
-            if shim::shim_allocate(&self.device.0, spare.as_mut_ptr().cast(), count as u16) == 0 {
+            if shim::shim_allocate(&self.device.raw, spare.as_mut_ptr().cast(), count as u16) == 0 {
                 frames.set_len(frames.len() + count);
             }
         }
@@ -149,12 +184,16 @@ impl Queue {
     /// Sends frames from the front of the vector, and leaves those that the device cannot take.
     #[inline]
     pub fn transmit(&mut self, frames: &mut Vec<Frame>) {
+        if frames.is_empty() && self.device.polls_transmit {
+            // SAFETY: with a count of zero, no frame is read.
+            unsafe { shim::shim_transmit(&self.device.raw, self.index, std::ptr::null(), 0) };
+        }
         let mut sent = 0;
         for burst in frames.chunks(BURST) {
             let (first, count) = (burst.as_ptr().cast(), burst.len() as u16);
             // SAFETY: these are live frames. The device takes over the buffers of those that it
             // sends, which are forgotten below.
-            let taken = unsafe { shim::shim_transmit(&self.device.0, self.index, first, count) };
+            let taken = unsafe { shim::shim_transmit(&self.device.raw, self.index, first, count) };
             sent += usize::from(taken);
             if taken < count {
                 break;

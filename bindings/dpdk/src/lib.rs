@@ -4,6 +4,7 @@
 #![cfg(feature = "link")]
 #![allow(unsafe_code)]
 
+mod bus;
 mod device;
 mod frame;
 
@@ -12,5 +13,6 @@ mod shim {
     include!(concat!(env!("OUT_DIR"), "/shim.rs"));
 }
 
-pub use device::{Error, Queue, Settings, open, start};
+pub use bus::{exists, has_link, needs_restart, probe, release};
+pub use device::{Device, Error, Queue, Settings, open, start};
 pub use frame::Frame;

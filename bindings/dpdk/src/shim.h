@@ -29,12 +29,27 @@ struct shim_device {
 	uint8_t seals_sctp;
 };
 
+struct shim_settings {
+	/* A device that is opened again with this number gets the same buffers. */
+	uint16_t pool;
+	uint16_t queues;
+	uint16_t mtu;
+	uint8_t offload;
+};
+
 int shim_init(int argc, char **argv);
 void shim_register_thread(void);
+/* These three return 1 or 0. */
+int shim_exists(const char *name);
+int shim_has_link(const char *name);
+int shim_needs_restart(const char *name);
+int shim_probe(const char *arguments);
+void shim_release(const char *name, int is_pci);
 /* On failure, `step` says what was being done. */
-int shim_open(const char *name, uint16_t queues, uint16_t mtu, int offload,
+int shim_open(const char *name, const struct shim_settings *settings,
 	      struct shim_device *device, const char **step);
 void shim_close(const struct shim_device *device);
+void shim_drops(const struct shim_device *device, uint64_t *four);
 /* At most SHIM_BURST frames in each of these calls. */
 uint16_t shim_receive(const struct shim_device *device, uint16_t queue, struct shim_frame *frames,
 		      uint16_t most);

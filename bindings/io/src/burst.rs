@@ -11,8 +11,16 @@ pub enum Content {
     Sctp { checked: bool },
     /// The start of a packet of ours, quoted by an ICMP error that gives the path's MTU.
     TooBig { mtu: u16 },
-    /// The same, in an error that says the host has no SCTP.
-    Unreachable,
+    /// The same, in an error that says what it could not reach.
+    Unreachable(Unreachable),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unreachable {
+    Protocol,
+    Port,
+    /// Also its network, or a firewall's refusal.
+    Host,
 }
 
 #[derive(Debug)]

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
-use crate::{Port, socket};
+use crate::{Monitor, Port, socket};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
@@ -84,6 +84,9 @@ impl Interface {
             (io::ErrorKind::AddrNotAvailable, _) => {
                 "the address must be one of this host's: add it with `ip address add`"
             }
+            (io::ErrorKind::AddrInUse, Kind::Raw) => {
+                "stop that program, or choose another port or address"
+            }
             (io::ErrorKind::AddrInUse, _) => {
                 "stop the program that has this UDP port, or choose another port or address"
             }
@@ -93,22 +96,65 @@ impl Interface {
     }
 }
 
+/// What becomes of an address or a card that the host lacks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Absence {
+    Refused,
+    /// Its ports send nothing until the [`Monitor`] has found it.
+    Tolerated,
+}
+
+pub struct Opened {
+    /// Those of each worker.
+    pub ports: Vec<Vec<Box<dyn Port>>>,
+    pub monitor: Monitor,
+}
+
 /// Opens the interfaces, and returns the ports of each of `queues` workers.
 pub fn open(
     interfaces: &[Interface],
     flows: &[Flow],
     queues: usize,
 ) -> Result<Vec<Vec<Box<dyn Port>>>, Error> {
-    let mut ports: Vec<Vec<Box<dyn Port>>> = (0..queues).map(|_| Vec::new()).collect();
+    Ok(open_all(interfaces, flows, queues, Absence::Refused)?.ports)
+}
+
+/// Like [`open`], but an address may be absent. So may a card, unless nothing else is there.
+pub fn open_monitored(
+    interfaces: &[Interface],
+    flows: &[Flow],
+    queues: usize,
+) -> Result<Opened, Error> {
+    open_all(interfaces, flows, queues, Absence::Tolerated)
+}
+
+fn open_all(
+    interfaces: &[Interface],
+    flows: &[Flow],
+    queues: usize,
+    absence: Absence,
+) -> Result<Opened, Error> {
+    let (mut ports, mut monitor) =
+        (Vec::from_iter((0..queues).map(|_| Vec::new())), Monitor::default());
     let mut add = |opened: Vec<Box<dyn Port>>| {
         ports.iter_mut().zip(opened).for_each(|(ports, port)| ports.push(port));
     };
     #[cfg(feature = "dpdk")]
     crate::dpdk::start(interfaces)?;
+    #[cfg(feature = "dpdk")]
+    let mut missing = 0;
     for interface in interfaces {
         match &interface.kind {
             #[cfg(feature = "dpdk")]
-            Kind::Dpdk(settings) => add(crate::dpdk::open(interface, settings, flows, queues)?),
+            Kind::Dpdk(settings) => {
+                let is_last_hope = missing + 1 == interfaces.len();
+                let absence = if is_last_hope { Absence::Refused } else { absence };
+                let (opened, card) =
+                    crate::dpdk::open(interface, settings, flows, queues, absence)?;
+                missing += usize::from(!card.is_running());
+                add(opened);
+                monitor.cards.push(card);
+            }
             #[cfg(not(feature = "dpdk"))]
             Kind::Dpdk(_) => {
                 return Err(interface.error(
@@ -118,10 +164,13 @@ pub fn open(
             }
             Kind::Udp { .. } | Kind::Raw => {
                 for address in &interface.addresses {
-                    add(socket::open(interface, address.network.addr(), flows, queues)?);
+                    let (opened, watch) =
+                        socket::open(interface, address.network.addr(), flows, queues, absence)?;
+                    add(opened);
+                    monitor.addresses.push(watch);
                 }
             }
         }
     }
-    Ok(ports)
+    Ok(Opened { ports, monitor })
 }

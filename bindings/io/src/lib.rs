@@ -7,19 +7,23 @@ mod burst;
 mod by_ends;
 #[cfg(feature = "dpdk")]
 mod dpdk;
+#[cfg(any(feature = "dpdk", test))]
+mod eal;
 pub mod ethernet;
 mod interface;
 pub mod memory;
+mod monitor;
 mod socket;
 
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-pub use burst::{Burst, Content, Packet};
+pub use burst::{Burst, Content, Packet, Unreachable};
 pub use by_ends::ByEnds;
-pub use interface::{Address, Dpdk, Error, Flow, Interface, Kind, open};
+pub use interface::{Address, Dpdk, Error, Flow, Interface, Kind, Opened, open, open_monitored};
 pub use ipnet::IpNet;
+pub use monitor::{Drops, Health, Monitor, State};
 
 /// The port that IANA gave to SCTP over UDP (RFC 6951).
 pub const UDP_PORT: u16 = 9899;

@@ -1,7 +1,8 @@
-//! A network in memory, on the caller's clock, with seeded loss, duplication and reordering.
+//! A network in memory, on the caller's clock, with seeded loss, duplication and reordering, and
+//! with obstacles between one address and another.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -21,6 +22,19 @@ pub struct Weather {
 impl Weather {
     pub const CLEAR: Self =
         Self { delay: Duration::from_micros(500), loss: 0.0, duplication: 0.0, reordering: 0.0 };
+}
+
+/// What packets from one address to another meet, in that direction only.
+#[derive(Clone, Copy, Debug)]
+pub struct Obstacle {
+    /// Longer SCTP packets vanish.
+    pub largest: usize,
+    pub delay: Duration,
+}
+
+impl Obstacle {
+    pub const NONE: Self = Self { largest: usize::MAX, delay: Duration::ZERO };
+    pub const CUT: Self = Self { largest: 0, ..Self::NONE };
 }
 
 /// A packet as it was sent, with the sender's envelope.
@@ -52,6 +66,8 @@ struct State {
     serial: u64,
     queues: Vec<Queue>,
     cut: Vec<IpAddr>,
+    obstacles: BTreeMap<(IpAddr, IpAddr), Obstacle>,
+    sources: BTreeMap<IpAddr, IpAddr>,
     /// Buffers to use again, so that a port in steady state does not allocate.
     spare: Vec<Vec<u8>>,
     recording: Option<Vec<Sent>>,
@@ -69,6 +85,8 @@ impl Network {
             serial: 0,
             queues: Vec::new(),
             cut: Vec::new(),
+            obstacles: BTreeMap::new(),
+            sources: BTreeMap::new(),
             spare: Vec::new(),
             recording: None,
         })))
@@ -102,6 +120,15 @@ impl Network {
         state.cut.extend(cut.then_some(address));
     }
 
+    pub fn set_obstacle(&self, from: IpAddr, to: IpAddr, obstacle: Obstacle) {
+        self.state().obstacles.insert((from, to), obstacle);
+    }
+
+    /// Makes what is sent from one address come from another, as a host's routes may.
+    pub fn set_source(&self, chosen: IpAddr, actual: IpAddr) {
+        self.state().sources.insert(chosen, actual);
+    }
+
     pub fn set_time(&self, now: Duration) {
         self.state().now = now;
     }
@@ -122,10 +149,13 @@ impl Network {
         if let Some(recording) = &mut state.recording {
             recording.push(Sent { at: state.now, envelope: *envelope, bytes: packet.to_vec() });
         }
+        let from = state.sources.get(&from).copied().unwrap_or(from);
+        let obstacle = state.obstacles.get(&(from, to)).copied().unwrap_or(Obstacle::NONE);
         let Weather { delay, loss, duplication, reordering } = state.weather;
         let listens = |queue: &Queue| queue.addresses.contains(&to);
         let listeners = state.queues.iter().filter(|queue| listens(queue)).count();
-        let cut = state.cut.contains(&from) || state.cut.contains(&to);
+        let cut =
+            state.cut.contains(&from) || state.cut.contains(&to) || packet.len() > obstacle.largest;
         if listeners == 0 || cut || state.random.f64() < loss {
             return;
         }
@@ -139,7 +169,8 @@ impl Network {
             bytes.clear();
             bytes.extend_from_slice(packet);
             state.serial += 1;
-            let (arrives, serial) = (state.now + delay.mul_f64(1.0 + late), state.serial);
+            let (arrives, serial) =
+                (state.now + obstacle.delay + delay.mul_f64(1.0 + late), state.serial);
             queue.packets.push(Reverse(Travelling { arrives, serial, from, to, bytes }));
         }
     }

@@ -119,6 +119,16 @@ named! {
         Ignored = "ignored_frame",
         /// A packet could not be sent: no buffer, no route, or no answer from the next hop.
         Unsent = "unsent_packet",
+        /// A socket's receive buffer was full.
+        SocketOverflow = "socket_overflow",
+        /// A card's receive ring was full.
+        CardMissed = "imissed",
+        /// A card found no free buffer for a frame.
+        CardNoBuffer = "rx_nombuf",
+        /// A card received a damaged frame.
+        CardReceiveError = "ierrors",
+        /// A card failed to send a frame.
+        CardSendError = "oerrors",
         /// The SCTP checksum is wrong.
         BadChecksum = "bad_checksum",
         /// An SCTP packet or chunk cannot be decoded.

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use sigrelay_counters::Reason;
 use sigrelay_m2pa::Condition;
-use sigrelay_sctp::Ending;
+use sigrelay_sctp::{Ending, MAX_PATHS, PathStatus};
 use sigrelay_tables::{LinkId, LinksetId, MAX_MEMBERS, Members, NetworkId, Topology};
 use sigrelay_wire::m2pa::Fsn;
 use sigrelay_wire::m3ua::{Context, ErrorCode};
@@ -17,7 +17,7 @@ pub struct Punt {
     pub notice: Notice,
 }
 
-/// `Up`, `Down` and `Level2` are never lost, though a later one may stand for those before it.
+/// `Up`, `Down`, `Paths` and `Level2` are never lost, though a later one may stand for those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
     /// A new association. Commands do not touch it until [`Command::Confirm`] names it.
@@ -28,9 +28,20 @@ pub enum Notice {
     NoDataStream,
     Down(Ending),
     NotEstablished(Ending),
-    Path {
+    /// The path to each configured address of the peer.
+    Paths([PathStatus; MAX_PATHS]),
+    /// The peer of `holder` has listed the address of `spare` too.
+    SamePeer {
+        holder: LinkId,
+        spare: LinkId,
+    },
+    /// An INIT that no link takes has come to this link's port.
+    Stranger {
+        local: IpAddr,
         remote: IpAddr,
-        reachable: bool,
+        port: u16,
+        /// A link whose remote address the INIT lists.
+        listed: Option<LinkId>,
     },
     /// With an M3UA message other than DATA.
     Message {

@@ -18,6 +18,7 @@ use sigrelay_tables::{
 use sigrelay_time::Time;
 
 use crate::reporter::Violations;
+use crate::worker::Tags;
 use crate::{Record, Tables, Tapped, Trace, ViolationReporter};
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -91,13 +92,15 @@ pub struct Lasting {
     pub numbers: Snapshot<Numbers>,
     pub memory: Memory,
     pub gaps: Arc<Gaps>,
+    pub(crate) tags: Arc<Tags>,
     /// No worker takes these locks.
     taps: Mutex<Vec<ring::Receiver<Tapped>>>,
     tally: Mutex<Tally>,
     records: Mutex<Vec<ring::Receiver<Record>>>,
     /// For each worker, and the slow path.
     violations: Vec<Violations>,
-    /// One for each worker, then the slow path's, the TCP bridge's, the recorder's and accounting's.
+    /// One for each worker, then the slow path's, the TCP bridge's, the recorder's, accounting's and
+    /// the interface monitor's.
     counters: Vec<Arc<CachePadded<Counters>>>,
 }
 
@@ -136,7 +139,8 @@ impl Shared {
             subsystems: Snapshot::new(Subsystems::default()),
             numbers: Snapshot::new(Numbers::default()),
             gaps: Arc::default(),
-            counters: (0..topology.workers + 4)
+            tags: Tags::new().into(),
+            counters: (0..topology.workers + 5)
                 .map(|_| Arc::new(Counters::default().into()))
                 .collect(),
         };
@@ -176,7 +180,8 @@ impl Lasting {
         Transits::of(self.counters.iter().map(|counters| &***counters))
     }
 
-    /// A worker's counters; after the last worker's come the slow path's, the bridge's, the recorder's and accounting's.
+    /// A worker's counters; after the last worker's come the slow path's, the bridge's, the
+    /// recorder's, accounting's and the interface monitor's.
     pub fn counters(&self, thread: usize) -> &Arc<CachePadded<Counters>> {
         &self.counters[thread]
     }

@@ -145,7 +145,10 @@ impl User {
                     self.outgoing.clear();
                     self.ending = Some(ending);
                 }
-                Event::Closing | Event::Path { .. } => {}
+                Event::Closing
+                | Event::Path { .. }
+                | Event::Confirmed { .. }
+                | Event::Mtu { .. } => {}
             }
         }
     }

@@ -1,26 +1,26 @@
 //! An association's state, and what its user asks of it.
 
-use std::fmt;
 use std::hint::cold_path;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use rand_chacha::ChaCha12Rng;
 use rand_chacha::rand_core::SeedableRng;
-use sigrelay_time::{RateLimit, Time};
-use sigrelay_wire::sctp::{self as wire, Data, Header, cause, chunk_tag, kind};
+use sigrelay_time::{Backoff, RateLimit, Time};
+use sigrelay_wire::sctp::{Header, cause, chunk_tag, kind};
 use sigrelay_wire::tlv::Writer;
 
 use crate::cookie::Keys;
-use crate::handshake::Attempt;
+use crate::handshake::{Aliases, Attempt};
+use crate::mtu::PathMtu;
 use crate::path::Paths;
 use crate::receiver::Receiver;
 use crate::sender::Sender;
 use crate::timer::{Timer, Timers};
-use crate::{Config, Leftover, MAX_MESSAGE, Message, Network, Progress, Route};
-
-pub(crate) const FIRST_PAUSE: Duration = Duration::from_millis(100);
+use crate::{
+    Config, Ending, Icmp, Leftover, MAX_MESSAGE, MAX_PATHS, Message, Network, PathStatus, Progress,
+    Route,
+};
 
 /// RFC 9260 4.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,31 +64,15 @@ pub enum Event {
         remote: IpAddr,
         reachable: bool,
     },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Shutdown,
-    AbortedByPeer,
-    AbortedLocally,
-    Unreachable,
-    Restarted,
-    Stalled,
-    ProtocolViolation,
-}
-
-impl fmt::Display for Ending {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Shutdown => "shut down in order",
-            Self::AbortedByPeer => "the peer aborted",
-            Self::AbortedLocally => "aborted at this end",
-            Self::Unreachable => "the peer does not answer",
-            Self::Restarted => "the peer restarted",
-            Self::Stalled => "the peer answers but takes no data",
-            Self::ProtocolViolation => "the peer broke the protocol",
-        })
-    }
+    /// An address that the peer listed has answered (RFC 9260 5.4).
+    Confirmed {
+        remote: IpAddr,
+    },
+    /// A search or an ICMP error has changed a path's MTU.
+    Mtu {
+        remote: IpAddr,
+        mtu: usize,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,12 +95,17 @@ pub struct Association {
     pub(crate) tie: u64,
     /// Consecutive timeouts (RFC 9260 8.1).
     pub(crate) errors: u32,
+    /// By the configured MTU.
     pub(crate) packet_limit: usize,
-    /// Where the last DATA came from.
+    /// The longest message that needs no fragments.
+    pub(crate) largest_whole: usize,
+    /// Where the last DATA is answered.
     pub(crate) sack_route: Route,
     pub(crate) sender: Sender,
     pub(crate) receiver: Receiver,
     pub(crate) paths: Paths,
+    pub(crate) aliases: Aliases,
+    pub(crate) last_icmp: Option<(Icmp, Time)>,
     pub(crate) timers: Timers,
     pub(crate) config: Config,
     /// The chunks to send as COOKIE ECHO.
@@ -127,7 +116,7 @@ pub struct Association {
     pub(crate) strangers: RateLimit,
     /// Bounds the work that bad cookies can cause. Good ones are not charged.
     pub(crate) forgeries: RateLimit,
-    pub(crate) reconnect_pause: Duration,
+    pub(crate) backoff: Backoff,
     /// The address that the next INIT goes to.
     pub(crate) next_to_try: usize,
     /// Whether the user has closed it for good.
@@ -140,7 +129,7 @@ impl Association {
     pub fn new(config: Config, seed: [u8; 32]) -> Self {
         let mut random = ChaCha12Rng::from_seed(seed);
         let packet_limit = config.packet_limit(config.mtu);
-        let paths = Paths::new(&config, u8::MAX, packet_limit, &mut random);
+        let paths = Paths::new(&config, u8::MAX, &mut random);
         let mut timers = Timers::new();
         if config.connect {
             timers.set(Timer::Reconnect, Time::ZERO);
@@ -153,6 +142,9 @@ impl Association {
             tie: 0,
             errors: 0,
             packet_limit,
+            largest_whole: paths.largest_whole(),
+            aliases: Aliases::new(),
+            last_icmp: None,
             sack_route: paths[0].route,
             sender: Sender::new(&config.tuning, packet_limit),
             receiver: Receiver::new(&config.tuning),
@@ -163,7 +155,7 @@ impl Association {
             random,
             strangers: RateLimit::new(100, 50),
             forgeries: RateLimit::new(1000, 200),
-            reconnect_pause: FIRST_PAUSE,
+            backoff: Backoff::new(config.tuning.reconnect_max),
             next_to_try: 0,
             stopped: false,
             events: ArrayVec::new(),
@@ -186,6 +178,31 @@ impl Association {
             .estimate
             .filter(|_| self.is_established())
             .map(|(smooth, _)| smooth)
+    }
+
+    /// The path to each configured address of the peer, in the order of the configuration.
+    pub fn path_statuses(&self) -> [PathStatus; MAX_PATHS] {
+        self.paths.statuses(&self.config)
+    }
+
+    /// Our verification tag and the peer's. Each is zero while there is none.
+    #[inline]
+    pub fn tags(&self) -> [u32; 2] {
+        if self.is_closed() { [0; 2] } else { [self.local_tag, self.peer_tag] }
+    }
+
+    pub fn peer_port(&self) -> u16 {
+        self.peer_port
+    }
+
+    /// The addresses that the peer has listed and the configuration lacks. It may send from them,
+    /// but they are no paths.
+    pub fn aliases(&self) -> &[IpAddr] {
+        &self.aliases
+    }
+
+    pub fn is_waiting_for_init_ack(&self) -> bool {
+        matches!(self.state, State::CookieWait(_))
     }
 
     pub fn outbound_streams(&self) -> u16 {
@@ -256,23 +273,17 @@ impl Association {
         self.receiver.limit(octets * (1 + distance.as_millis() as usize));
     }
 
-    /// The longest message that needs no fragments.
-    #[inline]
-    pub fn largest_whole(&self) -> usize {
-        self.packet_limit - wire::HEADER - Data::HEADER
-    }
-
     /// Queues a message of `length` octets, and returns its space in the send buffer, all of which
     /// the caller must write. If it returns `None`, nothing was queued: use
     /// [`Association::send_with`].
     #[inline(always)]
     pub fn send_in_place(&mut self, stream: u16, ppid: u32, length: usize) -> Option<&mut [u8]> {
-        (self.is_established() && (1..=self.largest_whole()).contains(&length)).then_some(())?;
+        (self.is_established() && (1..=self.largest_whole).contains(&length)).then_some(())?;
         self.sender.queue_in_place(stream, ppid, length as u16)
     }
 
     /// Queues a message of `length` octets, which `write` puts straight into the send buffer.
-    /// One longer than [`Association::largest_whole`] is put together in `scratch`.
+    /// One that needs fragments is put together in `scratch`.
     #[inline]
     pub fn send_with(
         &mut self,
@@ -299,7 +310,7 @@ impl Association {
         scratch: &mut [u8],
         write: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
-        if length > self.largest_whole() || length == 0 {
+        if length > self.largest_whole || length == 0 {
             let message = scratch.get_mut(..length).ok_or(SendError::Invalid)?;
             write(message);
             self.send(stream, ppid, message)
@@ -318,7 +329,7 @@ impl Association {
         if message.is_empty() || message.len() > MAX_MESSAGE {
             return Err(SendError::Invalid);
         }
-        self.sender.queue_fragments(stream, ppid, message, self.largest_whole())
+        self.sender.queue_fragments(stream, ppid, message, self.largest_whole)
     }
 
     /// Ends the association at once and for good (RFC 9260 9.1).
@@ -330,6 +341,23 @@ impl Association {
     /// Ends the association at once, and lets another take its place.
     pub fn restart(&mut self, now: Time, network: &mut impl Network) {
         self.abort_because(now, network, Ending::AbortedLocally, cause::USER_ABORT, &[]);
+    }
+
+    /// Aborts, because the peer did `what`.
+    pub(crate) fn abort_for_violation(
+        &mut self,
+        now: Time,
+        network: &mut impl Network,
+        what: &'static str,
+        (cause, detail): (u16, &[u8]),
+    ) {
+        self.abort_because(now, network, Ending::ProtocolViolation(what), cause, detail);
+    }
+
+    /// Gives up on a silent peer, and says so in case it can still hear us.
+    pub(crate) fn abort_for_silence(&mut self, now: Time, network: &mut impl Network) {
+        let why = b"no answer to our retransmissions";
+        self.abort_because(now, network, self.silence(now), cause::USER_ABORT, why);
     }
 
     pub(crate) fn abort_because(
@@ -355,12 +383,11 @@ impl Association {
             _ => self.report(Event::Down(ending)),
         }
         self.timers = Timers::new();
-        self.packet_limit = self.config.packet_limit(self.config.mtu);
+        self.last_icmp = None;
         // What has been acknowledged must still be delivered.
         self.receiver.pause(false);
         if self.config.connect && !self.stopped {
-            self.timers.set(Timer::Reconnect, now + self.reconnect_pause);
-            self.reconnect_pause = (2 * self.reconnect_pause).min(self.config.tuning.reconnect_max);
+            self.timers.set(Timer::Reconnect, self.backoff.ended(now));
         }
     }
 
@@ -370,6 +397,18 @@ impl Association {
             self.events.remove(0);
         }
         self.events.push(event);
+    }
+
+    /// Lets `change` act on a path's MTU, and applies the result.
+    pub(crate) fn change_mtu<R>(&mut self, at: usize, change: impl FnOnce(&mut PathMtu) -> R) -> R {
+        let (remote, mtu) = (self.paths[at].route.remote, &mut self.paths[at].mtu);
+        let (before, result, after) = (mtu.settled(), change(mtu), mtu.settled());
+        self.timers.set(Timer::MtuProbe(at), mtu.due());
+        self.largest_whole = self.paths.largest_whole();
+        if after != before {
+            self.report(Event::Mtu { remote, mtu: after.0 + self.config.overhead() });
+        }
+        result
     }
 
     pub(crate) fn best_route(&self) -> Route {

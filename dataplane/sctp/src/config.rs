@@ -37,10 +37,15 @@ impl Config {
         })
     }
 
-    /// The largest SCTP packet that fits an IP packet of `mtu` octets on every path.
-    pub(crate) fn packet_limit(&self, mtu: usize) -> usize {
+    /// What IP and UDP add to a packet, on the path where that is most.
+    pub(crate) fn overhead(&self) -> usize {
         let ip = if self.remote.iter().any(IpAddr::is_ipv6) { 40 } else { 20 };
-        (mtu - ip - if self.udp_port.is_some() { 8 } else { 0 }) & !3
+        ip + if self.udp_port.is_some() { 8 } else { 0 }
+    }
+
+    /// The largest SCTP packet that fits an IP packet of `mtu` octets.
+    pub(crate) fn packet_limit(&self, mtu: usize) -> usize {
+        (mtu - self.overhead()) & !3
     }
 }
 
@@ -49,7 +54,8 @@ impl Config {
 pub struct Tuning {
     /// RTO.Initial (1 s).
     pub rto_initial: Duration,
-    /// RTO.Min (1 s). It must stay above the peer's SACK delay, commonly 200 ms.
+    /// RTO.Min (1 s). Up to 250 ms of it are also kept as a margin above the round trip, for the
+    /// peer's SACK delay.
     pub rto_min: Duration,
     /// RTO.Max (60 s).
     pub rto_max: Duration,
@@ -78,6 +84,15 @@ pub struct Tuning {
     pub receive_window: usize,
     /// Whether a packet may hold more than one DATA chunk.
     pub bundling: bool,
+}
+
+impl Tuning {
+    /// RFC 9260 6.3.1, with a floor under the margin. The formula there leaves none for a SACK
+    /// that is delayed, commonly by 200 ms, after a run of answers that were not.
+    pub(crate) fn rto(&self, round_trip: Duration, variation: Duration) -> Duration {
+        let margin = (4 * variation).max(self.rto_min.min(Duration::from_millis(250)));
+        (round_trip + margin).max(self.rto_min).min(self.rto_max)
+    }
 }
 
 impl Default for Tuning {

@@ -11,12 +11,17 @@ use sigrelay_wire::sctp::{
 };
 use sigrelay_wire::tlv::{Writer, padded};
 
-use crate::association::{FIRST_PAUSE, State, write_cause};
+use crate::association::{State, write_cause};
 use crate::cookie::Cookie;
 use crate::path::{Paths, address_bit};
 use crate::stray::reply;
 use crate::timer::{Timer, Timers};
 use crate::{Association, Config, Discard, Ending, Event, MAX_PATHS, Network, Receipt, Route};
+
+/// A peer's further addresses are not kept.
+pub(crate) const MOST_ALIASES: usize = 8;
+/// See [`Association::aliases`].
+pub(crate) type Aliases = ArrayVec<IpAddr, MOST_ALIASES>;
 
 /// Our side of a handshake that we began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +29,7 @@ pub(crate) struct Attempt {
     ours: InitFixed,
     retransmissions: u32,
     timeout: Duration,
+    sent: Time,
 }
 
 /// What an INIT or INIT ACK offers.
@@ -31,6 +37,7 @@ struct Offer<'a> {
     fixed: InitFixed,
     /// A bit for each configured address that the peer has.
     addresses: u8,
+    aliases: Aliases,
     cookie: Option<&'a [u8]>,
     to_report: ArrayVec<&'a [u8], 8>,
     /// The cause to abort with, and its detail.
@@ -47,27 +54,22 @@ impl<'a> Offer<'a> {
             && fixed.inbound_streams != 0;
         let mut offer = Self {
             fixed,
-            addresses: address_bit(config, source),
+            addresses: 0,
+            aliases: Aliases::new(),
             cookie: None,
             to_report: ArrayVec::new(),
             fault: (!lawful).then_some((cause::INVALID_PARAMETER, &[])),
         };
+        offer.add_address(config, source);
         let mut stopped = false;
         for found in parameters {
             let found = found?;
-            let mut listed = |address: Option<IpAddr>| {
-                offer.addresses |= address_bit(config, address.ok_or(Discard::Malformed)?);
-                Ok::<(), Discard>(())
-            };
             match found.tag {
                 // RFC 9260 3.2.1: a COOKIE ECHO is sent whatever came before the cookie.
                 parameter::STATE_COOKIE => offer.cookie = Some(found.value),
                 _ if stopped => {}
-                parameter::IPV4_ADDRESS => {
-                    listed(<[u8; 4]>::try_from(found.value).ok().map(IpAddr::from))?;
-                }
-                parameter::IPV6_ADDRESS => {
-                    listed(<[u8; 16]>::try_from(found.value).ok().map(IpAddr::from))?;
+                parameter::IPV4_ADDRESS | parameter::IPV6_ADDRESS => {
+                    offer.add_address(config, Init::address(&found).ok_or(Discard::Malformed)?);
                 }
                 parameter::HOST_NAME => {
                     offer.fault = Some((cause::UNRESOLVABLE_ADDRESS, found.whole));
@@ -86,6 +88,14 @@ impl<'a> Offer<'a> {
         Ok(offer)
     }
 
+    fn add_address(&mut self, config: &Config, address: IpAddr) {
+        let bit = address_bit(config, address);
+        self.addresses |= bit;
+        if bit == 0 && !self.aliases.contains(&address) && !self.aliases.is_full() {
+            self.aliases.push(address);
+        }
+    }
+
     /// Writes each parameter that asks to be reported, while they fit.
     fn report(&self, out: &mut Writer<'_>, tag: u16) {
         for unknown in &self.to_report {
@@ -96,7 +106,7 @@ impl<'a> Offer<'a> {
     }
 }
 
-fn write_address(out: &mut Writer<'_>, address: IpAddr) {
+pub(crate) fn write_address(out: &mut Writer<'_>, address: IpAddr) {
     match address {
         IpAddr::V4(address) => out.value(parameter::IPV4_ADDRESS, &address.octets()),
         IpAddr::V6(address) => out.value(parameter::IPV6_ADDRESS, &address.octets()),
@@ -124,11 +134,12 @@ impl Association {
     pub(crate) fn connect(&mut self, now: Time, network: &mut impl Network) {
         let ours = self.fresh_init();
         let timeout = self.config.tuning.rto_initial;
-        self.state = State::CookieWait(Attempt { ours, retransmissions: 0, timeout });
+        self.state = State::CookieWait(Attempt { ours, retransmissions: 0, timeout, sent: now });
         (self.local_tag, self.peer_tag) = (ours.tag, 0);
         self.peer_port = self.config.remote_port.unwrap_or(0);
         self.tie = self.random.next_u64().max(1);
-        self.paths = Paths::new(&self.config, u8::MAX, self.packet_limit, &mut self.random);
+        self.paths = Paths::new(&self.config, u8::MAX, &mut self.random);
+        self.aliases.clear();
         self.send_handshake(now, network);
     }
 
@@ -165,9 +176,9 @@ impl Association {
             return;
         };
         if attempt.retransmissions == self.config.tuning.max_init_retransmits {
-            return self.close(now, Ending::Unreachable);
+            return self.close(now, self.silence(now));
         }
-        attempt.retransmissions += 1;
+        (attempt.retransmissions, attempt.sent) = (attempt.retransmissions + 1, now);
         attempt.timeout = (2 * attempt.timeout).min(self.config.tuning.rto_max);
         let failed = self.next_to_try.saturating_sub(1) % self.paths.len();
         self.paths.try_another_source(failed, &self.config);
@@ -195,7 +206,7 @@ impl Association {
             _ if offer.fault.is_some() => offer.fault,
             // RFC 9260 9.2.
             State::ShutdownAckSent if same_peer => {
-                self.emit_bare(network, &self.answer_route(route), kind::SHUTDOWN_ACK);
+                self.emit_bare(network, &self.paths.answer_route(route), kind::SHUTDOWN_ACK);
                 return Ok(());
             }
             _ if self.stopped => Some((cause::USER_ABORT, &[][..])),
@@ -232,6 +243,7 @@ impl Association {
             peer_port: header.source_port,
             addresses: offer.addresses,
             source,
+            aliases: offer.aliases.clone(),
         };
         let sealed = self.keys.seal(&cookie, &mut self.random);
         reply(network, route, header, offer.fixed.tag, self.packet_limit, |out| {
@@ -261,15 +273,20 @@ impl Association {
         self.peer_tag = offer.fixed.tag;
         let room = self.packet_limit - wire::HEADER;
         let cookie = match (offer.fault, offer.cookie) {
-            (Some(fault), _) => Err(fault),
-            (_, None) => Err((cause::MISSING_PARAMETER, &[0, 0, 0, 1, 0, 7][..])),
-            (_, Some(cookie)) if cookie.len() + 4 > room => Err((cause::OUT_OF_RESOURCE, &[][..])),
+            (Some(fault), _) => Err(("its INIT ACK has a bad parameter", fault)),
+            (_, None) => Err((
+                "its INIT ACK has no cookie",
+                (cause::MISSING_PARAMETER, &[0, 0, 0, 1, 0, 7][..]),
+            )),
+            (_, Some(cookie)) if cookie.len() + 4 > room => {
+                Err(("its cookie does not fit a packet", (cause::OUT_OF_RESOURCE, &[][..])))
+            }
             (_, Some(cookie)) => Ok(cookie),
         };
         let cookie = match cookie {
             Ok(cookie) => cookie,
-            Err((cause, detail)) => {
-                self.abort_because(now, network, Ending::ProtocolViolation, cause, detail);
+            Err((what, cause)) => {
+                self.abort_for_violation(now, network, what, cause);
                 return Err(Discard::Refused);
             }
         };
@@ -283,10 +300,13 @@ impl Association {
         }
         let length = out.position();
         self.cookie_echo.truncate(length);
+        let called = self.paths[self.next_to_try.saturating_sub(1) % self.paths.len()].route.remote;
         // RFC 9260 5.4: addresses that our user gave are confirmed.
         self.adopt(route, &attempt.ours, &offer.fixed, offer.addresses, u8::MAX);
-        self.next_to_try = self.paths.to(route.remote).unwrap_or(0);
-        let timeout = self.config.tuning.rto_initial;
+        self.aliases = offer.aliases;
+        self.paths.allow_for(now - attempt.sent, &self.config.tuning);
+        self.next_to_try = self.paths.to(route.remote).or(self.paths.to(called)).unwrap_or(0);
+        let timeout = self.paths[0].rto;
         self.state = State::CookieEchoed(Attempt { retransmissions: 0, timeout, ..attempt });
         self.send_handshake(now, network);
         Ok(())
@@ -330,7 +350,7 @@ impl Association {
             {
                 if self.state == State::ShutdownAckSent && cookie.peer_port == self.peer_port {
                     complain(cause::COOKIE_WHILE_SHUTTING_DOWN, &[]);
-                    self.emit_bare(network, &self.answer_route(route), kind::SHUTDOWN_ACK);
+                    self.emit_bare(network, &self.paths.answer_route(route), kind::SHUTDOWN_ACK);
                     return Err(Discard::Refused);
                 }
                 self.close(now, Ending::Restarted);
@@ -354,10 +374,12 @@ impl Association {
                 self.peer_port = cookie.peer_port;
                 let confirmed = if self.config.connect { u8::MAX } else { cookie.source };
                 self.adopt(route, &cookie.ours, &cookie.theirs, cookie.addresses, confirmed);
+                self.aliases = cookie.aliases;
+                self.paths.allow_for(now - cookie.created, &self.config.tuning);
                 self.establish(now);
             }
         }
-        self.emit_bare(network, &self.answer_route(route), kind::COOKIE_ACK);
+        self.emit_bare(network, &self.paths.answer_route(route), kind::COOKIE_ACK);
         Ok(Receipt::Done)
     }
 
@@ -370,7 +392,7 @@ impl Association {
     /// RFC 9260 5.2.6: start again, after the usual pause.
     pub(crate) fn on_stale_cookie(&mut self, now: Time) {
         if matches!(self.state, State::CookieEchoed(_)) {
-            self.close(now, Ending::Unreachable);
+            self.close(now, Ending::StaleCookie);
         }
     }
 
@@ -384,7 +406,8 @@ impl Association {
         confirmed: u8,
     ) {
         (self.local_tag, self.peer_tag) = (ours.tag, theirs.tag);
-        self.paths = Paths::new(&self.config, addresses, self.packet_limit, &mut self.random);
+        self.paths = Paths::new(&self.config, addresses, &mut self.random);
+        self.largest_whole = self.paths.largest_whole();
         for path in self.paths.iter_mut() {
             path.confirmed = confirmed & address_bit(&self.config, path.route.remote) != 0;
             path.route.udp_port = route.udp_port;
@@ -403,7 +426,7 @@ impl Association {
     fn establish(&mut self, now: Time) {
         self.state = State::Established;
         self.errors = 0;
-        self.reconnect_pause = FIRST_PAUSE;
+        self.backoff.connected(now);
         self.next_to_try = 0;
         self.timers = Timers::new();
         self.start_heartbeats(now);

@@ -1,18 +1,20 @@
-//! Confirming and watching paths (RFC 9260 5.4, 8.1 to 8.3 and 10; RFC 7829).
-
-use std::net::IpAddr;
-use std::time::Duration;
+//! Confirming and watching paths (RFC 9260 5.4, 8.1 to 8.3; RFC 7829; RFC 8899 6.2).
 
 use rand_chacha::rand_core::Rng;
 use sigrelay_time::Time;
-use sigrelay_wire::sctp::{self as wire, Chunk, Header, cause, chunk_tag, kind, parameter};
-use sigrelay_wire::tlv::Reader;
+use sigrelay_wire::sctp::{self as wire, Chunk, chunk_tag, kind, parameter};
+use sigrelay_wire::tlv::{Reader, Writer};
 
 use crate::timer::Timer;
-use crate::{Association, Discard, Ending, Event, Network, Route};
+use crate::{Association, Discard, Event, Network, Route};
 
-/// RFC 1191 6.3 and RFC 8201 4 both suggest ten minutes.
-const MTU_AGE: Duration = Duration::from_secs(600);
+/// A HEARTBEAT whose answer tells us the path, the time, and the size of an MTU probe or zero.
+fn write_heartbeat(out: &mut Writer<'_>, nonce: u64, now: Time, probe: usize) {
+    out.item(chunk_tag(kind::HEARTBEAT, 0), |out| {
+        let info = [nonce, now.0, probe as u64].map(u64::to_be_bytes);
+        out.value(parameter::HEARTBEAT_INFO, info.as_flattened());
+    });
+}
 
 impl Association {
     pub(crate) fn start_heartbeats(&mut self, now: Time) {
@@ -63,14 +65,26 @@ impl Association {
 
     pub(crate) fn send_heartbeat(&mut self, now: Time, network: &mut impl Network, at: usize) {
         let path = &self.paths[at];
-        self.emit(network, &path.route, |out| {
-            out.item(chunk_tag(kind::HEARTBEAT, 0), |out| {
-                let info = [path.nonce.to_be_bytes(), now.0.to_be_bytes()];
-                out.value(parameter::HEARTBEAT_INFO, info.as_flattened());
-            });
-        });
+        self.emit(network, &path.route, |out| write_heartbeat(out, path.nonce, now, 0));
         self.timers.set(Timer::Heartbeat(at), now + path.rto);
         self.paths[at].awaits_heartbeat = true;
+    }
+
+    /// RFC 8899 6.2.1.2. A probe that is lost is no error of the path.
+    pub(crate) fn mtu_probe_due(&mut self, now: Time, network: &mut impl Network, at: usize) {
+        let answers = self.paths[at].errors == 0;
+        if self.state.sends_data()
+            && let Some(size) = self.change_mtu(at, |mtu| mtu.next_probe(now, answers))
+        {
+            self.emit(network, &self.paths[at].route, |out| {
+                write_heartbeat(out, self.paths[at].nonce, now, size);
+                out.item(chunk_tag(kind::PAD, 0), |out| {
+                    while out.position() < size {
+                        out.u32(0);
+                    }
+                });
+            });
+        }
     }
 
     pub(crate) fn on_heartbeat(
@@ -80,41 +94,56 @@ impl Association {
         chunk: &Chunk<'_>,
     ) -> Result<(), Discard> {
         let info = Reader(chunk.value).next().ok_or(Discard::Malformed)??;
-        // A probe for the path MTU may be larger than what we send at present.
-        let limit = self.config.packet_limit(self.config.mtu);
-        if info.tag != parameter::HEARTBEAT_INFO || wire::HEADER + chunk.whole.len() > limit {
+        let length = wire::HEADER + chunk.whole.len();
+        if info.tag != parameter::HEARTBEAT_INFO || length > self.packet_limit {
             return Err(Discard::Malformed);
         }
-        if self.peer_tag != 0 {
-            network.send(route, |buffer| {
-                self.header().emit(buffer, |out| {
+        // The peer would give up a path that works towards us, if all our answers were lost.
+        for route in [*route].into_iter().chain(self.paths.detours(route)) {
+            if self.peer_tag != 0 {
+                self.emit(network, &route, |out| {
                     out.value(chunk_tag(kind::HEARTBEAT_ACK, 0), chunk.value);
-                })
-            });
+                });
+            }
         }
         Ok(())
     }
 
     pub(crate) fn on_heartbeat_ack(&mut self, now: Time, chunk: &Chunk<'_>) -> Result<(), Discard> {
         let info = Reader(chunk.value).next().ok_or(Discard::Malformed)??;
-        let (&[nonce, sent], []) = info.value.as_chunks() else { return Err(Discard::Malformed) };
+        let (&[nonce, sent, probe], []) = info.value.as_chunks() else {
+            return Err(Discard::Malformed);
+        };
         let (nonce, sent) = (u64::from_be_bytes(nonce), Time(u64::from_be_bytes(sent)));
         let at = self.paths.iter().position(|path| path.nonce == nonce && sent <= now);
         let at = at.ok_or(Discard::Malformed)?;
         if self.state.sends_data() {
             let path = &mut self.paths[at];
-            (path.confirmed, path.awaits_heartbeat) = (true, false);
+            let was_confirmed = std::mem::replace(&mut path.confirmed, true);
+            let (remote, had_failed) =
+                (path.route.remote, path.errors > self.config.tuning.path_max_retransmits);
+            path.awaits_heartbeat = false;
             path.measure(now - sent, &self.config.tuning);
             self.errors = 0;
-            self.path_answered(at);
+            self.change_mtu(at, |mtu| {
+                mtu.on_probe_acknowledged(now, u64::from_be_bytes(probe) as usize)
+            });
+            self.path_answered(now, at);
             self.schedule_heartbeat(now, at);
+            if !was_confirmed && !had_failed {
+                self.report(Event::Confirmed { remote });
+            }
         }
         Ok(())
     }
 
     #[inline]
-    pub(crate) fn path_answered(&mut self, at: usize) {
-        if std::mem::take(&mut self.paths[at].errors) > self.config.tuning.path_max_retransmits {
+    pub(crate) fn path_answered(&mut self, now: Time, at: usize) {
+        let errors = std::mem::take(&mut self.paths[at].errors);
+        if errors > 0 {
+            self.change_mtu(at, |mtu| mtu.on_recovery(now));
+        }
+        if errors > self.config.tuning.path_max_retransmits {
             self.report(Event::Path { remote: self.paths[at].route.remote, reachable: true });
         }
     }
@@ -139,49 +168,7 @@ impl Association {
         self.paths.try_another_source(at, &self.config);
         self.errors += u32::from(counts);
         if self.errors > tuning.max_retransmits {
-            // In case the peer can still hear us.
-            self.abort_because(now, network, Ending::Unreachable, cause::USER_ABORT, &[]);
-        }
-    }
-
-    /// Whether `quoted`, from an ICMP error, is the start of a packet of ours (RFC 9260 10, ICMP6).
-    fn sent(&self, quoted: &[u8]) -> bool {
-        let Some(&[_, _, port_high, port_low, a, b, c, d]) = quoted.first_chunk() else {
-            return false;
-        };
-        let Header { destination_port, tag, .. } = self.header();
-        !self.is_closed()
-            && u16::from_be_bytes([port_high, port_low]) == destination_port
-            && u32::from_be_bytes([a, b, c, d]) == tag
-            && (tag != 0
-                || quoted.get(wire::HEADER) == Some(&kind::INIT)
-                    && quoted.get(16..20) == Some(&self.local_tag.to_be_bytes()))
-    }
-
-    /// An ICMP error says that packets above `mtu` octets do not reach the peer (ICMP7). Returns
-    /// whether it is about a packet of ours.
-    pub fn on_packet_too_big(
-        &mut self,
-        now: Time,
-        remote: IpAddr,
-        quoted: &[u8],
-        mtu: usize,
-    ) -> bool {
-        let least = if remote.is_ipv4() { 576 } else { 1280 };
-        let limit = self.config.packet_limit(mtu.max(least));
-        let genuine = self.sent(quoted);
-        if genuine && self.state.sends_data() && limit < self.packet_limit {
-            self.packet_limit = limit;
-            self.sender.lose_larger_than(limit - wire::HEADER, &mut self.paths);
-            self.timers.set(Timer::RaiseMtu, now + MTU_AGE);
-        }
-        genuine
-    }
-
-    /// An ICMP error says that nothing at the peer's address speaks SCTP (ICMP8).
-    pub fn on_protocol_unreachable(&mut self, now: Time, quoted: &[u8]) {
-        if self.sent(quoted) {
-            self.close(now, Ending::AbortedByPeer);
+            self.abort_for_silence(now, network);
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::association::{State, write_cause};
 use crate::receiver::Arrival;
 use crate::stray::{answer_stray, reports_stale_cookie};
 use crate::timer::Timer;
-use crate::{Association, Ending, Message, Network, Route};
+use crate::{Abort, Association, Ending, Message, Network, Route};
 
 /// The most packets that the chunks of one packet are answered with.
 const MOST_ANSWERS: u32 = 4;
@@ -59,8 +59,8 @@ impl Reading<'_> {
 }
 
 impl Association {
-    /// Takes a packet whose checksum has been verified, and that came from a configured address and
-    /// port. Messages that need not wait are passed to `deliver` in place, with no copy.
+    /// Takes a packet whose checksum has been verified, and that came from a configured address or
+    /// an [alias](Association::aliases). Messages that need not wait are passed to `deliver` in place, with no copy.
     #[inline(always)]
     pub fn receive<'p>(
         &mut self,
@@ -172,7 +172,11 @@ impl Association {
         if (first.kind == kind::INIT) != (header.tag == 0) {
             return Err(Discard::WrongTag);
         }
-        if first.kind == kind::COOKIE_ECHO {
+        let has = |kind| rest.clone().flatten().any(|chunk| chunk.kind == kind);
+        if first.kind == kind::COOKIE_ECHO && has(kind::ABORT) {
+            // RFC 9260 8.4, rule 2: such a packet opens nothing. Only its ABORT may count.
+            *chunks = rest;
+        } else if first.kind == kind::COOKIE_ECHO {
             *chunks = rest;
             let untouched = self.forgeries;
             if !self.forgeries.allows(now) {
@@ -203,7 +207,7 @@ impl Association {
         });
         match reflected {
             Some(chunk) if header.tag == self.peer_tag => {
-                self.on_ending(now, chunk.kind);
+                self.on_ending(now, &chunk);
                 Ok(Some(Receipt::Done))
             }
             None if header.tag == self.local_tag => {
@@ -217,9 +221,14 @@ impl Association {
         }
     }
 
-    fn on_ending(&mut self, now: Time, kind: u8) {
-        if kind == kind::ABORT {
-            self.close(now, Ending::AbortedByPeer);
+    fn on_ending(&mut self, now: Time, chunk: &Chunk<'_>) {
+        if chunk.kind == kind::ABORT {
+            let abort = Abort::read(chunk);
+            let is_refusal = self.is_waiting_for_init_ack() && abort.cause().is_none();
+            self.close(
+                now,
+                if is_refusal { Ending::Refused } else { Ending::AbortedByPeer(abort) },
+            );
         } else if self.state == State::ShutdownAckSent {
             self.close(now, Ending::Shutdown);
         }
@@ -240,7 +249,7 @@ impl Association {
             kind::ABORT | kind::SHUTDOWN_COMPLETE if chunk.flags & REFLECTED != 0 => {
                 return Err(Discard::WrongTag);
             }
-            kind::ABORT | kind::SHUTDOWN_COMPLETE => self.on_ending(now, chunk.kind),
+            kind::ABORT | kind::SHUTDOWN_COMPLETE => self.on_ending(now, chunk),
             kind::SHUTDOWN if reading.may_answer() => self.on_shutdown(now, network, chunk)?,
             kind::SHUTDOWN_ACK => self.on_shutdown_ack(now, network, route),
             kind::COOKIE_ACK => self.on_cookie_ack(now),
@@ -270,10 +279,10 @@ impl Association {
         reading: &mut Reading<'_>,
         data: &Data<'_>,
     ) -> bool {
-        let (now, ending) = (reading.now, Ending::ProtocolViolation);
+        let now = reading.now;
         if data.payload.is_empty() {
             let tsn = data.tsn.0.to_be_bytes();
-            self.abort_because(now, network, ending, cause::NO_USER_DATA, &tsn);
+            self.abort_for_violation(now, network, "empty DATA", (cause::NO_USER_DATA, &tsn));
             return false;
         }
         match self.receiver.take(data) {
@@ -285,7 +294,8 @@ impl Association {
                 self.complain(network, reading, cause::INVALID_STREAM, &detail);
             }
             Arrival::Deadlock => {
-                self.abort_because(now, network, ending, cause::OUT_OF_RESOURCE, &[]);
+                let what = "our receive buffer is full of messages that cannot be completed";
+                self.abort_for_violation(now, network, what, (cause::OUT_OF_RESOURCE, &[]));
             }
         }
         false
@@ -293,12 +303,12 @@ impl Association {
 
     #[inline]
     fn after_data(&mut self, now: Time, network: &mut impl Network, route: &Route) {
-        if self.sack_route != *route {
-            self.sack_route = self.answer_route(route);
+        if self.sack_route != *route || self.paths.len() > 1 {
+            self.sack_route = self.paths.answer_route(route);
         }
         // RFC 9260 6.7: each packet is answered while there is a gap, since the peer counts them.
         if self.receiver.count_packet() {
-            self.send_sack(network);
+            self.acknowledge_at_once(now, network, route);
         } else {
             self.timers.start_unless_running(Timer::Sack, now, self.config.tuning.sack_delay);
         }
@@ -309,6 +319,31 @@ impl Association {
         }
     }
 
+    /// RFC 9260 6.4: a duplicate may mean that our SACKs are lost on their way. So this one goes on
+    /// every path, and the path in doubt is tested.
+    #[cold]
+    fn acknowledge_at_once(&mut self, now: Time, network: &mut impl Network, route: &Route) {
+        let has_duplicates = self.receiver.has_duplicates();
+        self.send_sack(network);
+        if !has_duplicates {
+            return;
+        }
+        let usual = self.sack_route;
+        for at in 0..self.paths.len() {
+            if self.paths[at].confirmed && self.paths[at].route != usual {
+                self.sack_route = self.paths[at].route;
+                self.send_sack(network);
+            }
+        }
+        if let Some(at) = self.paths.to(usual.remote) {
+            self.paths[at].doubt_source(usual.local);
+            if self.paths.len() > 1 && !self.paths[at].awaits_heartbeat {
+                self.timers.set(Timer::Heartbeat(at), now);
+            }
+        }
+        self.sack_route = self.paths.answer_route(route);
+    }
+
     fn complain(
         &self,
         network: &mut impl Network,
@@ -317,18 +352,9 @@ impl Association {
         detail: &[u8],
     ) {
         if self.peer_tag != 0 && reading.may_answer() {
-            self.emit(network, &self.answer_route(reading.route), |out| {
+            self.emit(network, &self.paths.answer_route(reading.route), |out| {
                 write_cause(out, kind::ERROR, cause, detail);
             });
-        }
-    }
-
-    /// The route for an answer: the one that the packet came by, unless its address is not
-    /// confirmed (RFC 9260 5.4).
-    pub(crate) fn answer_route(&self, route: &Route) -> Route {
-        match self.paths.to(route.remote) {
-            Some(at) if self.paths[at].confirmed => *route,
-            _ => self.best_route(),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! SCTP (RFC 9260, with the quick failover of RFC 7829) as a state machine.
+//! SCTP (RFC 9260, with the quick failover of RFC 7829 and the MTU probes of RFC 8899) as a state machine.
 //!
 //! Packets, the time and a random seed come in; packets, messages, events and the next deadline go
 //! out. Nothing here does I/O or reads a clock, and nothing allocates after [`Association::new`].
@@ -10,10 +10,13 @@
 mod association;
 mod config;
 mod cookie;
+mod ending;
 mod handshake;
 mod heartbeat;
 mod held;
+mod icmp;
 mod inbound;
+mod mtu;
 mod path;
 mod receiver;
 mod send_buffer;
@@ -25,9 +28,11 @@ mod transmit;
 
 use std::net::IpAddr;
 
-pub use association::{Association, Ending, Event, SendError};
+pub use association::{Association, Event, SendError};
 pub use config::{Config, MAX_PATHS, Tuning};
+pub use ending::{Abort, Ending, Icmp};
 pub use inbound::{Discard, Receipt};
+pub use path::{PathState, PathStatus};
 pub use sender::{Leftover, Progress};
 pub use stray::answer_stray;
 

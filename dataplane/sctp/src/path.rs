@@ -8,15 +8,40 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use rand_chacha::rand_core::Rng;
 use sigrelay_time::Time;
-use sigrelay_wire::sctp::{self as wire, Tsn};
+use sigrelay_wire::sctp::{self as wire, Data, Tsn};
 
+use crate::mtu::PathMtu;
 use crate::{Config, MAX_PATHS, Route, Tuning};
 
 /// L of RFC 9260 7.2.1. A peer that works in bursts acknowledges many packets with one SACK.
 const SLOW_START_PACKETS: u32 = 2;
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PathState {
+    /// The peer has not listed this address.
+    #[default]
+    NotOffered,
+    /// It has yet to answer a heartbeat (RFC 9260 5.4).
+    Unconfirmed,
+    Up,
+    /// It works, but drops larger packets with no ICMP error.
+    BlackHole,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PathStatus {
+    pub state: PathState,
+    /// The place of its source among the local addresses.
+    pub local: u8,
+    pub mtu: u16,
+}
+
 pub(crate) struct Path {
     pub(crate) route: Route,
+    /// A local address from which our packets may not reach this one.
+    doubted_source: Option<IpAddr>,
+    pub(crate) mtu: PathMtu,
     pub(crate) confirmed: bool,
     /// Consecutive timeouts. One makes the path potentially failed.
     pub(crate) errors: u32,
@@ -38,7 +63,7 @@ pub(crate) struct Path {
     partial_bytes_acked: u32,
     /// After a timeout, one packet may be in flight until something is acknowledged.
     one_packet: bool,
-    /// PMDCS: the largest DATA chunk.
+    /// PMDCS, by the configured MTU.
     chunk_limit: u32,
 }
 
@@ -52,7 +77,14 @@ impl Path {
         };
         self.estimate = Some((smooth, variation));
         self.least_round_trip = Some(self.least_round_trip.map_or(rtt, |least| least.min(rtt)));
-        self.rto = (smooth + 4 * variation).max(tuning.rto_min).min(tuning.rto_max);
+        self.rto = tuning.rto(smooth, variation);
+    }
+
+    /// Answers to what comes to `local` are to take this path's own route, which heartbeats test.
+    pub(crate) fn doubt_source(&mut self, local: IpAddr) {
+        if local != self.route.local {
+            self.doubted_source = Some(local);
+        }
     }
 
     pub(crate) fn back_off(&mut self, tuning: &Tuning) {
@@ -122,13 +154,8 @@ pub(crate) struct Paths(ArrayVec<Path, MAX_PATHS>);
 
 impl Paths {
     /// Paths to the configured addresses whose bits are set in `chosen`.
-    pub(crate) fn new(
-        config: &Config,
-        chosen: u8,
-        packet_limit: usize,
-        random: &mut impl Rng,
-    ) -> Self {
-        let chunk_limit = (packet_limit - wire::HEADER) as u32;
+    pub(crate) fn new(config: &Config, chosen: u8, random: &mut impl Rng) -> Self {
+        let chunk_limit = (config.packet_limit(config.mtu) - wire::HEADER) as u32;
         let remotes = config.remote.iter().enumerate().filter(|(at, _)| chosen >> at & 1 != 0);
         let paths = remotes.map(|(at, &remote)| Path {
             route: Route {
@@ -136,6 +163,8 @@ impl Paths {
                 remote,
                 udp_port: config.udp_port.unwrap_or(0),
             },
+            doubted_source: None,
+            mtu: PathMtu::new(config, remote),
             confirmed: false,
             errors: 0,
             rto: config.tuning.rto_initial,
@@ -156,13 +185,75 @@ impl Paths {
         Self(paths.collect())
     }
 
-    /// The path for data: the first confirmed one with the fewest errors (RFC 7829 3.2).
+    /// Keeps the first timeouts above the round trip that the handshake took. That is no sample
+    /// for the estimate, since either end may have retransmitted.
+    pub(crate) fn allow_for(&mut self, round_trip: Duration, tuning: &Tuning) {
+        let rto = tuning.rto(round_trip, Duration::ZERO).max(tuning.rto_initial);
+        self.iter_mut().for_each(|path| path.rto = rto);
+    }
+
+    /// The path for data: the first confirmed one with the fewest errors (RFC 7829 3.2), and with
+    /// no black hole if there is a choice.
     #[inline]
     pub(crate) fn best(&self) -> usize {
-        if self[0].confirmed && self[0].errors == 0 {
+        let rank = |at: usize| (!self[at].confirmed, self[at].errors, self[at].mtu.is_suspect());
+        if rank(0) == (false, 0, false) {
             return 0;
         }
-        (0..self.len()).min_by_key(|&at| (!self[at].confirmed, self[at].errors)).unwrap_or(0)
+        (0..self.len()).min_by_key(|&at| rank(at)).unwrap_or(0)
+    }
+
+    /// The longest message that fits one chunk on every path (AMDCS, RFC 9260 7.3).
+    pub(crate) fn largest_whole(&self) -> usize {
+        let packets = self.iter().map(|path| path.mtu.limit_for_one_chunk());
+        packets.fold(usize::MAX, usize::min) - wire::HEADER - Data::HEADER
+    }
+
+    /// The other routes for an answer to what came by `route`, if the way back may be dead. A path
+    /// can fail in one direction only, so a packet's arrival does not show that it works.
+    pub(crate) fn detours(&self, route: &Route) -> impl Iterator<Item = Route> {
+        let (source, best) = (self.to(route.remote), self.best());
+        let serves = move |&at: &usize| match source {
+            None => at == best,
+            Some(own) if self[own].errors == 0 => {
+                at == own && self[own].doubted_source == Some(route.local)
+            }
+            Some(_) => at == best || self[best].errors > 0,
+        };
+        let paths = (0..self.len()).filter(serves).map(|at| &self[at]);
+        paths.filter(move |path| path.confirmed && path.route != *route).map(|path| path.route)
+    }
+
+    /// The route for an answer: the one that the packet came by, unless its address is not
+    /// confirmed (RFC 9260 5.4), or another is known to be better (6.4).
+    pub(crate) fn answer_route(&self, route: &Route) -> Route {
+        let best = &self[self.best()];
+        match self.to(route.remote).filter(|&at| self[at].confirmed) {
+            None => best.route,
+            Some(_) if best.errors > 0 => *route,
+            Some(_) => self.detours(route).next().unwrap_or(*route),
+        }
+    }
+
+    pub(crate) fn statuses(&self, config: &Config) -> [PathStatus; MAX_PATHS] {
+        let status = |path: &Path| {
+            let (limit, is_black_hole) = path.mtu.settled();
+            let local = config.local.iter().position(|&local| local == path.route.local);
+            PathStatus {
+                state: match path.confirmed {
+                    _ if path.errors > config.tuning.path_max_retransmits => PathState::Failed,
+                    false => PathState::Unconfirmed,
+                    true if is_black_hole => PathState::BlackHole,
+                    true => PathState::Up,
+                },
+                local: local.unwrap_or(0) as u8,
+                mtu: (limit + config.overhead()) as u16,
+            }
+        };
+        std::array::from_fn(|at| {
+            let found = config.remote.get(at).and_then(|&remote| self.to(remote));
+            found.map(|found| status(&self[found])).unwrap_or_default()
+        })
     }
 
     #[inline]
@@ -195,6 +286,7 @@ impl Paths {
         };
         if let Some(next) = next.filter(|&next| next != route.local) {
             self[at].route.local = next;
+            self[at].doubt_source(route.local);
             // RFC 9260 7.2.5.2: nothing is known of the new route's congestion.
             self[at].collapse();
             self[at].ssthresh = u32::MAX;

@@ -230,6 +230,10 @@ impl Receiver {
         self.owed == Owed::Now
     }
 
+    pub(crate) fn has_duplicates(&self) -> bool {
+        !self.duplicates.is_empty()
+    }
+
     pub(crate) fn acknowledge_now(&mut self) {
         self.owed = self.owed.max(Owed::Soon);
     }

@@ -81,7 +81,7 @@ impl Association {
 
     pub(crate) fn on_shutdown_ack(&mut self, now: Time, network: &mut impl Network, route: &Route) {
         if matches!(self.state, State::ShutdownSent | State::ShutdownAckSent) {
-            self.emit_bare(network, &self.answer_route(route), kind::SHUTDOWN_COMPLETE);
+            self.emit_bare(network, &self.paths.answer_route(route), kind::SHUTDOWN_COMPLETE);
             self.close(now, Ending::Shutdown);
         }
     }

@@ -17,13 +17,12 @@ pub(crate) enum Timer {
     Sack,
     WindowProbe,
     Stall,
-    /// When to try the configured MTU again.
-    RaiseMtu,
     T3Rtx(usize),
     Heartbeat(usize),
+    MtuProbe(usize),
 }
 
-const SINGLE: [Timer; 8] = [
+const SINGLE: [Timer; 7] = [
     Timer::Reconnect,
     Timer::T1,
     Timer::T2Shutdown,
@@ -31,7 +30,6 @@ const SINGLE: [Timer; 8] = [
     Timer::Sack,
     Timer::WindowProbe,
     Timer::Stall,
-    Timer::RaiseMtu,
 ];
 
 impl Timer {
@@ -45,14 +43,14 @@ impl Timer {
             Self::Sack => 4,
             Self::WindowProbe => 5,
             Self::Stall => 6,
-            Self::RaiseMtu => 7,
             Self::T3Rtx(path) => SINGLE.len() + path,
             Self::Heartbeat(path) => SINGLE.len() + MAX_PATHS + path,
+            Self::MtuProbe(path) => SINGLE.len() + 2 * MAX_PATHS + path,
         }
     }
 }
 
-pub(crate) struct Timers([Time; SINGLE.len() + 2 * MAX_PATHS]);
+pub(crate) struct Timers([Time; SINGLE.len() + 3 * MAX_PATHS]);
 
 impl Timers {
     pub(crate) fn new() -> Self {
@@ -85,7 +83,8 @@ impl Timers {
 impl Association {
     /// Acts on every timer that is due.
     pub fn expire(&mut self, now: Time, network: &mut impl Network) {
-        let for_paths = (0..MAX_PATHS).flat_map(|at| [Timer::T3Rtx(at), Timer::Heartbeat(at)]);
+        let for_paths = (0..MAX_PATHS)
+            .flat_map(|at| [Timer::T3Rtx(at), Timer::Heartbeat(at), Timer::MtuProbe(at)]);
         for timer in SINGLE.into_iter().chain(for_paths) {
             if self.timers.0[timer.index()] > now {
                 continue;
@@ -95,18 +94,16 @@ impl Association {
                 Timer::Reconnect => self.connect(now, network),
                 Timer::T1 => self.handshake_timed_out(now, network),
                 Timer::T2Shutdown => self.shutdown_timed_out(now, network),
-                Timer::T5ShutdownGuard => {
-                    self.abort_because(now, network, Ending::Unreachable, cause::USER_ABORT, &[]);
-                }
+                Timer::T5ShutdownGuard => self.abort_for_silence(now, network),
                 Timer::Sack => self.receiver.acknowledge_now(),
                 Timer::WindowProbe => self.sender.allow_probe(),
                 Timer::Stall => {
                     let why = b"no data acknowledged";
                     self.abort_because(now, network, Ending::Stalled, cause::USER_ABORT, why);
                 }
-                Timer::RaiseMtu => self.packet_limit = self.config.packet_limit(self.config.mtu),
                 Timer::T3Rtx(path) => self.data_timed_out(now, network, path),
                 Timer::Heartbeat(path) => self.heartbeat_due(now, network, path),
+                Timer::MtuProbe(path) => self.mtu_probe_due(now, network, path),
             }
         }
     }

@@ -1,11 +1,17 @@
 //! Putting DATA and SACKs into packets, and the retransmission timer (RFC 9260 6.1 to 6.3).
 
+use std::time::Duration;
+
 use sigrelay_time::Time;
 use sigrelay_wire::sctp::{self as wire, Data, Sack, Tsn, cause};
 
 use crate::sender::Run;
 use crate::timer::Timer;
-use crate::{Association, Ending, Network};
+use crate::{Association, Network};
+
+/// The last packet after a pause this long asks for its SACK at once. On a busy link the packets that
+/// follow draw one anyway.
+const QUIET: Duration = Duration::from_millis(50);
 
 impl Association {
     /// Sends what the windows allow, and any SACK that is due. Returns whether more could be sent
@@ -29,9 +35,11 @@ impl Association {
     fn transmit_data(&mut self, now: Time, network: &mut impl Network) -> bool {
         let tuning = &self.config.tuning;
         self.timers.start_unless_running(Timer::Stall, now, tuning.stall_timeout);
-        // With no room, a run is a single chunk.
-        let room = if tuning.bundling { (self.packet_limit - wire::HEADER) as u32 } else { 0 };
         let at = self.paths.best();
+        // With no room, a run is a single chunk.
+        let room =
+            if tuning.bundling { (self.paths[at].mtu.limit() - wire::HEADER) as u32 } else { 0 };
+        let was_quiet = now - self.paths[at].last_used >= QUIET;
         self.paths[at].decay_if_idle(now);
         for _ in 0..tuning.max_burst {
             if self.sender.has_lost() {
@@ -56,7 +64,7 @@ impl Association {
             path.last_used = now;
             self.timers.stop(Timer::WindowProbe);
             self.timers.start_unless_running(Timer::T3Rtx(at), now, path.rto);
-            self.send_run(network, at, &run);
+            self.send_run(network, at, &run, was_quiet && !self.sender.has_unsent());
         }
         true
     }
@@ -75,7 +83,7 @@ impl Association {
         while start != end {
             let run = self.sender.run(start, end, room);
             self.sender.progress.retransmissions += 1;
-            self.send_run(network, at, &run);
+            self.send_run(network, at, &run, false);
             start = start.wrapping_add(run.size);
         }
         true
@@ -87,14 +95,17 @@ impl Association {
     }
 
     #[inline]
-    fn send_run(&mut self, network: &mut impl Network, at: usize, run: &Run) {
-        let with_sack = self.can_carry_sack(at)
-            && wire::HEADER + Sack::SMALLEST + run.size as usize <= self.packet_limit;
+    fn send_run(&mut self, network: &mut impl Network, at: usize, run: &Run, is_lone: bool) {
+        let size = wire::HEADER + run.size as usize;
+        let with_sack =
+            self.can_carry_sack(at) && size + Sack::SMALLEST <= self.paths[at].mtu.limit();
+        self.paths[at].mtu.on_sent(size + if with_sack { Sack::SMALLEST } else { 0 });
         if with_sack {
             self.timers.stop(Timer::Sack);
         }
-        // RFC 9260 6.1: nothing more can be done until this is acknowledged.
-        let urgent = !self.paths[at].has_room()
+        // RFC 9260 6.1: the I bit, for a packet that no other will follow soon.
+        let urgent = is_lone
+            || !self.paths[at].has_room()
             || self.sender.window(&self.paths) < run.size
             || !self.is_established();
         let header = self.header();
@@ -138,8 +149,9 @@ impl Association {
         let tuning = &self.config.tuning;
         let Ok(effects) = self.sender.acknowledge(now, cumulative, sack, &mut self.paths, tuning)
         else {
-            let (ending, why) = (Ending::ProtocolViolation, b"acknowledged TSN was never sent");
-            return self.abort_because(now, network, ending, cause::PROTOCOL_VIOLATION, why);
+            let what = "it acknowledged a TSN that was never sent";
+            let why = (cause::PROTOCOL_VIOLATION, &b"acknowledged TSN was never sent"[..]);
+            return self.abort_for_violation(now, network, what, why);
         };
         if effects.advanced {
             self.timers.stop(Timer::Stall);
@@ -149,15 +161,17 @@ impl Association {
                 self.errors = 0;
             }
             if effect.proven {
-                self.path_answered(at);
+                self.path_answered(now, at);
             }
             // RFC 9260 6.3.2 R2 to R4.
-            let path = &self.paths[at];
+            let path = &mut self.paths[at];
             if effect.earliest || path.flight == 0 {
                 self.timers.stop(Timer::T3Rtx(at));
             }
             if path.flight > 0 {
                 self.timers.start_unless_running(Timer::T3Rtx(at), now, path.rto);
+            } else {
+                path.mtu.on_all_acknowledged();
             }
         }
     }
@@ -172,6 +186,7 @@ impl Association {
             return self.paths[at].back_off(&self.config.tuning);
         }
         self.paths[at].collapse();
+        self.change_mtu(at, |mtu| mtu.on_timeout(now));
         self.path_failed(now, network, at, true);
         if !self.is_closed() && self.paths.best() != at {
             // RFC 7829 3.2, rule 6.

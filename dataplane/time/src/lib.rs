@@ -1,12 +1,14 @@
-//! The time that protocol code is given, and a rate limit that runs on it.
+//! The time that protocol code is given, and the limits and pauses that run on it.
 //!
 //! Nothing here reads a clock: the caller passes the time in, from a real clock or a simulated one.
 
+mod backoff;
 mod deadlines;
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
+pub use backoff::Backoff;
 pub use deadlines::{Deadlines, TICK};
 
 /// Nanoseconds since a real or simulated clock started.

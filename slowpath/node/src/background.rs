@@ -68,10 +68,7 @@ impl Ported {
         })?;
         // This task has its own thread, since it must not wait for a compaction.
         let shared = shared.clone();
-        Ok(tasks.repeat("mapping", 200, move |_| {
-            if let Err(error) = shared.numbers.get().make_way() {
-                tracing::error!("the table of ported numbers is about to be overwritten, and cannot be copied: {error}");
-            }
+        Ok(tasks.repeat("old-numbers", 200, move |_| {
             shared.numbers.collect();
             false
         })?)

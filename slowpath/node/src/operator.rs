@@ -17,14 +17,16 @@ use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
 use crate::background::Ported;
+use crate::bridge::Trouble;
 use crate::threads::Bells;
-use crate::{Clock, Error, Report, Reshaping, Seeds, Stopped, Subsystem};
+use crate::{Clock, Error, Interfaces, Report, Reshaping, Seeds, Stopped, Subsystem};
 
 pub(crate) enum Request {
     Change(Box<Successor>, mpsc::Sender<()>),
     Operate(Order, mpsc::Sender<Answer>),
     Attach(String, Ssn, mpsc::Sender<Result<Subsystem, String>>),
     Watch(crossbeam_channel::Sender<Change>),
+    Tcp(Trouble),
     Stop,
 }
 
@@ -53,6 +55,7 @@ pub struct Operator {
     pub shared: Arc<Shared>,
     pub alarms: Arc<Alarms>,
     pub violations: Violations,
+    pub interfaces: Interfaces,
     pub clock: Clock,
     pub(crate) requests: mpsc::Sender<Request>,
     pub(crate) bells: Arc<Bells>,

@@ -12,6 +12,7 @@ use sigrelay_time::Time;
 use sigrelay_wire::sccp::Ssn;
 
 use crate::Reshaping;
+use crate::bridge::Trouble;
 use crate::users::{BATCH, MOST_REQUESTS, Subsystem, Users};
 
 /// Traffic has stopped when nothing has come for this long, and nothing is queued.
@@ -131,6 +132,13 @@ impl SlowPath {
         self.users.take_requests(now, &mut self.signalling, MOST_REQUESTS + 1);
         self.users.hand_over(&mut self.signalling);
         self.users.attach(id).ok_or_else(|| format!("subsystem {} has a user already", ssn.0))
+    }
+
+    pub(crate) fn take_tcp_trouble(&mut self, now: Time, trouble: &Trouble) {
+        match trouble {
+            Trouble::Link(link, error) => self.signalling.on_tcp_error(now, *link, error),
+            Trouble::Stranger(stranger) => self.signalling.on_stranger(now, stranger),
+        }
     }
 
     pub fn answers(&mut self) -> impl Iterator<Item = (u64, Answer)> {

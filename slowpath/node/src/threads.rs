@@ -10,6 +10,7 @@ use std::time::UNIX_EPOCH;
 use sigrelay_config::Config;
 use sigrelay_counters::Counter;
 use sigrelay_firewall::BackgroundTasks;
+use sigrelay_io::Opened;
 use sigrelay_pipeline::{Shared, Worker};
 use sigrelay_tables::Memory;
 use sigrelay_wire::sccp::Ssn;
@@ -19,7 +20,8 @@ use crate::bridge::Bridge;
 use crate::idle::Doorbell;
 use crate::operator::{Request, Setup};
 use crate::{
-    Clock, Idler, Node, Operator, Report, Seeds, SlowPath, Stopped, Subsystem, Successor, cores,
+    Clock, Idler, Interfaces, Node, Operator, Report, Seeds, SlowPath, Stopped, Subsystem,
+    Successor, cores,
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -35,7 +37,7 @@ pub enum Error {
     #[error(transparent)]
     Stopped(#[from] Stopped),
     #[error(
-        "cannot listen on TCP {address}: {cause}\n  help: the address must be this host's, the port free, and the limit on open files high enough"
+        "cannot listen on TCP {address}: {cause}\n  help: the port must be free, and the limit on open files high enough"
     )]
     Listen { address: std::net::SocketAddr, cause: std::io::Error },
     #[error(
@@ -93,7 +95,8 @@ impl Gateway {
         let host = rustix::system::sysinfo();
         check_memory(&config, host.totalram as usize * host.mem_unit as usize)?;
         let (fixed, flows) = (config.fixed(), config.flows());
-        let mut ports = sigrelay_io::open(&config.interfaces, &flows, config.topology.workers)?;
+        let Opened { mut ports, monitor } =
+            sigrelay_io::open_monitored(&config.interfaces, &flows, config.topology.workers)?;
         let steerings = ports.iter().flatten().filter_map(|port| port.steering()).collect();
         let bridge = Bridge::open(&config.topology, &mut ports)?;
         let (keeping, numbers, alarms) =
@@ -102,9 +105,9 @@ impl Gateway {
             (Clock::start(), UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32);
         let Node { shared, workers, slow_path } =
             Node::new(config, ports, Seeds::from_system()?.fresh(), epoch);
-        let ported = numbers.map(|settings| Ported::open(settings, &shared)).transpose()?;
         let _restore = cores::Restore::new()?;
         cores::avoid(&cores);
+        let ported = numbers.map(|settings| Ported::open(settings, &shared)).transpose()?;
         let mut tasks = BackgroundTasks::start(&shared, &keeping, &alarms, move || clock.now())?;
         ported
             .iter()
@@ -112,6 +115,7 @@ impl Gateway {
         if shared.memory.calls.capacity() > 0 {
             watch_calls(&mut tasks, &shared, &alarms, clock)?;
         }
+        let interfaces = Interfaces::watch(monitor, &mut tasks, &shared, &alarms)?;
         let idlers = workers.iter().map(|_| Idler::new()).collect::<Result<Vec<_>, _>>()?;
         let (slow_idler, (requests, inbox)) = (Idler::new()?, mpsc::channel());
         let bells = Arc::new(Bells {
@@ -131,8 +135,14 @@ impl Gateway {
             })?);
         }
         if let Some(bridge) = bridge {
-            let (shared, bells) = (shared.clone(), bells.clone());
-            let run = move || bridge.run(clock, &shared, &bells.exit);
+            let (shared, bells, requests) = (shared.clone(), bells.clone(), requests.clone());
+            let run = move || {
+                bridge.run(clock, &shared, &bells.exit, |trouble| {
+                    // Sending fails only after the slow path has stopped.
+                    let _ = requests.send(Request::Tcp(trouble));
+                    bells.slow_path.ring();
+                })
+            };
             threads.push(thread::Builder::new().name("tcp".into()).spawn(run)?);
         }
         let (own_shared, own_bells) = (shared.clone(), bells.clone());
@@ -154,6 +164,7 @@ impl Gateway {
                 shared,
                 alarms,
                 violations,
+                interfaces,
                 ported,
                 setup,
                 clock,
@@ -265,6 +276,7 @@ fn run_slow_path(
             Some(Request::Attach(network, ssn, asker)) => {
                 _ = asker.send(slow_path.attach(now, &network, ssn))
             }
+            Some(Request::Tcp(trouble)) => slow_path.take_tcp_trouble(now, &trouble),
             Some(Request::Stop) => slow_path.stop(now),
             None => {}
         }

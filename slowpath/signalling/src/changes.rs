@@ -1,4 +1,4 @@
-//! Reports the states of links, linksets, destinations and subsystems as they change.
+//! Reports the states of links, paths, linksets, destinations and subsystems as they change.
 //!
 //! Changes to one subject are merged until they are taken, so at most one waits for each subject.
 
@@ -15,6 +15,8 @@ use crate::destinations::Place;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Subject {
     Link(LinkId),
+    /// With the place of its address in the link's `remote`.
+    Path(LinkId, usize),
     Linkset(LinksetId),
     Destination(Place),
     Subsystem(NetworkId, PointCode, Ssn),
@@ -23,7 +25,7 @@ pub(crate) enum Subject {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
     pub at: Time,
-    /// `link`, `linkset`, `destination` or `subsystem`.
+    /// `link`, `path`, `linkset`, `destination` or `subsystem`.
     pub object: &'static str,
     pub name: String,
     /// `None` once it is gone.
@@ -62,10 +64,17 @@ impl Signalling {
         links.chain([Subject::Linkset(id)]).for_each(|subject| self.changes.mark(subject));
     }
 
+    pub(crate) fn mark_paths(&mut self, id: LinkId) {
+        let link = &self.shared.topology[id];
+        let count = if link.tcp.is_some() { 0 } else { link.sctp.remote.len() };
+        (0..count).for_each(|at| self.changes.mark(Subject::Path(id, at)));
+    }
+
     /// From now on, every state is offered, and then each change.
     pub fn watch(&mut self) {
         self.changes.is_watched = true;
         self.shared.clone().topology.each_linkset().for_each(|(id, _)| self.mark_linkset(id));
+        self.shared.clone().topology.each_link().for_each(|(id, _)| self.mark_paths(id));
         let places = self
             .destinations
             .routes
@@ -84,6 +93,7 @@ impl Signalling {
         let topology = &self.shared.topology;
         match subject {
             Subject::Link(id) => (!topology[id].retired).then(|| self.link_state(id)),
+            Subject::Path(id, at) => self.transports.path_state(id, at),
             Subject::Linkset(id) => (!topology[id].retired).then(|| match self.service(id) {
                 Service::Up => "up",
                 Service::Pending => "pending",
@@ -110,6 +120,9 @@ impl Signalling {
         };
         match subject {
             Subject::Link(id) => ("link", topology[id].name.clone()),
+            Subject::Path(id, at) => {
+                ("path", format!("{} {}", topology[id].name, topology[id].sctp.remote[at]))
+            }
             Subject::Linkset(id) => ("linkset", topology[id].name.clone()),
             Subject::Destination(place) => ("destination", point(place)),
             Subject::Subsystem(network, code, ssn) => {

@@ -16,6 +16,7 @@ mod reshape;
 mod sccp;
 mod sua;
 mod timers;
+mod transport;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -41,6 +42,8 @@ pub use omap::{Trace, Verification};
 pub use operator::{Action, Answer, LinkRow, Order, Reply, RouteRow, SubsystemRow};
 pub use sccp::{ConnectionId, Datagram, Ending, Indication, PointStatus, Request, SubsystemId};
 use timers::Timers;
+use transport::Transports;
+pub use transport::{PathRow, Stranger};
 
 pub struct Signalling {
     shared: Arc<Shared>,
@@ -49,6 +52,7 @@ pub struct Signalling {
     due: Time,
     timers: Timers,
     peers: Vec<Peer>,
+    transports: Transports,
     servers: Vec<Server>,
     destinations: Destinations,
     congestion: Congestion,
@@ -76,6 +80,7 @@ impl Signalling {
             now: Time::ZERO,
             due: Time::NEVER,
             peers: topology.links.iter().map(|link| Peer::new(topology, link)).collect(),
+            transports: Transports::new(topology),
             servers: topology.linksets.iter().map(|_| Server::default()).collect(),
             destinations: Destinations::new(shared.routes.get(), topology.linksets.len()),
             congestion: Congestion::default(),
@@ -113,25 +118,33 @@ impl Signalling {
             Notice::Up { incarnation } => self.on_association_up(link, incarnation),
             Notice::Down(ending) => self.on_association_down(link, ending),
             Notice::NotEstablished(ending) => {
-                if self.peers[link.index()].last_failure.replace(ending) != Some(ending) {
-                    tracing::warn!("link {name}: cannot connect: {ending}; still trying");
-                }
+                self.transports.on_failed_attempt(now, link, &shared.topology[link], ending)
             }
-            Notice::Path { remote, reachable: true } => {
-                tracing::info!("link {name}: the path to {remote} is back");
+            Notice::Paths(paths) => {
+                self.transports.on_paths(link, &shared.topology[link], paths);
+                self.mark_paths(link);
             }
-            Notice::Path { remote, reachable: false } => {
-                tracing::warn!("link {name}: the path to {remote} has failed");
+            Notice::SamePeer { holder, spare } => {
+                self.transports.on_same_peer(now, &shared.topology, holder, spare)
+            }
+            Notice::Stranger { local, remote, port, listed } => {
+                let local = (local, shared.topology[link].sctp.local_port).into();
+                self.on_stranger(
+                    now,
+                    &Stranger { local, remote: (remote, port).into(), over_tcp: false, listed },
+                )
             }
             Notice::NoDataStream => {
                 self.peers[link.index()].has_data_stream = false;
-                tracing::warn!(
-                    "link {name}: the peer takes one SCTP stream, and the link needs two"
-                );
+                let why = "the peer takes one SCTP stream, and the link needs two";
+                self.transports.note_error(now, link, why);
+                tracing::warn!("link {name}: {why}");
             }
             Notice::Message { stream } => self.on_message(link, stream, bytes),
             Notice::Refused { code, context } => self.refuse_data(link, code, context, bytes),
-            Notice::Silent => tracing::warn!("link {name}: BEAT is not answered"),
+            Notice::Silent => {
+                self.transports.note_cause(now, link, "we aborted, since BEAT is not answered")
+            }
             Notice::Level2 { attempt, condition, accepted } => {
                 self.on_level2(link, attempt, condition, accepted)
             }
@@ -169,6 +182,15 @@ impl Signalling {
             Notice::NoUser { from, label } => self.on_no_user(link, from, &label),
         }
         self.settle_sccp();
+    }
+
+    pub fn on_stranger(&mut self, now: Time, stranger: &Stranger) {
+        self.transports.on_stranger(now, &self.shared.topology, stranger);
+    }
+
+    /// A TCP link could not connect, or has lost its connection.
+    pub fn on_tcp_error(&mut self, now: Time, link: LinkId, error: &str) {
+        self.transports.note_error(now, link, error);
     }
 
     /// When [`Signalling::expire`] is next due.

@@ -11,7 +11,7 @@ use sigrelay_wire::mtp3::{PointCode, Reach};
 use sigrelay_wire::sccp::Ssn;
 
 use crate::destinations::in_use;
-use crate::{Signalling, Verification};
+use crate::{PathRow, Signalling, Verification};
 
 /// What can be done to an M2PA link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -38,6 +38,7 @@ pub enum Action {
 #[serde(rename_all = "kebab-case")]
 pub enum Order {
     Links,
+    Paths,
     Routes,
     Subsystems,
     /// Restarts SCCP, as after a failure.
@@ -61,6 +62,12 @@ pub struct LinkRow {
     pub protocol: String,
     pub linksets: Vec<String>,
     pub state: String,
+    /// Why its association last ended or could not be opened. It stays when the link is back.
+    #[serde(default)]
+    pub last_error: Option<String>,
+    /// How long ago that was, in seconds.
+    #[serde(default)]
+    pub last_error_age: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -86,6 +93,7 @@ pub struct SubsystemRow {
 pub enum Reply {
     Done,
     Links(Vec<LinkRow>),
+    Paths(Vec<PathRow>),
     Routes(Vec<RouteRow>),
     Subsystems(Vec<SubsystemRow>),
     Mrvt(Verification),
@@ -104,6 +112,7 @@ impl Signalling {
             Order::Links => {
                 Ok(Reply::Links(topology.each_link().map(|(id, _)| self.link_row(id)).collect()))
             }
+            Order::Paths => Ok(Reply::Paths(self.transports.path_rows(topology))),
             Order::Routes => Ok(Reply::Routes(
                 self.destinations
                     .routes
@@ -180,7 +189,10 @@ impl Signalling {
 
     fn link_row(&self, id: LinkId) -> LinkRow {
         let (topology, link) = (&self.shared.topology, &self.shared.topology[id]);
+        let (at, last_error) = self.transports.last_error(id).unzip();
         LinkRow {
+            last_error,
+            last_error_age: at.map(|at| (self.now - at).as_secs()),
             name: link.name.clone(),
             protocol: link.protocol().into(),
             linksets: link

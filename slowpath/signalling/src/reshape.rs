@@ -33,6 +33,7 @@ impl Signalling {
             .extend(topology.links[old.links.len()..].iter().map(|link| Peer::new(topology, link)));
         self.servers.resize_with(topology.linksets.len(), Server::default);
         self.destinations.via.resize(topology.linksets.len(), Vec::new());
+        self.transports.adopt(topology);
         self.mtp.adopt(topology);
         for (id, link) in topology.each_link().filter(|(id, _)| id.index() >= old.links.len()) {
             link.linksets.iter().for_each(|&(linkset, member)| {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::ip::{self, Datagram, ICMP, ICMPV6};
 use super::{ARP, BROADCAST, Host, Mac, Origin, Verdict};
-use crate::{Content, Envelope, SCTP};
+use crate::{Content, Envelope, SCTP, Unreachable};
 
 /// Ethernet and IPv4, with their address lengths, and the high octet of the operation.
 const ARP_PREAMBLE: [u8; 7] = [0, 1, 8, 0, 6, 4, 0];
@@ -36,12 +36,13 @@ pub(crate) struct IcmpHeader {
 }
 
 /// What an ICMP error means to SCTP (RFC 9260 10, RFC 6951 5.5).
-pub(crate) fn icmp_content(ipv4: bool, over_udp: bool, icmp: IcmpHeader) -> Option<Content> {
+pub(crate) fn icmp_content(ipv4: bool, icmp: IcmpHeader) -> Option<Content> {
     match (ipv4, icmp.kind, icmp.code) {
         (true, 3, 4) => Some(Content::TooBig { mtu: icmp.word as u16 }),
         (false, 2, _) => Some(Content::TooBig { mtu: icmp.word.try_into().unwrap_or(u16::MAX) }),
-        (true, 3, 2) | (false, 4, 1) => Some(Content::Unreachable),
-        (true, 3, 3) | (false, 1, 4) if over_udp => Some(Content::Unreachable),
+        (true, 3, 2) | (false, 4, 1) => Some(Content::Unreachable(Unreachable::Protocol)),
+        (true, 3, 3) | (false, 1, 4) => Some(Content::Unreachable(Unreachable::Port)),
+        (true, 3, _) | (false, 1, _) => Some(Content::Unreachable(Unreachable::Host)),
         _ => None,
     }
 }
@@ -230,7 +231,7 @@ impl Host {
                 && quoted.source == destination
                 && quoted.fragment.is_none_or(|fragment| fragment.offset == 0)
         });
-        let Some((content, quoted)) = icmp_content(ipv4, false, icmp).zip(quoted) else {
+        let Some((content, quoted)) = icmp_content(ipv4, icmp).zip(quoted) else {
             return Verdict::Ignored;
         };
         let envelope = Envelope { local: destination, remote: quoted.destination, udp_port: 0 };

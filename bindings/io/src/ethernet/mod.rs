@@ -8,6 +8,7 @@ mod neighbours;
 
 use std::net::IpAddr;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -121,6 +122,12 @@ impl Host {
         if !Arc::ptr_eq(latest, &self.neighbours) {
             (self.neighbours, self.next_round) = (latest.clone(), (Duration::ZERO, 0));
         }
+    }
+
+    /// A device has started. Asking for each neighbour tells it our MAC address, which may be new.
+    pub fn restart(&mut self, mac: Mac) {
+        (self.mac, self.next_report) = (mac, Duration::ZERO);
+        self.neighbours.all.iter().for_each(|neighbour| neighbour.due.store(0, Relaxed));
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {

@@ -1,27 +1,29 @@
 //! The `udp` and `raw` back ends: one socket for each local address and worker.
 
+mod address;
+mod kernel_sctp;
 mod steering;
 mod system;
+mod watch;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, Protocol, SockAddr, Socket, Type};
+use socket2::{SockAddr, Socket};
 
 use crate::burst::Entry;
 use crate::ethernet::icmp_content;
-use crate::{Burst, Content, Envelope, Error, Flow, Interface, Kind, Losses, Port, SCTP, Steering};
-
-const SOCKET_BUFFER: usize = 8 << 20;
+use crate::interface::Absence;
+use crate::{Burst, Content, Envelope, Error, Flow, Interface, Kind, Losses, Port, Steering};
+use address::{Address, is_absence};
+pub(crate) use watch::{Watch, host_devices};
 
 struct SocketPort {
-    socket: Arc<Socket>,
-    /// The queue that a raw socket's filter keeps the packets of.
-    filtered: Option<usize>,
+    address: Arc<Address>,
+    queue: usize,
     local: IpAddr,
     /// A raw IPv4 socket, and only that, gives us the IP header too.
     has_ip_header: bool,
@@ -39,51 +41,35 @@ pub(crate) fn open(
     local: IpAddr,
     flows: &[Flow],
     queues: usize,
-) -> Result<Vec<Box<dyn Port>>, Error> {
-    let raw = interface.kind == Kind::Raw;
-    if raw && Path::new("/proc/net/sctp").exists() {
-        return Err(interface.error(
-            "the kernel's own SCTP is loaded, and would abort our associations",
-            "run `rmmod sctp`, and put `install sctp /bin/false` in /etc/modprobe.d/sigrelay.conf; \
-             or use kind = \"udp\" or \"dpdk\"",
-        ));
+    absence: Absence,
+) -> Result<(Vec<Box<dyn Port>>, Watch), Error> {
+    let refuse = |cause: io::Error| interface.socket_error(local, &cause);
+    let address = Arc::new(Address::new(interface, local, flows, queues).map_err(refuse)?);
+    match address.bind() {
+        Err(cause) if is_absence(&cause) && absence == Absence::Tolerated => {}
+        bound => bound.and_then(|()| address.steer(flows)).map_err(refuse)?,
     }
-    let port = |queue: usize| -> io::Result<Box<dyn Port>> {
-        let domain = if local.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
-        let socket = if let Kind::Udp { port } = interface.kind {
-            let address = SocketAddr::new(local, port);
-            if queue == 0 {
-                // Sharing the port among workers would hide that another process has it.
-                std::net::UdpSocket::bind(address)?;
-            }
-            let socket = Socket::new(domain, Type::DGRAM, Some(Protocol::UDP))?;
-            socket.set_reuse_port(queues > 1)?;
-            socket.bind(&address.into())?;
-            socket
-        } else {
-            let socket = Socket::new(domain, Type::RAW, Some(i32::from(SCTP).into()))?;
-            socket.attach_filter(&steering::filter(local, flows, queue))?;
-            socket.bind(&SocketAddr::new(local, 0).into())?;
-            socket
-        };
-        socket.set_nonblocking(true)?;
-        system::tune(&socket, local.is_ipv4(), interface.dscp, SOCKET_BUFFER)?;
-        Ok(Box::new(SocketPort {
-            socket: socket.into(),
-            filtered: raw.then_some(queue),
+    let port = |queue: usize| -> Box<dyn Port> {
+        Box::new(SocketPort {
+            address: address.clone(),
+            queue,
             local,
-            has_ip_header: raw && local.is_ipv4(),
+            has_ip_header: interface.kind == Kind::Raw && local.is_ipv4(),
             outgoing: vec![0; system::SEND_BATCH * interface.mtu].into(),
             stride: interface.mtu,
             destinations: Vec::with_capacity(system::SEND_BATCH),
             has_errors: false,
             losses: Losses::default(),
-        }))
+        })
     };
-    (0..queues).map(port).collect::<Result<_, _>>().map_err(|e| interface.socket_error(local, &e))
+    Ok(((0..queues).map(port).collect(), Watch::new(&address)))
 }
 
 impl SocketPort {
+    fn socket(&self) -> &Socket {
+        &self.address.sockets[self.queue]
+    }
+
     fn envelope(&self, remote: SocketAddr) -> Envelope {
         Envelope { local: self.local, remote: remote.ip(), udp_port: remote.port() }
     }
@@ -92,13 +78,12 @@ impl SocketPort {
     fn receive_errors(&mut self, burst: &mut Burst) {
         let mut quoted = [0; 64];
         for _ in 0..Burst::PACKETS {
-            let Ok(error) = system::receive_error(&self.socket, &mut quoted) else {
+            let Ok(error) = system::receive_error(self.socket(), &mut quoted) else {
                 self.has_errors = false;
                 return;
             };
             let Some(error) = error else { continue };
-            let over_udp = error.remote.port() != 0;
-            if let Some(content) = icmp_content(self.local.is_ipv4(), over_udp, error.icmp) {
+            if let Some(content) = icmp_content(self.local.is_ipv4(), error.icmp) {
                 burst.push(self.envelope(error.remote), content, &quoted[..error.length]);
             }
         }
@@ -119,7 +104,7 @@ impl Port for SocketPort {
                 return;
             }
         }
-        let result = system::receive(&self.socket, &mut burst.slots, |index, from, bytes| {
+        let result = system::receive(self.socket(), &mut burst.slots, |index, from, bytes| {
             let start = match bytes.first() {
                 Some(first) if self.has_ip_header => usize::from(first & 15) * 4,
                 _ => 0,
@@ -140,6 +125,9 @@ impl Port for SocketPort {
     }
 
     fn commit(&mut self, to: &Envelope, length: usize) {
+        if !self.address.is_usable() {
+            return self.losses.unsent += 1;
+        }
         self.destinations.push((SocketAddr::new(to.remote, to.udp_port).into(), length));
         if self.destinations.len() == system::SEND_BATCH {
             self.flush();
@@ -152,7 +140,7 @@ impl Port for SocketPort {
             let slots = self.outgoing[next * self.stride..].chunks(self.stride);
             let packets = self.destinations[next..].iter().zip(slots);
             let packets = packets.map(|((to, length), slot)| (to, &slot[..*length]));
-            let sent = system::send(&self.socket, packets).unwrap_or(0);
+            let sent = system::send(self.socket(), packets).unwrap_or(0);
             next += sent;
             self.has_errors |= next < self.destinations.len();
             // The first failure may only be reporting an ICMP error about some earlier packet.
@@ -171,15 +159,14 @@ impl Port for SocketPort {
     }
 
     fn steering(&self) -> Option<Steering> {
-        let (socket, local, queue) = (Arc::downgrade(&self.socket), self.local, self.filtered?);
+        let address = Arc::downgrade(&self.address);
+        (self.queue == 0).then_some(())?;
         Some(Box::new(move |flows| {
-            socket.upgrade().map_or(Ok(()), |socket| {
-                socket.attach_filter(&steering::filter(local, flows, queue))
-            })
+            address.upgrade().map_or(Ok(()), |address| address.steer(flows))
         }))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.socket.as_fd())
+        Some(self.socket().as_fd())
     }
 }

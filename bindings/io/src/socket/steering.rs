@@ -14,6 +14,8 @@ use crate::Flow;
 /// Keeps a filter within the kernel's limits. The first worker receives for any further links.
 const MOST_TESTS: usize = 256;
 
+pub(super) const DROP_ALL: [SockFilter; 1] = [SockFilter::new(BPF_RET as u16, 0, 0, 0)];
+
 pub(super) fn filter(local: IpAddr, flows: &[Flow], queue: usize) -> Vec<SockFilter> {
     let flows = flows.iter().filter(|flow| flow.local.ip() == local);
     let own_ports: BTreeSet<u16> = flows.clone().map(|flow| flow.local.port()).collect();

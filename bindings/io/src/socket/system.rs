@@ -42,6 +42,17 @@ pub(super) fn tune(socket: &Socket, ipv4: bool, dscp: u8, buffer: usize) -> io::
     set(socket, level, errors, 1)
 }
 
+/// How many packets the socket has had no room for. Those that its filter refuses do not count.
+pub(super) fn drops(socket: &Socket) -> io::Result<u32> {
+    let mut figures = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let (place, mut size) = (figures.as_mut_ptr().cast(), size_of_val(&figures) as u32);
+    // SAFETY: the kernel writes at most `size` octets, to an array that outlives the call.
+    check(unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, place, &mut size)
+    } as isize)?;
+    Ok(figures[libc::SK_MEMINFO_DROPS as usize])
+}
+
 /// Reads an address of either family. IPv4's four octets lie where IPv6 has its flow label.
 fn address(name: &sockaddr_in6) -> SocketAddr {
     let port = u16::from_be(name.sin6_port);

@@ -9,7 +9,8 @@ use sigrelay_sctp::MAX_MESSAGE;
 use sigrelay_tables::MOST_IDENTIFIERS;
 use sigrelay_time::{Deadlines, RateLimit, Time};
 
-use super::ingress::{BATCH_CAPACITY, Directory};
+use super::directory::Directory;
+use super::ingress::BATCH_CAPACITY;
 use super::link::Link;
 use super::linkset::Linkset;
 use super::observe::Observer;
@@ -34,7 +35,7 @@ pub fn workers(
     mut seed: impl FnMut() -> [u8; 32],
 ) -> Vec<(Worker, Channels)> {
     let (topology, count) = (&shared.topology, ports.len());
-    let directory = Arc::new(Directory::new(topology));
+    let directory = Arc::new(Directory::new(shared));
     // Each ring of many gets a smaller part of the traffic.
     let ring_bytes = ((16 << 20) / count.max(1)).clamp(1 << 20, 4 << 20);
     let mut inboxes: Vec<Vec<Inbox>> = (0..count).map(|_| Vec::new()).collect();
@@ -85,6 +86,8 @@ pub fn workers(
             outboxes,
             punts,
             strangers: RateLimit::new(100, 50),
+            stranger_reports: RateLimit::new(10, 20),
+            tag_searches: RateLimit::new(50_000_000, 5_000_000),
             scratch: vec![0; MAX_MESSAGE].into(),
             spare_message: vec![0; MAX_MESSAGE].into(),
             spare_queue: new_queue(),

@@ -6,7 +6,7 @@ use sigrelay_tables::{LinkId, LinksetId, Topology};
 use sigrelay_time::Time;
 
 use super::Core;
-use super::ingress::Directory;
+use super::directory::Directory;
 use super::link::Link;
 use super::linkset::{Linkset, Member};
 use super::queue::Queue;
@@ -32,7 +32,7 @@ impl Growth {
         next: &Shared,
         mut seed: impl FnMut() -> [u8; 32],
     ) -> Vec<Box<Self>> {
-        let (topology, directory) = (&next.topology, Arc::new(Directory::new(&next.topology)));
+        let (topology, directory) = (&next.topology, Arc::new(Directory::new(next)));
         let joining = Vec::from_iter(
             topology
                 .each_link()

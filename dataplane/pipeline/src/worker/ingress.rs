@@ -1,17 +1,13 @@
 //! From packets to a batch of MSUs: find the link, and run SCTP.
 
-use std::net::IpAddr;
-
-use hashbrown::HashSet;
 use sigrelay_counters::{Counter, Fault};
 use sigrelay_cpu::accelerated;
-use sigrelay_io::{Burst, ByEnds, Content, Envelope};
-use sigrelay_sctp::{Receipt, answer_stray};
-use sigrelay_tables::Topology;
-use sigrelay_wire::sctp::{self, verify_checksum};
+use sigrelay_io::{Burst, Content, Unreachable};
+use sigrelay_sctp::{Icmp, Receipt};
+use sigrelay_wire::sctp::verify_checksum;
 
 use super::reader::Reader;
-use super::{Core, Misdirected};
+use super::{Addressed, Core};
 use crate::{Arrival, Tables, route_of};
 
 /// MSUs gather until there are this many.
@@ -24,54 +20,6 @@ fn recycle<'a, 'b>(mut batch: Vec<Arrival<'a>>) -> Vec<Arrival<'b>> {
     batch.clear();
     #[allow(clippy::unnecessary_filter_map, reason = "the two types differ in their lifetimes")]
     batch.into_iter().filter_map(|_| None).collect()
-}
-
-/// Where a link is: its worker, and its slot there.
-#[derive(Clone, Copy)]
-pub(super) struct Place {
-    pub(super) worker: u16,
-    pub(super) slot: u16,
-}
-
-/// Both ports; a remote port of zero stands for any.
-fn ports(local: u16, remote: u16) -> u32 {
-    u32::from(local) << 16 | u32::from(remote)
-}
-
-pub(super) struct Directory {
-    by_ends: ByEnds<u32, Place>,
-    pub(super) by_link: Vec<Place>,
-    listening: HashSet<(IpAddr, u16)>,
-    /// Each link's local and remote port.
-    port_pairs: HashSet<(u16, u16)>,
-}
-
-impl Directory {
-    pub(super) fn new(topology: &Topology) -> Self {
-        let (mut by_ends, mut listening) = (ByEnds::default(), HashSet::new());
-        let mut slots = vec![0; topology.workers];
-        let by_link = topology.links.iter().map(|link| {
-            let place = Place { worker: link.worker as u16, slot: slots[link.worker] };
-            slots[link.worker] += 1;
-            let (sctp, remote_port) = (&link.sctp, link.sctp.remote_port.unwrap_or(0));
-            for &local in sctp.local.iter().filter(|_| !link.retired) {
-                listening.insert((local, sctp.local_port));
-                for &remote in &sctp.remote {
-                    by_ends.insert(local, remote, ports(sctp.local_port, remote_port), place);
-                }
-            }
-            place
-        });
-        let port_pairs = topology
-            .each_link()
-            .map(|(_, link)| (link.sctp.local_port, link.sctp.remote_port.unwrap_or(0)));
-        Self { by_link: by_link.collect(), by_ends, listening, port_pairs: port_pairs.collect() }
-    }
-
-    fn find(&self, envelope: &Envelope, local_port: u16, remote_port: u16) -> Option<Place> {
-        let exact = self.by_ends.get(envelope, ports(local_port, remote_port));
-        exact.or_else(|| self.by_ends.get(envelope, ports(local_port, 0))).copied()
-    }
 }
 
 impl Core {
@@ -90,30 +38,38 @@ impl Core {
                 continue;
             }
             let bytes: &[u8] = packet.bytes;
-            let Some(&[a, b, c, d]) = bytes.first_chunk() else {
+            let Some(&[a, b, c, d, ref tag @ ..]) = bytes.first_chunk::<8>() else {
                 self.count(Counter::Fault(Fault::MalformedSctp));
                 continue;
             };
             let (source, destination) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
-            // An ICMP error quotes a packet of our own.
-            let (local, remote) = match content {
-                Content::Sctp { .. } => (destination, source),
-                _ => (source, destination),
+            let found = if matches!(content, Content::Sctp { .. }) {
+                let (named, tag) = (
+                    self.directory.find(envelope, (destination, source)),
+                    u32::from_be_bytes(*tag),
+                );
+                match named.filter(|place| self.directory.tags.of(place.link)[0] == tag) {
+                    Some(place) => Some((place, false)),
+                    None => self.identify(envelope, named, bytes),
+                }
+            } else {
+                // An ICMP error quotes a packet of our own.
+                let named = self.directory.find(envelope, (source, destination));
+                self.counters.add(Counter::Fault(Fault::UnknownPeer), named.is_none().into());
+                named.map(|place| (place, false))
             };
-            match self.directory.find(envelope, local, remote).filter(|_| remote != 0) {
-                Some(Place { worker, slot }) => match &mut self.outboxes[usize::from(worker)] {
-                    None => accelerated(
-                        #[inline(always)]
-                        || self.take_packet(tables, slot, envelope, content, bytes, &mut batch),
-                    ),
-                    Some(outbox) => {
-                        let header = Misdirected { slot, envelope: *envelope, content };
-                        if !outbox.packets.push(header, bytes) {
-                            self.count(Counter::Fault(Fault::RingFull));
-                        }
+            let Some((place, by_tag)) = found else { continue };
+            let header = Addressed { slot: place.slot, envelope: *envelope, content, by_tag };
+            match &mut self.outboxes[usize::from(place.worker)] {
+                None => accelerated(
+                    #[inline(always)]
+                    || self.take_packet(tables, &header, bytes, &mut batch),
+                ),
+                Some(outbox) => {
+                    if !outbox.packets.push(header, bytes) {
+                        self.count(Counter::Fault(Fault::RingFull));
                     }
-                },
-                None => self.take_stray(envelope, content, (local, remote), bytes),
+                }
             }
         }
         self.run_batch(tables, &mut batch);
@@ -124,15 +80,15 @@ impl Core {
     pub(super) fn take_misdirected<'p>(
         &mut self,
         tables: &Tables<'_>,
-        packets: impl Iterator<Item = (Misdirected, &'p [u8])>,
+        packets: impl Iterator<Item = (Addressed, &'p [u8])>,
         spare: &mut Vec<Arrival<'static>>,
     ) -> usize {
         let (mut batch, mut count) = (recycle(std::mem::take(spare)), 0);
-        for (Misdirected { slot, envelope, content }, bytes) in packets {
+        for (header, bytes) in packets {
             count += 1;
             // The other worker may have taken on a new link before this one.
-            if usize::from(slot) < self.links.len() {
-                self.take_packet(tables, slot, &envelope, content, bytes, &mut batch);
+            if usize::from(header.slot) < self.links.len() {
+                self.take_packet(tables, &header, bytes, &mut batch);
             } else {
                 self.count(Counter::Fault(Fault::UnknownPeer));
             }
@@ -142,39 +98,21 @@ impl Core {
         count
     }
 
-    /// Only our own ports answer: another program may have the others on this address.
-    #[cold]
-    fn take_stray(
-        &mut self,
-        envelope: &Envelope,
-        content: Content,
-        ports: (u16, u16),
-        bytes: &[u8],
-    ) {
-        self.count(Counter::Fault(Fault::UnknownPeer));
-        // A peer may send from an address that it has listed and we have not. An ABORT would carry
-        // a tag that it accepts.
-        let may_be_peer =
-            [ports, (ports.0, 0)].iter().any(|pair| self.directory.port_pairs.contains(pair));
-        if matches!(content, Content::Sctp { .. })
-            && (!may_be_peer || bytes.get(sctp::HEADER) == Some(&sctp::kind::INIT))
-            && self.directory.listening.contains(&(envelope.local, ports.0))
-            && self.strangers.allows(self.now)
-        {
-            answer_stray(&mut self.ports, &route_of(envelope), bytes);
-        }
-    }
-
     #[inline(always)]
     fn take_packet<'p>(
         &mut self,
         tables: &Tables<'_>,
-        slot: u16,
-        envelope: &Envelope,
-        content: Content,
+        &Addressed { slot, ref envelope, content, by_tag }: &Addressed,
         bytes: &'p [u8],
         batch: &mut Vec<Arrival<'p>>,
     ) {
+        let is_opening = self.links[usize::from(slot)].association.is_waiting_for_init_ack();
+        if (by_tag || is_opening)
+            && matches!(content, Content::Sctp { .. })
+            && !self.admits(slot, envelope, by_tag, bytes)
+        {
+            return;
+        }
         self.touch(slot);
         loop {
             let (now, link) = (self.now, &mut self.links[usize::from(slot)]);
@@ -210,12 +148,20 @@ impl Core {
                     }
                     Ok(Receipt::Done)
                 }
-                Content::Unreachable => {
-                    link.association.on_protocol_unreachable(now, bytes);
+                Content::Unreachable(what) => {
+                    let what = match what {
+                        Unreachable::Protocol => Icmp::Protocol,
+                        Unreachable::Port => Icmp::Port,
+                        Unreachable::Host => Icmp::Host,
+                    };
+                    link.association.on_unreachable(now, bytes, what);
                     Ok(Receipt::Done)
                 }
             };
             let has_news = link.association.has_news();
+            if is_opening {
+                self.publish_tags(slot);
+            }
             if has_news || batch.len() >= BATCH {
                 self.run_batch(tables, batch);
             }

@@ -54,9 +54,9 @@ pub(super) struct Adaptation {
     pub(super) unlabelled: [[i64; 2]; 2],
     limits: [RateLimit; 5],
     pub(super) gaps: Arc<Gaps>,
-    /// Its association's coming up or going down, and its M2PA's condition, while the punt ring
-    /// has no room for them.
-    unreported: [Option<Notice>; 2],
+    /// Its association's coming up or going down, its M2PA's condition and its paths, while the
+    /// punt ring has no room for them.
+    unreported: [Option<Notice>; 3],
     /// For those, which a peer can cause as fast as it can send.
     changes: RateLimit,
     incarnation: u32,
@@ -198,7 +198,7 @@ impl Link {
                 takes_any_context: link.role == Role::Asp,
                 silence: 0,
                 unlabelled: [[0; 2]; 2],
-                unreported: [None; 2],
+                unreported: [None; 3],
                 changes: RateLimit::new(1000, 1000),
                 incarnation: 0,
                 announced: false,
@@ -258,9 +258,22 @@ impl Core {
         }
     }
 
+    /// Lets every worker find the link by its tags.
+    pub(super) fn publish_tags(&self, slot: u16) {
+        let link = &self.links[usize::from(slot)];
+        self.directory.tags.set(link.adaptation.link, link.association.tags());
+    }
+
+    fn report_paths(&mut self, slot: u16) {
+        let link = &mut self.links[usize::from(slot)];
+        link.adaptation.unreported[2] = Some(Notice::Paths(link.association.path_statuses()));
+        self.report_change(slot);
+    }
+
     /// Acts on what an association has to tell.
     #[cold]
     pub(super) fn take_news(&mut self, tables: &Tables<'_>, slot: u16) {
+        self.publish_tags(slot);
         self.take_released(tables, slot);
         while let Some(event) = self.links[usize::from(slot)].association.next_event() {
             let link = &mut self.links[usize::from(slot)];
@@ -282,7 +295,8 @@ impl Core {
                     if link.association.outbound_streams() < 2 {
                         self.punt(slot, Urgency::Maintenance, Notice::NoDataStream);
                     }
-                    self.report_change(slot);
+                    self.report_paths(slot);
+                    self.report_same_peer(tables, slot);
                 }
                 Event::Closing => self.replan_all(tables, slot, |_| {}),
                 Event::Down(ending) => {
@@ -294,8 +308,8 @@ impl Core {
                 Event::NotEstablished(ending) => {
                     self.punt(slot, Urgency::Advice, Notice::NotEstablished(ending));
                 }
-                Event::Path { remote, reachable } => {
-                    self.punt(slot, Urgency::Maintenance, Notice::Path { remote, reachable });
+                Event::Path { .. } | Event::Confirmed { .. } | Event::Mtu { .. } => {
+                    self.report_paths(slot)
                 }
             }
         }

@@ -7,8 +7,8 @@ use sigrelay_wire::m3ua::{Context, Preamble};
 use sigrelay_wire::mtp3::Msu;
 
 use super::Core;
+use super::directory::Directory;
 use super::diversion::{Diverted, is_still_routed};
-use super::ingress::Directory;
 use super::lanes::{Backlog, Lanes};
 use super::queue::{Queue, Record};
 use crate::{Serving, Tables};

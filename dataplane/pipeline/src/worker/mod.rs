@@ -4,6 +4,7 @@ mod assemble;
 mod batch;
 mod commands;
 mod congestion;
+mod directory;
 mod diversion;
 mod egress;
 mod grow;
@@ -12,6 +13,7 @@ mod lanes;
 mod level2;
 mod link;
 mod linkset;
+mod multihomed;
 mod observe;
 mod onward;
 mod queue;
@@ -34,10 +36,11 @@ use sigrelay_time::{Deadlines, RateLimit, TICK, Time};
 use sigrelay_wire::mtp3::Label;
 
 pub use assemble::{Channels, workers};
+use directory::Directory;
+pub(crate) use directory::Tags;
 use diversion::Wait;
 pub use diversion::{CROSSING, LONGEST_WAIT};
 pub use grow::Growth;
-use ingress::Directory;
 use link::Link;
 use linkset::Linkset;
 use observe::Observer;
@@ -52,12 +55,14 @@ use crate::{Arrival, Command, Ports, Punt, Segments, Shared, Tables, ViolationRe
 /// fills the packets that leave, and saves acknowledgements.
 pub const BURSTS: usize = 4;
 
-/// A packet for a link that another worker owns.
+/// What is known of a packet whose link has been found. It may cross to that link's worker.
 #[derive(Clone, Copy)]
-struct Misdirected {
+struct Addressed {
     slot: u16,
     envelope: Envelope,
     content: Content,
+    /// Whether its tag has chosen the link, and not its addresses.
+    by_tag: bool,
 }
 
 /// An MSU for a linkset that another worker owns, or that has to queue it.
@@ -71,12 +76,12 @@ struct Routed {
 }
 
 struct Outbox {
-    packets: ring::Sender<Misdirected>,
+    packets: ring::Sender<Addressed>,
     msus: ring::Sender<Routed>,
 }
 
 struct Inbox {
-    packets: ring::Receiver<Misdirected>,
+    packets: ring::Receiver<Addressed>,
     msus: ring::Receiver<Routed>,
 }
 
@@ -117,7 +122,11 @@ struct Core {
     /// To each worker; `None` for this one.
     outboxes: Vec<Option<Outbox>>,
     punts: ring::Sender<Punt>,
+    /// For answers to strangers, and for telling the slow path of them.
     strangers: RateLimit,
+    stranger_reports: RateLimit,
+    /// For the links whose tags are compared with a packet's.
+    tag_searches: RateLimit,
     /// For a message that is sent in fragments.
     scratch: Box<[u8]>,
     /// For a message that SCTP hands back. It is lent out while that message is handled.

@@ -206,8 +206,9 @@ impl Sender {
         self.probe = match self.flights.front() {
             Some(probe) if probe.run.size > self.peer_window => Probe::Sent { answered: true },
             _ => {
-                // The window has opened. A probe that is still outstanding was dropped.
-                self.lose(paths, |_| true);
+                // The window has opened. A probe that is still outstanding was dropped. What
+                // left before the window closed may still be on its way.
+                self.lose(paths, |flight| flight.is_probe);
                 Probe::None
             }
         };

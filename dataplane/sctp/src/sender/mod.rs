@@ -100,6 +100,8 @@ struct Flight {
     /// Whether it has been sent on two paths, so that its acknowledgement does not show which one
     /// works.
     moved: bool,
+    /// Whether it was last sent into a closed window.
+    is_probe: bool,
 }
 
 impl Flight {
@@ -322,6 +324,7 @@ impl Sender {
             misses: 0,
             fast_retransmitted: false,
             moved: false,
+            is_probe: run.size > window,
         };
         self.flights.push_back(flight);
         self.unsent = (flight.last() + 1, start.wrapping_add(run.size));
@@ -344,7 +347,10 @@ impl Sender {
         paths: &mut Paths,
         at: usize,
     ) -> Option<(u32, u32, bool)> {
-        if !std::mem::take(&mut self.fast_retransmit) && !paths[at].has_room() {
+        // A closed window is probed with one packet at a time.
+        let is_probe = matches!(self.probe, Probe::Sent { .. });
+        let has_room = if is_probe { paths[at].flight == 0 } else { paths[at].has_room() };
+        if !std::mem::take(&mut self.fast_retransmit) && !has_room {
             return None;
         }
         let first = self.flights.iter().position(|flight| flight.state == FlightState::Lost)?;
@@ -357,6 +363,7 @@ impl Sender {
             }
             flight.moved |= usize::from(flight.path) != at;
             (flight.state, flight.path, flight.misses) = (FlightState::InFlight, at as u8, 0);
+            flight.is_probe = is_probe;
             size += flight.run.size;
             self.lost -= 1;
         }
@@ -379,8 +386,10 @@ impl Sender {
         }
     }
 
-    pub(crate) fn lose_larger_than(&mut self, size: usize, paths: &mut Paths) {
-        self.lose(paths, |flight| flight.run.size as usize > size);
+    pub(crate) fn lose_larger_than(&mut self, size: usize, at: usize, paths: &mut Paths) {
+        self.lose(paths, |flight| {
+            usize::from(flight.path) == at && flight.run.size as usize > size
+        });
     }
 
     /// RFC 9260 6.3.3. Returns whether it was only a window probe that the peer has answered.

@@ -99,8 +99,14 @@ fn packets_out_of_the_blue_get_the_answers_of_clause_8_4() {
         (chunk(kind::ERROR, 0, &item(cause::STALE_COOKIE, &[0; 4])), None),
     ];
     for (chunks, answer) in cases {
-        let expected =
-            answer.map(|kind| Heard { tag: 77, path: 0, kind, flags: REFLECTED, value: vec![] });
+        let expected = answer.map(|kind| Heard {
+            tag: 77,
+            path: 0,
+            packet: 16,
+            kind,
+            flags: REFLECTED,
+            value: vec![],
+        });
         assert_eq!(script.send_tagged(77, &chunks), Vec::from_iter(expected));
     }
 }
@@ -123,10 +129,8 @@ fn only_the_right_tag_aborts() {
         let mut script = Script::established();
         let tag = if own_tag { script.offered.tag } else { TAG };
         assert_eq!(script.send_tagged(tag, &chunk(kind::ABORT, flags, &[])), []);
-        assert_eq!(
-            script.end.events,
-            Vec::from_iter(ends.then_some(Event::Down(Ending::AbortedByPeer)))
-        );
+        assert_eq!(matches!(script.end.events[..], [Event::Down(Ending::AbortedByPeer(_))]), ends);
+        assert_eq!(script.end.association.is_closed(), ends);
     }
 }
 
@@ -138,13 +142,13 @@ fn a_restart_replaces_the_association_and_gives_back_what_was_never_sent() {
         let first_echo = script.ask(TAG, &[]);
         let first_tag = script.offered.tag;
         script.send(&first_echo);
-        assert_eq!(script.queue(5).len(), 3);
+        assert_eq!(script.queue(6).len(), 4);
         script.port = new_port;
         script.associate(TAG + 1, &[]);
         assert_eq!(script.end.events, [Event::Up, Event::Down(Ending::Restarted), Event::Up]);
         assert_eq!(
             script.end.leftovers,
-            [None, None, None, Some(vec![3; 1452]), Some(vec![4; 1452])]
+            [None, None, None, None, Some(vec![4; 1152]), Some(vec![5; 1152])]
         );
         script.port = 2;
         assert_eq!(script.send_tagged(first_tag, &first_echo), [], "the old cookie cannot undo it");

@@ -1,5 +1,6 @@
 //! SCTP's procedures: against a scripted peer, and between two ends over a bad network.
 
+mod faults;
 mod handshake;
 mod pair;
 mod script;

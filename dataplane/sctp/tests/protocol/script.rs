@@ -43,6 +43,8 @@ pub fn data(flags: u8, nth: u32, stream: u32, sequence: u32, payload: &[u8]) -> 
 pub struct Heard {
     pub tag: u32,
     pub path: usize,
+    /// The length of the packet that it came in.
+    pub packet: usize,
     pub kind: u8,
     pub flags: u8,
     pub value: Vec<u8>,
@@ -138,9 +140,9 @@ impl Script {
             .collect()
     }
 
-    /// Queues messages that fill a packet each.
+    /// Queues messages that take a packet each.
     pub fn queue(&mut self, count: u8) -> Vec<Heard> {
-        (0..count).for_each(|nth| self.end.association.send(1, 3, &[nth; 1452]).unwrap());
+        (0..count).for_each(|nth| self.end.association.send(1, 3, &[nth; 1152]).unwrap());
         self.wait(Duration::ZERO)
     }
 
@@ -160,6 +162,7 @@ impl Script {
                 heard.push(Heard {
                     tag,
                     path,
+                    packet: packet.len(),
                     kind: chunk.kind,
                     flags: chunk.flags,
                     value: chunk.value.to_vec(),

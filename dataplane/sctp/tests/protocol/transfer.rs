@@ -1,6 +1,6 @@
 //! RFC 9260 6 to 8, against a scripted peer.
 
-use sigrelay_sctp::{Ending, Event, Tuning};
+use sigrelay_sctp::{Ending, Event, Icmp, Tuning};
 use sigrelay_wire::sctp::{Data, cause, kind};
 
 use crate::script::*;
@@ -56,7 +56,7 @@ fn bad_data_is_answered() {
     );
     assert_eq!(
         (&script.end.events[..], payloads(&script).len()),
-        (&[Event::Down(Ending::ProtocolViolation)][..], 0)
+        (&[Event::Down(Ending::ProtocolViolation("empty DATA"))][..], 0)
     );
 
     let mut script = Script::established();
@@ -96,12 +96,12 @@ fn a_limited_window_is_advertised_at_once_and_all_the_data_is_still_taken() {
 fn slow_start_then_fast_retransmit_on_the_third_miss() {
     let mut script = Script::established();
     let heard = script.queue(30);
-    assert_eq!(script.numbers(&heard), [0, 1, 2]);
-    let heard = script.sack(3, 100_000, &[]);
-    assert_eq!(script.numbers(&heard), [3, 4, 5, 6, 7]);
+    assert_eq!(script.numbers(&heard), [0, 1, 2, 3]);
+    let heard = script.sack(4, 100_000, &[]);
+    assert_eq!(script.numbers(&heard), [4, 5, 6, 7, 8, 9, 10]);
     let repeats = [2, 2, 3, 4, 5].map(|last| {
-        let heard = script.sack(3, 100_000, &[(2, last)]);
-        script.numbers(&heard).contains(&3)
+        let heard = script.sack(4, 100_000, &[(2, last)]);
+        script.numbers(&heard).contains(&4)
     });
     assert_eq!(
         repeats,
@@ -180,12 +180,12 @@ fn icmp_errors_count_only_with_the_right_tag() {
     assert_eq!(script.wait(ms(0)).len(), 10);
     let quote = |tag| words(&[1 << 16 | 2, tag]);
     script.end.association.on_packet_too_big(script.now, address(2, 0), &quote(1), 600);
-    script.end.association.on_protocol_unreachable(script.now, &quote(1));
+    script.end.association.on_unreachable(script.now, &quote(1), Icmp::Protocol);
     assert_eq!(script.wait(ms(0)), []);
     script.end.association.on_packet_too_big(script.now, address(2, 0), &quote(TAG), 600);
     script.end.turn(script.now);
     assert!(script.end.sent.0.iter().map(|(_, packet)| packet.len()).eq([476, 476, 244]));
-    script.end.association.on_protocol_unreachable(script.now, &quote(TAG));
+    script.end.association.on_unreachable(script.now, &quote(TAG), Icmp::Protocol);
     assert!(script.end.association.is_closed());
 }
 

@@ -151,11 +151,6 @@ impl Numbers {
         Ok((new, absent))
     }
 
-    /// See [`Mapping::make_way`].
-    pub fn make_way(&self) -> std::io::Result<()> {
-        self.filed.as_ref().map_or(Ok(()), |(file, _)| file.make_way())
-    }
-
     pub fn singles(&self) -> u64 {
         self.singles
     }

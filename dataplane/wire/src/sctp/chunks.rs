@@ -1,5 +1,6 @@
 //! The chunks that have fields of their own (RFC 9260 3.3).
 
+use std::net::IpAddr;
 use std::ops::{Add, Sub};
 
 use super::{Chunk, kind};
@@ -150,6 +151,24 @@ impl<'a> Init<'a> {
     pub fn parse(value: &'a [u8]) -> Result<Self, Malformed> {
         let (fixed, rest) = value.split_first_chunk().ok_or(Malformed("INIT is cut short"))?;
         Ok(Self { fixed: InitFixed::parse(fixed), parameters: tlv::Reader(rest) })
+    }
+
+    /// The address in a parameter; `None` if it is not an address, or has the wrong length.
+    pub fn address(found: &tlv::Tlv<'_>) -> Option<IpAddr> {
+        match found.tag {
+            parameter::IPV4_ADDRESS => <[u8; 4]>::try_from(found.value).ok().map(IpAddr::from),
+            parameter::IPV6_ADDRESS => <[u8; 16]>::try_from(found.value).ok().map(IpAddr::from),
+            _ => None,
+        }
+    }
+
+    /// The addresses that a packet lists, if it begins with INIT or INIT ACK.
+    pub fn addresses_in(packet: &'a [u8]) -> impl Iterator<Item = IpAddr> {
+        let first = super::Chunks::of_packet(packet).next().and_then(Result::ok);
+        let first = first.filter(|chunk| matches!(chunk.kind, kind::INIT | kind::INIT_ACK));
+        let init = first.and_then(|chunk| Self::parse(chunk.value).ok());
+        let parameters = init.into_iter().flat_map(|init| init.parameters.flatten());
+        parameters.filter_map(|found| Self::address(&found))
     }
 }
 

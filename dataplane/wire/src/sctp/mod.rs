@@ -25,6 +25,8 @@ pub mod kind {
     pub const COOKIE_ECHO: u8 = 10;
     pub const COOKIE_ACK: u8 = 11;
     pub const SHUTDOWN_COMPLETE: u8 = 14;
+    /// RFC 4820.
+    pub const PAD: u8 = 0x84;
 }
 
 /// The T flag of ABORT and SHUTDOWN COMPLETE: the verification tag is the receiver's own, sent back.

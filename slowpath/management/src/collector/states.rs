@@ -1,4 +1,4 @@
-//! The state of each link, linkset, destination and subsystem: how long it has had it, and its alarm.
+//! The state of each link, path, linkset, destination and subsystem: how long it has had it, and its alarm.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
@@ -37,16 +37,32 @@ pub(super) struct States {
 }
 
 fn carries(state: &str) -> bool {
-    matches!(state, "active" | "available" | "up" | "accessible" | "restricted")
+    matches!(
+        state,
+        "active" | "available" | "up" | "accessible" | "restricted" | "unconfirmed" | "black-hole"
+    )
 }
 
 fn severity(object: &str, state: &str) -> Option<Severity> {
     match (object, state) {
         // An inactive ASP may be a standby, which is no fault.
-        (_, "active" | "available" | "up" | "accessible" | "inactive") => None,
-        (_, "deactivated" | "inhibited" | "restricted") => Some(Severity::Warning),
-        ("link" | "subsystem", _) => Some(Severity::Minor),
+        (_, "active" | "available" | "up" | "accessible" | "inactive" | "unconfirmed") => None,
+        (_, "deactivated" | "inhibited" | "restricted" | "black-hole") => Some(Severity::Warning),
+        ("link" | "path" | "subsystem", _) => Some(Severity::Minor),
         _ => Some(Severity::Major),
+    }
+}
+
+fn cause(object: &str, name: &str, state: &str) -> String {
+    // A path's name ends with its address.
+    let address = name.rsplit(' ').next().unwrap_or_default();
+    match (object, state) {
+        ("path", "failed") => format!("{address} does not answer"),
+        ("path", "not-offered") => format!("the peer does not offer {address}"),
+        ("path", "black-hole") => {
+            format!("large packets to {address} vanish, so smaller ones are sent")
+        }
+        _ => format!("it is {}", state.replace('-', " ")),
     }
 }
 
@@ -98,7 +114,7 @@ impl States {
         // A subsystem is known only while it is prohibited.
         let (carried, is_new) = (
             old.as_ref().map_or(object == "subsystem", |old| carries(old.name)),
-            old.is_none() && object != "subsystem",
+            old.is_none() && !matches!(object, "subsystem" | "path"),
         );
         if carried && !carries(name) {
             pending.add(object, &subject.1, "outages", 1.0);
@@ -128,7 +144,7 @@ impl States {
                     object,
                     name,
                     severity,
-                    format!("it is {}", state.replace('-', " ")),
+                    cause(object, name, state),
                 );
             }
             now < due

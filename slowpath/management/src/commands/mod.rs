@@ -4,7 +4,7 @@
 mod access;
 mod configuration;
 mod reports;
-mod state;
+pub(crate) mod state;
 pub mod table;
 
 use std::cell::RefCell;

@@ -9,13 +9,15 @@ use sigrelay_alarms::Alarm;
 use sigrelay_explain::{Explanation, Question};
 use sigrelay_pipeline::Tables;
 use sigrelay_portability::Order as Porting;
-use sigrelay_signalling::{Action, LinkRow, Order, Reply, RouteRow, SubsystemRow, Verification};
+use sigrelay_signalling::{
+    Action, LinkRow, Order, PathRow, Reply, RouteRow, SubsystemRow, Verification,
+};
 use sigrelay_tables::Memory;
 
 use super::class::*;
 use super::{Call, Command, Download, Nothing, command};
 use crate::files::{Draft, show_time, today};
-use crate::{Failure, collector, http, lock, trace};
+use crate::{Failure, Site, collector, http, lock, trace};
 
 #[derive(Deserialize, JsonSchema)]
 struct Link {
@@ -82,14 +84,16 @@ struct Health {
     status: &'static str,
     time: String,
     version: &'static str,
+    /// How many local addresses carry no traffic.
+    interfaces_down: usize,
 }
 
 /// Asks the slow path for a list. Requests are paced, so that lists take at most a tenth of its
 /// time.
-fn list(call: &Call<'_>, order: Order) -> Result<Reply, Failure> {
-    let mut next = lock(&call.site.next_listing);
+pub(crate) fn list(site: &Site, order: Order) -> Result<Reply, Failure> {
+    let mut next = lock(&site.next_listing);
     std::thread::sleep(next.saturating_duration_since(Instant::now()));
-    let (began, reply) = (Instant::now(), call.site.operator.operate(order));
+    let (began, reply) = (Instant::now(), site.operator.operate(order));
     *next = Instant::now() + 9 * began.elapsed().min(std::time::Duration::from_millis(50));
     reply.map_err(Failure::unavailable)
 }
@@ -99,15 +103,23 @@ fn misunderstood<T>() -> Result<T, Failure> {
 }
 
 fn links(call: &Call<'_>, _: Nothing) -> Result<Vec<LinkRow>, Failure> {
-    if let Reply::Links(rows) = list(call, Order::Links)? { Ok(rows) } else { misunderstood() }
+    if let Reply::Links(rows) = list(call.site, Order::Links)? { Ok(rows) } else { misunderstood() }
+}
+
+fn paths(call: &Call<'_>, _: Nothing) -> Result<Vec<PathRow>, Failure> {
+    if let Reply::Paths(rows) = list(call.site, Order::Paths)? { Ok(rows) } else { misunderstood() }
 }
 
 fn routes(call: &Call<'_>, _: Nothing) -> Result<Vec<RouteRow>, Failure> {
-    if let Reply::Routes(rows) = list(call, Order::Routes)? { Ok(rows) } else { misunderstood() }
+    if let Reply::Routes(rows) = list(call.site, Order::Routes)? {
+        Ok(rows)
+    } else {
+        misunderstood()
+    }
 }
 
 fn subsystems(call: &Call<'_>, _: Nothing) -> Result<Vec<SubsystemRow>, Failure> {
-    if let Reply::Subsystems(rows) = list(call, Order::Subsystems)? {
+    if let Reply::Subsystems(rows) = list(call.site, Order::Subsystems)? {
         Ok(rows)
     } else {
         misunderstood()
@@ -189,15 +201,23 @@ fn acknowledge(
 }
 
 fn health(call: &Call<'_>, _: Nothing) -> Result<Health, Failure> {
-    call.site
-        .operator
-        .is_alive()
-        .then(|| Health {
-            status: "ok",
-            time: show_time(today()),
-            version: env!("CARGO_PKG_VERSION"),
-        })
-        .ok_or_else(|| Failure::unavailable("a worker or the slow path has stopped"))
+    let operator = &call.site.operator;
+    if !operator.is_alive() {
+        return Err(Failure::unavailable("a worker or the slow path has stopped"));
+    }
+    let (up, down): (Vec<_>, Vec<_>) =
+        operator.interfaces.health().into_iter().partition(|health| health.state.carries());
+    let has_tcp =
+        || operator.shared.latest().topology.each_link().any(|(_, link)| link.tcp.is_some());
+    if up.is_empty() && !down.is_empty() && !has_tcp() {
+        return Err(Failure::unavailable("every interface is down"));
+    }
+    Ok(Health {
+        status: "ok",
+        time: show_time(today()),
+        version: env!("CARGO_PKG_VERSION"),
+        interfaces_down: down.iter().map(|health| health.addresses.len()).sum(),
+    })
 }
 
 pub(super) fn commands() -> Vec<Command> {
@@ -301,7 +321,23 @@ pub(super) fn commands() -> Vec<Command> {
             collector::live::overview,
         ),
         command("links", "GET links", STATE, "List the links and their states", links)
-            .shown_as("link=name protocol linkset=linksets state"),
+            .shown_as("link=name protocol linkset=linksets state last_error"),
+        command(
+            "paths",
+            "GET paths",
+            STATE,
+            "List the SCTP paths, with their states and MTUs",
+            paths,
+        )
+        .shown_as("link local remote state mtu"),
+        command(
+            "interfaces",
+            "GET interfaces",
+            STATE,
+            "List the local addresses, with their states and drops",
+            |call, _: Nothing| Ok(call.site.operator.interfaces.rows()),
+        )
+        .shown_as("interface=name address state dropped cause"),
         command("routes", "GET routes", STATE, "List the routes and their states", routes)
             .shown_as("network destination via priority state in_use"),
         command(

@@ -9,10 +9,13 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use sigrelay_alarms::Severity;
 use sigrelay_counters::{Counter, Reason};
+use sigrelay_node::drops_by_fault;
+use sigrelay_signalling::{Order, Reply};
 
 use self::Number::{Count, Seconds};
 use crate::Site;
 use crate::collector::live::Picture;
+use crate::commands::state::list;
 
 /// The value of a sample. Counts are written as integers.
 #[derive(Debug)]
@@ -88,6 +91,51 @@ impl Metrics {
             counts.iter().map(|(key, count)| ([&**key], Count(*count))),
         );
     }
+}
+
+fn add_interfaces(metrics: &mut Metrics, site: &Site) {
+    let all = site.operator.interfaces.health();
+    let named = Vec::from_iter(all.iter().flat_map(|health| {
+        health
+            .addresses
+            .iter()
+            .enumerate()
+            .map(move |(at, address)| (health, at, address.to_string()))
+    }));
+    let states = named.iter().map(|(health, _, address)| {
+        ([&*health.interface, address], Count(health.state.carries().into()))
+    });
+    metrics.family(
+        "interface_up",
+        "Whether a local address can carry traffic.",
+        ["interface", "address"],
+        states,
+    );
+    let drops = named.iter().filter(|(_, at, _)| *at == 0).flat_map(|(health, _, address)| {
+        drops_by_fault(&health.drops)
+            .map(|(fault, count)| ([&*health.interface, address, fault.name()], Count(count)))
+    });
+    metrics.family(
+        "interface_drops_total",
+        "Packets that a socket or a card has dropped. A card has its first address.",
+        ["interface", "address", "kind"],
+        drops,
+    );
+}
+
+fn add_paths(metrics: &mut Metrics, site: &Site) {
+    // A slow path that hangs must not hold up the other metrics.
+    let reply = site.operator.is_alive().then(|| list(site, Order::Paths));
+    let Some(Ok(Reply::Paths(rows))) = reply else { return };
+    let named = Vec::from_iter(rows.iter().map(|row| (row, row.remote.to_string())));
+    let states = named.iter().map(|(row, remote)| {
+        ([&*row.link, remote], Count(matches!(&*row.state, "up" | "black-hole").into()))
+    });
+    metrics.family("path_up", "Whether a path can carry traffic.", ["link", "remote"], states);
+    let sizes = named
+        .iter()
+        .filter_map(|(row, remote)| Some(([&*row.link, remote], Count(row.mtu?.into()))));
+    metrics.family("path_mtu_bytes", "The largest IP packet on a path.", ["link", "remote"], sizes);
 }
 
 pub(crate) fn text(site: &Site) -> String {
@@ -224,6 +272,8 @@ pub(crate) fn text(site: &Site) -> String {
         ["link"],
         round_trips,
     );
+    add_paths(&mut metrics, site);
+    add_interfaces(&mut metrics, site);
     let mut text = String::new();
     encode_registry(&mut text, &metrics.0).expect("writing to a string cannot fail");
     text

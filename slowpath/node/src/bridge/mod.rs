@@ -16,20 +16,26 @@ use sigrelay_counters::{Counter, Fault};
 use sigrelay_io::Port;
 use sigrelay_pipeline::Shared;
 use sigrelay_sctp::{Association, Config, Event, Tuning};
-use sigrelay_tables::{Link, Tcp, Topology};
-use sigrelay_time::Time;
+use sigrelay_signalling::Stranger;
+use sigrelay_tables::{Link, LinkId, Tcp, Topology};
+use sigrelay_time::{Backoff, RateLimit, Time};
 use sigrelay_wire::m3ua;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use crate::idle::LONGEST_SLEEP;
 use crate::{Clock, Endpoints, Error, Incoming, MessageStream, Seeds};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a closing connection has to take what is left for it.
 const LINGER: Duration = Duration::from_secs(2);
 /// Reading stops while this much waits for the worker. One more read always fits the buffer.
 const HIGH_WATER: usize = 256 << 10;
+
+/// What the slow path is told, for the links' last errors.
+pub(crate) enum Trouble {
+    Link(LinkId, String),
+    Stranger(Stranger),
+}
 
 enum State {
     /// A client tries again at this time.
@@ -55,13 +61,16 @@ enum State {
 }
 
 struct Connection {
+    id: LinkId,
     name: String,
     ends: Tcp,
     connects: bool,
     /// The bridge's end of the association.
     inner: Config,
     state: State,
-    pause: Duration,
+    backoff: Backoff,
+    /// Until the slow path has been told.
+    error: Option<String>,
     /// Whether a failure has been logged since the peer last sent anything.
     warned: bool,
 }
@@ -74,33 +83,35 @@ pub(crate) struct Bridge {
     /// Since the counters were last brought up to date.
     stranded: usize,
     faults: Vec<Fault>,
+    strangers: Vec<Stranger>,
+    stranger_reports: RateLimit,
     /// The listeners are not polled until then, after the system had no socket for a new
     /// connection.
     deaf_until: Time,
 }
 
 impl Connection {
-    fn new(link: &Link, ends: Tcp) -> Self {
+    fn new(id: LinkId, link: &Link, ends: Tcp) -> Self {
         let Config { local, remote, tuning, .. } = link.sctp.clone();
         let tuning = Tuning { send_buffer: 1 << 20, receive_window: 128 << 10, ..tuning };
         let inner =
             Config { local: remote, remote: local, connect: false, tuning, ..link.sctp.clone() };
         let state = State::Idle { until: Time::ZERO };
         Self {
+            id,
             name: link.name.clone(),
             ends,
             connects: link.connect,
             inner,
             state,
-            pause: FIRST_PAUSE,
+            backoff: Backoff::new(tuning.reconnect_max),
+            error: None,
             warned: false,
         }
     }
 
     fn idle(&mut self, now: Time) -> State {
-        let until = now + self.pause;
-        self.pause = (2 * self.pause).min(self.inner.tuning.reconnect_max);
-        State::Idle { until }
+        State::Idle { until: self.backoff.ended(now) }
     }
 
     fn dial(&self) -> io::Result<TcpStream> {
@@ -122,8 +133,20 @@ impl Connection {
         if !std::mem::replace(&mut self.warned, true) {
             tracing::warn!("link {}: cannot connect: {cause}; still trying", self.name);
         }
+        self.error = Some(format!("cannot connect: {cause}"));
         self.idle(now)
     }
+}
+
+/// The host need not have the address yet.
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    // This option serves IPv6 too.
+    socket.set_freebind_v4(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(128)?;
+    Ok(socket.into())
 }
 
 /// TCP has no heartbeat of its own, so without this a dead peer would never be noticed.
@@ -141,9 +164,11 @@ impl Bridge {
     ) -> Result<Option<Self>, Error> {
         let (mut connections, mut listeners, mut ports) =
             (Vec::new(), BTreeMap::new(), BTreeMap::new());
-        for (link, ends) in topology.links.iter().filter_map(|link| Some((link, link.tcp?))) {
+        for (id, link, ends) in
+            topology.each_link().filter_map(|(id, link)| Some((id, link, link.tcp?)))
+        {
             if !link.connect && !listeners.contains_key(&ends.local) {
-                let listener = TcpListener::bind(ends.local)
+                let listener = listen(ends.local)
                     .map_err(|cause| Error::Listen { address: ends.local, cause })?;
                 listener.set_nonblocking(true)?;
                 listeners.insert(ends.local, listener);
@@ -153,7 +178,7 @@ impl Bridge {
                 workers[link.worker].push(theirs);
                 place.insert(ours);
             }
-            connections.push(Connection::new(link, ends));
+            connections.push(Connection::new(id, link, ends));
         }
         let mut seeds = Seeds::from_system()?;
         let configs = connections.iter().map(|connection| connection.inner.clone());
@@ -166,11 +191,19 @@ impl Bridge {
             seeds,
             stranded: 0,
             faults: Vec::new(),
+            strangers: Vec::new(),
+            stranger_reports: RateLimit::new(10, 20),
             deaf_until: Time::ZERO,
         }))
     }
 
-    pub(crate) fn run(mut self, clock: Clock, shared: &Shared, exit: &AtomicBool) {
+    pub(crate) fn run(
+        mut self,
+        clock: Clock,
+        shared: &Shared,
+        exit: &AtomicBool,
+        tell: impl Fn(Trouble),
+    ) {
         let counters = shared.counters(shared.topology.workers + 1);
         loop {
             let (now, exiting) = (clock.now(), exit.load(SeqCst));
@@ -181,7 +214,12 @@ impl Bridge {
                 let before = std::mem::discriminant(&state);
                 self.connections[at].state = self.step(now, at, state, &mut worked);
                 worked |= before != std::mem::discriminant(&self.connections[at].state);
+                let connection = &mut self.connections[at];
+                if let Some(error) = connection.error.take() {
+                    tell(Trouble::Link(connection.id, error));
+                }
             }
+            self.strangers.drain(..).for_each(|stranger| tell(Trouble::Stranger(stranger)));
             worked |= self.endpoints.transmit(now);
             counters
                 .add(Counter::Fault(Fault::TcpStranded), std::mem::take(&mut self.stranded) as u64);
@@ -227,6 +265,13 @@ impl Bridge {
             };
             let Some(at) = find(remote.port()).or_else(|| find(0)) else {
                 self.faults.push(Fault::UnknownPeer);
+                let local = socket.local_addr().ok().filter(|_| self.stranger_reports.allows(now));
+                self.strangers.extend(local.map(|local| Stranger {
+                    local,
+                    remote,
+                    over_tcp: true,
+                    listed: None,
+                }));
                 continue;
             };
             let state =
@@ -275,6 +320,7 @@ impl Bridge {
             Ok(stream) => {
                 let config = Config { connect: true, ..connection.inner.clone() };
                 *self.endpoints.get(at).0 = Association::new(config, self.seeds.fresh());
+                connection.backoff.connected(now);
                 State::Joining(stream)
             }
             Err(cause) => connection.fail(now, &cause),
@@ -306,9 +352,7 @@ impl Bridge {
                 };
                 let came = if reads { stream.receive(pass_on) } else { Ok(false) };
                 self.stranded += refused;
-                if matches!(came, Ok(true)) {
-                    (connection.pause, connection.warned) = (FIRST_PAUSE, false);
-                }
+                connection.warned &= !matches!(came, Ok(true));
                 match came.and_then(|came| Ok(stream.flush()? | came)) {
                     Ok(moved) => {
                         *worked |= moved;
@@ -317,6 +361,7 @@ impl Bridge {
                     }
                     Err(cause) => {
                         tracing::warn!("link {}: TCP connection ended: {cause}", connection.name);
+                        connection.error = Some(format!("TCP connection ended: {cause}"));
                         self.faults.extend(
                             (cause.kind() == ErrorKind::InvalidData)
                                 .then_some(Fault::BadManagement),

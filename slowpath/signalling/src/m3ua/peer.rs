@@ -22,7 +22,6 @@ pub(crate) struct Peer {
     pub(crate) up: bool,
     pub(crate) identifier: Option<u32>,
     pub(crate) has_data_stream: bool,
-    pub(crate) last_failure: Option<Ending>,
     /// Whether it has been active on this association, and so may remember a DUNA.
     pub(crate) has_been_active: bool,
     pub(crate) budget: RateLimit,
@@ -50,7 +49,6 @@ impl Peer {
             up: false,
             identifier: None,
             has_data_stream: true,
-            last_failure: None,
             has_been_active: false,
             budget: RateLimit::new(20_000, 60_000),
             next_beat: Time::NEVER,
@@ -65,7 +63,8 @@ impl Signalling {
         self.command(Command::Confirm { link, incarnation });
         let (settings, peer) = (&self.shared.topology[link], &mut self.peers[link.index()]);
         tracing::info!("link {}: association up", settings.name);
-        (peer.connected, peer.has_data_stream, peer.last_failure) = (true, true, None);
+        self.transports.on_up(link);
+        (peer.connected, peer.has_data_stream) = (true, true);
         peer.has_been_active = false;
         peer.next_beat = settings.beat_interval.map_or(Time::NEVER, |interval| self.now + interval);
         // RFC 4666 4.3: either IPSP may begin. The server leaves it to the client for a while.
@@ -86,13 +85,16 @@ impl Signalling {
         if !std::mem::take(&mut peer.connected) {
             return;
         }
-        let name = &self.shared.topology[link].name;
+        let settings = &self.shared.topology[link];
+        let (name, cause) =
+            (&settings.name, self.transports.on_down(self.now, link, settings, ending));
         match ending {
-            Ending::Shutdown => tracing::info!("link {name}: association down: {ending}"),
-            Ending::Stalled => tracing::error!("link {name}: ALARM: association aborted: {ending}"),
-            _ => tracing::warn!("link {name}: association down: {ending}"),
+            Ending::Shutdown => tracing::info!("link {name}: association down: {cause}"),
+            Ending::Stalled => tracing::error!("link {name}: ALARM: association aborted: {cause}"),
+            _ => tracing::warn!("link {name}: association down: {cause}"),
         }
         (peer.next_beat, peer.next_audit) = (Time::NEVER, Time::NEVER);
+        self.mark_paths(link);
         self.announcements.forget(link);
         self.drive_asp(link, |asp, _, _| asp.stop());
         self.take_down(link, Some(Status::AspFailure));

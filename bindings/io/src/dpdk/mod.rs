@@ -1,21 +1,25 @@
 //! The `dpdk` back end: one queue of a device, under our own IP host.
 
+mod card;
+
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use sigrelay_dpdk::{Frame, Queue, Settings};
+use sigrelay_dpdk::{Frame, Queue};
 
 use crate::burst::Entry;
 use crate::ethernet::{Framing, Host, Verdict};
-use crate::{Burst, Content, Dpdk, Envelope, Error, Flow, Interface, Kind, Losses, Port, Steering};
+use crate::interface::Absence;
+use crate::{
+    Burst, Content, Dpdk, Envelope, Error, Flow, Interface, Kind, Losses, Port, Steering, eal,
+};
+pub(crate) use card::Card;
+use card::Exchange;
 
 /// Frames that may wait for room in the device's ring.
 const BACKLOG: usize = 4096;
 const SEND_BATCH: usize = 32;
-
-fn is_virtual(device: &str) -> bool {
-    device.starts_with("net_") || device.starts_with("eth_")
-}
 
 /// Starts DPDK, if any interface needs it.
 pub(crate) fn start(interfaces: &[Interface]) -> Result<(), Error> {
@@ -24,23 +28,12 @@ pub(crate) fn start(interfaces: &[Interface]) -> Result<(), Error> {
         _ => None,
     });
     let Some((first, _)) = devices.clone().next() else { return Ok(()) };
-    let mut arguments: Vec<String> = devices.clone().flat_map(|(_, d)| d.eal.clone()).collect();
-    let all_virtual = devices.clone().all(|(_, settings)| is_virtual(&settings.device));
-    if arguments.is_empty() && all_virtual {
-        arguments.extend(["--no-huge", "-m", "512", "--no-pci", "--no-shconf"].map(String::from));
-    }
-    let common = ["--no-telemetry", "--log-level=warning"].map(String::from);
-    arguments.splice(..0, common);
-    if !arguments.iter().any(|a| ["-l", "-c", "--lcores"].iter().any(|flag| a.starts_with(flag))) {
-        // Workers are our own threads, so DPDK needs none on the other cores.
-        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
-        let core = allowed.and_then(|list| list.trim().split(['-', ',']).next()).unwrap_or("0");
-        arguments.push(format!("--lcores=0@{core}"));
-    }
-    for (_, Dpdk { device, .. }) in devices {
-        arguments.push(format!("--{}={device}", if is_virtual(device) { "vdev" } else { "allow" }));
-    }
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+    let core = allowed.and_then(|list| list.trim().split(['-', ',']).next()).unwrap_or("0");
+    let settings = Vec::from_iter(devices.map(|(_, settings)| settings));
+    let arguments = eal::arguments(&settings, core, nix::unistd::geteuid().is_root())
+        .map_err(|problem| first.error(problem, "give it on one interface only"))?;
     sigrelay_dpdk::start(&arguments).map_err(|cause| {
         first.error(
             cause,
@@ -55,40 +48,39 @@ pub(crate) fn open(
     dpdk: &Dpdk,
     flows: &[Flow],
     queues: usize,
-) -> Result<Vec<Box<dyn Port>>, Error> {
-    let name = dpdk.device.split(',').next().unwrap_or_default();
-    let (mtu, checksum_offload) = (interface.mtu as u16, dpdk.checksum_offload);
-    let queues = sigrelay_dpdk::open(
-        name,
-        Settings { queues: queues as u16, mtu, checksum_offload },
-    )
-    .map_err(|cause| {
+    absence: Absence,
+) -> Result<(Vec<Box<dyn Port>>, Card), Error> {
+    let mut card = Card::new(interface, dpdk, queues);
+    if let Err(failure) = card.start()
+        && !(failure.is_missing && absence == Absence::Tolerated)
+    {
         let fix = "check that the device exists, that its driver (librte-net-*) is installed \
-                        and bound, and that it has a queue for each worker";
-        interface.error(format!("device {name}: {cause}"), fix)
-    })?;
-    let host = Host::new(interface, queues.first().map(Queue::mac).unwrap_or_default(), flows);
-    let port = |(index, queue)| -> Box<dyn Port> {
+                   and bound, and that it has a queue for each worker";
+        return Err(interface.error(failure.cause, fix));
+    }
+    let host = Host::new(interface, Default::default(), flows);
+    let port = |(index, exchange): (usize, &Arc<Exchange>)| -> Box<dyn Port> {
         Box::new(DpdkPort {
+            exchange: exchange.clone(),
             device: Device {
-                queue,
+                queue: None,
                 blank: Vec::with_capacity(SEND_BATCH),
                 outgoing: Vec::with_capacity(BACKLOG),
                 losses: Losses::default(),
             },
             host: host.clone(),
             resolves: index == 0,
-            adopted: false,
             known: None,
             is_framed: false,
             nowhere: vec![0; interface.mtu].into(),
         })
     };
-    Ok(queues.into_iter().enumerate().map(port).collect())
+    Ok((card.exchanges().iter().enumerate().map(port).collect(), card))
 }
 
 struct Device {
-    queue: Queue,
+    /// `None` while the card is away.
+    queue: Option<Queue>,
     /// Frames to fill, from the back.
     blank: Vec<Frame>,
     outgoing: Vec<Frame>,
@@ -98,8 +90,10 @@ struct Device {
 impl Device {
     #[inline]
     fn has_blank(&mut self) -> bool {
-        if self.blank.is_empty() {
-            self.queue.allocate(&mut self.blank);
+        if self.blank.is_empty()
+            && let Some(queue) = &mut self.queue
+        {
+            queue.allocate(&mut self.blank);
         }
         !self.blank.is_empty() && self.outgoing.len() < BACKLOG
     }
@@ -118,10 +112,10 @@ impl Device {
 
 struct DpdkPort {
     device: Device,
+    exchange: Arc<Exchange>,
     host: Host,
     /// Whether this is the queue that sends ARP requests and neighbour solicitations.
     resolves: bool,
-    adopted: bool,
     /// The last packet's ends, and its framing. The next is likely to have the same.
     known: Option<(Envelope, Framing)>,
     /// Whether the packet being built is in a frame, and not going `nowhere`.
@@ -130,9 +124,26 @@ struct DpdkPort {
 }
 
 impl DpdkPort {
+    /// Takes a queue from the card, or gives one back.
+    #[cold]
+    fn exchange(&mut self) {
+        let Device { queue, blank, outgoing, losses } = &mut self.device;
+        if !self.exchange.swap(queue) {
+            return;
+        }
+        losses.unsent += outgoing.len() as u64;
+        outgoing.clear();
+        blank.clear();
+        if let Some(queue) = queue {
+            queue.adopt_thread();
+            self.host.restart(queue.mac());
+        }
+    }
+
     /// A packet that may need fragments needs its checksum first.
     fn offloads(&self, framing: &Framing) -> bool {
-        self.device.queue.seals_sctp() && framing.mtu == self.nowhere.len()
+        self.device.queue.as_ref().is_some_and(Queue::seals_sctp)
+            && framing.mtu == self.nowhere.len()
     }
 }
 
@@ -142,12 +153,13 @@ impl Port for DpdkPort {
     }
 
     fn receive(&mut self, now: Duration, burst: &mut Burst) {
-        if !std::mem::replace(&mut self.adopted, true) {
-            self.device.queue.adopt_thread();
+        if self.exchange.is_waiting() {
+            self.exchange();
         }
         burst.clear();
         self.host.refresh(now);
-        self.device.queue.receive(&mut burst.frames, Burst::PACKETS);
+        let Some(queue) = &mut self.device.queue else { return };
+        queue.receive(&mut burst.frames, Burst::PACKETS);
         burst.frames.iter().filter_map(|frame| frame.first()).for_each(sigrelay_cpu::prefetch);
         self.known = None;
         let mut ignored = 0;
@@ -227,7 +239,9 @@ impl Port for DpdkPort {
     }
 
     fn flush(&mut self) -> bool {
-        self.device.queue.transmit(&mut self.device.outgoing);
+        if let Some(queue) = &mut self.device.queue {
+            queue.transmit(&mut self.device.outgoing);
+        }
         !self.device.outgoing.is_empty()
     }
 
