@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$WORK"
 
 readonly IGB=00:04.0 VIRTIO=00:06.0 PLUGGED=01:00.0
-readonly PLUG=igb,id=plugged,netdev=plugged,bus=slot,mac=52:54:00:00:00:08,romfile=
+readonly PLUG=igb,id=plugged,netdev=plugged,bus=hotplug,mac=52:54:00:00:00:08,romfile=
 readonly ONE='"198.51.100.1:2905"' TWO='"198.51.100.1:2905", "198.51.100.3:2905"'
 
 boot() {
@@ -30,7 +30,7 @@ boot() {
         -virtfs local,path=lab,mount_tag=lab,security_model=none "${taps[@]}" \
         -device igb,id=igb,netdev=igb,addr=4,mac=52:54:00:00:00:04,romfile= \
         -device virtio-net-pci,id=virtio,netdev=virtio,addr=6,mac=52:54:00:00:00:06,romfile=,disable-legacy=on,iommu_platform=on \
-        -device pcie-root-port,id=slot,chassis=1,addr=8 -device "$PLUG" &
+        -device pcie-root-port,id=hotplug,chassis=1,addr=8 -device "$PLUG" &
     qemu=$!
     trap 'kill "$qemu"' EXIT
     until [[ -e lab/up ]]; do

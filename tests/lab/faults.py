@@ -133,6 +133,10 @@ def coexist(sigrelay):
     gateway = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
     try:
         assert gateway.stdout.readline() == "ready\n"
+        # The gateway has started without this address, and holds its port already.
+        with open("/proc/net/sctp/eps") as endpoints:
+            assert "203.0.113.2" in endpoints.read()
+        run("ip address add 203.0.113.2/24 dev eth0")
         ask_host("load")
         counts = counters()
         assert counts["SctpInSCTPPacks"] > 0 and counts["SctpOutSCTPPacks"] == 0, counts

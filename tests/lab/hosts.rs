@@ -65,7 +65,7 @@ fn raw_coexists_with_the_kernels_sctp_on_several_addresses_of_both_families() {
     let config =
         format!("[[interface]]\nname = 's'\nkind = 'raw'\naddresses = {own:?}\n{NETWORK}{links}");
     fs::write(lab.path("gateway.toml"), config).unwrap();
-    let mut guest = lab.faults(&[&with_length(&own).join(",")], &format!("coexist {SIGRELAY}"));
+    let mut guest = lab.faults(&["198.51.100.2/24,2001:db8::2/64"], &format!("coexist {SIGRELAY}"));
     lab.when_asked(&mut guest, "load", || {
         load(&lab, &own[0], &theirs[0]);
         load(&lab, &own[1], &theirs[1]);

@@ -69,15 +69,15 @@ pub struct Settings {
     pub queues: u16,
     pub mtu: u16,
     pub checksum_offload: bool,
-    /// Whether the driver needs a transmit call even with nothing to send, as a bond does for LACP.
-    pub polls_transmit: bool,
+    /// How many devices it joins, if it is a bond.
+    pub members: u16,
 }
 
 /// A running device. It stops when this and its last queue are dropped.
 pub struct Device {
     raw: shim::shim_device,
     name: String,
-    polls_transmit: bool,
+    is_bond: bool,
 }
 
 // SAFETY: the structure is read-only, and its pool is safe to use from several threads.
@@ -114,9 +114,14 @@ pub fn open(name: &str, settings: Settings) -> Result<(Arc<Device>, Vec<Queue>),
         pooled.len() - 1
     });
     let (text, mut raw, mut step) = (CString::new(name)?, Default::default(), c"".as_ptr());
-    let Settings { queues, mtu, checksum_offload, polls_transmit } = settings;
-    let wanted =
-        shim::shim_settings { pool: pool as u16, queues, mtu, offload: checksum_offload.into() };
+    let Settings { queues, mtu, checksum_offload, members } = settings;
+    let wanted = shim::shim_settings {
+        pool: pool as u16,
+        queues,
+        mtu,
+        members,
+        offload: checksum_offload.into(),
+    };
     // SAFETY: DPDK has started, no one else has this device, and the pointers outlive the call.
     let result = unsafe { shim::shim_open(text.as_ptr(), &wanted, &mut raw, &mut step) };
     if result < 0 {
@@ -125,7 +130,7 @@ pub fn open(name: &str, settings: Settings) -> Result<(Arc<Device>, Vec<Queue>),
         return Err(Error::Device { step, cause: io::Error::from_raw_os_error(-result) });
     }
     open.push(name.to_owned());
-    let device = Arc::new(Device { raw, name: name.to_owned(), polls_transmit });
+    let device = Arc::new(Device { raw, name: name.to_owned(), is_bond: members > 0 });
     let queues = (0..queues).map(|index| Queue { device: device.clone(), index }).collect();
     Ok((device, queues))
 }
@@ -184,15 +189,16 @@ impl Queue {
     /// Sends frames from the front of the vector, and leaves those that the device cannot take.
     #[inline]
     pub fn transmit(&mut self, frames: &mut Vec<Frame>) {
-        if frames.is_empty() && self.device.polls_transmit {
+        // A bond sends its LACP frames only in this call.
+        if frames.is_empty() && self.device.is_bond {
             // SAFETY: with a count of zero, no frame is read.
-            unsafe { shim::shim_transmit(&self.device.raw, self.index, std::ptr::null(), 0) };
+            unsafe { shim::shim_transmit(&self.device.raw, self.index, std::ptr::null_mut(), 0) };
         }
         let mut sent = 0;
-        for burst in frames.chunks(BURST) {
-            let (first, count) = (burst.as_ptr().cast(), burst.len() as u16);
+        for burst in frames.chunks_mut(BURST) {
+            let (first, count) = (burst.as_mut_ptr().cast(), burst.len() as u16);
             // SAFETY: these are live frames. The device takes over the buffers of those that it
-            // sends, which are forgotten below.
+            // sends, which the shim leaves at the front, and which are forgotten below.
             let taken = unsafe { shim::shim_transmit(&self.device.raw, self.index, first, count) };
             sent += usize::from(taken);
             if taken < count {

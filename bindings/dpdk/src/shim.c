@@ -166,10 +166,13 @@ int shim_open(const char *name, const struct shim_settings *settings,
 
 	int socket = rte_eth_dev_socket_id(port);
 	device->room = RTE_MAX(RTE_MBUF_DEFAULT_DATAROOM, RTE_ALIGN_CEIL(mtu + 64, 1024));
+	/* Each further member of a bond has rings of its own. */
+	unsigned frames = FRAMES_PER_QUEUE + 2 * DESCRIPTORS * (RTE_MAX(settings->members, 1) - 1);
+
 	snprintf(pool, sizeof pool, "frames%u", settings->pool);
 	device->pool = rte_mempool_lookup(pool);
 	if (!device->pool)
-		device->pool = rte_pktmbuf_pool_create(pool, FRAMES_PER_QUEUE * queues, POOL_CACHE, 0,
+		device->pool = rte_pktmbuf_pool_create(pool, frames * queues, POOL_CACHE, 0,
 						       RTE_PKTMBUF_HEADROOM + device->room, socket);
 	STEP("allocating its buffers", device->pool ? 0 : last_error());
 	for (uint16_t queue = 0; queue < queues; queue++) {
@@ -253,7 +256,7 @@ int shim_allocate(const struct shim_device *device, struct shim_frame *frames, u
 }
 
 uint16_t shim_transmit(const struct shim_device *device, uint16_t queue,
-		       const struct shim_frame *frames, uint16_t count)
+		       struct shim_frame *frames, uint16_t count)
 {
 	struct rte_mbuf *mbufs[SHIM_BURST];
 
@@ -269,7 +272,19 @@ uint16_t shim_transmit(const struct shim_device *device, uint16_t queue,
 			mbuf->l3_len = ipv6 ? 40 : 20;
 		}
 	}
-	return rte_eth_tx_burst(device->port, queue, mbufs, count);
+
+	uint16_t sent = rte_eth_tx_burst(device->port, queue, mbufs, count);
+
+	/* A bond moves what its members did not take to the end of the array. */
+	for (uint16_t i = sent; i < count; i++)
+		for (uint16_t from = 0; frames[i].mbuf != mbufs[i] && from < count; from++)
+			if (frames[from].mbuf == mbufs[i]) {
+				struct shim_frame other = frames[i];
+
+				frames[i] = frames[from];
+				frames[from] = other;
+			}
+	return sent;
 }
 
 void shim_free(struct rte_mbuf *mbuf)

@@ -34,6 +34,7 @@ struct shim_settings {
 	uint16_t pool;
 	uint16_t queues;
 	uint16_t mtu;
+	uint16_t members;
 	uint8_t offload;
 };
 
@@ -54,6 +55,7 @@ void shim_drops(const struct shim_device *device, uint64_t *four);
 uint16_t shim_receive(const struct shim_device *device, uint16_t queue, struct shim_frame *frames,
 		      uint16_t most);
 int shim_allocate(const struct shim_device *device, struct shim_frame *frames, uint16_t count);
+/* The frames that were not sent are left at the end, though perhaps not those that began there. */
 uint16_t shim_transmit(const struct shim_device *device, uint16_t queue,
-		       const struct shim_frame *frames, uint16_t count);
+		       struct shim_frame *frames, uint16_t count);
 void shim_free(struct rte_mbuf *mbuf);

@@ -22,6 +22,10 @@ pub(crate) fn is_pci(name: &str) -> bool {
     pci_address(name).is_some()
 }
 
+fn is_port_number(name: &str) -> bool {
+    name.parse::<u16>().is_ok()
+}
+
 /// An interface's `device`: a name, and its options.
 #[derive(Clone, Debug)]
 pub(crate) struct DeviceName {
@@ -52,15 +56,23 @@ impl DeviceName {
         self.name.starts_with("net_") || self.name.starts_with("eth_")
     }
 
-    /// The devices that a bond joins.
+    pub(crate) fn member_count(&self) -> usize {
+        self.options.iter().filter_map(|option| named(option, &MEMBER)).count()
+    }
+
+    /// The devices that a bond joins, apart from any that it names by DPDK's port number.
     pub(crate) fn members(&self) -> impl Iterator<Item = &str> {
-        self.options.iter().filter_map(|option| named(option, &MEMBER))
+        self.options
+            .iter()
+            .filter_map(|option| named(option, &MEMBER))
+            .filter(|name| !is_port_number(name))
     }
 
     /// What DPDK is given. A bond does not start if it names a member that is missing.
     pub(crate) fn arguments(&self, is_present: impl Fn(&str) -> bool) -> String {
-        let options =
-            self.options.iter().filter(|option| named(option, &ANY_DEVICE).is_none_or(&is_present));
+        let options = self.options.iter().filter(|option| {
+            named(option, &ANY_DEVICE).is_none_or(|name| is_port_number(name) || is_present(name))
+        });
         Vec::from_iter([&self.name].into_iter().chain(options).map(String::as_str)).join(",")
     }
 }
@@ -103,8 +115,8 @@ pub(crate) fn arguments(
     first_core: &str,
     is_root: bool,
 ) -> Result<Vec<String>, String> {
-    const REPEATABLE: [&str; 7] =
-        ["--allow", "-b", "--block", "--vdev", "-d", "--log-level", "--trace"];
+    const REPEATABLE: [&str; 8] =
+        ["--allow", "-b", "--block", "--vdev", "-d", "--driver-path", "--log-level", "--trace"];
     let mut given: Vec<Argument> = Vec::new();
     for new in interfaces.iter().flat_map(|interface| read(&interface.eal)) {
         let mut alike = given.iter().filter(|old| old.name == new.name);
@@ -143,6 +155,8 @@ pub(crate) fn arguments(
         // Workers are our own threads, so DPDK needs none on the other cores.
         all.push(format!("--lcores=0@{first_core}"));
     }
+    // DPDK refuses a list of allowed cards together with one of blocked cards.
+    cards.retain(|_| !has(&["-b", "--block"]));
     let name = |card: &str| DeviceName::parse(card).name;
     let allowed = |card: &String| {
         given.iter().any(|own| own.name == "--allow" && name(&own.value) == name(card))
@@ -183,6 +197,16 @@ mod tests {
             DeviceName::parse(bond).arguments(|name| name != "0000:00:04.0"),
             "net_bonding0,mode=1,member=0000:00:05.0"
         );
+    }
+
+    #[test]
+    fn a_bond_may_have_port_numbers_and_a_list_of_blocked_cards() {
+        let bond = "net_bonding0,mode=1,slave=0,slave=00:05.0";
+        assert_eq!(
+            line(&[(bond, "-b 0000:00:09.0")], true).unwrap(),
+            "--no-telemetry --lcores=0@3 -b 0000:00:09.0"
+        );
+        assert_eq!(DeviceName::parse(bond).arguments(|_| false), "net_bonding0,mode=1,slave=0");
     }
 
     #[test]

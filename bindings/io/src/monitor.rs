@@ -8,9 +8,9 @@ use crate::socket;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Up,
-    /// It carries traffic, but has lost a member of its bond, or is exposed to the kernel's SCTP.
+    /// It carries traffic, but has lost a member of its bond.
     Degraded,
-    /// It has no carrier.
+    /// It has no carrier, or its ports cannot be used.
     Down,
     /// The host lacks the address or the card.
     Absent,

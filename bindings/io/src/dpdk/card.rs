@@ -75,6 +75,8 @@ pub(crate) struct Card {
     phase: Phase,
     /// The members that its bond was started with.
     joined: Vec<String>,
+    /// Members that kept it from starting. They are tried again when a driver changes.
+    refused: Vec<String>,
     /// Why it is not running.
     cause: String,
     /// When to look for what is missing, and the pause after that.
@@ -90,14 +92,15 @@ impl Card {
     pub(super) fn new(interface: &Interface, dpdk: &Dpdk, queues: usize) -> Self {
         let (mtu, checksum_offload) = (interface.mtu as u16, dpdk.checksum_offload);
         let name = DeviceName::parse(&dpdk.device);
-        let polls_transmit = name.members().next().is_some();
+        let members = name.member_count() as u16;
         Self {
             interface: interface.clone(),
             name,
-            settings: Settings { queues: queues as u16, mtu, checksum_offload, polls_transmit },
+            settings: Settings { queues: queues as u16, mtu, checksum_offload, members },
             exchanges: (0..queues).map(|_| Arc::default()).collect(),
             phase: Phase::Away,
             joined: Vec::new(),
+            refused: Vec::new(),
             cause: String::new(),
             retry: (Instant::now(), RETRY[0]),
             drivers: Vec::new(),
@@ -114,15 +117,29 @@ impl Card {
         matches!(self.phase, Phase::Running(_))
     }
 
-    /// Whether DPDK has the device, or can get it now.
-    fn find(name: &str, arguments: &str) -> bool {
-        let is_bound = || !is_pci(name) || sysfs(name).join("driver").exists();
-        dpdk::exists(name) || is_bound() && dpdk::probe(arguments).is_ok() && dpdk::exists(name)
+    /// Has DPDK take the device, if it lacks it. The error is a sentence.
+    fn find(name: &str, arguments: &str) -> Result<(), String> {
+        if dpdk::exists(name) {
+            return Ok(());
+        }
+        if is_pci(name) && !sysfs(name).join("driver").exists() {
+            return Err(format!("device {name} is not in this host, or has no driver"));
+        }
+        dpdk::probe(arguments).map_err(|cause| format!("device {name}: {cause}"))?;
+        dpdk::exists(name)
+            .then_some(())
+            .ok_or_else(|| format!("DPDK has no driver for device {name}"))
     }
 
     /// Starts the device, and offers its queues to the workers.
     pub(super) fn start(&mut self) -> Result<(), Failure> {
-        let started = self.open();
+        let (before, mut started) = (self.joined.clone(), self.open(|_| true));
+        if started.is_err() && !before.is_empty() && self.joined != before {
+            // A member that has come back may be faulty, and must not keep the others down.
+            self.refused =
+                self.joined.iter().filter(|own| !before.contains(own)).cloned().collect();
+            started = self.open(|member| before.iter().any(|own| own == member));
+        }
         self.cause =
             started.as_ref().err().map(|failure| failure.cause.clone()).unwrap_or_default();
         let (device, queues) = started?;
@@ -134,16 +151,22 @@ impl Card {
         Ok(())
     }
 
-    fn open(&mut self) -> Result<(Arc<Device>, Vec<Queue>), Failure> {
+    fn open(
+        &mut self,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<(Arc<Device>, Vec<Queue>), Failure> {
         let name = &self.name.name;
-        let present = self.name.members().filter(|member| Self::find(member, member));
+        let present = self
+            .name
+            .members()
+            .filter(|member| is_wanted(member) && Self::find(member, member).is_ok());
         self.joined = present.map(String::from).collect();
         let arguments = self.name.arguments(|member| self.joined.iter().any(|own| own == member));
-        if self.joined.is_empty() && self.name.members().next().is_some()
-            || !Self::find(name, &arguments)
-        {
-            return Err(Failure { cause: format!("device {name} is not found"), is_missing: true });
+        let missing = |cause| Failure { cause, is_missing: true };
+        if self.missing_members().count() == self.name.member_count().max(1) {
+            return Err(missing(format!("no member of bond {name} is found")));
         }
+        Self::find(name, &arguments).map_err(missing)?;
         dpdk::open(name, self.settings).map_err(|cause| {
             self.release();
             Failure { cause: format!("device {name}: {cause}"), is_missing: false }
@@ -165,6 +188,7 @@ impl Card {
         let names = self.name.members().chain([&*self.name.name]).filter(|name| is_pci(name));
         let drivers = Vec::from_iter(names.map(|name| sysfs(name).join("driver").read_link().ok()));
         if std::mem::replace(&mut self.drivers, drivers) != self.drivers {
+            self.refused.clear();
             self.retry = (Instant::now(), RETRY[0]);
         }
         let (now, (due, pause)) = (Instant::now(), self.retry);
@@ -187,7 +211,9 @@ impl Card {
         }
         let lacks_member = self.missing_members().next().is_some();
         (lacks_member && self.may_retry()).then_some(())?;
-        let back = self.missing_members().find(|member| Self::find(member, member))?;
+        let back = self.missing_members().find(|&member| {
+            !self.refused.iter().any(|own| own == member) && Self::find(member, member).is_ok()
+        })?;
         Some(format!("the bond is starting again, with {back}"))
     }
 
@@ -236,7 +262,8 @@ impl Card {
         if !dpdk::has_link(name) {
             return Some((State::Down, format!("device {name} has no carrier")));
         }
-        let missing = self.missing_members().map(|member| format!("{member} is not found"));
+        let missing =
+            self.missing_members().map(|member| format!("{member} is missing, or does not start"));
         let dead = self.joined.iter().filter(|member| !dpdk::has_link(member));
         let faults =
             Vec::from_iter(missing.chain(dead.map(|member| format!("{member} has no carrier"))));

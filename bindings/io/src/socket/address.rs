@@ -122,12 +122,12 @@ impl Address {
         })
     }
 
-    /// Applies new flows. It refuses a port that a program has on the kernel's SCTP.
+    /// Applies new flows. It refuses a port that the kernel's SCTP will not let us hold.
     pub(super) fn steer(&self, flows: &[Flow]) -> io::Result<()> {
         let old = std::mem::replace(&mut self.setup().flows, flows.to_vec());
-        if let Some(taken) =
-            self.silence_kernel().err().filter(|error| error.kind() == ErrorKind::AddrInUse)
-        {
+        if let Some(taken) = self.silence_kernel().err().filter(|error| {
+            matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied)
+        }) {
             self.setup().flows = old;
             return Err(taken);
         }
@@ -142,6 +142,7 @@ impl Address {
         raw.listeners.hold(&ports).map_err(|(port, cause)| {
             let text = match cause.kind() {
                 ErrorKind::AddrInUse => format!("another program has SCTP port {port} in the kernel"),
+                ErrorKind::PermissionDenied => format!("holding SCTP port {port} in the kernel needs CAP_NET_BIND_SERVICE"),
                 _ => format!("the kernel's SCTP cannot be kept off port {port}, and will abort its associations: {cause}"),
             };
             io::Error::new(cause.kind(), text)

@@ -25,6 +25,8 @@ fn kernel_socket(domain: Domain) -> io::Result<Socket> {
 fn listen(address: SocketAddr) -> io::Result<Socket> {
     let socket = kernel_socket(Domain::for_address(address))?;
     socket.attach_filter(&DROP_ALL)?;
+    // A floating address must be covered from the moment that it appears. This serves IPv6 too.
+    socket.set_freebind_v4(true)?;
     socket.bind(&address.into())?;
     socket.listen(1)?;
     Ok(socket)

@@ -47,8 +47,9 @@ pub(crate) fn open(
     let address = Arc::new(Address::new(interface, local, flows, queues).map_err(refuse)?);
     match address.bind() {
         Err(cause) if is_absence(&cause) && absence == Absence::Tolerated => {}
-        bound => bound.and_then(|()| address.steer(flows)).map_err(refuse)?,
+        bound => bound.map_err(refuse)?,
     }
+    address.steer(flows).map_err(refuse)?;
     let port = |queue: usize| -> Box<dyn Port> {
         Box::new(SocketPort {
             address: address.clone(),

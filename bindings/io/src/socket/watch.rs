@@ -87,18 +87,18 @@ impl Watch {
 fn trouble(address: &Address, devices: &[HostDevice]) -> Option<(State, String)> {
     let local = address.local;
     let absent = || Some((State::Absent, format!("this host does not have the address {local}")));
+    let exposure = address.silence_kernel().err();
     match address.bind() {
         Err(error) if is_absence(&error) => return absent(),
         Err(error) => return Some((State::Down, format!("cannot use {local}: {error}"))),
         Ok(()) => {}
     }
-    let exposure = address.silence_kernel().err();
     let own = devices.iter().filter(|device| device.address == local);
     match own.max_by_key(|device| device.is_running) {
         None if !devices.is_empty() && !is_routable(local) => absent(),
         Some(HostDevice { name, is_running: false, .. }) => {
             Some((State::Down, format!("{name}, which has {local}, is down or has no carrier")))
         }
-        _ => exposure.map(|error| (State::Degraded, format!("on {local}, {error}"))),
+        _ => exposure.map(|error| (State::Down, format!("on {local}, {error}"))),
     }
 }

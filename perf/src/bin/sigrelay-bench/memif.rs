@@ -20,8 +20,7 @@ pub(crate) fn open(device: &str, core: usize) -> anyhow::Result<Queue> {
     let arguments = format!("{} --no-telemetry --lcores=0@{core} --vdev={device}", EAL.join(" "));
     sigrelay_dpdk::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>())?;
     let name = device.split(',').next().unwrap_or_default();
-    let settings =
-        Settings { queues: 1, mtu: 1500, checksum_offload: false, polls_transmit: false };
+    let settings = Settings { queues: 1, mtu: 1500, checksum_offload: false, members: 0 };
     let queue = sigrelay_dpdk::open(name, settings)?.1.pop().context("no queue")?;
     sigrelay_node::pin(core)?;
     queue.adopt_thread();
