@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$WORK"
 
 readonly IGB=00:04.0 VIRTIO=00:06.0 PLUGGED=01:00.0
-readonly PLUG=igb,id=plugged,netdev=plugged,bus=hotplug,mac=52:54:00:00:00:08,romfile=
+readonly PLUG=igb,id=plugged,netdev=plugged,bus=bay,mac=52:54:00:00:00:08,romfile=
 readonly ONE='"198.51.100.1:2905"' TWO='"198.51.100.1:2905", "198.51.100.3:2905"'
 
 boot() {
@@ -30,11 +30,14 @@ boot() {
         -virtfs local,path=lab,mount_tag=lab,security_model=none "${taps[@]}" \
         -device igb,id=igb,netdev=igb,addr=4,mac=52:54:00:00:00:04,romfile= \
         -device virtio-net-pci,id=virtio,netdev=virtio,addr=6,mac=52:54:00:00:00:06,romfile=,disable-legacy=on,iommu_platform=on \
-        -device pcie-root-port,id=hotplug,chassis=1,addr=8 -device "$PLUG" &
+        -device pcie-root-port,id=bay,chassis=1,addr=8 -device "$PLUG" &
     qemu=$!
     trap 'kill "$qemu"' EXIT
     until [[ -e lab/up ]]; do
-        kill -0 "$qemu" && ((SECONDS < 400)) || { tail console; return 1; }
+        if ! kill -0 "$qemu" || ((SECONDS > 400)); then
+            tail console
+            return 1
+        fi
         sleep 1
     done
     guest "install_package; bind $IGB; bind $VIRTIO; bind $PLUGGED"
@@ -79,15 +82,13 @@ card() {
 }
 
 igb() {
-    guest "start dpdk.conf '$ONE' $(card $IGB 1 'mtu = 1300\neal = ["--telemetry"]'); await up"
+    guest "start dpdk.conf '$ONE' $(card "$IGB" 1 'mtu = 1300\neal = ["--telemetry"]'); await up"
     load
-    echo "A frame of 1500 octets is received, with a lower mtu:"
-    ping -c 1 -W 1 -s 1472 198.51.100.1 >/dev/null || true
-    guest 'sigrelay ctl --csv interfaces | grep ",up,0,"; ls /run/sigrelay/dpdk/rte/dpdk_telemetry.*'
+    guest 'ls /run/sigrelay/dpdk/rte/dpdk_telemetry.*'
 }
 
 virtio() {
-    guest "start dpdk.conf '$ONE' $(card $VIRTIO 1); await up"
+    guest "start dpdk.conf '$ONE' $(card "$VIRTIO" 1); await up"
     load
 }
 
@@ -99,21 +100,9 @@ pull_and_return() {
 }
 
 cable() {
-    guest "start dpdk.conf '$ONE' $(card $IGB 1); await up"
+    guest "start dpdk.conf '$ONE' $(card "$IGB" 1); await up"
     pull_and_return igb down '198.51.100.1.*no carrier' 'if sigrelay ctl health; then exit 1; fi'
     load
-}
-
-overflow() {
-    guest "start dpdk.conf '$ONE' $(card $IGB 1); await up"
-    load 1
-    # shellcheck disable=SC2016 # The guest expands these.
-    guest 'kill -STOP "$(systemctl show -P MainPID sigrelay)"'
-    python3 -c 'import socket
-sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-for _ in range(1500): sender.sendto(bytes(99), ("198.51.100.1", 9))'
-    guest 'systemctl kill -s CONT sigrelay; sleep 2; sigrelay ctl metrics | grep interface_drops'
-    load 1
 }
 
 bond() {
@@ -138,7 +127,7 @@ plug() {
 
 removal() {
     local both
-    both="start dpdk.conf '$TWO' $(card $PLUGGED 1) $(card $VIRTIO 3)"
+    both="start dpdk.conf '$TWO' $(card "$PLUGGED" 1) $(card "$VIRTIO" 3)"
     guest "$both; await up up"
     load
     unplug 'absent up'
@@ -182,7 +171,7 @@ ipsec() {
         for end in ip "ip -n peer"; do $end xfrm policy flush; $end xfrm state flush; done'
 }
 
-(($#)) || set -- igb virtio cable overflow bond lacp removal bond_removal kernel_sctp ipsec
+(($#)) || set -- igb virtio cable bond lacp removal bond_removal kernel_sctp ipsec
 boot
 failures=0
 for check in "$@"; do

@@ -142,7 +142,7 @@ fn a_tcp_link_may_listen_on_an_address_that_comes_late() {
 }
 
 #[test]
-fn a_second_dpdk_device_may_come_late() {
+fn a_second_dpdk_device_may_come_late_and_its_own_drops_are_counted() {
     let (Some(lab), true) = (Laboratory::new(), has_dpdk()) else { return };
     lab.veth(0);
     let card = |number, address| {
@@ -161,4 +161,12 @@ fn a_second_dpdk_device_may_come_late() {
     lab.shell("ip address add 198.51.100.2/24 dev wire1");
     await_states(&lab, &["up", "up"]);
     load(&lab, "198.51.100.1", "198.51.100.2");
+
+    lab.shell("ip link set dpdk1 down");
+    eventually("the device's errors are counted", || {
+        let metrics = lab.shell(&format!("{SIGRELAY} ctl -s gateway.ctl metrics"));
+        lab.ask("counters")["faults"]["oerrors"]
+            .as_u64()
+            .is_some_and(|count| metrics.contains(&format!("kind=\"oerrors\"}} {count}\n")))
+    });
 }

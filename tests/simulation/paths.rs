@@ -5,8 +5,11 @@ use std::net::IpAddr;
 use sigrelay_counters::{Counter, Fault};
 use sigrelay_io::Envelope;
 use sigrelay_io::memory::Obstacle;
+use sigrelay_node::sim::{Actor, Simulation};
+use sigrelay_node::{Endpoints, Incoming};
 use sigrelay_sctp::Event;
 use sigrelay_signalling::{Order, Reply};
+use sigrelay_time::Time;
 use sigrelay_wire::sctp::{kind, set_checksum};
 
 use crate::network::*;
@@ -133,7 +136,7 @@ fn a_refused_stranger_is_shown_on_the_link_that_it_most_resembles() {
     net.run(ms(50));
     let error = net.last_error(41);
     assert!(
-        error.contains("198.51.100.99:3041") && error.ends_with("add that to `remote`"),
+        error.contains("198.51.100.99:3041") && error.ends_with("add its source to `remote`"),
         "{error}"
     );
     assert!(!net[41].association().is_established());
@@ -218,4 +221,39 @@ fn assert_decoded_probe(net: &mut Net) {
     net.send(11, 3, 0..100);
     net.run(ms(1000));
     assert_decoded(&net.sim, "sctp.chunk_type == 132");
+}
+
+#[test]
+fn a_link_that_calls_leaves_alone_the_peer_of_one_that_takes_any_port() {
+    let any = single(31, host_address(31, 0), "").replace(":3000", "") + &linkset(3, &[31], "");
+    let calling = single(41, host_address(31, 1), "connect = true") + &linkset(4, &[41], "");
+    let mut sim = Simulation::new(1);
+    let node = sim.node(config(&(any + &calling)));
+    let mut far = node.shared.topology.links[1].sctp.far_end().unwrap();
+    (far.local, far.connect) = (vec![host_address(31, 0), host_address(31, 1)], true);
+    sim.network.set_obstacle(host_address(1, 0), host_address(31, 1), Obstacle::CUT);
+    let ports = vec![sim.network.port(&far.local)];
+    let mut both = (node, Bare(Endpoints::new([far], ports, &mut sim.seeds), Vec::new()));
+    sim.run_for(&mut both, ms(2000));
+    sim.network.set_obstacle(host_address(1, 0), host_address(31, 1), Obstacle::NONE);
+    sim.run_for(&mut both, ms(30_000));
+    assert_eq!(both.1.1, [Event::Up]);
+}
+
+/// A peer that only keeps its association's events.
+struct Bare(Endpoints, Vec<Event>);
+
+impl Actor for Bare {
+    fn poll(&mut self, now: Time) -> bool {
+        let keep = |_, incoming: Incoming<'_>| {
+            if let Incoming::Event(event) = incoming {
+                self.1.push(event);
+            }
+        };
+        self.0.receive(now, keep) | self.0.transmit(now)
+    }
+
+    fn deadline(&mut self) -> Time {
+        self.0.deadline()
+    }
 }

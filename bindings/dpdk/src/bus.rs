@@ -36,6 +36,8 @@ pub fn probe(arguments: &str) -> Result<(), Error> {
     // SAFETY: as above.
     match ask(arguments, |arguments, _| unsafe { shim::shim_probe(arguments) }) {
         0.. => Ok(()),
+        // Many drivers return this, and mean no error code by it.
+        -1 => Err(Error::Probe),
         code => Err(Error::Device {
             step: "finding it".into(),
             cause: io::Error::from_raw_os_error(-code),

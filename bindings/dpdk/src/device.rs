@@ -18,6 +18,8 @@ pub enum Error {
         "DPDK can be started once only, before any device is opened, and a device is opened once at a time"
     )]
     Order,
+    #[error("DPDK cannot attach it; its own lines in the log say why")]
+    Probe,
     #[error("a DPDK argument holds a zero octet")]
     Argument(#[from] std::ffi::NulError),
 }

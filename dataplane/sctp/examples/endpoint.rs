@@ -147,7 +147,7 @@ impl User {
                 }
                 Event::Closing
                 | Event::Path { .. }
-                | Event::Confirmed { .. }
+                | Event::PathChanged { .. }
                 | Event::Mtu { .. } => {}
             }
         }

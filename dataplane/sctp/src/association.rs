@@ -18,8 +18,7 @@ use crate::receiver::Receiver;
 use crate::sender::Sender;
 use crate::timer::{Timer, Timers};
 use crate::{
-    Config, Ending, Icmp, Leftover, MAX_MESSAGE, MAX_PATHS, Message, Network, PathStatus, Progress,
-    Route,
+    Config, Ending, Leftover, MAX_MESSAGE, MAX_PATHS, Message, Network, PathStatus, Progress, Route,
 };
 
 /// RFC 9260 4.
@@ -64,8 +63,8 @@ pub enum Event {
         remote: IpAddr,
         reachable: bool,
     },
-    /// An address that the peer listed has answered (RFC 9260 5.4).
-    Confirmed {
+    /// A path has been confirmed (RFC 9260 5.4), or has moved to another local address.
+    PathChanged {
         remote: IpAddr,
     },
     /// A search or an ICMP error has changed a path's MTU.
@@ -105,7 +104,8 @@ pub struct Association {
     pub(crate) receiver: Receiver,
     pub(crate) paths: Paths,
     pub(crate) aliases: Aliases,
-    pub(crate) last_icmp: Option<(Icmp, Time)>,
+    /// What would explain a timeout, and when it was seen.
+    pub(crate) hint: Option<(Ending, Time)>,
     pub(crate) timers: Timers,
     pub(crate) config: Config,
     /// The chunks to send as COOKIE ECHO.
@@ -144,7 +144,7 @@ impl Association {
             packet_limit,
             largest_whole: paths.largest_whole(),
             aliases: Aliases::new(),
-            last_icmp: None,
+            hint: None,
             sack_route: paths[0].route,
             sender: Sender::new(&config.tuning, packet_limit),
             receiver: Receiver::new(&config.tuning),
@@ -343,15 +343,15 @@ impl Association {
         self.abort_because(now, network, Ending::AbortedLocally, cause::USER_ABORT, &[]);
     }
 
-    /// Aborts, because the peer did `what`.
-    pub(crate) fn abort_for_violation(
+    /// Aborts, and gives `what` as the reason.
+    pub(crate) fn abort_for_fault(
         &mut self,
         now: Time,
         network: &mut impl Network,
         what: &'static str,
         (cause, detail): (u16, &[u8]),
     ) {
-        self.abort_because(now, network, Ending::ProtocolViolation(what), cause, detail);
+        self.abort_because(now, network, Ending::AbortedBecause(what), cause, detail);
     }
 
     /// Gives up on a silent peer, and says so in case it can still hear us.
@@ -383,7 +383,7 @@ impl Association {
             _ => self.report(Event::Down(ending)),
         }
         self.timers = Timers::new();
-        self.last_icmp = None;
+        self.hint = None;
         // What has been acknowledged must still be delivered.
         self.receiver.pause(false);
         if self.config.connect && !self.stopped {

@@ -87,10 +87,11 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    /// RFC 9260 6.3.1, with a floor under the margin. The formula there leaves none for a SACK
-    /// that is delayed, commonly by 200 ms, after a run of answers that were not.
+    /// RFC 9260 6.3.1, with more margin. The formula there leaves none for a SACK that is delayed,
+    /// commonly by 200 ms, after a run of answers that were not.
     pub(crate) fn rto(&self, round_trip: Duration, variation: Duration) -> Duration {
-        let margin = (4 * variation).max(self.rto_min.min(Duration::from_millis(250)));
+        let least = self.rto_min.min(Duration::from_millis(250));
+        let margin = (4 * variation + least * 4 / 5).max(least);
         (round_trip + margin).max(self.rto_min).min(self.rto_max)
     }
 }

@@ -1,6 +1,7 @@
 //! Why an association, or an attempt to open one, has ended.
 
 use std::fmt;
+use std::net::IpAddr;
 
 use sigrelay_wire::sctp::{Chunk, REFLECTED, cause};
 use sigrelay_wire::tlv::Reader;
@@ -15,11 +16,13 @@ pub enum Ending {
     Unreachable,
     /// An ICMP error has ended it, or has explained why the peer did not answer.
     Icmp(Icmp),
+    /// An INIT ACK came from this address, and listed none that is configured.
+    WrongAddress(IpAddr),
     StaleCookie,
     Restarted,
     Stalled,
-    /// With what the peer did.
-    ProtocolViolation(&'static str),
+    /// With what the peer did, or which limit of ours it met.
+    AbortedBecause(&'static str),
 }
 
 /// What an ICMP error says is unreachable.
@@ -94,8 +97,11 @@ impl fmt::Display for Ending {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::AbortedByPeer(abort) => return write!(f, "the peer aborted: {abort}"),
-            Self::ProtocolViolation(what) => {
-                return write!(f, "we aborted, since the peer broke the protocol: {what}");
+            Self::AbortedBecause(what) => {
+                return write!(f, "we aborted, since {what}");
+            }
+            Self::WrongAddress(source) => {
+                return write!(f, "the peer answers from {source}, and lists no address of `remote`");
             }
             Self::Shutdown => "shut down in order",
             Self::Refused => {

@@ -200,8 +200,15 @@ impl Association {
             return Err(Discard::Malformed);
         }
         let same_peer = header.source_port == self.peer_port;
-        let new = offer.addresses & !self.paths.chosen(&self.config);
-        let mut added = [0; 20 * MAX_PATHS];
+        let unchosen = offer.addresses & !self.paths.chosen(&self.config);
+        let configured = self
+            .config
+            .remote
+            .iter()
+            .filter(|&&one| unchosen & address_bit(&self.config, one) != 0);
+        let new =
+            configured.chain(offer.aliases.iter().filter(|alias| !self.aliases.contains(alias)));
+        let mut added = [0; 20 * (MAX_PATHS + MOST_ALIASES)];
         let refusal = match self.state {
             _ if offer.fault.is_some() => offer.fault,
             // RFC 9260 9.2.
@@ -211,13 +218,9 @@ impl Association {
             }
             _ if self.stopped => Some((cause::USER_ABORT, &[][..])),
             State::Closed | State::CookieWait(_) => None,
-            _ if same_peer && new != 0 => {
+            _ if same_peer && new.clone().next().is_some() => {
                 let mut out = Writer::new(&mut added);
-                for &address in &self.config.remote {
-                    if new & address_bit(&self.config, address) != 0 {
-                        write_address(&mut out, address);
-                    }
-                }
+                new.for_each(|&address| write_address(&mut out, address));
                 let length = out.position();
                 Some((cause::RESTART_WITH_NEW_ADDRESSES, &added[..length]))
             }
@@ -268,25 +271,26 @@ impl Association {
         let State::CookieWait(attempt) = self.state else { return Ok(()) };
         let offer = Offer::read(&self.config, route.remote, chunk.value)?;
         if offer.addresses == 0 {
+            self.hint = Some((Ending::WrongAddress(route.remote), now));
             return Err(Discard::Refused);
         }
         self.peer_tag = offer.fixed.tag;
         let room = self.packet_limit - wire::HEADER;
         let cookie = match (offer.fault, offer.cookie) {
-            (Some(fault), _) => Err(("its INIT ACK has a bad parameter", fault)),
+            (Some(fault), _) => Err(("the peer's INIT ACK has a bad parameter", fault)),
             (_, None) => Err((
-                "its INIT ACK has no cookie",
+                "the peer's INIT ACK has no cookie",
                 (cause::MISSING_PARAMETER, &[0, 0, 0, 1, 0, 7][..]),
             )),
             (_, Some(cookie)) if cookie.len() + 4 > room => {
-                Err(("its cookie does not fit a packet", (cause::OUT_OF_RESOURCE, &[][..])))
+                Err(("the peer's cookie does not fit our `mtu`", (cause::OUT_OF_RESOURCE, &[][..])))
             }
             (_, Some(cookie)) => Ok(cookie),
         };
         let cookie = match cookie {
             Ok(cookie) => cookie,
             Err((what, cause)) => {
-                self.abort_for_violation(now, network, what, cause);
+                self.abort_for_fault(now, network, what, cause);
                 return Err(Discard::Refused);
             }
         };

@@ -131,7 +131,7 @@ impl Association {
             self.path_answered(now, at);
             self.schedule_heartbeat(now, at);
             if !was_confirmed && !had_failed {
-                self.report(Event::Confirmed { remote });
+                self.report(Event::PathChanged { remote });
             }
         }
         Ok(())
@@ -165,7 +165,12 @@ impl Association {
             let remote = path.route.remote;
             self.report(Event::Path { remote, reachable: false });
         }
+        let Route { local, remote, .. } = self.paths[at].route;
         self.paths.try_another_source(at, &self.config);
+        if self.paths[at].route.local != local {
+            self.report(Event::PathChanged { remote });
+        }
+        self.largest_whole = self.paths.largest_whole();
         self.errors += u32::from(counts);
         if self.errors > tuning.max_retransmits {
             self.abort_for_silence(now, network);

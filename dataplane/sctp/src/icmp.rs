@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use sigrelay_time::Time;
 use sigrelay_wire::sctp::{self as wire, Header, kind};
 
+use crate::path::Path;
 use crate::{Association, Ending, Icmp};
 
 impl Association {
@@ -43,14 +44,22 @@ impl Association {
         genuine
     }
 
-    /// An error that says the peer has no SCTP ends the association (ICMP8; RFC 6951 5.5). Any
-    /// other only explains a timeout that follows (ICMP3 and ICMP9).
-    pub fn on_unreachable(&mut self, now: Time, quoted: &[u8], what: Icmp) {
+    /// An error that says the peer has no SCTP ends the association (ICMP8). So does a closed UDP
+    /// port (RFC 6951 5.5), unless another path works. Any other only explains a timeout that
+    /// follows (ICMP3 and ICMP9).
+    pub fn on_unreachable(&mut self, now: Time, remote: IpAddr, quoted: &[u8], what: Icmp) {
+        let works = |path: &Path| path.route.remote != remote && path.confirmed && path.errors == 0;
+        let has_other_path = self.paths.iter().any(works);
         match what {
             _ if !self.sent(quoted) => {}
             Icmp::Protocol => self.close(now, Ending::Icmp(what)),
+            _ if has_other_path => {}
             Icmp::Port if self.config.udp_port.is_some() => self.close(now, Ending::Icmp(what)),
-            _ => self.last_icmp = Some((what, now)),
+            // A second path that has long been dead does not explain the silence of the first.
+            _ if self.state.is_opening() || self.best_route().remote == remote => {
+                self.hint = Some((Ending::Icmp(what), now));
+            }
+            _ => {}
         }
     }
 
@@ -58,7 +67,6 @@ impl Association {
     pub(crate) fn silence(&self, now: Time) -> Ending {
         // A router gives up on a host after about three seconds.
         let recent = 4 * self.config.tuning.rto_max.max(std::time::Duration::from_secs(1));
-        let icmp = self.last_icmp.filter(|&(_, at)| now - at <= recent);
-        icmp.map_or(Ending::Unreachable, |(what, _)| Ending::Icmp(what))
+        self.hint.filter(|&(_, at)| now - at <= recent).map_or(Ending::Unreachable, |(why, _)| why)
     }
 }

@@ -282,7 +282,12 @@ impl Association {
         let now = reading.now;
         if data.payload.is_empty() {
             let tsn = data.tsn.0.to_be_bytes();
-            self.abort_for_violation(now, network, "empty DATA", (cause::NO_USER_DATA, &tsn));
+            self.abort_for_fault(
+                now,
+                network,
+                "the peer sent empty DATA",
+                (cause::NO_USER_DATA, &tsn),
+            );
             return false;
         }
         match self.receiver.take(data) {
@@ -295,7 +300,7 @@ impl Association {
             }
             Arrival::Deadlock => {
                 let what = "our receive buffer is full of messages that cannot be completed";
-                self.abort_for_violation(now, network, what, (cause::OUT_OF_RESOURCE, &[]));
+                self.abort_for_fault(now, network, what, (cause::OUT_OF_RESOURCE, &[]));
             }
         }
         false

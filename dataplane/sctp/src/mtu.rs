@@ -25,7 +25,7 @@ struct Search {
     probe: usize,
     /// The least size that is known not to pass.
     too_large: usize,
-    /// Probes of this size that have been sent, and of those the ones that count as lost.
+    /// Whether a probe of this size is on its way, and how many have been lost.
     is_sent: bool,
     lost: u8,
 }
@@ -41,6 +41,8 @@ pub(crate) struct PathMtu {
     base: usize,
     configured: usize,
     search: Option<Search>,
+    /// Whether this search has tried the ceiling a second time.
+    has_retried: bool,
     raise: Duration,
     due: Time,
     /// The largest packet of DATA that may be unacknowledged.
@@ -62,6 +64,7 @@ impl PathMtu {
             base,
             configured,
             search: None,
+            has_retried: false,
             raise: RAISE[0],
             due: Time::NEVER,
             largest_sent: 0,
@@ -109,8 +112,8 @@ impl PathMtu {
     /// Any timeout may be a black hole. If it was not, the first probe restores the limit.
     pub(crate) fn on_timeout(&mut self, now: Time) {
         let lost = std::mem::take(&mut self.largest_sent).min(self.limit);
-        if let Some(smaller) = [self.base, self.least].into_iter().find(|&size| size < lost) {
-            self.limit = smaller;
+        if lost > self.least {
+            self.limit = if self.limit > self.base { self.base } else { self.least };
             self.begin_search(now);
         }
     }
@@ -161,6 +164,7 @@ impl PathMtu {
     }
 
     fn begin_search(&mut self, now: Time) {
+        self.has_retried = false;
         if self.is_suspect() {
             self.probe(now, self.ceiling, self.ceiling + 4);
         } else {
@@ -171,6 +175,9 @@ impl PathMtu {
     fn narrow(&mut self, now: Time, too_large: usize) {
         if too_large - self.limit > PRECISION {
             self.probe(now, self.limit.midpoint(too_large) & !3, too_large);
+        } else if too_large == self.ceiling && !std::mem::replace(&mut self.has_retried, true) {
+            // Every smaller probe has passed, so the first ones may have been lost by chance.
+            self.probe(now, self.ceiling, self.ceiling + 4);
         } else {
             self.settle(now);
         }

@@ -203,9 +203,14 @@ impl Paths {
         (0..self.len()).min_by_key(|&at| rank(at)).unwrap_or(0)
     }
 
-    /// The longest message that fits one chunk on every path (AMDCS, RFC 9260 7.3).
+    /// The longest message that fits one chunk on every path (AMDCS, RFC 9260 7.3), apart from any
+    /// that has timed out while another works.
     pub(crate) fn largest_whole(&self) -> usize {
-        let packets = self.iter().map(|path| path.mtu.limit_for_one_chunk());
+        let has_choice = self.iter().any(|path| path.errors == 0);
+        let packets = self
+            .iter()
+            .filter(|path| path.errors == 0 || !has_choice)
+            .map(|path| path.mtu.limit_for_one_chunk());
         packets.fold(usize::MAX, usize::min) - wire::HEADER - Data::HEADER
     }
 

@@ -149,9 +149,9 @@ impl Association {
         let tuning = &self.config.tuning;
         let Ok(effects) = self.sender.acknowledge(now, cumulative, sack, &mut self.paths, tuning)
         else {
-            let what = "it acknowledged a TSN that was never sent";
+            let what = "the peer acknowledged a TSN that was never sent";
             let why = (cause::PROTOCOL_VIOLATION, &b"acknowledged TSN was never sent"[..]);
-            return self.abort_for_violation(now, network, what, why);
+            return self.abort_for_fault(now, network, what, why);
         };
         if effects.advanced {
             self.timers.stop(Timer::Stall);

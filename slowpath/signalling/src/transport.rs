@@ -155,6 +155,15 @@ impl Transports {
                 ),
                 _ => {}
             }
+            if let Some(local) = link.sctp.local.get(usize::from(new.local))
+                && old.mtu != 0
+                && old.local != new.local
+                && new.state != PathState::Failed
+            {
+                tracing::warn!(
+                    "link {name}: after a timeout, packets to {remote} now leave from {local}"
+                );
+            }
             if old.mtu != 0 && old.mtu != mtu {
                 tracing::info!("link {name}: the MTU of the path to {remote} is now {mtu}");
             }
@@ -169,9 +178,8 @@ impl Transports {
         spare: LinkId,
     ) {
         let own = &mut self.links[spare.index()];
-        if own.paths.is_some() {
-            return;
-        }
+        // If the peer has restarted on the other link, this one's association is dead already.
+        own.explains_ending |= own.paths.is_some();
         let is_new = own.holder.replace(holder) != Some(holder);
         let [one, other] = [holder, spare].map(|id| &topology[id].name);
         let addresses = [holder, spare].into_iter().flat_map(|id| &topology[id].sctp.remote);
@@ -198,7 +206,7 @@ impl Transports {
         let closest = alike.iter().map(|&(_, likeness)| likeness).max();
         let why = match closest {
             Some([true, ..]) => {
-                "the peer connects from another of its addresses: add that to `remote`"
+                "it claims this link's address as well. If it is the peer, add its source to `remote`"
             }
             Some([_, true, _]) => "the port is not the one in `remote`",
             _ => "no link has that address and port in `remote`",

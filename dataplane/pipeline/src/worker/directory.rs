@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use hashbrown::HashMap;
 use sigrelay_io::{ByEnds, Envelope};
@@ -11,12 +11,13 @@ use sigrelay_tables::{LinkId, MOST_IDENTIFIERS};
 
 use crate::Shared;
 
-/// Each association's two verification tags. The link's worker writes them, and every worker reads them.
-pub(crate) struct Tags(Box<[AtomicU64]>);
+/// Each association's two verification tags, and its peer's port. The link's worker writes them, and every worker reads them.
+pub(crate) struct Tags(Box<[AtomicU64]>, Box<[AtomicU16]>);
 
 impl Tags {
     pub(crate) fn new() -> Self {
-        Self((0..MOST_IDENTIFIERS).map(|_| AtomicU64::new(0)).collect())
+        let all = 0..MOST_IDENTIFIERS;
+        Self(all.clone().map(|_| 0.into()).collect(), all.map(|_| 0.into()).collect())
     }
 
     /// Ours and the peer's, or zero.
@@ -26,10 +27,16 @@ impl Tags {
         [both as u32, (both >> 32) as u32]
     }
 
+    /// `None` unless the peer has answered.
+    pub(super) fn peer_port(&self, link: LinkId) -> Option<u16> {
+        (self.of(link)[1] != 0).then(|| self.1[link.index()].load(Relaxed))
+    }
+
     #[inline]
-    pub(super) fn set(&self, link: LinkId, tags: [u32; 2]) {
+    pub(super) fn set(&self, link: LinkId, tags: [u32; 2], peer_port: u16) {
         // A store would take the cache line from the other workers.
         if self.of(link) != tags {
+            self.1[link.index()].store(peer_port, Relaxed);
             self.0[link.index()].store(u64::from(tags[0]) | u64::from(tags[1]) << 32, Relaxed);
         }
     }
@@ -87,19 +94,11 @@ impl Directory {
         new
     }
 
-    /// The link that names these addresses and this very port.
-    pub(super) fn find_exact(
-        &self,
-        envelope: &Envelope,
-        (local, remote): (u16, u16),
-    ) -> Option<Place> {
-        self.by_ends.get(envelope, ports(local, remote)).copied()
-    }
-
     #[inline]
     pub(super) fn find(&self, envelope: &Envelope, (local, remote): (u16, u16)) -> Option<Place> {
         (remote != 0).then_some(())?;
-        self.find_exact(envelope, (local, remote)).or_else(|| self.find_exact(envelope, (local, 0)))
+        let exact = self.by_ends.get(envelope, ports(local, remote));
+        exact.or_else(|| self.by_ends.get(envelope, ports(local, 0))).copied()
     }
 
     /// The links that take these ports, from whatever address.

@@ -154,7 +154,7 @@ impl Core {
                         Unreachable::Port => Icmp::Port,
                         Unreachable::Host => Icmp::Host,
                     };
-                    link.association.on_unreachable(now, bytes, what);
+                    link.association.on_unreachable(now, envelope.remote, bytes, what);
                     Ok(Receipt::Done)
                 }
             };

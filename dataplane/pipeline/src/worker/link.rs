@@ -261,7 +261,11 @@ impl Core {
     /// Lets every worker find the link by its tags.
     pub(super) fn publish_tags(&self, slot: u16) {
         let link = &self.links[usize::from(slot)];
-        self.directory.tags.set(link.adaptation.link, link.association.tags());
+        self.directory.tags.set(
+            link.adaptation.link,
+            link.association.tags(),
+            link.association.peer_port(),
+        );
     }
 
     fn report_paths(&mut self, slot: u16) {
@@ -308,7 +312,7 @@ impl Core {
                 Event::NotEstablished(ending) => {
                     self.punt(slot, Urgency::Advice, Notice::NotEstablished(ending));
                 }
-                Event::Path { .. } | Event::Confirmed { .. } | Event::Mtu { .. } => {
+                Event::Path { .. } | Event::PathChanged { .. } | Event::Mtu { .. } => {
                     self.report_paths(slot)
                 }
             }

@@ -104,11 +104,9 @@ impl Core {
         let ports = (header.destination_port, header.source_port);
         let holder = Init::addresses_in(packet)
             .chain([envelope.remote])
-            .filter_map(|remote| {
-                self.directory.find_exact(&Envelope { remote, ..*envelope }, ports)
-            })
+            .filter_map(|remote| self.directory.find(&Envelope { remote, ..*envelope }, ports))
             .map(|place| place.link)
-            .find(|&other| other != spare && self.directory.tags.of(other)[1] != 0);
+            .find(|&other| other != spare && self.directory.tags.peer_port(other) == Some(ports.1));
         let Some(holder) = holder else { return true };
         self.count(Counter::Fault(Fault::Refused));
         self.punt(slot, Urgency::Advice, Notice::SamePeer { holder, spare });
@@ -124,7 +122,12 @@ impl Core {
             association.aliases().iter().map(move |&remote| Envelope { local, remote, udp_port: 0 })
         });
         let ports = (sctp.local_port, association.peer_port());
-        if let Some(other) = ends.filter_map(|ends| self.directory.find(&ends, ports)).next() {
+        // A link that takes any port may have an association of its own, from another port.
+        let is_same = |other: &Place| {
+            self.directory.tags.peer_port(other.link).is_none_or(|port| port == ports.1)
+        };
+        if let Some(other) = ends.filter_map(|ends| self.directory.find(&ends, ports)).find(is_same)
+        {
             self.punt(slot, Urgency::Maintenance, Notice::SamePeer { holder, spare: other.link });
         }
     }

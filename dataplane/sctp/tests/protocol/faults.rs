@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_sctp::{Config, Ending, Event, Icmp, PathState, Tuning};
+use sigrelay_sctp::{Config, Ending, Event, Icmp, PathState, Route, Tuning};
 use sigrelay_wire::sctp::{Data, Init, REFLECTED, cause, kind, parameter};
 
 use crate::script::*;
@@ -243,6 +243,7 @@ fn port_unreachable_ends_an_association_over_udp_and_otherwise_explains_its_time
         while !script.end.association.is_closed() {
             script.end.association.on_unreachable(
                 script.now,
+                address(2, 0),
                 &words(&[1 << 16 | 2, TAG]),
                 Icmp::Port,
             );
@@ -251,4 +252,72 @@ fn port_unreachable_ends_an_association_over_udp_and_otherwise_explains_its_time
         assert_eq!(script.end.events.last(), Some(&Event::Down(Ending::Icmp(Icmp::Port))));
         assert_eq!(script.now - began == ms(500), udp_port.is_some());
     }
+}
+
+#[test]
+fn a_closed_udp_port_on_one_path_leaves_the_association_on_the_other() {
+    let mut script =
+        Script::with(Config { udp_port: Some(9899), ..config(1, 2, false, Tuning::default()) });
+    script.associate(TAG, &item(parameter::IPV4_ADDRESS, &[203, 0, 113, 2]));
+    script.end.association.on_unreachable(
+        script.now,
+        address(2, 1),
+        &words(&[1 << 16 | 2, TAG]),
+        Icmp::Port,
+    );
+    assert!(script.end.association.is_established());
+}
+
+#[test]
+fn probes_that_are_lost_by_chance_are_no_black_hole() {
+    let mut script = Script::established();
+    (0..12).for_each(|_| script.end.association.send(1, 3, &[0; 100]).unwrap());
+    script.wait(ms(400));
+    script.sack(12, 100_000, &[]);
+    script.wait(ms(2500));
+    answer_heartbeats(&mut script, ms(2000), |_| true);
+    assert_eq!(
+        (script.end.association.path_statuses()[0].mtu, &script.end.events[..]),
+        (1500, &[][..])
+    );
+}
+
+#[test]
+fn a_dead_path_does_not_shorten_the_chunks_on_the_other() {
+    let mut script = dual_homed();
+    script.queue(1);
+    script.wait(ms(260));
+    script.sack(1, 100_000, &[]);
+    script.end.association.on_packet_too_big(
+        script.now,
+        address(2, 0),
+        &words(&[1 << 16 | 2, TAG]),
+        600,
+    );
+    assert_eq!(paths_of(&script.queue(1), kind::DATA), [1]);
+}
+
+#[test]
+fn a_restart_may_not_add_an_address_that_the_configuration_lacks() {
+    let (mut script, added) =
+        (Script::established(), item(parameter::IPV4_ADDRESS, &[192, 0, 2, 9]));
+    let abort = script.send_tagged(0, &init(kind::INIT, 5, &added)).remove(0);
+    assert_eq!(abort.value, item(cause::RESTART_WITH_NEW_ADDRESSES, &added));
+}
+
+#[test]
+fn an_init_ack_that_lists_none_of_the_peers_addresses_is_named() {
+    let mut script = Script::new(true);
+    let tag = Init::parse(&script.wait(ms(0))[0].value).unwrap().fixed.tag;
+    let packet = [
+        words(&[2 << 16 | 1, tag, 0]),
+        init(kind::INIT_ACK, TAG, &item(parameter::STATE_COOKIE, b"crumb")),
+    ]
+    .concat();
+    let route = Route { local: address(1, 0), remote: address(9, 0), udp_port: 0 };
+    while script.end.events.is_empty() {
+        script.end.receive(script.now, &route, &packet);
+        script.wait(ms(100));
+    }
+    assert_eq!(script.end.events, [Event::NotEstablished(Ending::WrongAddress(route.remote))]);
 }

@@ -175,8 +175,11 @@ fn both_paths_come_back_after_both_have_failed() {
             let count = |wanted| {
                 end.events.iter().filter(|event| matches!(event, Event::Path { reachable, .. } if *reachable == wanted)).count()
             };
+            let moves =
+                end.events.iter().filter(|event| matches!(event, Event::PathChanged { .. }));
             assert!(
-                count(true) == count(false) && count(true) + count(false) == end.events.len(),
+                count(true) == count(false)
+                    && count(true) + count(false) + moves.count() == end.events.len(),
                 "{outage}: {:?}",
                 end.events
             );

@@ -56,7 +56,7 @@ fn bad_data_is_answered() {
     );
     assert_eq!(
         (&script.end.events[..], payloads(&script).len()),
-        (&[Event::Down(Ending::ProtocolViolation("empty DATA"))][..], 0)
+        (&[Event::Down(Ending::AbortedBecause("the peer sent empty DATA"))][..], 0)
     );
 
     let mut script = Script::established();
@@ -180,12 +180,12 @@ fn icmp_errors_count_only_with_the_right_tag() {
     assert_eq!(script.wait(ms(0)).len(), 10);
     let quote = |tag| words(&[1 << 16 | 2, tag]);
     script.end.association.on_packet_too_big(script.now, address(2, 0), &quote(1), 600);
-    script.end.association.on_unreachable(script.now, &quote(1), Icmp::Protocol);
+    script.end.association.on_unreachable(script.now, address(2, 0), &quote(1), Icmp::Protocol);
     assert_eq!(script.wait(ms(0)), []);
     script.end.association.on_packet_too_big(script.now, address(2, 0), &quote(TAG), 600);
     script.end.turn(script.now);
     assert!(script.end.sent.0.iter().map(|(_, packet)| packet.len()).eq([476, 476, 244]));
-    script.end.association.on_unreachable(script.now, &quote(TAG), Icmp::Protocol);
+    script.end.association.on_unreachable(script.now, address(2, 0), &quote(TAG), Icmp::Protocol);
     assert!(script.end.association.is_closed());
 }
 
