@@ -207,6 +207,7 @@ mod tests {
             "--no-telemetry --lcores=0@3 -b 0000:00:09.0"
         );
         assert_eq!(DeviceName::parse(bond).arguments(|_| false), "net_bonding0,mode=1,slave=0");
+        assert_eq!(DeviceName::parse(bond).member_count(), 2);
     }
 
     #[test]
