@@ -295,7 +295,10 @@ fn tokens_and_users_outlast_a_restart_and_the_log_cannot_be_changed() {
     assert!(managed.has_alarm("lockout") && status(&lasting) == 200);
     let listed =
         output(sigrelay("ctl links --url").arg(managed.url()).env("SIGRELAY_TOKEN", &lasting));
-    assert!(listed.starts_with("LINK     PROTOCOL  LINKSET  STATE\npartner "), "{listed}");
+    assert!(
+        listed.starts_with("LINK     PROTOCOL  LINKSET  STATE  LAST ERROR\npartner "),
+        "{listed}"
+    );
     managed.ask("user remove", json!({ "name": "viewer" }));
     assert_eq!(status(&lasting), 401);
 

@@ -34,7 +34,10 @@ fn a_script_is_checked_whole_and_ends_at_its_first_failure() {
     let (links, routes) = answers.split_once('\n').unwrap();
     assert_eq!(
         json(links)[0],
-        json!({ "name": "partner", "protocol": "m3ua", "linksets": ["partner"], "state": "down" })
+        json!({
+            "name": "partner", "protocol": "m3ua", "linksets": ["partner"], "state": "down",
+            "last_error": null, "last_error_age": null,
+        })
     );
     assert!(routes.ends_with("\r\nintl,0-1-1,hlr,1,down,\r\n"), "{routes}");
 }

@@ -241,9 +241,10 @@ fn narrow_path(near: &str, far: &str, length: u8, dpdk: bool) {
     let ours = format!("{ip}.src#1 == {own}");
     let file = capture.judge(&ours, &["isup"]);
     assert_eq!(count(&file, &format!("{ours} && sctp && !icmp && !icmpv6 && {marked} != 46")), 0);
+    let too_large = count(&file, &format!("{ours} && frame.len > 1314"));
     assert!(
-        (1..10).contains(&count(&file, &format!("{ours} && frame.len > 1314"))),
-        "it learns the path MTU"
+        (1..10).contains(&too_large),
+        "it learns the path MTU, after {too_large} packets from {own}"
     );
     assert!(
         count(&file, &format!("{ip}.src#1 == {theirs} && {fragment}")) > 0,

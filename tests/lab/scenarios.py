@@ -155,7 +155,7 @@ def narrow(gateway, own, router):
     """The gateway is behind a router, whose link to us takes less than a full packet."""
     subprocess.run(["ip", "route", "add", "default", "via", router], check=True)
     a, e = (Peer(Kernel([own], port, (gateway, 2905)), rc).activate() for port, rc in [(3001, 1), (3004, 4)])
-    for length in (3000, 1400, 3000):
+    for length in (3000, 1300, 1400, 3000):
         a.send((1, 4, 15, 0), bytes(length))
         assert e.receive() == ((1, 4, 15, 0), bytes(length))
     exchange(a, [e], 1, 4, 1000)
