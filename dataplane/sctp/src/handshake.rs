@@ -171,6 +171,11 @@ impl Association {
         self.timers.set(Timer::T1, now + attempt.timeout);
     }
 
+    /// The path that the last INIT or COOKIE ECHO took.
+    fn last_tried(&self) -> usize {
+        self.next_to_try.saturating_sub(1) % self.paths.len()
+    }
+
     pub(crate) fn handshake_timed_out(&mut self, now: Time, network: &mut impl Network) {
         let (State::CookieWait(attempt) | State::CookieEchoed(attempt)) = &mut self.state else {
             return;
@@ -180,7 +185,7 @@ impl Association {
         }
         (attempt.retransmissions, attempt.sent) = (attempt.retransmissions + 1, now);
         attempt.timeout = (2 * attempt.timeout).min(self.config.tuning.rto_max);
-        let failed = self.next_to_try.saturating_sub(1) % self.paths.len();
+        let failed = self.last_tried();
         self.paths.try_another_source(failed, &self.config);
         self.send_handshake(now, network);
     }
@@ -304,7 +309,7 @@ impl Association {
         }
         let length = out.position();
         self.cookie_echo.truncate(length);
-        let called = self.paths[self.next_to_try.saturating_sub(1) % self.paths.len()].route.remote;
+        let called = self.paths[self.last_tried()].route.remote;
         // RFC 9260 5.4: addresses that our user gave are confirmed.
         self.adopt(route, &attempt.ours, &offer.fixed, offer.addresses, u8::MAX);
         self.aliases = offer.aliases;

@@ -50,7 +50,7 @@ impl Association {
             if self.is_closed() {
                 return;
             }
-            if self.paths[at].errors > tuning.path_max_retransmits && at != self.paths.best() {
+            if self.paths[at].has_failed(&tuning) && at != self.paths.best() {
                 return self.schedule_heartbeat(now, at);
             }
         }
@@ -120,8 +120,7 @@ impl Association {
         if self.state.sends_data() {
             let path = &mut self.paths[at];
             let was_confirmed = std::mem::replace(&mut path.confirmed, true);
-            let (remote, had_failed) =
-                (path.route.remote, path.errors > self.config.tuning.path_max_retransmits);
+            let (remote, had_failed) = (path.route.remote, path.has_failed(&self.config.tuning));
             path.awaits_heartbeat = false;
             path.measure(now - sent, &self.config.tuning);
             self.errors = 0;
@@ -139,11 +138,11 @@ impl Association {
 
     #[inline]
     pub(crate) fn path_answered(&mut self, now: Time, at: usize) {
-        let errors = std::mem::take(&mut self.paths[at].errors);
-        if errors > 0 {
+        let had_failed = self.paths[at].has_failed(&self.config.tuning);
+        if std::mem::take(&mut self.paths[at].errors) > 0 {
             self.change_mtu(at, |mtu| mtu.on_recovery(now));
         }
-        if errors > self.config.tuning.path_max_retransmits {
+        if had_failed {
             self.report(Event::Path { remote: self.paths[at].route.remote, reachable: true });
         }
     }

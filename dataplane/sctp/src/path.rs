@@ -87,6 +87,12 @@ impl Path {
         }
     }
 
+    /// Whether it is inactive (RFC 9260 8.2).
+    #[inline]
+    pub(crate) fn has_failed(&self, tuning: &Tuning) -> bool {
+        self.errors > tuning.path_max_retransmits
+    }
+
     pub(crate) fn back_off(&mut self, tuning: &Tuning) {
         self.rto = (2 * self.rto).min(tuning.rto_max);
     }
@@ -246,7 +252,7 @@ impl Paths {
             let local = config.local.iter().position(|&local| local == path.route.local);
             PathStatus {
                 state: match path.confirmed {
-                    _ if path.errors > config.tuning.path_max_retransmits => PathState::Failed,
+                    _ if path.has_failed(&config.tuning) => PathState::Failed,
                     false => PathState::Unconfirmed,
                     true if is_black_hole => PathState::BlackHole,
                     true => PathState::Up,
@@ -278,7 +284,7 @@ impl Paths {
         let alike = |address: &IpAddr| address.is_ipv4() == route.remote.is_ipv4();
         let sources = config.local.iter().copied().filter(alike);
         let paths = self.iter().filter(|path| alike(&path.route.remote)).count();
-        let hopeless = self.iter().all(|path| path.errors > config.tuning.path_max_retransmits);
+        let hopeless = self.iter().all(|path| path.has_failed(&config.tuning));
         let later = sources.clone().skip_while(|&source| source != route.local).skip(1);
         let next = if hopeless || sources.clone().count() > paths {
             later.chain(sources).next()
