@@ -43,7 +43,7 @@ impl Neighbour {
         link.set_emergency(Time::ZERO, true);
         let (variant, codes) =
             (topology[linkset.network].variant, [linkset.adjacent, linkset.local]);
-        topology[id].m2pa.map(|_| Self {
+        topology[id].protocol.level2().map(|_| Self {
             link,
             variant,
             codes,

@@ -259,7 +259,7 @@ impl Net {
         let (id, link) =
             topology.each_link().find(|(_, link)| link.name == host.to_string()).unwrap();
         let (near, mtp) = (&link.sctp, Neighbour::facing(topology, id));
-        let ppid = if link.is_sua { sigrelay_wire::sua::PPID } else { m3ua::PPID };
+        let ppid = if link.protocol.is_sua() { sigrelay_wire::sua::PPID } else { m3ua::PPID };
         let mut far =
             sigrelay_sctp::Config { tuning: Default::default(), ..near.far_end().unwrap() };
         change(&mut far);

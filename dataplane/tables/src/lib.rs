@@ -12,6 +12,7 @@ mod mtp;
 mod policies;
 pub mod portability;
 mod prefix;
+mod protocol;
 mod routes;
 pub mod screen;
 mod subsystems;
@@ -27,12 +28,13 @@ pub use memory::{
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use policies::Policies;
+pub use protocol::{Adaptation, LinksetProtocol, Protocol, Role};
 pub use routes::{Alias, Basis, Choice, Destination, Hop, Key, Particular, Route, Routes};
 pub use screen::Screen;
 pub use subsystems::{Host, Sccp, SccpTimers, Ssns, Subsystem, Subsystems, Trouble};
 pub use succession::MOST_IDENTIFIERS;
 pub use topology::{
-    Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Role, Tcp, Topology,
+    Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Tcp, Topology,
 };
 pub use translations::{
     Conversion, Dialogues, Found, Lookup, Rewrite, Selection, SelectionId, Sender, TableId, Target,

@@ -4,10 +4,11 @@
 //! and its identifier is never used again, so a message or a timer that still names it does no harm.
 
 use std::collections::BTreeSet;
+use std::mem::discriminant;
 
 use hashbrown::HashMap;
 
-use crate::{Link, LinkId, Linkset, LinksetId, Topology};
+use crate::{Link, LinkId, Linkset, LinksetId, Protocol, Topology};
 
 /// The most links, and the most linksets, that a node can have had since its start.
 pub const MOST_IDENTIFIERS: usize = 32_768;
@@ -16,7 +17,7 @@ impl Linkset {
     /// Whether routes through the one may lead through the other.
     fn is_same(&self, other: &Self) -> bool {
         let identity =
-            |one: &Self| (one.network, one.adjacent, one.worker, one.is_sua, one.mtp.is_some());
+            |one: &Self| (one.network, one.adjacent, one.worker, discriminant(&one.protocol));
         identity(self) == identity(other)
     }
 
@@ -32,7 +33,9 @@ impl Link {
         (self.retired, self.sctp.connect) = (true, false);
         (self.sctp.tuning.send_buffer, self.sctp.tuning.receive_window) = (1 << 16, 1 << 16);
         // No message can name it.
-        self.m2pa.iter_mut().for_each(|level2| level2.slc = u8::MAX);
+        if let Protocol::M2pa(level2) = &mut self.protocol {
+            level2.slc = u8::MAX;
+        }
     }
 }
 

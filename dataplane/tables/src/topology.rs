@@ -7,7 +7,7 @@ use std::time::Duration;
 use sigrelay_wire::m3ua::TrafficMode;
 use sigrelay_wire::mtp3::{PointCode, Variant};
 
-use crate::{Adjacency, FlowControl, Level2, Level3Timers, Sccp, Ssns};
+use crate::{FlowControl, Level3Timers, LinksetProtocol, Protocol, Sccp, Ssns};
 
 /// The most links in a linkset.
 pub const MAX_MEMBERS: usize = 16;
@@ -78,14 +78,6 @@ impl Network {
     }
 }
 
-/// This node's part in a link's M3UA.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Sgp,
-    Asp,
-    Ipsp,
-}
-
 /// The ends of a link that runs over TCP. A bridge holds the connection, and the link's association
 /// runs inside the process, from the worker to that bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,10 +90,7 @@ pub struct Tcp {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub name: String,
-    /// `None` for M3UA and SUA.
-    pub m2pa: Option<Level2>,
-    pub is_sua: bool,
-    pub role: Role,
+    pub protocol: Protocol,
     /// Whether this end is the client.
     pub connect: bool,
     pub tcp: Option<Tcp>,
@@ -109,25 +98,8 @@ pub struct Link {
     pub worker: usize,
     /// Each linkset that it is in, with its place there.
     pub linksets: Vec<(LinksetId, usize)>,
-    /// The ASP's identifier: sent by an ASP, and required of it by a gateway.
-    pub asp_identifier: Option<u32>,
-    /// Whether routing keys are registered over this link.
-    pub registration: bool,
-    /// T(beat).
-    pub beat_interval: Option<Duration>,
-    pub audit_interval: Duration,
     /// Whether it has been taken out of the running node.
     pub retired: bool,
-}
-
-impl Link {
-    pub fn protocol(&self) -> &'static str {
-        match (self.m2pa, self.is_sua) {
-            (Some(_), _) => "m2pa",
-            (None, true) => "sua",
-            (None, false) => "m3ua",
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -138,8 +110,7 @@ pub struct Linkset {
     pub adjacent: PointCode,
     /// The point code by which the neighbour knows this node.
     pub local: PointCode,
-    /// `None` for M3UA.
-    pub mtp: Option<Adjacency>,
+    pub protocol: LinksetProtocol,
     pub links: Vec<LinkId>,
     pub worker: usize,
     pub routing_context: Option<u32>,
@@ -154,7 +125,6 @@ pub struct Linkset {
     pub recovery: Duration,
     /// Whether no relayed SCCP message may be an LUDT, or longer than Q.703 allows.
     pub narrowband: bool,
-    pub is_sua: bool,
     /// Whether it is not in use. One that is may still have retired links in some of its places.
     pub retired: bool,
 }

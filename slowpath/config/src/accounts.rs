@@ -27,7 +27,7 @@ pub(crate) fn read(
     for (at, table) in root.tables("account").enumerate() {
         table.list("linksets", |field| {
             let id = directory.linksets.find(field)?;
-            if topology.linksets.get(id).is_some_and(|linkset| linkset.is_sua) {
+            if topology.linksets.get(id).is_some_and(|linkset| linkset.protocol.is_sua()) {
                 return field.refuse("SUA carries no MSUs to account", "remove this linkset");
             }
             claim(&mut accounts.by_linkset, field, LinksetId(id as u16), at)

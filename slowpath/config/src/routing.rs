@@ -52,7 +52,7 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
         };
         if destination.mask == 0 && topology[network].is_own(destination.point_code) {
             to.mistake("this is the node's own point code", "remove the route");
-        } else if topology.linksets[at].is_sua {
+        } else if topology.linksets[at].protocol.is_sua() {
             through.mistake(
                 "an SUA linkset serves a subsystem, and carries no route",
                 "translate to that subsystem",
@@ -76,6 +76,8 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
         }
     }
     Routes::new(
-        routes.iter().filter(|route| !topology[route.via].is_sua && !topology[route.via].retired),
+        routes
+            .iter()
+            .filter(|route| !topology[route.via].protocol.is_sua() && !topology[route.via].retired),
     )
 }

@@ -4,12 +4,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sigrelay_tables::{LinkId, LinksetId, NetworkId, Service};
+use sigrelay_tables::{LinkId, LinksetId, NetworkId, Topology};
 use sigrelay_time::Time;
-use sigrelay_wire::mtp3::{PointCode, Reach};
+use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::Ssn;
 
-use crate::Signalling;
 use crate::destinations::Place;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,7 +43,32 @@ pub(crate) struct Changes {
     events: BTreeMap<Subject, Events>,
 }
 
+impl Subject {
+    /// Its kind of object, and its name.
+    fn describe(self, topology: &Topology) -> (&'static str, String) {
+        let point = |(network, codes): Place| {
+            format!("{} {}", topology[network].name, topology[network].variant.show(codes))
+        };
+        match self {
+            Self::Link(id) => ("link", topology[id].name.clone()),
+            Self::Path(id, at) => {
+                ("path", format!("{} {}", topology[id].name, topology[id].sctp.remote[at]))
+            }
+            Self::Linkset(id) => ("linkset", topology[id].name.clone()),
+            Self::Destination(place) => ("destination", point(place)),
+            Self::Subsystem(network, code, ssn) => {
+                ("subsystem", format!("{} SSN {}", point((network, code.into())), ssn.0))
+            }
+        }
+    }
+}
+
 impl Changes {
+    /// Nothing is marked before this.
+    pub(crate) fn watch(&mut self) {
+        self.is_watched = true;
+    }
+
     pub(crate) fn count(&mut self, link: LinkId, event: &'static str) {
         if self.is_watched {
             self.mark(Subject::Link(link));
@@ -55,101 +79,42 @@ impl Changes {
     pub(crate) fn mark(&mut self, subject: Subject) {
         self.marked.extend(self.is_watched.then_some(subject));
     }
-}
 
-impl Signalling {
     /// Notes that a linkset or its links may have changed.
-    pub(crate) fn mark_linkset(&mut self, id: LinksetId) {
-        let links = self.shared.topology[id].links.iter().map(|&link| Subject::Link(link));
-        links.chain([Subject::Linkset(id)]).for_each(|subject| self.changes.mark(subject));
+    pub(crate) fn mark_linkset(&mut self, topology: &Topology, id: LinksetId) {
+        let links = topology[id].links.iter().map(|&link| Subject::Link(link));
+        links.chain([Subject::Linkset(id)]).for_each(|subject| self.mark(subject));
     }
 
-    pub(crate) fn mark_paths(&mut self, id: LinkId) {
-        let link = &self.shared.topology[id];
-        let count = if link.tcp.is_some() { 0 } else { link.sctp.remote.len() };
-        (0..count).for_each(|at| self.changes.mark(Subject::Path(id, at)));
+    pub(crate) fn mark_paths(&mut self, topology: &Topology, id: LinkId) {
+        let count = if topology[id].tcp.is_some() { 0 } else { topology[id].sctp.remote.len() };
+        (0..count).for_each(|at| self.mark(Subject::Path(id, at)));
     }
 
-    /// From now on, every state is offered, and then each change.
-    pub fn watch(&mut self) {
-        self.changes.is_watched = true;
-        self.shared.clone().topology.each_linkset().for_each(|(id, _)| self.mark_linkset(id));
-        self.shared.clone().topology.each_link().for_each(|(id, _)| self.mark_paths(id));
-        let places = self
-            .destinations
-            .routes
-            .destinations()
-            .iter()
-            .map(|to| Subject::Destination((to.network, to.codes)));
-        let prohibited = self
-            .sccp
-            .states
-            .prohibited()
-            .map(|(network, point, ssn)| Subject::Subsystem(network, point, ssn));
-        self.changes.marked.extend(places.chain(prohibited));
+    pub(crate) fn first_marked(&self) -> Option<Subject> {
+        self.marked.first().copied()
     }
 
-    fn state_of(&self, subject: Subject) -> Option<&'static str> {
-        let topology = &self.shared.topology;
-        match subject {
-            Subject::Link(id) => (!topology[id].retired).then(|| self.link_state(id)),
-            Subject::Path(id, at) => self.transports.path_state(id, at),
-            Subject::Linkset(id) => (!topology[id].retired).then(|| match self.service(id) {
-                Service::Up => "up",
-                Service::Pending => "pending",
-                Service::Down => "down",
-            }),
-            Subject::Destination(place @ (network, codes)) => {
-                self.destinations.routes.covering(network, codes).filter(|to| to.codes == codes)?;
-                Some(match self.reach(place) {
-                    Reach::Allowed => "accessible",
-                    Reach::Restricted => "restricted",
-                    Reach::Prohibited => "inaccessible",
-                })
+    /// Offers a subject's state, if it is news. Returns whether the subject is dealt with.
+    pub(crate) fn offer(
+        &mut self,
+        (topology, at): (&Topology, Time),
+        subject: Subject,
+        state: Option<&'static str>,
+        take: impl FnOnce(Change) -> bool,
+    ) -> bool {
+        let events = self.events.get(&subject).cloned().unwrap_or_default();
+        if state != self.told.get(&subject).copied() || !events.is_empty() {
+            let (object, name) = subject.describe(topology);
+            if !take(Change { at, object, name, state, events }) {
+                return false;
             }
-            Subject::Subsystem(network, point, ssn) => {
-                self.trouble(network, point).prohibited.contains(ssn).then_some("prohibited")
-            }
+            self.events.remove(&subject);
+            match state {
+                Some(state) => self.told.insert(subject, state),
+                None => self.told.remove(&subject),
+            };
         }
-    }
-
-    fn name_of(&self, subject: Subject) -> (&'static str, String) {
-        let topology = &self.shared.topology;
-        let point = |(network, codes): Place| {
-            format!("{} {}", topology[network].name, topology[network].variant.show(codes))
-        };
-        match subject {
-            Subject::Link(id) => ("link", topology[id].name.clone()),
-            Subject::Path(id, at) => {
-                ("path", format!("{} {}", topology[id].name, topology[id].sctp.remote[at]))
-            }
-            Subject::Linkset(id) => ("linkset", topology[id].name.clone()),
-            Subject::Destination(place) => ("destination", point(place)),
-            Subject::Subsystem(network, code, ssn) => {
-                ("subsystem", format!("{} SSN {}", point((network, code.into())), ssn.0))
-            }
-        }
-    }
-
-    /// Offers some of the changes, until one is not taken. Returns whether more could be taken at once.
-    pub fn offer_changes(&mut self, mut take: impl FnMut(Change) -> bool) -> bool {
-        for _ in 0..256 {
-            let Some(&subject) = self.changes.marked.first() else { return false };
-            let state = self.state_of(subject);
-            let events = self.changes.events.get(&subject).cloned().unwrap_or_default();
-            if state != self.changes.told.get(&subject).copied() || !events.is_empty() {
-                let (object, name) = self.name_of(subject);
-                if !take(Change { at: self.now, object, name, state, events }) {
-                    return false;
-                }
-                self.changes.events.remove(&subject);
-                match state {
-                    Some(state) => self.changes.told.insert(subject, state),
-                    None => self.changes.told.remove(&subject),
-                };
-            }
-            self.changes.marked.pop_first();
-        }
-        true
+        self.marked.remove(&subject)
     }
 }

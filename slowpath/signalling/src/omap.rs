@@ -16,8 +16,9 @@ use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::omap::{Finding, Findings, Message, Outcome, Test};
 use sigrelay_wire::sccp::{Party, Ssn};
 
-use crate::timers::Timer;
-use crate::{Datagram, Indication, Reply, Signalling};
+use crate::context::Context;
+use crate::sccp::Sccp;
+use crate::{Datagram, Indication, Reply};
 
 /// Q.753's D: the time that each point is given.
 const PER_POINT: Duration = Duration::from_secs(8);
@@ -27,6 +28,10 @@ const MOST_TESTS: usize = 256;
 const MOST_REPORTS: usize = 1024;
 /// The longest list that fits a UDT in every variant.
 const MOST_POINTS: u8 = 32;
+
+/// The wait for the MRVAs of the run with this number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Timer(pub(crate) u32);
 
 /// The end of one route.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -79,19 +84,17 @@ impl Omap {
         self.last_number = self.last_number.wrapping_add(1);
         self.last_number
     }
-}
 
-impl Signalling {
     pub(crate) fn begin_verification(
         &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
         ticket: u64,
-        network: Option<&str>,
-        destination: &str,
+        (network, destination): (Option<&str>, &str),
         threshold: u8,
         direct: bool,
     ) -> Result<(), String> {
-        let shared = self.shared.clone();
-        let topology = &shared.topology;
+        let topology = &cx.topology.clone();
         let mut named =
             topology.each_network().filter(|(_, one)| network.is_none_or(|name| name == one.name));
         let (Some((id, settings)), None) = (named.next(), named.next()) else {
@@ -100,16 +103,17 @@ impl Signalling {
         };
         let destination =
             settings.variant.point_code(destination).map_err(|form| form.to_string())?;
-        let has_omap = self
-            .own_subsystem(id, Ssn::OMAP)
-            .is_some_and(|one| self.subsystem(one).host == Host::Omap);
+        let has_omap = sccp
+            .subsystems()
+            .own(id, Ssn::OMAP)
+            .is_some_and(|one| cx.subsystem(one).host == Host::Omap);
         let refusal = match () {
             () if !has_omap => {
                 "`routing_verification` is off in this network, or another user has SSN 4"
             }
             () if !(1..=MOST_POINTS).contains(&threshold) => "the threshold is from 1 to 32",
             () if settings.is_own(destination) => "that is this node's own point code",
-            () if self.omap.runs.len() >= MOST_TESTS || self.own_run(id, destination).is_some() => {
+            () if self.runs.len() >= MOST_TESTS || self.own_run(id, destination).is_some() => {
                 "a test of that destination is under way, or too many are"
             }
             () => "",
@@ -117,7 +121,7 @@ impl Signalling {
         if !refusal.is_empty() {
             return Err(refusal.into());
         }
-        let initiator = self.shared.topology[id].point_code;
+        let initiator = cx.topology[id].point_code;
         let test = Test {
             destination,
             initiator,
@@ -127,7 +131,7 @@ impl Signalling {
             new_reports: true,
             direct,
         };
-        self.run_test(id, test, Asker::Operator { ticket, routes: Vec::new() });
+        self.run_test(cx, sccp, id, test, Asker::Operator { ticket, routes: Vec::new() });
         Ok(())
     }
 
@@ -136,12 +140,18 @@ impl Signalling {
             matches!(run.asker, Asker::Operator { .. })
                 && (run.network, run.test.destination) == (network, destination)
         };
-        self.omap.runs.iter().find(|(_, run)| is_own(run)).map(|(&number, _)| number)
+        self.runs.iter().find(|(_, run)| is_own(run)).map(|(&number, _)| number)
     }
 
-    fn send_omap(&mut self, id: NetworkId, dpc: PointCode, message: &Message) -> bool {
-        let (topology, direct) =
-            (&self.shared.topology, self.destinations.routes.hops(id, dpc).next());
+    fn send_omap(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        id: NetworkId,
+        dpc: PointCode,
+        message: &Message,
+    ) -> bool {
+        let (topology, direct) = (&cx.topology, cx.destinations.routes().hops(id, dpc).next());
         let own = direct.map_or(topology[id].point_code, |hop| topology[hop.linkset].local);
         let [called, calling] = [dpc, own].map(|code| Party::subsystem(code, Ssn::OMAP));
         let datagram = Datagram {
@@ -151,19 +161,30 @@ impl Signalling {
             data: message.emit(topology[id].variant),
             ..Datagram::default()
         };
-        self.own_subsystem(id, Ssn::OMAP).is_some_and(|omap| self.send_datagram(omap, datagram))
+        sccp.subsystems()
+            .own(id, Ssn::OMAP)
+            .is_some_and(|omap| sccp.send_datagram(cx, omap, datagram))
     }
 
     /// Notes the end of a route, and tells the initiator.
-    fn report(&mut self, run: &mut Run, finding: Option<Finding>, points: Vec<PointCode>) {
+    fn report(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        run: &mut Run,
+        finding: Option<Finding>,
+        points: Vec<PointCode>,
+    ) {
         run.any_success |= finding.is_none();
         run.findings.extend(finding);
         let Test { destination, initiator, trace, new_reports, .. } = run.test;
         if let Asker::Operator { routes, .. } = &mut run.asker {
-            routes.push(self.trace(run.network, initiator, finding, &points));
+            routes.push(self.trace(cx, run.network, initiator, finding, &points));
         } else if finding.map_or(trace, |finding| new_reports || finding.has_old_report()) {
-            let transaction = self.omap.number().to_be_bytes().to_vec();
+            let transaction = self.number().to_be_bytes().to_vec();
             self.send_omap(
+                cx,
+                sccp,
                 run.network,
                 initiator,
                 &Message::Report { transaction, destination, finding, points },
@@ -173,12 +194,13 @@ impl Signalling {
 
     fn trace(
         &self,
+        cx: &Context,
         network: NetworkId,
         from: PointCode,
         finding: Option<Finding>,
         points: &[PointCode],
     ) -> Trace {
-        let show = |&code: &PointCode| self.shared.topology[network].variant.show(code).to_string();
+        let show = |&code: &PointCode| cx.topology[network].variant.show(code).to_string();
         Trace {
             result: finding.map_or("success", Finding::name).into(),
             reported_by: show(&from),
@@ -189,16 +211,17 @@ impl Signalling {
     /// Checks this node's routes back to the initiator, and onward to the destination.
     fn check(
         &self,
+        cx: &Context,
         run: &Run,
         next: &BTreeSet<PointCode>,
         path: &[PointCode],
     ) -> Option<(Finding, Vec<PointCode>)> {
-        let (topology, test) = (&self.shared.topology, &run.test);
+        let (topology, test) = (&cx.topology, &run.test);
         if let Asker::Point { code, .. } = run.asker
             && test.direct
-            && !self
+            && !cx
                 .destinations
-                .routes
+                .routes()
                 .hops(run.network, test.initiator)
                 .any(|hop| topology[hop.linkset].adjacent == code)
         {
@@ -220,8 +243,15 @@ impl Signalling {
         }
     }
 
-    fn run_test(&mut self, network: NetworkId, test: Test, asker: Asker) {
-        let (shared, routes) = (self.shared.clone(), self.destinations.routes.clone());
+    fn run_test(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        network: NetworkId,
+        test: Test,
+        asker: Asker,
+    ) {
+        let (shared, routes) = (cx.shared.clone(), cx.destinations.routes().clone());
         let topology = &shared.topology;
         let (destination, path) =
             (test.destination, [&test.traversed[..], &[topology[network].point_code]].concat());
@@ -240,41 +270,51 @@ impl Signalling {
             any_success: false,
             findings: Findings::default(),
         };
-        match self.check(&run, &next, &path) {
-            Some((finding, points)) => self.report(&mut run, Some(finding), points),
-            None if topology[network].is_own(destination) => self.report(&mut run, None, path),
-            None => next.into_iter().for_each(|point| self.follow(&mut run, point, &path)),
+        match self.check(cx, &run, &next, &path) {
+            Some((finding, points)) => self.report(cx, sccp, &mut run, Some(finding), points),
+            None if topology[network].is_own(destination) => {
+                self.report(cx, sccp, &mut run, None, path)
+            }
+            None => {
+                next.into_iter().for_each(|point| self.follow(cx, sccp, &mut run, point, &path))
+            }
         }
         let (number, remaining) =
-            (self.omap.number(), usize::from(run.test.threshold.min(MOST_POINTS)) + 2);
+            (self.number(), usize::from(run.test.threshold.min(MOST_POINTS)) + 2);
         let wait = PER_POINT * remaining.saturating_sub(run.test.traversed.len()).max(1) as u32;
-        self.start(Timer::Verification(number), wait);
-        self.omap.runs.insert(number, run);
-        self.review_run(number);
+        cx.start(Timer(number), wait);
+        self.runs.insert(number, run);
+        self.review_run(cx, sccp, number);
     }
 
     /// Sends the test on to one adjacent point.
-    fn follow(&mut self, run: &mut Run, point: PointCode, path: &[PointCode]) {
-        let (shared, routes) = (self.shared.clone(), self.destinations.routes.clone());
+    fn follow(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        run: &mut Run,
+        point: PointCode,
+        path: &[PointCode],
+    ) {
+        let (shared, routes) = (cx.shared.clone(), cx.destinations.routes().clone());
         let topology = &shared.topology;
         let mut hops = routes
             .hops(run.network, run.test.destination)
             .filter(|hop| topology[hop.linkset].adjacent == point);
         let open = hops
-            .find(|hop| self.service(hop.linkset) != tables::Service::Down)
+            .find(|hop| cx.destinations.service(hop.linkset) != tables::Service::Down)
             .map(|hop| &topology[hop.linkset]);
         let Some(linkset) = open else {
-            return self.report(run, Some(Finding::RouteInaccessible), vec![point]);
+            return self.report(cx, sccp, run, Some(Finding::RouteInaccessible), vec![point]);
         };
         // An application server has no MTP of its own, so its SGP answers for it.
-        if linkset.mtp.is_none()
-            && linkset
-                .links
-                .iter()
-                .all(|&link| topology[link].role == Role::Sgp || topology[link].retired)
+        if !linkset.protocol.is_m2pa()
+            && linkset.links.iter().all(|&link| {
+                topology[link].protocol.role() == Some(Role::Sgp) || topology[link].retired
+            })
             && point == run.test.destination
         {
-            return self.report(run, None, [path, &[point]].concat());
+            return self.report(cx, sccp, run, None, [path, &[point]].concat());
         }
         // The neighbour may know this node by a secondary point code.
         let traversed = [&run.test.traversed[..], &[linkset.local]].concat();
@@ -283,42 +323,52 @@ impl Signalling {
         } else {
             run.test.initiator
         };
-        let (number, test) =
-            (self.omap.number(), Test { traversed, initiator, ..run.test.clone() });
+        let (number, test) = (self.number(), Test { traversed, initiator, ..run.test.clone() });
         if self.send_omap(
+            cx,
+            sccp,
             run.network,
             point,
             &Message::Test { transaction: number.to_be_bytes().to_vec(), test },
         ) {
             run.waiting.insert(number, point);
         } else {
-            self.report(run, Some(Finding::RouteInaccessible), vec![point]);
+            self.report(cx, sccp, run, Some(Finding::RouteInaccessible), vec![point]);
         }
     }
 
-    fn review_run(&mut self, number: u32) {
-        match self.omap.runs.get(&number).filter(|run| run.waiting.is_empty()) {
-            Some(Run { asker: Asker::Operator { .. }, .. }) => {
-                self.start(Timer::Verification(number), LINGER)
-            }
-            Some(_) => self.on_verification_timeout(number),
+    fn review_run(&mut self, cx: &mut Context, sccp: &mut Sccp, number: u32) {
+        match self.runs.get(&number).filter(|run| run.waiting.is_empty()) {
+            Some(Run { asker: Asker::Operator { .. }, .. }) => cx.start(Timer(number), LINGER),
+            Some(_) => self.on_verification_timeout(cx, sccp, number),
             None => {}
         }
     }
 
     /// Ends a run, whether or not all have answered.
-    pub(crate) fn on_verification_timeout(&mut self, number: u32) {
-        self.timers.stop(Timer::Verification(number));
-        let Some(mut run) = self.omap.runs.remove(&number) else { return };
+    pub(crate) fn on_verification_timeout(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        number: u32,
+    ) {
+        cx.timers.stop(Timer(number));
+        let Some(mut run) = self.runs.remove(&number) else { return };
         if !run.waiting.is_empty() {
             let silent = run.waiting.values().copied().collect();
-            self.report(&mut run, Some(Finding::TimerExpired), silent);
+            self.report(cx, sccp, &mut run, Some(Finding::TimerExpired), silent);
         }
         let outcome =
             Outcome { any_success: run.any_success, findings: run.findings, reported: true };
         match run.asker {
             Asker::Point { code, transaction } => {
-                _ = self.send_omap(run.network, code, &Message::Answer { transaction, outcome })
+                _ = self.send_omap(
+                    cx,
+                    sccp,
+                    run.network,
+                    code,
+                    &Message::Answer { transaction, outcome },
+                )
             }
             Asker::Operator { ticket, routes } => {
                 let failures: Vec<String> =
@@ -328,7 +378,7 @@ impl Signalling {
                     (false, true) => "partial-success",
                     (false, false) => "failure",
                 };
-                self.answer(
+                cx.answer(
                     ticket,
                     Ok(Reply::Mrvt(Verification { result: result.into(), failures, routes })),
                 );
@@ -336,25 +386,30 @@ impl Signalling {
         }
     }
 
-    pub(crate) fn on_omap(&mut self, network: NetworkId, indication: Indication) {
+    pub(crate) fn on_omap(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        network: NetworkId,
+        indication: Indication,
+    ) {
         let Indication::Unitdata(Datagram { calling, data, .. }) = indication else { return };
-        if !self.omap.limit.allows(self.now) {
-            return self.count(Fault::PuntLimited);
+        if !self.limit.allows(cx.now) {
+            return cx.count(Fault::PuntLimited);
         }
-        let Some(from) = calling.point_code else { return self.count(Fault::BadManagement) };
-        let expected = match Message::parse(self.shared.topology[network].variant, &data).ok() {
+        let Some(from) = calling.point_code else { return cx.count(Fault::BadManagement) };
+        let expected = match Message::parse(cx.topology[network].variant, &data).ok() {
             Some(Message::Test { transaction, test }) => {
-                self.on_test(network, from, transaction, test);
+                self.on_test(cx, sccp, network, from, transaction, test);
                 Some(())
             }
             Some(Message::Answer { transaction, outcome }) => {
-                self.on_answer(network, from, &transaction, outcome)
+                self.on_answer(cx, sccp, network, from, &transaction, outcome)
             }
             Some(Message::Report { destination, finding, points, .. }) => {
                 self.own_run(network, destination).and_then(|number| {
-                    let trace = self.trace(network, from, finding, &points);
-                    let Asker::Operator { routes, .. } =
-                        &mut self.omap.runs.get_mut(&number)?.asker
+                    let trace = self.trace(cx, network, from, finding, &points);
+                    let Asker::Operator { routes, .. } = &mut self.runs.get_mut(&number)?.asker
                     else {
                         return None;
                     };
@@ -364,27 +419,45 @@ impl Signalling {
             None => None,
         };
         if expected.is_none() {
-            self.count(Fault::BadManagement);
+            cx.count(Fault::BadManagement);
         }
     }
 
-    fn on_test(&mut self, network: NetworkId, from: PointCode, transaction: Vec<u8>, test: Test) {
-        let known = self.destinations.routes.destination(network, test.initiator).is_some();
+    fn on_test(
+        &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
+        network: NetworkId,
+        from: PointCode,
+        transaction: Vec<u8>,
+        test: Test,
+    ) {
+        let known = cx.destinations.routes().destination(network, test.initiator).is_some();
         let finding = match known {
             false => Finding::UnknownInitiator,
-            true if self.omap.runs.len() >= MOST_TESTS / 2 => Finding::TooManyTests,
-            true => return self.run_test(network, test, Asker::Point { code: from, transaction }),
+            true if self.runs.len() >= MOST_TESTS / 2 => Finding::TooManyTests,
+            true => {
+                return self.run_test(
+                    cx,
+                    sccp,
+                    network,
+                    test,
+                    Asker::Point { code: from, transaction },
+                );
+            }
         };
         let outcome = Outcome {
             any_success: false,
             findings: [finding].into_iter().collect(),
             reported: false,
         };
-        self.send_omap(network, from, &Message::Answer { transaction, outcome });
+        self.send_omap(cx, sccp, network, from, &Message::Answer { transaction, outcome });
     }
 
     fn on_answer(
         &mut self,
+        cx: &mut Context,
+        sccp: &mut Sccp,
         network: NetworkId,
         from: PointCode,
         transaction: &[u8],
@@ -393,17 +466,17 @@ impl Signalling {
         let transaction = u32::from_be_bytes(transaction.try_into().ok()?);
         let asked =
             |run: &Run| run.network == network && run.waiting.get(&transaction) == Some(&from);
-        let number = *self.omap.runs.iter().find(|(_, run)| asked(run))?.0;
-        let mut run = self.omap.runs.remove(&number)?;
+        let number = *self.runs.iter().find(|(_, run)| asked(run))?.0;
+        let mut run = self.runs.remove(&number)?;
         run.waiting.remove(&transaction);
         run.any_success |= outcome.any_success;
         run.findings.extend(outcome.findings.iter());
         // A point that has no route to the initiator leaves the report to the previous point.
         for finding in outcome.findings.iter().filter(|_| !outcome.reported) {
-            self.report(&mut run, Some(finding), vec![from]);
+            self.report(cx, sccp, &mut run, Some(finding), vec![from]);
         }
-        self.omap.runs.insert(number, run);
-        self.review_run(number);
+        self.runs.insert(number, run);
+        self.review_run(cx, sccp, number);
         Some(())
     }
 }

@@ -43,6 +43,8 @@ struct Transport {
     explains_ending: bool,
     /// The link that has the association with this one's peer.
     holder: Option<LinkId>,
+    /// Whether the link is being taken out of the node.
+    is_closing: bool,
 }
 
 pub(crate) struct Transports {
@@ -86,6 +88,15 @@ impl Transports {
         self.links.resize_with(topology.links.len(), Transport::default);
     }
 
+    /// Returns whether the link was not closing before.
+    pub(crate) fn close(&mut self, id: LinkId) -> bool {
+        !std::mem::replace(&mut self.links[id.index()].is_closing, true)
+    }
+
+    pub(crate) fn is_closing(&self, id: LinkId) -> bool {
+        self.links[id.index()].is_closing
+    }
+
     /// Returns whether it differs from the last.
     pub(crate) fn note_error(&mut self, now: Time, id: LinkId, error: impl Display) -> bool {
         let (last, text) = (&mut self.links[id.index()].error, error.to_string());
@@ -107,8 +118,17 @@ impl Transports {
             Some([PathStatus { state: PathState::Unconfirmed, ..PathStatus::default() }; _]);
     }
 
+    pub(crate) fn on_down(&mut self, now: Time, id: LinkId, link: &Link, ending: Ending) {
+        let (name, cause) = (&link.name, self.end(now, id, link, ending));
+        match ending {
+            Ending::Shutdown => tracing::info!("link {name}: association down: {cause}"),
+            Ending::Stalled => tracing::error!("link {name}: ALARM: association aborted: {cause}"),
+            _ => tracing::warn!("link {name}: association down: {cause}"),
+        }
+    }
+
     /// Returns the cause, in words.
-    pub(crate) fn on_down(&mut self, now: Time, id: LinkId, link: &Link, ending: Ending) -> String {
+    fn end(&mut self, now: Time, id: LinkId, link: &Link, ending: Ending) -> String {
         let own = &mut self.links[id.index()];
         own.paths = None;
         match (std::mem::take(&mut own.explains_ending), &own.error, ending) {
@@ -228,6 +248,10 @@ impl Transports {
         let parts = own.error.iter().chain(&own.stranger);
         let at = parts.clone().map(|(at, _)| *at).max()?;
         Some((at, Vec::from_iter(parts.map(|(_, text)| &**text)).join("; ")))
+    }
+
+    pub(crate) fn is_connected(&self, id: LinkId) -> bool {
+        self.links[id.index()].paths.is_some()
     }
 
     /// `None` while the link has no association.

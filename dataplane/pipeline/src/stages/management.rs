@@ -21,7 +21,7 @@ impl<'t> Management<'t> {
         cx: &mut impl Context,
     ) -> Result<Step, Reason> {
         let (router @ Router { topology, routes, .. }, msu) = (self.0, message.msu);
-        let (network, from_mtp) = (message.network, topology[from].mtp.is_some());
+        let (network, from_mtp) = (message.network, topology[from].protocol.is_m2pa());
         if message.is_for_us {
             return if from_mtp { Ok(cx.consume(msu).into()) } else { Err(Reason::NoLocalUser) };
         }
@@ -36,7 +36,7 @@ impl<'t> Management<'t> {
             };
         }
         let choice = router.route_onward(from, network, msu)?;
-        match (from_mtp, topology[choice.linkset].mtp.is_some()) {
+        match (from_mtp, topology[choice.linkset].protocol.is_m2pa()) {
             // RFC 4666 4.5.1: the signalling gateway is the MTP of the points behind M3UA.
             (true, false) => {
                 cx.addressed(choice, &msu.label);

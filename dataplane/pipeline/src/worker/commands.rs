@@ -99,7 +99,7 @@ impl Core {
                 let slot = self.slot(link);
                 let link = &mut self.links[usize::from(slot)];
                 if link.adaptation.confirmed
-                    && link.association.send(0, link.adaptation.ppid(), bytes).is_ok()
+                    && link.association.send(0, link.adaptation.ppid, bytes).is_ok()
                 {
                     self.touch(slot);
                 } else {

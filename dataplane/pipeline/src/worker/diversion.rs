@@ -132,7 +132,7 @@ impl Core {
         let (topology, label) = (tables.topology, &msu.label);
         let network = topology[old].network;
         let changes_protocol =
-            |to: LinksetId| topology[to].mtp.is_some() != topology[old].mtp.is_some();
+            |to: LinksetId| topology[to].protocol.is_m2pa() != topology[old].protocol.is_m2pa();
         let reason = match tables.router().route(network, msu) {
             Ok(choice) if label.si.is_mtp() && changes_protocol(choice.linkset) => {
                 Reason::Unavailable

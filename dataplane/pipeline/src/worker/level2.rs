@@ -41,7 +41,7 @@ pub(super) struct Level2 {
 impl Level2 {
     pub(super) fn new(topology: &Topology, id: LinkId) -> Option<Box<Self>> {
         let link = &topology[id];
-        let (settings, &(linkset, _)) = link.m2pa.zip(link.linksets.first())?;
+        let (settings, &(linkset, _)) = link.protocol.level2().zip(link.linksets.first())?;
         Some(Box::new(Self {
             control: sigrelay_m2pa::Link::new(settings.timers),
             buffer: Retained::new(link.sctp.tuning.send_buffer),

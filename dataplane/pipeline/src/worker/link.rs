@@ -5,11 +5,11 @@ use std::sync::Arc;
 use sigrelay_counters::{Counter, Reason};
 use sigrelay_ring as ring;
 use sigrelay_sctp::{Association, Event, Leftover, Progress};
-use sigrelay_tables::{Gaps, LinkId, LinksetId, Role};
+use sigrelay_tables::{Gaps, LinkId, LinksetId, Protocol, Role};
 use sigrelay_time::{RateLimit, Time};
 use sigrelay_wire::m3ua::{self, Context, ErrorCode};
 use sigrelay_wire::mtp3::{Msu, Reach};
-use sigrelay_wire::sua;
+use sigrelay_wire::{m2pa, sua};
 
 use super::Core;
 use super::congestion::Congestion;
@@ -43,7 +43,8 @@ pub(super) struct Membership {
 /// The worker's part of a link's M3UA, and any link's line to the slow path.
 pub(super) struct Adaptation {
     pub(super) link: LinkId,
-    pub(super) is_sua: bool,
+    /// The payload protocol identifier of its messages.
+    pub(super) ppid: u32,
     /// None for M2PA.
     pub(super) memberships: Vec<Membership>,
     /// An ASP that was given no routing context is told its own by the SGP.
@@ -123,10 +124,6 @@ impl Adaptation {
         (*messages, *octets) = (*messages + 1, *octets + message.len() as i64);
     }
 
-    pub(super) fn ppid(&self) -> u32 {
-        if self.is_sua { sua::PPID } else { m3ua::PPID }
-    }
-
     fn announce(&mut self) {
         self.incarnation = self.incarnation.wrapping_add(1);
         self.unreported[0] = Some(Notice::Up { incarnation: self.incarnation });
@@ -166,7 +163,7 @@ impl Link {
     pub(super) fn new(shared: &Shared, id: LinkId, seed: [u8; 32]) -> Self {
         let (topology, link) = (&shared.topology, &shared.topology[id]);
         let memberships =
-            link.linksets.iter().filter(|_| link.m2pa.is_none() && !link.retired).map(
+            link.linksets.iter().filter(|_| link.protocol.level2().is_none() && !link.retired).map(
                 |&(linkset, member)| Membership {
                     linkset,
                     member,
@@ -180,12 +177,16 @@ impl Link {
             association: Association::new(link.sctp.clone(), seed),
             adaptation: Adaptation {
                 link: id,
-                is_sua: link.is_sua,
+                ppid: match link.protocol {
+                    Protocol::M3ua(_) => m3ua::PPID,
+                    Protocol::Sua(_) => sua::PPID,
+                    Protocol::M2pa(_) => m2pa::PPID,
+                },
                 memberships: memberships.collect(),
                 limits: [
                     RateLimit::new(1000, 2000),
                     // An M2PA neighbour names each destination in a message of its own.
-                    if link.m2pa.is_some() {
+                    if link.protocol.level2().is_some() {
                         RateLimit::new(10_000, 16_000)
                     } else {
                         RateLimit::new(2000, 4000)
@@ -195,7 +196,7 @@ impl Link {
                     RateLimit::new(2000, 4000),
                 ],
                 gaps: shared.gaps.clone(),
-                takes_any_context: link.role == Role::Asp,
+                takes_any_context: link.protocol.role() == Some(Role::Asp),
                 silence: 0,
                 unlabelled: [[0; 2]; 2],
                 unreported: [None; 3],

@@ -60,8 +60,11 @@ impl Reader<'_> {
     #[inline(always)]
     fn linkset_for(&mut self, context: Context) -> Option<LinksetId> {
         if self.known.is_none_or(|(known, _)| known != context) {
-            let from =
-                self.adaptation.linkset_for(&context).ok().filter(|_| !self.adaptation.is_sua)?;
+            let from = self
+                .adaptation
+                .linkset_for(&context)
+                .ok()
+                .filter(|_| self.adaptation.ppid == m3ua::PPID)?;
             self.known = Some((context, from));
         }
         self.known.map(|(_, from)| from)
@@ -76,7 +79,7 @@ impl Reader<'_> {
         keep: impl FnOnce(Arrival<'p>),
     ) {
         let message = Message { stream, ppid, payload };
-        if self.adaptation.is_sua
+        if self.adaptation.ppid == sua::PPID
             || !is_of(m3ua::PPID, &message)
             || Kind::claimed(message.payload) != Some(Kind::Data)
         {
@@ -119,10 +122,10 @@ impl Reader<'_> {
     #[cold]
     fn read_other(&mut self, message: Message<'_>) {
         let urgency = match Kind::claimed(message.payload) {
-            _ if !is_of(self.adaptation.ppid(), &message) => {
+            _ if !is_of(self.adaptation.ppid, &message) => {
                 return self.counters.add(Counter::Fault(Fault::WrongProtocol), 1);
             }
-            _ if self.adaptation.is_sua && sua::is_traffic(message.payload) => {
+            _ if self.adaptation.ppid == sua::PPID && sua::is_traffic(message.payload) => {
                 return self.read_application(message.payload);
             }
             Some(kind) if kind.is_maintenance() => Urgency::Maintenance,

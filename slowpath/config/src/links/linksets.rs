@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use sigrelay_tables::{Key, LinkId, Linkset, LinksetId, MAX_MEMBERS, Role, Topology};
+use sigrelay_tables::{
+    Key, LinkId, Linkset, LinksetId, LinksetProtocol, MAX_MEMBERS, Role, Topology,
+};
 use sigrelay_wire::m3ua::TrafficMode;
 use sigrelay_wire::mtp3::{PointCode, Si, Variant};
 use sigrelay_wire::sccp::Ssn;
@@ -75,8 +77,8 @@ fn linkset(
             Some(())
         }
     });
-    let is_sua = members.first().is_some_and(|&link| topology[link].is_sua);
-    if members.iter().any(|&link| topology[link].is_sua != is_sua) {
+    let is_sua = members.first().is_some_and(|&link| topology[link].protocol.is_sua());
+    if members.iter().any(|&link| topology[link].protocol.is_sua() != is_sua) {
         table.mistake("this linkset has SUA links and others", "make a linkset for each protocol");
     }
     if is_sua {
@@ -99,7 +101,13 @@ fn linkset(
     let mode = table.choice("traffic_mode", &modes);
     let most_active = if mode == Some(TrafficMode::Override) { 1 } else { members.len().max(1) };
     // RFC 4666 has T(r) at the SGP only.
-    let as_asp = members.iter().all(|&link| topology[link].role == Role::Asp);
+    let as_asp = members.iter().all(|&link| topology[link].protocol.role() == Some(Role::Asp));
+    let is_m2pa = members.first().is_some_and(|&link| topology[link].protocol.level2().is_some());
+    let protocol = match m2pa::adjacency(table, is_m2pa, variant) {
+        Some(adjacency) => LinksetProtocol::M2pa(adjacency),
+        None if is_sua => LinksetProtocol::Sua,
+        None => LinksetProtocol::M3ua,
+    };
     let recovery = table.duration("recovery_timeout", 0..=60_000);
     Linkset {
         name,
@@ -107,13 +115,8 @@ fn linkset(
         adjacent: adjacent.unwrap_or(if is_sua { own } else { PointCode(0) }),
         local: own,
         retired: false,
-        is_sua,
         narrowband: table.flag("narrowband").unwrap_or(false),
-        mtp: m2pa::adjacency(
-            table,
-            members.first().is_some_and(|&link| topology[link].m2pa.is_some()),
-            variant,
-        ),
+        protocol,
         links: members,
         worker: 0,
         routing_context: table.number("routing_context", 0..=u32::MAX),
@@ -136,8 +139,16 @@ fn check(table: &Table<'_>, new: &Linkset, alike: &[usize], topology: &Topology)
             format!("a message could fit both this routing key and that of {:?}", other.name);
         table.mistake(problem, "make the two keys the same, or give them no value in common");
     }
-    for link in new.links.iter().map(|&link| &topology[link]).filter(|link| link.m2pa.is_none()) {
-        if link.registration && link.role != Role::Asp && new.routing_context.is_none() {
+    for link in new
+        .links
+        .iter()
+        .map(|&link| &topology[link])
+        .filter(|link| link.protocol.level2().is_none())
+    {
+        if link.protocol.registers()
+            && link.protocol.role() != Some(Role::Asp)
+            && new.routing_context.is_none()
+        {
             table.mistake(
                 format!("link {:?} registers, so it must be given a routing context", link.name),
                 "add `routing_context`",

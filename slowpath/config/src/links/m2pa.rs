@@ -1,7 +1,7 @@
 //! `[m2pa]`, and what M2PA links and linksets have that others lack.
 
 use sigrelay_m2pa::Timers;
-use sigrelay_tables::{Adjacency, Level2, Linkset, Proving, Topology};
+use sigrelay_tables::{Adjacency, Level2, Linkset, Protocol, Proving, Topology};
 use sigrelay_wire::mtp3::{Signal, Variant};
 
 use crate::document::Table;
@@ -75,19 +75,20 @@ pub(super) fn join(
     let mut codes = Vec::new();
     for (place, id) in (0..).zip(&new.links) {
         let (link, its_table) = (&mut topology.links[id.index()], &link_tables[id.index()]);
-        if link.m2pa.is_some() != new.mtp.is_some() {
+        if link.protocol.level2().is_some() != new.protocol.is_m2pa() {
             return table.mistake(
                 "this linkset has M2PA and M3UA links",
                 "make a linkset for each protocol",
             );
         }
-        let Some(level2) = &mut link.m2pa else { continue };
+        let Protocol::M2pa(level2) = &mut link.protocol else { continue };
         let given = its_table.number("slc", 0..=15);
         level2.slc = given.unwrap_or(place);
         let mut running = table.reading().running.into_iter().flat_map(Topology::each_link);
         if given.is_none()
-            && let Some(was) =
-                running.find(|(_, was)| was.name == link.name).and_then(|(_, was)| was.m2pa)
+            && let Some(was) = running
+                .find(|(_, was)| was.name == link.name)
+                .and_then(|(_, was)| was.protocol.level2())
             && was.slc != place
         {
             its_table.mistake(
@@ -111,11 +112,12 @@ pub(super) fn join(
         codes.push(level2.slc);
     }
     let twin = |other: &&Linkset| {
-        other.mtp.is_some()
+        other.protocol.is_m2pa()
             && (other.network, other.adjacent, other.local)
                 == (new.network, new.adjacent, new.local)
     };
-    if let Some(other) = new.mtp.and_then(|_| topology.linksets.iter().find(twin)) {
+    if let Some(other) = new.protocol.adjacency().and_then(|_| topology.linksets.iter().find(twin))
+    {
         let problem = format!(
             "linkset {:?} joins the same two point codes, and messages about a link could mean either",
             other.name

@@ -4,15 +4,14 @@ mod ends;
 mod linksets;
 mod m2pa;
 mod networks;
+mod protocol;
 mod subsystems;
-
-use std::time::Duration;
 
 use sigrelay_io::{Interface, LARGEST_MTU};
 use sigrelay_sctp::Tuning;
 use sigrelay_tables::isup::Profiles;
 use sigrelay_tables::screen::Gate;
-use sigrelay_tables::{Host, Level2, Link, MOST_IDENTIFIERS, NetworkId, Role, Tcp, Topology};
+use sigrelay_tables::{Host, Level2, Link, MOST_IDENTIFIERS, NetworkId, Protocol, Tcp, Topology};
 use sigrelay_wire::mtp3::Variant;
 
 use crate::document::{Field, Names, Table};
@@ -70,13 +69,6 @@ fn at_most<'a>(root: &Table<'a>, key: &'static str, most: usize) -> Vec<Table<'a
     tables
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Protocol {
-    M3ua,
-    M2pa,
-    Sua,
-}
-
 pub(crate) fn read(
     root: &Table<'_>,
     interfaces: &[Interface],
@@ -103,30 +95,10 @@ pub(crate) fn read(
     let level2 = m2pa::tuning(root, Level2::default());
     let link = |table: &Table<'_>| {
         let name = names.define(table);
-        let protocols =
-            [("m3ua", Protocol::M3ua), ("m2pa", Protocol::M2pa), ("sua", Protocol::Sua)];
-        let protocol = table.choice("protocol", &protocols).unwrap_or(Protocol::M3ua);
-        let (m2pa, is_sua) = (
-            (protocol == Protocol::M2pa).then(|| m2pa::tuning(table, level2)),
-            protocol == Protocol::Sua,
-        );
-        if is_sua {
-            m2pa::refuse(table, &["role", "registration", "audit_interval"], "M3UA");
-        }
-        let of_m3ua = ["role", "registration", "asp_identifier", "beat_interval", "audit_interval"];
-        match m2pa {
-            Some(_) => m2pa::refuse(table, &of_m3ua, "M3UA"),
-            None => m2pa::refuse(table, &["slc", "m2pa"], "M2PA"),
-        }
-        let roles = [("gateway", Role::Sgp), ("asp", Role::Asp), ("ipsp", Role::Ipsp)];
-        let role = table.choice("role", &roles).unwrap_or(Role::Sgp);
-        let registration = table.flag("registration").unwrap_or(false);
-        if registration && role == Role::Ipsp {
-            table.mistake("an IPSP link does not register routing keys", "remove `registration`");
-        }
+        let protocol = protocol::read(table, level2);
         let over_tcp =
             table.choice("transport", &[("sctp", false), ("tcp", true)]).unwrap_or(false);
-        if over_tcp && protocol != Protocol::M3ua {
+        if over_tcp && !matches!(protocol, Protocol::M3ua(_)) {
             table.mistake("M2PA and SUA need SCTP", "remove `transport`");
         }
         let sctp = ends.read(table, &name, over_tcp, tuning::read(table, defaults));
@@ -140,19 +112,11 @@ pub(crate) fn read(
             connect: sctp.connect,
             sctp,
             name,
-            m2pa,
-            is_sua,
-            role,
+            protocol,
             tcp,
             worker: 0,
             retired: false,
             linksets: Vec::new(),
-            asp_identifier: table.number("asp_identifier", 0..=u32::MAX),
-            registration,
-            beat_interval: table.duration("beat_interval", 100..=3_600_000),
-            audit_interval: table
-                .duration("audit_interval", 100..=3_600_000)
-                .unwrap_or(Duration::from_secs(5)),
         }
     };
     let links = tables.iter().map(link).collect();

@@ -40,7 +40,9 @@ fn subsystem(table: &Table<'_>, topology: &Topology, directory: &Directory) -> O
         }
     };
     let server = table.get("linkset").and_then(|field| match directory.linksets.find(field)? {
-        at if topology.linksets[at].is_sua && Some(topology.linksets[at].network) == network => {
+        at if topology.linksets[at].protocol.is_sua()
+            && Some(topology.linksets[at].network) == network =>
+        {
             Some(LinksetId(at as u16))
         }
         _ => field
@@ -108,7 +110,7 @@ pub(super) fn read(
         sccp.subsystems.push(new);
     }
     for ((id, linkset), table) in topology.each_linkset().zip(linksets) {
-        if linkset.is_sua && !servers.contains(&id) {
+        if linkset.protocol.is_sua() && !servers.contains(&id) {
             table.mistake(
                 "no subsystem has this SUA linkset",
                 format!("add a [[subsystem]] with `ssn` and linkset = {:?}", linkset.name),

@@ -258,7 +258,7 @@ pub(crate) fn overview(
             (tally.rates, tally.round_trip.map(|time| time.as_micros() as f64 / 1e3));
         Some(LinkView {
             name: own.name.clone(),
-            protocol: own.protocol(),
+            protocol: own.protocol.name(),
             state,
             received,
             sent,

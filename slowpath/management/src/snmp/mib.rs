@@ -111,8 +111,8 @@ impl View {
         }
         for &(id, state, tally) in &picture.links {
             let counts = tally.highest.into_iter().flatten().map(|count| Count(count as u64));
-            let row =
-                [&*topology[id].name, topology[id].protocol(), state].map(|text| Text(text.into()));
+            let row = [&*topology[id].name, topology[id].protocol.name(), state]
+                .map(|text| Text(text.into()));
             all.extend(cells(
                 root,
                 4,

@@ -1,14 +1,15 @@
 //! Routing key management (RFC 4666 4.4). An ASP can register only the keys of the linksets that
 //! its link is configured in, so that no peer can draw another's traffic to itself.
 
-use sigrelay_tables::{Key, LinkId, LinksetId};
-use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, TrafficMode, tag};
+use sigrelay_tables::{Key, LinkId, LinksetId, Topology};
+use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, tag};
 use sigrelay_wire::mtp3::{Affected, PointCode, Si, Variant};
 use sigrelay_wire::tlv;
 
 use super::errors::Refusal;
-use super::server::Cause;
-use crate::Signalling;
+use super::outbox::Outbox;
+use super::server::{Cause, Seat, Servers};
+use crate::context::Context;
 
 /// Results in one response, which keeps it within a packet.
 const RESULTS: usize = 40;
@@ -81,147 +82,130 @@ fn read_key(
     Ok((destination, key.sorted()))
 }
 
-impl Signalling {
-    /// The linkset that a routing key asks for, and the link's place in it.
-    fn provisioned(
-        &self,
-        link: LinkId,
-        request: &Message<'_>,
-    ) -> Result<(LinksetId, usize), Registration> {
-        let topology = &self.shared.topology;
-        let origins = topology[link].linksets.iter().map(|&(id, _)| topology[id].key.opc.len());
-        let variants =
-            topology[link].linksets.iter().map(|&(id, _)| topology[topology[id].network].variant);
-        let widest = variants.max_by_key(|variant| variant.bits()).unwrap_or_default();
-        let (destination, key) = read_key(request, widest, origins.max().unwrap_or(0) + 64)?;
-        let (appearance, context) =
-            (request.number(tag::APPEARANCE), request.number(tag::ROUTING_CONTEXT));
-        let own = &topology[link].linksets;
-        // Osmocom asks for context 0 when it has none.
-        let context = context.filter(|&asked| {
-            asked != 0 || own.iter().any(|&(id, _)| topology[id].routing_context == Some(0))
-        });
-        let appears = |id: LinksetId| appearance.is_none() || topology[id].appearance == appearance;
-        if !own.iter().any(|&(id, _)| appears(id)) {
-            return Err(Registration::InvalidAppearance);
-        }
-        let for_it = |id: LinksetId| topology[id].adjacent == destination && appears(id);
-        // RFC 4666 has no field for an SSN or a circuit. A routing context can tell those apart.
-        let fits = |id: LinksetId| {
-            let provisioned = &topology[id].key;
-            for_it(id) && (&provisioned.opc, &provisioned.si) == (&key.opc, &key.si)
-        };
-        let named = |id: LinksetId| context.is_none() || topology[id].routing_context == context;
-        let found: Vec<_> = own.iter().filter(|&&(id, _)| fits(id) && named(id)).collect();
-        let place = match found[..] {
-            [&place] => place,
-            [] if context.is_some() => return Err(Registration::ChangeRefused),
-            [] if topology.each_linkset().any(|(id, _)| fits(id)) => {
-                return Err(Registration::PermissionDenied);
-            }
-            [] if !own.iter().any(|&(id, _)| for_it(id)) => {
-                return Err(Registration::NotProvisioned);
-            }
-            _ => return Err(Registration::NotUnique),
-        };
-        let settled = topology[place.0].mode.or(self.servers[place.0.index()].mode);
-        match request.number(tag::TRAFFIC_MODE).map(TrafficMode::from_number) {
-            Some(asked) if asked.is_none() || settled.or(asked) != asked => {
-                Err(Registration::UnsupportedMode)
-            }
-            _ => Ok(place),
-        }
+/// The linkset that a routing key asks for, and the link's place in it.
+fn provisioned(
+    topology: &Topology,
+    servers: &Servers,
+    link: LinkId,
+    request: &Message<'_>,
+) -> Result<Seat, Registration> {
+    let origins = topology[link].linksets.iter().map(|&(id, _)| topology[id].key.opc.len());
+    let variants =
+        topology[link].linksets.iter().map(|&(id, _)| topology[topology[id].network].variant);
+    let widest = variants.max_by_key(|variant| variant.bits()).unwrap_or_default();
+    let (destination, key) = read_key(request, widest, origins.max().unwrap_or(0) + 64)?;
+    let (appearance, context) =
+        (request.number(tag::APPEARANCE), request.number(tag::ROUTING_CONTEXT));
+    let own = &topology[link].linksets;
+    // Osmocom asks for context 0 when it has none.
+    let context = context.filter(|&asked| {
+        asked != 0 || own.iter().any(|&(id, _)| topology[id].routing_context == Some(0))
+    });
+    let appears = |id: LinksetId| appearance.is_none() || topology[id].appearance == appearance;
+    if !own.iter().any(|&(id, _)| appears(id)) {
+        return Err(Registration::InvalidAppearance);
     }
+    let for_it = |id: LinksetId| topology[id].adjacent == destination && appears(id);
+    // RFC 4666 has no field for an SSN or a circuit. A routing context can tell those apart.
+    let fits = |id: LinksetId| {
+        let provisioned = &topology[id].key;
+        for_it(id) && (&provisioned.opc, &provisioned.si) == (&key.opc, &key.si)
+    };
+    let named = |id: LinksetId| context.is_none() || topology[id].routing_context == context;
+    let found: Vec<_> = own.iter().filter(|&&(id, _)| fits(id) && named(id)).collect();
+    let place = match found[..] {
+        [&place] => place,
+        [] if context.is_some() => return Err(Registration::ChangeRefused),
+        [] if topology.each_linkset().any(|(id, _)| fits(id)) => {
+            return Err(Registration::PermissionDenied);
+        }
+        [] if !own.iter().any(|&(id, _)| for_it(id)) => {
+            return Err(Registration::NotProvisioned);
+        }
+        _ => return Err(Registration::NotUnique),
+    };
+    let takes_mode = servers.takes_mode(topology, place.0, request.number(tag::TRAFFIC_MODE));
+    if takes_mode { Ok(place) } else { Err(Registration::UnsupportedMode) }
+}
 
-    pub(crate) fn on_register(
-        &mut self,
-        link: LinkId,
-        message: &Message<'_>,
-    ) -> Result<(), Refusal> {
-        if !self.peers[link.index()].up {
-            return Err(ErrorCode::UnexpectedMessage.into());
-        }
-        let read = |value| {
-            let request = message.nested(value)?;
-            Ok((
-                request.number(tag::LOCAL_KEY_IDENTIFIER).ok_or(ErrorCode::MissingParameter)?,
-                request,
-            ))
-        };
-        let requests: Result<Vec<_>, ErrorCode> =
-            message.values(tag::ROUTING_KEY).map(read).collect();
-        let requests = requests?;
-        if !self.affords(link, requests.len() * (8 + self.servers.len() / 64)) {
-            return Ok(());
-        }
-        for requests in requests.chunks(RESULTS) {
-            let (mut response, mut joined) = (Builder::new(Kind::RegisterAck), Vec::new());
-            for (identifier, request) in requests {
-                let (status, context) = match self.provisioned(link, request) {
-                    Ok((linkset, member)) => {
-                        let present = &mut self.servers[linkset.index()].present;
-                        let already = present.contains(member);
-                        present.set(member, true);
-                        joined.extend((!already).then_some((linkset, member)));
-                        let status =
-                            if already { Registration::Already } else { Registration::Done };
-                        (status, self.shared.topology[linkset].routing_context)
-                    }
-                    Err(status) => (status, None),
-                };
-                response = response.nested(tag::REGISTRATION_RESULT, |result| {
-                    result
-                        .number(tag::LOCAL_KEY_IDENTIFIER, *identifier)
-                        .number(tag::REGISTRATION_STATUS, status as u32)
-                        .number(tag::ROUTING_CONTEXT, context.unwrap_or(0))
-                });
-            }
-            self.send(link, response);
-            joined.into_iter().for_each(|(linkset, member)| {
-                self.review_server(linkset, Some(Cause::Joined(member)))
+pub(super) fn register(
+    cx: &mut Context,
+    out: &mut Outbox,
+    servers: &mut Servers,
+    link: LinkId,
+    message: &Message<'_>,
+) -> Result<(), Refusal> {
+    let read = |value| {
+        let request = message.nested(value)?;
+        Ok((request.number(tag::LOCAL_KEY_IDENTIFIER).ok_or(ErrorCode::MissingParameter)?, request))
+    };
+    let requests: Result<Vec<_>, ErrorCode> = message.values(tag::ROUTING_KEY).map(read).collect();
+    let requests = requests?;
+    if !cx.affords(link, requests.len() * (8 + cx.topology.linksets.len() / 64)) {
+        return Ok(());
+    }
+    for requests in requests.chunks(RESULTS) {
+        let (mut response, mut joined) = (Builder::new(Kind::RegisterAck), Vec::new());
+        for (identifier, request) in requests {
+            let (status, context) = match provisioned(&cx.topology, servers, link, request) {
+                Ok((linkset, member)) => {
+                    let present = &mut servers[linkset].present;
+                    let already = present.contains(member);
+                    present.set(member, true);
+                    joined.extend((!already).then_some((linkset, member)));
+                    let status = if already { Registration::Already } else { Registration::Done };
+                    (status, cx.topology[linkset].routing_context)
+                }
+                Err(status) => (status, None),
+            };
+            response = response.nested(tag::REGISTRATION_RESULT, |result| {
+                result
+                    .number(tag::LOCAL_KEY_IDENTIFIER, *identifier)
+                    .number(tag::REGISTRATION_STATUS, status as u32)
+                    .number(tag::ROUTING_CONTEXT, context.unwrap_or(0))
             });
         }
-        Ok(())
+        out.send(cx, link, response);
+        joined.into_iter().for_each(|(linkset, member)| {
+            servers.review(cx, out, linkset, Some(Cause::Joined(member)))
+        });
     }
+    Ok(())
+}
 
-    pub(crate) fn on_deregister(
-        &mut self,
-        link: LinkId,
-        message: &Message<'_>,
-    ) -> Result<(), Refusal> {
-        if !self.peers[link.index()].up {
-            return Err(ErrorCode::UnexpectedMessage.into());
+pub(super) fn deregister(
+    cx: &mut Context,
+    out: &mut Outbox,
+    servers: &mut Servers,
+    link: LinkId,
+    message: &Message<'_>,
+) {
+    let topology = cx.topology.clone();
+    let own = &topology[link].linksets;
+    for contexts in message.numbers(tag::ROUTING_CONTEXT).collect::<Vec<_>>().chunks(RESULTS) {
+        let (mut response, mut left) = (Builder::new(Kind::DeregisterAck), Vec::new());
+        for &context in contexts {
+            let place = own.iter().find(|&&(id, _)| topology[id].routing_context == Some(context));
+            let status = place.map_or(Deregistration::InvalidContext, |&(linkset, member)| {
+                let server = &mut servers[linkset];
+                if server.active.contains(member) {
+                    return Deregistration::StillActive;
+                }
+                if !server.present.contains(member) {
+                    return Deregistration::NotRegistered;
+                }
+                server.deactivate(member);
+                server.present.set(member, false);
+                left.push(linkset);
+                Deregistration::Done
+            });
+            response = response.nested(tag::DEREGISTRATION_RESULT, |result| {
+                result
+                    .number(tag::ROUTING_CONTEXT, context)
+                    .number(tag::DEREGISTRATION_STATUS, status as u32)
+            });
         }
-        let shared = self.shared.clone();
-        let own = &shared.topology[link].linksets;
-        for contexts in message.numbers(tag::ROUTING_CONTEXT).collect::<Vec<_>>().chunks(RESULTS) {
-            let (mut response, mut left) = (Builder::new(Kind::DeregisterAck), Vec::new());
-            for &context in contexts {
-                let place = own
-                    .iter()
-                    .find(|&&(id, _)| shared.topology[id].routing_context == Some(context));
-                let status = place.map_or(Deregistration::InvalidContext, |&(linkset, member)| {
-                    let server = &mut self.servers[linkset.index()];
-                    if server.active.contains(member) {
-                        return Deregistration::StillActive;
-                    }
-                    if !server.present.contains(member) {
-                        return Deregistration::NotRegistered;
-                    }
-                    server.deactivate(member);
-                    server.present.set(member, false);
-                    left.push(linkset);
-                    Deregistration::Done
-                });
-                response = response.nested(tag::DEREGISTRATION_RESULT, |result| {
-                    result
-                        .number(tag::ROUTING_CONTEXT, context)
-                        .number(tag::DEREGISTRATION_STATUS, status as u32)
-                });
-            }
-            self.send(link, response);
-            left.into_iter().for_each(|linkset| self.review_server(linkset, None));
-        }
-        Ok(())
+        out.send(cx, link, response);
+        left.into_iter().for_each(|linkset| servers.review(cx, out, linkset, None));
     }
 }

@@ -1,16 +1,22 @@
 //! Changeover (Q.704 5): the traffic of a link that is no longer available moves to other links or
 //! routes.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use sigrelay_pipeline::{Request, Retrieval};
 use sigrelay_tables::{LinkId, LinksetId};
+use sigrelay_time::Time;
 use sigrelay_wire::m2pa::Fsn;
 use sigrelay_wire::mtp3::{Accepted, LinkSignal};
 
-use crate::Signalling;
-use crate::timers::Timer;
+use super::Timer;
+use super::activation::request;
+use super::changeback::Steering;
+use super::links::{Links, seat, send_about, timers_of};
+use crate::context::Context;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Changeover {
+enum Changeover {
     /// No changeover has been needed, or the link's sequence numbers have been given up.
     #[default]
     Idle,
@@ -30,154 +36,225 @@ pub(crate) enum Changeover {
     Answered { ours: Accepted, carrier: Option<LinkId> },
 }
 
-impl Changeover {
-    pub(super) fn is_under_way(self) -> bool {
-        !matches!(self, Self::Idle | Self::Flushed | Self::Needless { .. } | Self::Answered { .. })
-    }
+/// RFC 4165 4.2.3 has the extended form, and some peers only the basic one.
+fn in_form(accepted: Option<Fsn>, extended: bool) -> Accepted {
+    let form = |fsn: Fsn| {
+        if extended { Accepted::Extended(fsn) } else { Accepted::Basic(fsn.get() as u8 & 127) }
+    };
+    accepted.map_or(Accepted::Unknown, form)
 }
 
-impl Signalling {
-    fn changeover(&mut self, link: LinkId) -> &mut Changeover {
-        &mut self.mtp.links[link.index()].changeover
+fn is_extended(cx: &Context, link: LinkId) -> bool {
+    cx.topology[seat(cx, link).0]
+        .protocol
+        .adjacency()
+        .is_some_and(|adjacency| adjacency.extended_changeover)
+}
+
+/// Over the link that brought the order, which is known to work.
+fn send_answer(
+    cx: &mut Context,
+    links: &Links,
+    link: LinkId,
+    came_on: LinkId,
+    ours: Accepted,
+) -> Option<LinkId> {
+    if came_on == link || !links[came_on].is_in_service() {
+        return links.send_about_somehow(cx, link, LinkSignal::ChangeoverAck(ours));
+    }
+    send_about(cx, link, came_on, LinkSignal::ChangeoverAck(ours));
+    Some(came_on)
+}
+
+/// The state that a changeover ends in, and what is then retrieved.
+type End = (Changeover, Retrieval);
+
+const GIVEN_UP: End = (Changeover::Idle, Retrieval::Flush);
+
+/// Answers an order in its own form.
+fn answer(
+    cx: &mut Context,
+    links: &Links,
+    (link, came_on): (LinkId, LinkId),
+    accepted: Option<Fsn>,
+    theirs: Accepted,
+) -> End {
+    let extended = match theirs {
+        Accepted::Unknown => is_extended(cx, link),
+        form => matches!(form, Accepted::Extended(_)),
+    };
+    let ours = in_form(accepted, extended);
+    (
+        Changeover::Answered { ours, carrier: send_answer(cx, links, link, came_on, ours) },
+        Retrieval::After(theirs),
+    )
+}
+
+#[derive(Default)]
+pub(super) struct Changeovers {
+    /// Idle if absent.
+    states: BTreeMap<LinkId, Changeover>,
+    /// The links whose sequence numbers are to be taken as lost when they stop.
+    faulty: BTreeSet<LinkId>,
+    /// When a link of each linkset last changed over by sequence number. Any other changeover waits
+    /// for T1 or T2.
+    last: BTreeMap<LinksetId, Time>,
+}
+
+impl Changeovers {
+    fn state(&self, link: LinkId) -> Changeover {
+        self.states.get(&link).copied().unwrap_or_default()
     }
 
-    fn has_lanes(&self, link: LinkId) -> bool {
-        let (linkset, member) = self.place_of(link);
-        self.mtp.neighbours.get(&linkset).is_some_and(|neighbour| neighbour.lanes.has(member))
+    pub(super) fn is_under_way(&self, link: LinkId) -> bool {
+        use Changeover::{Answered, Flushed, Idle, Needless};
+        !matches!(self.state(link), Idle | Flushed | Needless { .. } | Answered { .. })
+    }
+
+    pub(super) fn last_by_number(&self, linkset: LinksetId) -> Option<Time> {
+        self.last.get(&linkset).copied()
+    }
+
+    pub(super) fn set_faulty(&mut self, link: LinkId, faulty: bool) {
+        _ = if faulty { self.faulty.insert(link) } else { self.faulty.remove(&link) };
+    }
+
+    /// The link's numbers have started again, or it has been removed.
+    pub(super) fn forget(&mut self, link: LinkId) {
+        self.states.remove(&link);
+        self.faulty.remove(&link);
     }
 
     /// The link has gone out of service.
-    pub(super) fn begin_changeover(&mut self, link: LinkId, accepted: Fsn) {
-        let accepted = Some(accepted).filter(|_| !self.mtp.links[link.index()].faulty);
-        match self.mtp.links[link.index()].changeover {
+    pub(super) fn begin(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        link: LinkId,
+        accepted: Fsn,
+    ) {
+        let accepted = Some(accepted).filter(|_| !self.faulty.contains(&link));
+        let end = match self.state(link) {
             Changeover::Stopping { theirs, came_on } => {
-                self.answer_order(link, came_on, accepted, theirs)
+                answer(cx, links, (link, came_on), accepted, theirs)
             }
-            Changeover::Flushed => {
-                self.complete_changeover(link, Changeover::Idle, Retrieval::Flush)
+            Changeover::Flushed => GIVEN_UP,
+            _ if steering.has_lanes(cx, link) => {
+                return self.order(cx, links, steering, link, accepted);
             }
-            _ if self.has_lanes(link) => self.order_changeover(link, accepted),
-            _ => {
-                self.complete_changeover(link, Changeover::Needless { accepted }, Retrieval::Flush)
-            }
-        }
-    }
-
-    /// RFC 4165 4.2.3 has the extended form, and some peers only the basic one.
-    fn in_form(accepted: Option<Fsn>, extended: bool) -> Accepted {
-        let form = |fsn: Fsn| {
-            if extended { Accepted::Extended(fsn) } else { Accepted::Basic(fsn.get() as u8 & 127) }
+            _ => (Changeover::Needless { accepted }, Retrieval::Flush),
         };
-        accepted.map_or(Accepted::Unknown, form)
+        self.complete(cx, links, steering, link, end);
     }
 
-    fn is_extended(&self, linkset: LinksetId) -> bool {
-        self.shared.topology[linkset].mtp.is_some_and(|adjacency| adjacency.extended_changeover)
-    }
-
-    fn order_changeover(&mut self, link: LinkId, accepted: Option<Fsn>) {
-        let (linkset, timers) = (self.place_of(link).0, self.timers_of(link));
-        let order = LinkSignal::ChangeoverOrder(Self::in_form(accepted, self.is_extended(linkset)));
-        // The links of a dead neighbour fail one by one, and T2 is not to start anew for each.
-        let repeats = matches!(self.changeover(link), Changeover::Ordered { .. });
-        let (state, wait) = match self.send_about_somehow(link, order) {
+    fn order(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        link: LinkId,
+        accepted: Option<Fsn>,
+    ) {
+        let (order, timers) = (
+            LinkSignal::ChangeoverOrder(in_form(accepted, is_extended(cx, link))),
+            timers_of(cx, link),
+        );
+        let (state, wait) = match links.send_about_somehow(cx, link, order) {
             Some(carrier) => (Changeover::Ordered { accepted, carrier }, timers.t2),
-            None if self.alternatives(linkset).1 => {
+            None if links.alternatives(cx, seat(cx, link).0).1 => {
                 (Changeover::Unreachable { accepted }, timers.t1)
             }
             // Q.704 5.3.3.
-            None => return self.complete_changeover(link, Changeover::Idle, Retrieval::Flush),
+            None => return self.abandon(cx, links, steering, link),
         };
-        *self.changeover(link) = state;
-        if !repeats {
-            self.start(Timer::Changeover(link), wait);
+        // The links of a dead neighbour fail one by one, and T2 is not to start anew for each.
+        if !matches!(self.states.insert(link, state), Some(Changeover::Ordered { .. })) {
+            cx.start(Timer::Changeover(link), wait);
         }
     }
 
     /// Sends again what may have been lost with a link.
-    pub(super) fn replace_carrier(&mut self, lost: LinkId) {
-        for link in (0..self.mtp.links.len() as u16).map(LinkId) {
-            match self.mtp.links[link.index()].changeover {
+    pub(super) fn replace_carrier(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        lost: LinkId,
+    ) {
+        for (link, state) in self.states.clone() {
+            match state {
                 Changeover::Answered { ours, carrier } if carrier == Some(lost) => {
-                    let carrier = self.send_about_somehow(link, LinkSignal::ChangeoverAck(ours));
-                    *self.changeover(link) = Changeover::Answered { ours, carrier };
+                    let carrier =
+                        links.send_about_somehow(cx, link, LinkSignal::ChangeoverAck(ours));
+                    self.states.insert(link, Changeover::Answered { ours, carrier });
                 }
                 Changeover::Ordered { accepted, carrier } if carrier == lost => {
-                    self.order_changeover(link, accepted)
+                    self.order(cx, links, steering, link, accepted)
                 }
                 _ => {}
             }
         }
     }
 
-    /// Over the link that brought the order, which is known to work.
-    fn send_answer(&mut self, link: LinkId, came_on: LinkId, ours: Accepted) -> Option<LinkId> {
-        if came_on == link || !self.mtp.links[came_on.index()].is_in_service() {
-            return self.send_about_somehow(link, LinkSignal::ChangeoverAck(ours));
-        }
-        self.send_about(link, came_on, LinkSignal::ChangeoverAck(ours));
-        Some(came_on)
-    }
-
-    pub(super) fn on_changeover_order(&mut self, link: LinkId, came_on: LinkId, theirs: Accepted) {
-        let own = &mut self.mtp.links[link.index()];
-        if own.is_aligned() {
-            own.faulty |= own.changeover == Changeover::Flushed;
+    pub(super) fn on_order(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        (link, came_on): (LinkId, LinkId),
+        theirs: Accepted,
+    ) {
+        match self.state(link) {
             // Q.704 3.2.2: the order is itself a sign of failure.
-            own.changeover = Changeover::Stopping { theirs, came_on };
-            return self.request(link, Request::Stop);
-        }
-        match own.changeover {
+            before if links[link].is_aligned() => {
+                self.faulty.extend((before == Changeover::Flushed).then_some(link));
+                self.states.insert(link, Changeover::Stopping { theirs, came_on });
+                request(cx, link, Request::Stop);
+            }
             Changeover::Ordered { accepted, .. }
             | Changeover::Unreachable { accepted }
             | Changeover::Needless { accepted } => {
-                self.answer_order(link, came_on, accepted, theirs);
+                let end = answer(cx, links, (link, came_on), accepted, theirs);
+                self.complete(cx, links, steering, link, end);
             }
             // Q.704 5.7.5.
-            _ => _ = self.send_answer(link, came_on, Accepted::Unknown),
+            _ => _ = send_answer(cx, links, link, came_on, Accepted::Unknown),
         }
     }
 
-    fn answer_order(
+    /// Q.704 5.7.4: an answer is ignored unless an order awaits it.
+    pub(super) fn on_answer(
         &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
         link: LinkId,
-        came_on: LinkId,
-        accepted: Option<Fsn>,
         theirs: Accepted,
     ) {
-        let extended = match theirs {
-            Accepted::Unknown => self.is_extended(self.place_of(link).0),
-            form => matches!(form, Accepted::Extended(_)),
-        };
-        let ours = Self::in_form(accepted, extended);
-        let carrier = self.send_answer(link, came_on, ours);
-        self.complete_changeover(
-            link,
-            Changeover::Answered { ours, carrier },
-            Retrieval::After(theirs),
-        );
-    }
-
-    /// Q.704 5.7.4: an answer is ignored unless an order awaits it.
-    pub(super) fn on_changeover_answer(&mut self, link: LinkId, theirs: Accepted) {
-        if let Changeover::Ordered { .. } = self.changeover(link) {
-            self.complete_changeover(link, Changeover::Idle, Retrieval::After(theirs));
+        if let Changeover::Ordered { .. } = self.state(link) {
+            self.complete(cx, links, steering, link, (Changeover::Idle, Retrieval::After(theirs)));
         }
     }
 
     /// Starts T1 for each link that has lanes and is blocked or inhibited, and stops it for each
     /// that is available again.
-    pub(super) fn review_timed_changeovers(&mut self, linkset: LinksetId) {
-        for link in self.shared.topology[linkset].links.clone() {
-            let own = &self.mtp.links[link.index()];
-            match (own.changeover, own.is_available(), own.is_aligned()) {
+    pub(super) fn review_timed(
+        &mut self,
+        cx: &mut Context,
+        links: &Links,
+        steering: &Steering,
+        linkset: LinksetId,
+    ) {
+        for &link in &cx.topology.clone()[linkset].links {
+            match (self.state(link), links[link].is_available(), links[link].is_aligned()) {
                 (Changeover::Timed | Changeover::Flushed, true, _) => {
-                    *self.changeover(link) = Changeover::Idle;
-                    self.timers.stop(Timer::Changeover(link));
+                    self.states.remove(&link);
+                    cx.timers.stop(Timer::Changeover(link));
                 }
-                (Changeover::Idle, false, true) if self.has_lanes(link) => {
-                    *self.changeover(link) = Changeover::Timed;
-                    self.start(Timer::Changeover(link), self.timers_of(link).t1);
+                (Changeover::Idle, false, true) if steering.has_lanes(cx, link) => {
+                    self.states.insert(link, Changeover::Timed);
+                    cx.start(Timer::Changeover(link), timers_of(cx, link).t1);
                 }
                 _ => {}
             }
@@ -185,34 +262,59 @@ impl Signalling {
     }
 
     /// Q.704 5.6.2 and 5.7.2.
-    pub(crate) fn on_changeover_timeout(&mut self, link: LinkId) {
-        let own = &self.mtp.links[link.index()];
-        let (state, retrieval) = match own.changeover {
+    pub(super) fn on_timeout(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        link: LinkId,
+    ) {
+        let end = match self.state(link) {
             Changeover::Stopping { .. } => return,
-            Changeover::Timed if own.is_in_service() => (Changeover::Idle, Retrieval::Unsent),
+            Changeover::Timed if links[link].is_in_service() => {
+                (Changeover::Idle, Retrieval::Unsent)
+            }
             Changeover::Timed => (Changeover::Flushed, Retrieval::Flush),
             Changeover::Ordered { .. } => {
-                let name = &self.shared.topology[link].name;
-                tracing::warn!("link {name}: the changeover order is not answered");
-                (Changeover::Idle, Retrieval::Flush)
+                tracing::warn!(
+                    "link {}: the changeover order is not answered",
+                    cx.topology[link].name
+                );
+                GIVEN_UP
             }
-            _ => (Changeover::Idle, Retrieval::Flush),
+            _ => GIVEN_UP,
         };
-        self.complete_changeover(link, state, retrieval);
+        self.complete(cx, links, steering, link, end);
     }
 
-    pub(crate) fn abandon_changeover(&mut self, link: LinkId) {
-        self.complete_changeover(link, Changeover::Idle, Retrieval::Flush);
+    pub(super) fn abandon(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        link: LinkId,
+    ) {
+        self.complete(cx, links, steering, link, GIVEN_UP);
     }
 
-    fn complete_changeover(&mut self, link: LinkId, state: Changeover, retrieval: Retrieval) {
-        let (linkset, member) = self.place_of(link);
-        if self.has_lanes(link) {
-            self.changes.count(link, "changeovers");
+    fn complete(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        steering: &mut Steering,
+        link: LinkId,
+        (state, retrieval): End,
+    ) {
+        let linkset = seat(cx, link).0;
+        if steering.has_lanes(cx, link) {
+            cx.changes.count(link, "changeovers");
         }
-        *self.changeover(link) = state;
-        self.timers.stop(Timer::Changeover(link));
-        self.mtp.neighbour(linkset).lanes.vacate(member);
-        self.review_linkset_retrieving(linkset, Some((link, retrieval)));
+        if let Retrieval::After(_) = retrieval {
+            self.last.insert(linkset, cx.now);
+        }
+        self.states.insert(link, state);
+        cx.timers.stop(Timer::Changeover(link));
+        steering.vacate(cx, link);
+        links.review_retrieving(linkset, link, retrieval);
     }
 }

@@ -3,219 +3,352 @@
 mod connection;
 mod connectionless;
 mod local;
-mod outbox;
+mod management;
 mod primitives;
 mod reassembly;
 mod remote;
-
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+mod routing;
+mod subsystems;
 
 use sigrelay_counters::Fault;
-use sigrelay_pipeline::Origin;
-use sigrelay_tables::{Host, LinksetId, NetworkId, Subsystem, Topology};
-use sigrelay_wire::mtp3::{Label, Msu, Variant};
-use sigrelay_wire::sccp::{self, Connection, ReleaseCause, ReturnCause, Ssn};
+use sigrelay_pipeline::{Origin, Shared, Verdict};
+use sigrelay_tables::{Flow, LinkId, LinksetId, NetworkId};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode};
+use sigrelay_wire::sccp::{
+    self, Connection, Reference, ReleaseCause, ReturnCause, Service, Ssn, Unitdata,
+};
 
 pub(crate) use connection::LONGEST_NSDU;
+use connection::Sections;
+use connectionless::{give_back, return_datagram};
+use local::Overload;
 pub use primitives::{ConnectionId, Datagram, Ending, Indication, PointStatus, Request};
+use reassembly::Reassemblies;
+use remote::Remote;
+use routing::Routing;
+use subsystems::Subsystems;
 
-use crate::Signalling;
+use crate::context::Context;
+use crate::destinations::Place;
 
 /// An index into [`sigrelay_tables::Sccp::subsystems`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SubsystemId(pub(crate) usize);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    /// T(stat.info).
+    StatusTest(NetworkId, PointCode, Ssn),
+    /// T(coord.chg).
+    Coordination(SubsystemId),
+    /// T(ignore SST).
+    IgnoreTests(SubsystemId),
+    /// T(con).
+    SccpCongestion(NetworkId, PointCode),
+    PointCongestion(NetworkId, PointCode),
+    /// Until the workers may be given the subsystems' states again.
+    Publication,
+    Reassembly(u64),
+    /// Whichever a connection section's state calls for.
+    Section(Reference),
+    /// T(guard).
+    Guard,
+    /// Until the connections are searched for those that have lost data.
+    Gaps,
+}
+
 pub(crate) struct Sccp {
-    /// By network and number; a remote one has its point code too.
-    directory: BTreeMap<(NetworkId, Option<sigrelay_wire::mtp3::PointCode>, Ssn), SubsystemId>,
-    pub(crate) states: remote::States,
-    connections: connection::Connections,
-    reassemblies: reassembly::Reassemblies,
-    segmentations: outbox::Segmentations,
-    /// The last SLS given to a message that needs no sequence. They are used in rotation.
-    sls: u8,
-    /// Messages from this node to itself, and indications, which wait so that no procedure is
-    /// entered twice.
-    looped: VecDeque<(NetworkId, Label, Vec<u8>)>,
-    indications: VecDeque<(SubsystemId, Indication)>,
-    for_programs: Vec<(SubsystemId, Indication)>,
+    routing: Routing,
+    remote: Remote,
+    sections: Sections,
+    reassemblies: Reassemblies,
+    overload: Overload,
 }
 
 impl Sccp {
     /// `random` is where the references start.
-    pub(crate) fn new(topology: &Topology, random: u32) -> Self {
-        let entry = |(at, one): (usize, &Subsystem)| {
-            let node = if let Host::Remote(code) = one.host { Some(code) } else { None };
-            ((one.network, node, one.ssn), SubsystemId(at))
-        };
+    pub(crate) fn new(shared: &Shared, random: u32) -> Self {
         Self {
-            directory: topology.sccp.subsystems.iter().enumerate().map(entry).collect(),
-            states: remote::States::new(topology),
-            connections: connection::Connections::new(random),
-            reassemblies: Default::default(),
-            segmentations: outbox::Segmentations::new(random),
-            sls: 0,
-            looped: VecDeque::new(),
-            indications: VecDeque::new(),
-            for_programs: Vec::new(),
+            routing: Routing::new(shared, random),
+            remote: Remote::new(&shared.topology),
+            sections: Sections::new(random),
+            reassemblies: Reassemblies::default(),
+            overload: Overload::default(),
         }
     }
-}
 
-impl Signalling {
-    pub(crate) fn subsystem(&self, id: SubsystemId) -> &Subsystem {
-        &self.shared.topology.sccp.subsystems[id.0]
+    pub(crate) fn subsystems(&self) -> &Subsystems {
+        &self.routing.subsystems
     }
 
-    /// This node's subsystem with this number.
-    pub(crate) fn own_subsystem(&self, network: NetworkId, ssn: Ssn) -> Option<SubsystemId> {
-        self.sccp.directory.get(&(network, None, ssn)).copied()
-    }
-
-    fn variant(&self, network: NetworkId) -> Variant {
-        self.shared.topology[network].variant
+    /// The next indication for a user. With none left, the workers are given the subsystems' states.
+    pub(crate) fn next_indication(
+        &mut self,
+        cx: &mut Context,
+    ) -> Option<(SubsystemId, Indication)> {
+        loop {
+            if let next @ Some(_) = self.routing.subsystems.next_indication() {
+                return next;
+            }
+            let Some((network, label, data)) = self.routing.next_looped() else {
+                self.routing.subsystems.publish_states(cx);
+                return None;
+            };
+            self.on_message(cx, network, None, &Msu { label, data: &data });
+        }
     }
 
     /// Takes a message for this node's SCCP, whose syntax a worker has checked.
-    pub(crate) fn on_sccp(&mut self, network: NetworkId, from: Option<LinksetId>, msu: &Msu<'_>) {
+    pub(crate) fn on_message(
+        &mut self,
+        cx: &mut Context,
+        network: NetworkId,
+        from: Option<LinksetId>,
+        msu: &Msu<'_>,
+    ) {
         let origin =
             from.map_or(Origin::own(network, msu.label), |from| Origin::of(network, from, msu));
-        let variant = self.variant(network);
+        let variant = cx.topology[network].variant;
         match (sccp::Message::parse(variant, msu.data), Connection::parse(variant, msu.data)) {
-            (Ok(sccp::Message::Unitdata(message)), _) => self.on_unitdata(&origin, &message),
-            (_, Ok(message)) => self.on_connection_message(&origin, &message),
-            _ => self.count(Fault::UnexpectedSccp),
+            (Ok(sccp::Message::Unitdata(message)), _) => self.on_unitdata(cx, &origin, &message),
+            (_, Ok(message)) => connection::on_connection_message(
+                cx,
+                &mut self.routing,
+                &mut self.sections,
+                &origin,
+                &message,
+            ),
+            _ => cx.count(Fault::UnexpectedSccp),
         }
     }
 
-    fn indicate(&mut self, to: SubsystemId, indication: Indication) {
-        self.sccp.indications.push_back((to, indication));
+    fn on_unitdata(&mut self, cx: &mut Context, origin: &Origin<'_>, message: &Unitdata<'_>) {
+        let (routing, ssn) = (&mut self.routing, message.called.ssn.unwrap_or(Ssn::UNKNOWN));
+        let user = routing
+            .subsystems
+            .own(origin.network, ssn)
+            .filter(|&user| routing.subsystems.is_in_service(cx, user));
+        match (user, message.service) {
+            (_, Service::Returned(_)) if ssn == Ssn::MANAGEMENT => {}
+            (_, Service::Class(_)) if ssn == Ssn::MANAGEMENT => {
+                local::on_sccp_management(cx, routing, &mut self.remote, origin, message.data)
+            }
+            // The subsystem has gone since the worker checked.
+            (None, _) => {
+                cx.count(Fault::Undelivered);
+                if message.wants_return() {
+                    give_back(cx, routing, origin, *message, ReturnCause::SUBSYSTEM_FAILURE);
+                }
+            }
+            (Some(_), Service::Returned(_))
+                if message.segment().is_some_and(|segment| !segment.first) =>
+            {
+                cx.count(Fault::ReassemblyFailed)
+            }
+            (Some(user), Service::Class(_)) if message.is_segment() => {
+                self.reassemblies.reassemble(cx, routing, user, origin, message)
+            }
+            (Some(user), _) => routing
+                .subsystems
+                .indicate(user, connectionless::indication(&origin.label, message)),
+        }
     }
 
-    pub(crate) fn on_request(&mut self, from: SubsystemId, request: Request) {
+    /// Returns whether it is on its way.
+    pub(crate) fn send_datagram(
+        &mut self,
+        cx: &mut Context,
+        from: SubsystemId,
+        datagram: Datagram,
+    ) -> bool {
+        connectionless::send_datagram(cx, &mut self.routing, from, datagram)
+    }
+
+    pub(crate) fn on_request(&mut self, cx: &mut Context, from: SubsystemId, request: Request) {
+        let Self { routing, sections, .. } = self;
         match request {
-            Request::Unitdata(datagram) => _ = self.send_datagram(from, datagram),
-            Request::Return(datagram, cause) => self.return_datagram(from, datagram, cause),
-            Request::State { in_service } => self.set_own_state(from, in_service),
-            Request::Coord => self.ask_backup(from),
-            Request::CoordResponse { point_code, ssn } => self.grant(from, point_code, ssn),
+            Request::Unitdata(datagram) => _ = self.send_datagram(cx, from, datagram),
+            Request::Return(datagram, cause) => return_datagram(cx, routing, from, datagram, cause),
+            Request::State { in_service } => {
+                local::set_own_state(cx, routing, sections, from, in_service)
+            }
+            Request::Coord => local::ask_backup(cx, routing, from),
+            Request::CoordResponse { point_code, ssn } => {
+                local::grant(cx, routing, from, point_code, ssn)
+            }
             Request::Connect { connection, called, calling, data } => {
-                self.connect(from, connection, called, calling, &data)
+                connection::connect(
+                    cx,
+                    routing,
+                    sections,
+                    (from, connection),
+                    (called, calling),
+                    &data,
+                );
             }
             Request::ConnectResponse { connection, responding, data } => {
-                self.accept(from, connection, responding, &data)
+                connection::accept(cx, routing, sections, from, connection, responding, &data);
             }
-            Request::Data { connection, data } => self.send_data(from, connection, &data),
+            Request::Data { connection, data } => {
+                connection::send_data(cx, routing, sections, from, connection, &data)
+            }
             Request::Disconnect { connection, cause, data } => {
-                self.disconnect(from, connection, cause, &data)
+                connection::disconnect(cx, routing, sections, from, connection, cause, &data)
             }
         }
     }
 
     /// Takes back an indication that its user has no room for, or is no longer there for.
-    pub(crate) fn take_back(&mut self, from: SubsystemId, indication: Indication, congested: bool) {
-        self.count(Fault::Undelivered);
+    pub(crate) fn take_back(
+        &mut self,
+        cx: &mut Context,
+        from: SubsystemId,
+        indication: Indication,
+        congested: bool,
+    ) {
+        let Self { routing, sections, .. } = self;
+        cx.count(Fault::Undelivered);
         let (returned, released) = match congested {
             true => (ReturnCause::SUBSYSTEM_CONGESTION, ReleaseCause::SUBSYSTEM_CONGESTION),
             false => (ReturnCause::SUBSYSTEM_FAILURE, ReleaseCause::SUBSYSTEM_FAILURE),
         };
         match indication {
             Indication::Unitdata(datagram) if datagram.return_on_error => {
-                self.return_datagram(from, datagram, returned)
+                return_datagram(cx, routing, from, datagram, returned)
             }
-            Indication::Connect { connection, .. } => {
-                self.disconnect(from, connection, Ending::Released(released), &[])
-            }
+            Indication::Connect { connection, .. } => connection::disconnect(
+                cx,
+                routing,
+                sections,
+                from,
+                connection,
+                Ending::Released(released),
+                &[],
+            ),
             Indication::ConnectConfirm { connection, .. } | Indication::Data { connection, .. } => {
-                self.abort_for(from, connection, released)
+                connection::abort_for(cx, routing, sections, from, connection, released);
             }
             _ => {}
         }
     }
 
-    /// Does what the last events have left waiting.
-    pub(crate) fn settle_sccp(&mut self) {
-        loop {
-            if let Some((to, indication)) = self.sccp.indications.pop_front() {
-                match self.subsystem(to).host {
-                    Host::Omap => self.on_omap(self.subsystem(to).network, indication),
-                    Host::Server(linkset) => self.tell_application(to, linkset, indication),
-                    _ => self.sccp.for_programs.push((to, indication)),
-                }
-            } else if let Some((network, label, data)) = self.sccp.looped.pop_front() {
-                self.on_sccp(network, None, &Msu { label, data: &data });
-            } else {
-                return self.publish_states();
-            }
-        }
+    pub(crate) fn on_user_gone(&mut self, cx: &mut Context, user: SubsystemId) {
+        connection::release_all_of(
+            cx,
+            &mut self.routing,
+            &mut self.sections,
+            user,
+            ReleaseCause::SUBSYSTEM_FAILURE,
+        );
+        self.on_request(cx, user, Request::State { in_service: false });
     }
 
-    /// A program's request for its subsystem.
-    pub fn request_for(
+    /// Screens a message of an SUA server, as if it were the equivalent MSU. `data` has its octets.
+    pub(crate) fn screen(
         &mut self,
-        now: sigrelay_time::Time,
-        subsystem: SubsystemId,
-        request: Request,
-    ) {
-        self.now = now;
-        self.on_request(subsystem, request);
-        self.settle_sccp();
-    }
-
-    /// The program has gone, and has not read these.
-    pub fn lose_user(
-        &mut self,
-        now: sigrelay_time::Time,
-        subsystem: SubsystemId,
-        unread: impl Iterator<Item = Indication>,
-    ) {
-        self.now = now;
-        let (its, others) = std::mem::take(&mut self.sccp.for_programs)
-            .into_iter()
-            .partition(|(to, _)| *to == subsystem);
-        self.sccp.for_programs = others;
-        for indication in unread.chain(Vec::into_iter(its).map(|(_, indication)| indication)) {
-            self.take_back(subsystem, indication, false);
-        }
-        self.release_all_of(subsystem, ReleaseCause::SUBSYSTEM_FAILURE);
-        self.request_for(now, subsystem, Request::State { in_service: false });
-    }
-
-    /// Offers `take` each indication for a program. `take` returns those that it has no room for.
-    pub fn offer_indications(
-        &mut self,
-        mut take: impl FnMut(SubsystemId, Indication) -> Option<Indication>,
-    ) {
-        let mut broken = BTreeSet::new();
-        while !self.sccp.for_programs.is_empty() {
-            for (to, mut indication) in std::mem::take(&mut self.sccp.for_programs) {
-                let refused = match &mut indication {
-                    Indication::Data { connection, .. } if broken.contains(&(to, *connection)) => {
-                        Some(indication)
-                    }
-                    Indication::Disconnect { connection, cause, .. }
-                        if broken.contains(&(to, *connection)) =>
-                    {
-                        *cause = Ending::Released(ReleaseCause::SUBSYSTEM_CONGESTION);
-                        take(to, indication)
-                    }
-                    _ => take(to, indication),
-                };
-                if let Some(Indication::Data { connection, .. }) = refused {
-                    broken.insert((to, connection));
-                }
-                refused.into_iter().for_each(|refused| self.take_back(to, refused, true));
-            }
-            self.settle_sccp();
-        }
-    }
-
-    /// The subsystem that a program asks for. The error is a sentence for its operator.
-    pub fn program_subsystem(&self, network: &str, ssn: Ssn) -> Result<SubsystemId, String> {
-        let id = self.shared.topology.each_network().find(|(_, one)| one.name == network);
-        let id = id.ok_or_else(|| format!("no network is called {network:?}"))?.0;
-        self.own_subsystem(id, ssn).filter(|&id| self.subsystem(id).host == Host::Program).ok_or_else(|| {
-            format!("network {network} has no subsystem {} for a program\n  help: add a [[subsystem]] with only its network and ssn", ssn.0)
+        cx: &mut Context,
+        (link, id): (LinkId, LinksetId),
+        dpc: Option<PointCode>,
+        message: sccp::Message<'_>,
+        data: &[u8],
+    ) -> Verdict {
+        let network = cx.topology[id].network;
+        let own = self.routing.own_origin(cx, network, Some(0)).label;
+        let msu = Msu { label: Label { dpc: dpc.unwrap_or(own.dpc), ..own }, data };
+        self.routing.route_sccp(cx, network, |tables, outbox| {
+            outbox.link = Some(link);
+            tables.as_for(id, |tables| {
+                sigrelay_pipeline::screen_application(tables, id, &msu, message, outbox)
+            })
         })
+    }
+
+    /// A message has come for a subsystem of ours that is out of service.
+    pub(crate) fn on_prohibited(
+        &mut self,
+        cx: &mut Context,
+        network: NetworkId,
+        label: &Label,
+        ssn: Ssn,
+    ) {
+        local::answer_for_prohibited(cx, &mut self.routing, network, label, ssn);
+    }
+
+    pub(crate) fn on_overload(&mut self, cx: &mut Context, network: NetworkId, label: &Label) {
+        self.overload.on_message(cx, &mut self.routing, network, label);
+    }
+
+    pub(crate) fn on_discarded(
+        &mut self,
+        cx: &mut Context,
+        network: NetworkId,
+        label: Label,
+        data: &[u8],
+    ) {
+        connectionless::on_discarded(cx, &mut self.routing, network, label, data);
+    }
+
+    pub(crate) fn on_point_state(&mut self, cx: &mut Context, place: Place, accessible: bool) {
+        self.remote.on_point_state(cx, &mut self.routing, place, accessible);
+    }
+
+    pub(crate) fn on_point_congested(
+        &mut self,
+        cx: &mut Context,
+        network: NetworkId,
+        point: PointCode,
+        level: u8,
+    ) {
+        self.remote.on_point_congested(cx, &mut self.routing, network, point, level);
+    }
+
+    pub(crate) fn on_sccp_unavailable(
+        &mut self,
+        cx: &mut Context,
+        network: NetworkId,
+        point: PointCode,
+        cause: u8,
+    ) {
+        self.remote.on_sccp_unavailable(cx, &mut self.routing, network, point, cause);
+    }
+
+    /// The connections are forgotten, and every remote subsystem is taken to be allowed.
+    pub(crate) fn restart(&mut self, cx: &mut Context) {
+        tracing::info!("SCCP restarts");
+        connection::forget_connections(cx, &mut self.routing, &mut self.sections);
+        self.remote.forget_remote_states(cx, &mut self.routing);
+    }
+
+    /// Starts [`Timer::Gaps`] if a worker has discarded data of a connection.
+    pub(crate) fn watch_gaps(&self, cx: &mut Context) {
+        connection::watch_gaps(cx);
+    }
+
+    /// `user_gaps` finds the connections that have lost data between this node and their user.
+    pub(crate) fn expire(
+        &mut self,
+        cx: &mut Context,
+        timer: Timer,
+        user_gaps: impl FnOnce(&mut dyn FnMut(Flow) -> bool) -> Vec<(SubsystemId, ConnectionId)>,
+    ) {
+        let Self { routing, remote, sections, .. } = self;
+        match timer {
+            Timer::StatusTest(network, point, ssn) => {
+                remote.test_subsystem(cx, routing, network, point, ssn)
+            }
+            Timer::SccpCongestion(network, point) => {
+                remote.ease_restriction(cx, routing, network, point)
+            }
+            Timer::PointCongestion(network, point) => {
+                remote.end_point_congestion(cx, routing, network, point)
+            }
+            Timer::Reassembly(number) => {
+                self.reassemblies.on_reassembly_timeout(cx, routing, number)
+            }
+            Timer::Section(own) => connection::on_section_timeout(cx, routing, sections, own),
+            Timer::Guard => sections.end_guard(),
+            Timer::Gaps => connection::release_those_with_gaps(cx, routing, sections, user_gaps),
+            Timer::Coordination(_) | Timer::IgnoreTests(_) | Timer::Publication => {}
+        }
     }
 }

@@ -8,10 +8,12 @@ use sigrelay_tables::NetworkId;
 use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{self, ReturnCause, Unitdata};
 
+use super::Timer;
 use super::connectionless::datagram;
+use super::connectionless::give_back;
+use super::routing::Routing;
 use super::{Datagram, Indication, SubsystemId};
-use crate::Signalling;
-use crate::timers::Timer;
+use crate::context::Context;
 
 /// The user, the OPC, the calling address and the segmentation reference.
 type Key = (SubsystemId, PointCode, Vec<u8>, u32);
@@ -35,62 +37,78 @@ pub(super) struct Reassemblies {
     last_number: u64,
 }
 
-impl Signalling {
+impl Reassemblies {
     pub(super) fn reassemble(
         &mut self,
+        cx: &mut Context,
+        routing: &mut Routing,
         user: SubsystemId,
         origin: &Origin<'_>,
         message: &Unitdata<'_>,
     ) {
         let Some(segment) = message.segment() else { return };
         let key = (user, origin.label.opc, message.calling.to_vec(), segment.reference);
-        let table = &mut self.sccp.reassemblies;
+        let table = &mut *self;
         let known =
             table.numbers.get(&key).and_then(|&number| Some((number, table.all.get_mut(&number)?)));
-        let Some((number, own)) = known else { return self.begin_reassembly(key, origin, message) };
+        let Some((number, own)) = known else {
+            return self.begin_reassembly(cx, routing, key, origin, message);
+        };
         match &mut own.so_far {
             None if segment.first => {
-                self.end_reassembly(number);
-                self.begin_reassembly(key, origin, message);
+                self.end_reassembly(cx, number);
+                self.begin_reassembly(cx, routing, key, origin, message);
             }
-            None => self.count(Fault::ReassemblyFailed),
+            None => cx.count(Fault::ReassemblyFailed),
             Some(_) if segment.first => {
                 own.so_far = None;
-                self.fail_segment(origin, message, ReturnCause::MESSAGE_TRANSPORT);
+                self.fail_segment(cx, routing, origin, message, ReturnCause::MESSAGE_TRANSPORT);
             }
             Some(whole) => {
                 whole.return_on_error |= message.wants_return();
                 whole.data.extend_from_slice(message.data);
                 if segment.remaining + 1 != own.remaining || whole.data.len() > own.most {
-                    return self.fail_reassembly(number, ReturnCause::MESSAGE_TRANSPORT);
+                    return self.fail_reassembly(
+                        cx,
+                        routing,
+                        number,
+                        ReturnCause::MESSAGE_TRANSPORT,
+                    );
                 }
                 own.remaining = segment.remaining;
                 if whole.data.len() > Unitdata::LONGEST_DATA {
-                    self.fail_reassembly(number, ReturnCause::CANNOT_REASSEMBLE);
+                    self.fail_reassembly(cx, routing, number, ReturnCause::CANNOT_REASSEMBLE);
                 } else if let Some(whole) = own.so_far.take_if(|_| segment.remaining == 0) {
-                    self.end_reassembly(number);
-                    self.indicate(user, Indication::Unitdata(whole));
+                    self.end_reassembly(cx, number);
+                    routing.subsystems.indicate(user, Indication::Unitdata(whole));
                 }
             }
         }
     }
 
     /// If the segment is not a first one, the reassembly begins as already failed.
-    fn begin_reassembly(&mut self, key: Key, origin: &Origin<'_>, message: &Unitdata<'_>) {
-        let (Some(segment), limits) = (message.segment(), &self.shared.topology.sccp) else {
+    fn begin_reassembly(
+        &mut self,
+        cx: &mut Context,
+        routing: &mut Routing,
+        key: Key,
+        origin: &Origin<'_>,
+        message: &Unitdata<'_>,
+    ) {
+        let (Some(segment), limits) = (message.segment(), &cx.topology.sccp) else {
             return;
         };
-        let (table, wait) = (&mut self.sccp.reassemblies, limits.timers.reassembly);
+        let (table, wait) = (&mut *self, limits.timers.reassembly);
         if limits.reassemblies == 0 {
-            return self.fail_segment(origin, message, ReturnCause::CANNOT_REASSEMBLE);
+            return self.fail_segment(cx, routing, origin, message, ReturnCause::CANNOT_REASSEMBLE);
         }
         if table.all.len() >= limits.reassemblies {
             // Q.714 4.1.1.2.3.4. The later segments of that message need no answer of their own.
             let cause = ReturnCause::NETWORK_CONGESTION;
             return if segment.first {
-                self.fail_segment(origin, message, cause)
+                self.fail_segment(cx, routing, origin, message, cause)
             } else {
-                self.count(Fault::ReassemblyFailed)
+                cx.count(Fault::ReassemblyFailed)
             };
         }
         table.last_number += 1;
@@ -110,40 +128,58 @@ impl Signalling {
             most: message.data.len() * (usize::from(segment.remaining) + 1),
         };
         table.all.insert(number, reassembly);
-        self.start(Timer::Reassembly(number), wait);
+        cx.start(Timer::Reassembly(number), wait);
         if !segment.first {
-            self.fail_segment(origin, message, ReturnCause::MESSAGE_TRANSPORT);
+            self.fail_segment(cx, routing, origin, message, ReturnCause::MESSAGE_TRANSPORT);
         }
     }
 
-    fn fail_segment(&mut self, origin: &Origin<'_>, message: &Unitdata<'_>, cause: ReturnCause) {
-        self.count(Fault::ReassemblyFailed);
+    fn fail_segment(
+        &mut self,
+        cx: &mut Context,
+        routing: &mut Routing,
+        origin: &Origin<'_>,
+        message: &Unitdata<'_>,
+        cause: ReturnCause,
+    ) {
+        cx.count(Fault::ReassemblyFailed);
         if message.wants_return() {
-            self.give_back(origin, *message, cause);
+            give_back(cx, routing, origin, *message, cause);
         }
     }
 
-    fn fail_reassembly(&mut self, number: u64, cause: ReturnCause) {
-        let Some(own) = self.sccp.reassemblies.all.get_mut(&number) else { return };
+    fn fail_reassembly(
+        &mut self,
+        cx: &mut Context,
+        routing: &mut Routing,
+        number: u64,
+        cause: ReturnCause,
+    ) {
+        let Some(own) = self.all.get_mut(&number) else { return };
         let Some(whole) = own.so_far.take() else { return };
         let (origin, first) = (Origin::own(own.network, own.label), std::mem::take(&mut own.first));
-        self.count(Fault::ReassemblyFailed);
+        cx.count(Fault::ReassemblyFailed);
         if let Ok(sccp::Message::Unitdata(first)) =
-            sccp::Message::parse(self.variant(origin.network), &first)
+            sccp::Message::parse(cx.topology[origin.network].variant, &first)
             && whole.return_on_error
         {
-            self.give_back(&origin, first, cause);
+            give_back(cx, routing, &origin, first, cause);
         }
     }
 
-    pub(crate) fn on_reassembly_timeout(&mut self, number: u64) {
-        self.fail_reassembly(number, ReturnCause::MESSAGE_TRANSPORT);
-        self.end_reassembly(number);
+    pub(super) fn on_reassembly_timeout(
+        &mut self,
+        cx: &mut Context,
+        routing: &mut Routing,
+        number: u64,
+    ) {
+        self.fail_reassembly(cx, routing, number, ReturnCause::MESSAGE_TRANSPORT);
+        self.end_reassembly(cx, number);
     }
 
-    fn end_reassembly(&mut self, number: u64) {
-        self.timers.stop(Timer::Reassembly(number));
-        let table = &mut self.sccp.reassemblies;
+    fn end_reassembly(&mut self, cx: &mut Context, number: u64) {
+        cx.timers.stop(Timer::Reassembly(number));
+        let table = &mut *self;
         table.all.remove(&number).map(|ended| table.numbers.remove(&ended.key));
     }
 }

@@ -1,115 +1,148 @@
 //! SUA, as an SGP (RFC 3868): an application server is the user of a local subsystem.
 //!
-//! Its ASPs and their states are handled as in M3UA. This module converts primitives to messages,
-//! and back.
+//! Its ASPs and their states are [`M3ua`]'s. This part converts primitives to messages, and back.
 
-mod inbound;
-mod outbound;
+mod application;
+mod management;
+mod messages;
 mod sessions;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
-use sigrelay_pipeline::Command;
-use sigrelay_tables::{Host, LinksetId, Members, Service, Topology};
-use sigrelay_wire::m3ua::{ErrorCode, Message};
-use sigrelay_wire::sccp::ReleaseCause;
-use sigrelay_wire::sua::{self, tag};
+use sigrelay_tables::{Flow, Host, LinkId, LinksetId, Subsystem, Topology};
+use sigrelay_wire::m3ua::{self, ErrorCode, Kind};
+use sigrelay_wire::mtp3::Affected;
+use sigrelay_wire::sccp::Ssn;
+use sigrelay_wire::sua::{Message, tag};
 
-use crate::Signalling;
-use crate::sccp::{ConnectionId, Indication, SubsystemId};
-use sessions::Session;
+use application::Application;
 
-pub(crate) struct Application {
-    subsystem: SubsystemId,
-    /// Whether an ASP has taken the subsystem out of service.
-    withdrawn: bool,
-    /// What waits while the server is pending.
-    queue: VecDeque<Indication>,
-    sessions: BTreeMap<ConnectionId, Session>,
-    /// The sum of every session's `partial`.
-    partial_octets: usize,
-    /// Each ASP's TID label.
-    labels: BTreeMap<usize, u32>,
-    /// The ASP whose message is being dealt with.
-    asking: Option<usize>,
-    last_number: u32,
+use crate::context::Context;
+use crate::m3ua::{M3ua, Refusal};
+use crate::sccp::{ConnectionId, Indication, Sccp, SubsystemId};
+
+/// T(ias) or T(iar) of a server's connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Timer(LinksetId, ConnectionId);
+
+/// Whether this part takes a management message that has come on an SUA link. An audit of a whole
+/// point is as in M3UA.
+pub(crate) fn is_for_subsystems(message: &m3ua::Message<'_>) -> bool {
+    matches!(message.kind, Kind::Duna | Kind::Dava | Kind::Drst | Kind::Scon | Kind::Dupu)
+        || message.kind == Kind::Daud && message.number(tag::SSN).is_some()
 }
 
-pub(crate) fn applications(topology: &Topology, random: u32) -> BTreeMap<LinksetId, Application> {
-    let new = |(at, subsystem): (usize, &sigrelay_tables::Subsystem)| {
-        let Host::Server(linkset) = subsystem.host else { return None };
-        let application = Application {
-            subsystem: SubsystemId(at),
-            withdrawn: false,
-            queue: VecDeque::new(),
-            sessions: BTreeMap::new(),
-            partial_octets: 0,
-            labels: BTreeMap::new(),
-            asking: None,
-            last_number: random.rotate_left(11),
-        };
-        Some((linkset, application))
-    };
-    topology.sccp.subsystems.iter().enumerate().filter_map(new).collect()
+pub(crate) struct Sua {
+    applications: BTreeMap<LinksetId, Application>,
 }
 
-impl Signalling {
-    fn send_to_asp(&mut self, id: LinksetId, member: usize, flow: u32, message: sua::Message) {
-        let linkset = &self.shared.topology[id];
-        let message =
-            sua::Message { routing_context: linkset.routing_context.unwrap_or(0), ..message };
-        self.commands.push_back((
-            Command::Deliver { link: linkset.links[member], flow: flow as u8 },
-            message.to_vec(),
-        ));
-    }
-
-    /// Follows a change in a server's state, or in its ASPs'.
-    pub(crate) fn review_application(&mut self, id: LinksetId) {
-        let (service, Members(active)) = (self.service(id), self.servers[id.index()].active);
-        let Some(own) = self.applications.get_mut(&id) else { return };
-        own.labels.retain(|&member, _| active >> member & 1 != 0);
-        own.withdrawn &= service != Service::Down;
-        let (user, in_service) = (own.subsystem, service != Service::Down && !own.withdrawn);
-        let orphans = own.sessions.iter().filter(|(_, session)| active >> session.member & 1 == 0);
-        let orphans = Vec::from_iter(orphans.map(|(&connection, _)| connection));
-        let waiting = if service == Service::Pending {
-            VecDeque::new()
-        } else {
-            std::mem::take(&mut own.queue)
+impl Sua {
+    pub(crate) fn new(topology: &Topology, random: u32) -> Self {
+        let new = |(at, subsystem): (usize, &Subsystem)| {
+            let Host::Server(linkset) = subsystem.host else { return None };
+            Some((linkset, Application::new(linkset, SubsystemId(at), random)))
         };
-        for connection in orphans {
-            self.abort_session(id, connection, ReleaseCause::END_USER_FAILURE);
-        }
-        self.set_own_state(user, in_service);
-        waiting.into_iter().for_each(|indication| self.tell_application(user, id, indication));
+        Self { applications: topology.sccp.subsystems.iter().enumerate().filter_map(new).collect() }
     }
 
-    /// Checks the TID label of an ASP Active, and keeps it (RFC 3868 4.7.2.1).
-    pub(crate) fn take_label(
+    /// Takes a connectionless or connection-oriented message. [`Sua::end_message`] must follow.
+    pub(crate) fn on_message(
         &mut self,
-        linksets: &[(LinksetId, usize)],
-        message: &Message<'_>,
-    ) -> Result<(), ErrorCode> {
-        let label = message.number(tag::TID_LABEL);
-        for (id, member) in linksets {
-            let (Some(own), Some(label)) = (self.applications.get(id), label) else { continue };
-            let [start, end, ..] = label.to_be_bytes();
-            let clashes = |(other, its): (&usize, &u32)| {
-                other != member && (*its == label || its >> 16 != label >> 16)
-            };
-            if start > 31
-                || start.checked_sub(end).is_none_or(|more| more > 15)
-                || own.labels.iter().any(clashes)
-            {
-                return Err(ErrorCode::InvalidLabel);
+        cx: &mut Context,
+        m3ua: &mut M3ua,
+        sccp: &mut Sccp,
+        (link, id): (LinkId, LinksetId),
+        bytes: &[u8],
+    ) {
+        match (Message::parse(bytes), self.applications.get_mut(&id)) {
+            (Ok(message), Some(application)) => {
+                application.on_message(cx, m3ua, sccp, link, message)
+            }
+            (Ok(_), None) => {}
+            (Err(code), _) => m3ua.refuse(cx, link, code.into(), bytes),
+        }
+    }
+
+    /// Until this, a datagram that is returned goes to the ASP whose message it was.
+    pub(crate) fn end_message(&mut self, id: LinksetId) {
+        self.applications.get_mut(&id).into_iter().for_each(Application::end_message);
+    }
+
+    /// The network management that an ASP may send (RFC 3868 3.4 and 4.5.3).
+    pub(crate) fn on_management(
+        &mut self,
+        cx: &mut Context,
+        m3ua: &mut M3ua,
+        sccp: &mut Sccp,
+        link: LinkId,
+        message: &m3ua::Message<'_>,
+    ) -> Result<(), Refusal> {
+        let ssn = message
+            .number(tag::SSN)
+            .filter(|_| m3ua.is_up(link))
+            .ok_or(ErrorCode::UnexpectedMessage)?;
+        let [Affected { point_code, mask: 0 }] = Vec::from_iter(message.affected())[..] else {
+            return Err(ErrorCode::InvalidParameterValue.into());
+        };
+        let (ssn, mut is_taken) = (Ssn(ssn as u8), false);
+        for (id, member) in m3ua.servers().named(&cx.topology, link, message)? {
+            let Some(application) = self.applications.get_mut(&id) else { continue };
+            if message.kind == Kind::Daud {
+                management::answer_audit(cx, m3ua, sccp, (link, id), point_code, ssn);
+                is_taken = true;
+            } else if m3ua.servers()[id].active().contains(member) {
+                is_taken |= application.on_management(cx, m3ua, sccp, message, (point_code, ssn));
             }
         }
-        for (id, member) in linksets {
-            let Some(own) = self.applications.get_mut(id) else { continue };
-            own.labels.remove(member);
-            own.labels.extend(label.map(|label| (*member, label)));
+        if is_taken { Ok(()) } else { Err(ErrorCode::UnexpectedMessage.into()) }
+    }
+
+    pub(crate) fn on_indication(
+        &mut self,
+        cx: &mut Context,
+        m3ua: &mut M3ua,
+        sccp: &mut Sccp,
+        id: LinksetId,
+        indication: Indication,
+    ) {
+        if let Some(application) = self.applications.get_mut(&id) {
+            application.tell(cx, m3ua, sccp, indication);
         }
-        Ok(())
+    }
+
+    pub(crate) fn on_server(
+        &mut self,
+        cx: &mut Context,
+        m3ua: &mut M3ua,
+        sccp: &mut Sccp,
+        id: LinksetId,
+    ) {
+        if let Some(application) = self.applications.get_mut(&id) {
+            application.review(cx, m3ua, sccp);
+        }
+    }
+
+    /// The connections that have lost data between this node and an ASP.
+    pub(crate) fn with_gaps(
+        &self,
+        topology: &Topology,
+        has_gap: &mut dyn FnMut(Flow) -> bool,
+    ) -> Vec<(SubsystemId, ConnectionId)> {
+        self.applications
+            .iter()
+            .flat_map(|(&id, own)| own.sessions.with_gaps(&topology[id].links, has_gap))
+            .collect()
+    }
+
+    pub(crate) fn expire(
+        &mut self,
+        cx: &mut Context,
+        m3ua: &M3ua,
+        sccp: &mut Sccp,
+        Timer(id, connection): Timer,
+    ) {
+        if let Some(application) = self.applications.get_mut(&id) {
+            application.sessions.control(cx, m3ua, sccp, connection);
+        }
     }
 }

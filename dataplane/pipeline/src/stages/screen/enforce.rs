@@ -101,7 +101,7 @@ impl<'t> Enforce<'t> {
     ) -> Option<Outcome> {
         let topology = self.router.topology;
         let linkset = Some(&topology[from])
-            .filter(|linkset| origin.label.si == Si::SCCP && !linkset.is_sua)?;
+            .filter(|linkset| origin.label.si == Si::SCCP && !linkset.protocol.is_sua())?;
         let label = Label { opc: linkset.local, dpc: origin.label.opc, ..origin.label };
         let choice = Choice::of(from, label.sls);
         match sccp::Message::parse(topology[linkset.network].variant, origin.data).ok()? {

@@ -44,7 +44,7 @@ impl<'t> Stage<'t> for Screening<'t> {
             Some(reason) => reason == Reason::WrongNetwork && wants.has(Field::Ni),
             // No rule can be meant to keep its own linkset out of service.
             None if class.si.is_mtp() && class.si != Si::MANAGEMENT => {
-                !class.is_for_us() || self.topology[from].mtp.is_none()
+                !class.is_for_us() || !self.topology[from].protocol.is_m2pa()
             }
             None => true,
         };

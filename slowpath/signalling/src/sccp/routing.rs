@@ -4,36 +4,34 @@ use std::collections::VecDeque;
 
 use sigrelay_counters::{Counter, Fault, Outcome, Reason};
 use sigrelay_pipeline::{
-    Command, Context, Event, Match, Origin, Payload, Shared, Tables, ViolationReporter,
+    self as pipeline, Command, Context as _, Match, Origin, Payload, Shared, Tables,
+    ViolationReporter,
 };
 use sigrelay_tables::{Choice, Host, LinkId, LinksetId, NetworkId};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 use sigrelay_wire::sccp::{Form, Unitdata};
 
-use crate::{Signalling, SubsystemId};
+use super::SubsystemId;
+use super::subsystems::Subsystems;
+use crate::context::Context;
+use crate::event::Event;
 
 /// The workers count in the other half of the segmentation references.
 const OWN_HALF: u32 = 1 << 23;
 
-pub(super) struct Segmentations {
+struct Segmentations {
     last: u32,
     /// When each segmentation reference in use becomes free again.
     frozen: VecDeque<Time>,
 }
 
-impl Segmentations {
-    pub(super) fn new(last: u32) -> Self {
-        Self { last, frozen: VecDeque::new() }
-    }
-}
-
-pub(crate) struct Outbox<'a> {
+pub(super) struct Outbox<'a> {
     tables: &'a Tables<'a>,
     shared: &'a Shared,
     reporter: &'a mut ViolationReporter,
     /// The link that the message came on, if that is known.
-    pub(crate) link: Option<LinkId>,
+    pub(super) link: Option<LinkId>,
     network: NetworkId,
     commands: &'a mut VecDeque<(Command, Vec<u8>)>,
     looped: &'a mut VecDeque<(NetworkId, Label, Vec<u8>)>,
@@ -62,7 +60,7 @@ impl Outbox<'_> {
     }
 }
 
-impl Context for Outbox<'_> {
+impl pipeline::Context for Outbox<'_> {
     fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
         let mut data = vec![0; payload.length()];
         payload.write(&mut data);
@@ -94,7 +92,7 @@ impl Context for Outbox<'_> {
         }
     }
 
-    fn note(&mut self, event: Event) {
+    fn note(&mut self, event: pipeline::Event) {
         let counters = self.shared.counters(self.shared.topology.workers);
         event.counter().into_iter().for_each(|counter| counters.add(counter, 1));
     }
@@ -115,31 +113,58 @@ impl Context for Outbox<'_> {
     }
 }
 
-impl Signalling {
-    pub(crate) fn route_sccp<R>(
+/// SCCP's routing control, for the messages that the slow path sends.
+pub(super) struct Routing {
+    pub(super) subsystems: Subsystems,
+    reporter: ViolationReporter,
+    segmentations: Segmentations,
+    /// The last SLS given to a message that needs no sequence. They are used in rotation.
+    sls: u8,
+    /// Messages from this node to itself, which wait so that no procedure is entered twice.
+    looped: VecDeque<(NetworkId, Label, Vec<u8>)>,
+}
+
+impl Routing {
+    /// `random` is where the segmentation references start.
+    pub(super) fn new(shared: &Shared, random: u32) -> Self {
+        Self {
+            subsystems: Subsystems::new(&shared.topology),
+            reporter: shared.reporter(shared.topology.workers),
+            segmentations: Segmentations { last: random, frozen: VecDeque::new() },
+            sls: 0,
+            looped: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn next_looped(&mut self) -> Option<(NetworkId, Label, Vec<u8>)> {
+        self.looped.pop_front()
+    }
+
+    pub(super) fn route_sccp<R>(
         &mut self,
+        cx: &mut Context,
         network: NetworkId,
         act: impl FnOnce(&Tables<'_>, &mut Outbox<'_>) -> R,
     ) -> R {
         let tables = &Tables {
-            topology: &self.shared.topology,
-            availability: &self.destinations.availability,
-            routes: &self.destinations.routes,
-            translations: &self.shared.translations.get(),
-            policies: &self.shared.policies.get(),
-            subsystems: &self.sccp.states.troubles,
-            numbers: &self.shared.numbers.get(),
-            memory: &self.shared.memory,
-            now: self.now,
+            topology: &cx.topology,
+            availability: cx.destinations.availability(),
+            routes: cx.destinations.routes(),
+            translations: &cx.shared.translations.get(),
+            policies: &cx.shared.policies.get(),
+            subsystems: self.subsystems.troubles(),
+            numbers: &cx.shared.numbers.get(),
+            memory: &cx.shared.memory,
+            now: cx.now,
         };
-        let (looped, segmentations) = (&mut self.sccp.looped, &mut self.sccp.segmentations);
+        let (looped, segmentations) = (&mut self.looped, &mut self.segmentations);
         let mut outbox = Outbox {
             tables,
-            shared: &self.shared,
+            shared: &cx.shared,
             reporter: &mut self.reporter,
             link: None,
             network,
-            commands: &mut self.commands,
+            commands: &mut cx.commands,
             looped,
             segmentations,
             used: None,
@@ -148,18 +173,23 @@ impl Signalling {
         outbox.reporter.flush();
         if let Some((dpc, choice)) = outbox.used {
             let level =
-                choice.congestion.max(self.shared.availability.get(choice.linkset).congestion);
-            self.on_point_congested(self.shared.topology[choice.linkset].network, dpc, level);
+                choice.congestion.max(cx.shared.availability.get(choice.linkset).congestion);
+            cx.raise(Event::PointCongested(cx.topology[choice.linkset].network, dpc, level));
         }
         result
     }
 
     /// For a message that begins at this node. With no `sequence`, the SLS values take turns.
-    pub(crate) fn own_origin(&mut self, id: NetworkId, sequence: Option<u32>) -> Origin<'static> {
-        let network = &self.shared.topology[id];
+    pub(super) fn own_origin(
+        &mut self,
+        cx: &mut Context,
+        id: NetworkId,
+        sequence: Option<u32>,
+    ) -> Origin<'static> {
+        let network = &cx.topology[id];
         let sls = sequence.map(|sequence| sequence as u8).unwrap_or_else(|| {
-            self.sccp.sls = self.sccp.sls.wrapping_add(1);
-            self.sccp.sls
+            self.sls = self.sls.wrapping_add(1);
+            self.sls
         });
         let (own, sls) = (network.point_code, network.variant.selecting(Sls(sls)));
         let label =
@@ -170,28 +200,12 @@ impl Signalling {
     /// The same for a user's message. An SUA server's is translated and screened as its linkset's.
     pub(super) fn user_origin(
         &mut self,
+        cx: &mut Context,
         user: SubsystemId,
         sequence: Option<u32>,
     ) -> Origin<'static> {
-        let from = if let Host::Server(linkset) = self.subsystem(user).host {
-            Some(linkset)
-        } else {
-            None
-        };
-        Origin { from, ..self.own_origin(self.subsystem(user).network, sequence) }
-    }
-
-    /// The point code by which another node knows this one.
-    pub(super) fn known_as(&self, network: NetworkId, to: PointCode) -> PointCode {
-        let way = self.destinations.routes.hops(network, to).next();
-        way.map_or(self.shared.topology[network].point_code, |hop| {
-            self.shared.topology[hop.linkset].local
-        })
-    }
-
-    /// Accounts for a message of this node's own that never reached a worker.
-    pub(crate) fn count_unsent(&self, outcome: Counter) {
-        let counters = self.shared.counters(self.shared.topology.workers);
-        [Counter::Originated, outcome].into_iter().for_each(|counter| counters.add(counter, 1));
+        let from =
+            if let Host::Server(linkset) = cx.subsystem(user).host { Some(linkset) } else { None };
+        Origin { from, ..self.own_origin(cx, cx.subsystem(user).network, sequence) }
     }
 }

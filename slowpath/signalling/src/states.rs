@@ -1,0 +1,139 @@
+//! The state of each link, route and subsystem, in the words that an operator sees.
+
+use std::collections::BTreeSet;
+
+use sigrelay_tables::{Destination, Hop, Host, LinkId, NetworkId, Protocol, Service};
+use sigrelay_wire::mtp3::{PointCode, Reach};
+use sigrelay_wire::sccp::Ssn;
+
+use crate::changes::Subject;
+use crate::context::Context;
+use crate::destinations::in_use;
+use crate::m3ua::M3ua;
+use crate::mtp::Mtp;
+use crate::sccp::Sccp;
+use crate::transport::Transports;
+use crate::{LinkRow, RouteRow, SubsystemRow};
+
+pub(crate) struct States<'s> {
+    pub(crate) cx: &'s Context,
+    pub(crate) transports: &'s Transports,
+    pub(crate) m3ua: &'s M3ua,
+    pub(crate) mtp: &'s Mtp,
+    pub(crate) sccp: &'s Sccp,
+}
+
+impl States<'_> {
+    /// `None` once it is gone.
+    pub(crate) fn of(&self, subject: Subject) -> Option<&'static str> {
+        let (topology, destinations) = (&self.cx.topology, &self.cx.destinations);
+        match subject {
+            Subject::Link(id) => (!topology[id].retired).then(|| self.link(id)),
+            Subject::Path(id, at) => self.transports.path_state(id, at),
+            Subject::Linkset(id) => {
+                (!topology[id].retired).then(|| match destinations.service(id) {
+                    Service::Up => "up",
+                    Service::Pending => "pending",
+                    Service::Down => "down",
+                })
+            }
+            Subject::Destination(place) => {
+                destinations.is_destination(place).then(|| match destinations.reach(place) {
+                    Reach::Allowed => "accessible",
+                    Reach::Restricted => "restricted",
+                    Reach::Prohibited => "inaccessible",
+                })
+            }
+            Subject::Subsystem(network, point, ssn) => self
+                .sccp
+                .subsystems()
+                .trouble(network, point)
+                .prohibited
+                .contains(ssn)
+                .then_some("prohibited"),
+        }
+    }
+
+    fn link(&self, id: LinkId) -> &'static str {
+        match self.cx.topology[id].protocol {
+            _ if self.mtp.is_deactivated(id) => "deactivated",
+            _ if !self.transports.is_connected(id) => "down",
+            Protocol::M2pa(_) => self.mtp.link_state(id),
+            Protocol::M3ua(_) | Protocol::Sua(_) => self.m3ua.link_state(&self.cx.topology, id),
+        }
+    }
+
+    pub(crate) fn link_rows(&self) -> Vec<LinkRow> {
+        let topology = &self.cx.topology;
+        let row = |id: LinkId| {
+            let (link, (at, last_error)) = (&topology[id], self.transports.last_error(id).unzip());
+            Some(LinkRow {
+                state: self.of(Subject::Link(id))?.into(),
+                last_error,
+                last_error_age: at.map(|at| (self.cx.now - at).as_secs()),
+                name: link.name.clone(),
+                protocol: link.protocol.name().into(),
+                linksets: link
+                    .linksets
+                    .iter()
+                    .map(|&(linkset, _)| topology[linkset].name.clone())
+                    .collect(),
+            })
+        };
+        topology.each_link().filter_map(|(id, _)| row(id)).collect()
+    }
+
+    /// Those that are configured, and any other that is prohibited.
+    pub(crate) fn subsystem_rows(&self) -> Vec<SubsystemRow> {
+        let topology = &self.cx.topology;
+        let listed = topology.sccp.subsystems.iter().map(|one| match one.host {
+            Host::Remote(code) => (one.network, code, one.ssn),
+            _ => (one.network, topology[one.network].point_code, one.ssn),
+        });
+        let row = |(id, code, ssn): (NetworkId, PointCode, Ssn)| SubsystemRow {
+            network: topology[id].name.clone(),
+            point_code: topology[id].variant.show(code).to_string(),
+            ssn: ssn.0,
+            state: match self.cx.destinations.reach((id, code.into())) {
+                Reach::Prohibited => "inaccessible",
+                _ if self.sccp.subsystems().is_prohibited(self.cx, id, code, ssn) => "prohibited",
+                _ => "allowed",
+            }
+            .into(),
+        };
+        BTreeSet::from_iter(listed.chain(self.sccp.subsystems().prohibited()))
+            .into_iter()
+            .map(row)
+            .collect()
+    }
+
+    pub(crate) fn route_rows(&self, to: &Destination) -> Vec<RouteRow> {
+        let (topology, network) = (&self.cx.topology, &self.cx.topology[to.network]);
+        // An alias has the routes of its point.
+        let real = to
+            .real
+            .and_then(|(network, code)| self.cx.destinations.routes().destination(network, code))
+            .unwrap_or(to);
+        let used: Vec<&Hop> = real
+            .sets()
+            .flat_map(|hops| in_use(hops, |hop| self.cx.destinations.handicap(hop)))
+            .collect();
+        let row = |hop: &Hop| RouteRow {
+            network: network.name.clone(),
+            destination: network.variant.show(to.codes).to_string(),
+            via: topology[hop.linkset].name.clone(),
+            priority: hop.priority,
+            state: match (self.cx.destinations.service(hop.linkset), hop.reach()) {
+                (Service::Down, _) => "down",
+                (_, Reach::Prohibited) => "prohibited",
+                (Service::Pending, _) => "pending",
+                (_, Reach::Restricted) => "restricted",
+                (_, Reach::Allowed) => "allowed",
+            }
+            .into(),
+            in_use: used.iter().any(|one| one.linkset == hop.linkset),
+        };
+        let mut seen = BTreeSet::new();
+        real.hops().filter(|hop| seen.insert(hop.linkset)).map(row).collect()
+    }
+}
