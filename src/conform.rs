@@ -36,14 +36,15 @@ struct Line<'a> {
     outcome: &'a Outcome,
 }
 
-fn describe(Outcome { id, title, verdict, reason, record }: &Outcome) -> String {
+fn describe(Outcome { id, title, verdict, reason, deviation, record }: &Outcome) -> String {
     let times = match &record.measured[..] {
         [] => String::new(),
         [few @ .., _] if few.len() > 3 => format!(" ({}, ...)", few[..3].join(", ")),
         all => format!(" ({})", all.join(", ")),
     };
-    let reason = reason.iter().map(|reason| format!("\n{:23}{reason}", ""));
-    format!("{id:9}{:14}{title}{times}{}", verdict.name(), reason.collect::<String>())
+    let deviation = deviation.as_ref().map(|how| format!("deviation: {how}"));
+    let notes = reason.iter().chain(&deviation).map(|note| format!("\n{:23}{note}", ""));
+    format!("{id:9}{:14}{title}{times}{}", verdict.name(), notes.collect::<String>())
 }
 
 fn choose(

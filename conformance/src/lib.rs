@@ -3,6 +3,7 @@
 //! A test faces our own node on the simulated clock, or any node over real links. The tester
 //! shares the gateway's SCTP and its message formats, and none of its M2PA, MTP, SCCP or ISUP procedures.
 
+mod deviation;
 mod isup;
 mod operations;
 mod report;
@@ -115,6 +116,8 @@ pub struct Test {
     pub id: &'static str,
     pub title: String,
     body: Body,
+    /// How it departs from its text against any node.
+    deviation: Option<&'static str>,
 }
 
 enum Body {
@@ -157,6 +160,9 @@ pub struct Record {
     arrows: Vec<Arrow>,
     #[serde(skip)]
     took: Duration,
+    /// How it departed from its text against this node.
+    #[serde(skip)]
+    deviations: Vec<&'static str>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -167,6 +173,9 @@ pub struct Outcome {
     /// Why it did not pass.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// Where the test departed from its text, or left a step out. The verdict covers only what it did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deviation: Option<String>,
     #[serde(flatten)]
     pub record: Record,
 }
@@ -180,6 +189,10 @@ pub enum Target<'a> {
 }
 
 impl Test {
+    fn new(id: &'static str, title: impl Into<String>, body: Body) -> Self {
+        Self { id, title: title.into(), body, deviation: None }
+    }
+
     /// Whether it runs on the real clock even with no target.
     pub fn is_of_operations(&self) -> bool {
         matches!(self.body, Body::Operations(_))
@@ -221,6 +234,8 @@ impl Test {
             |Stop(verdict, reason)| (verdict, Some(reason)),
             |()| (Verdict::Pass, None),
         );
-        Ok(Outcome { id: self.id, title: self.title.clone(), verdict, reason, record })
+        let all = Vec::from_iter(self.deviation.iter().chain(&record.deviations).copied());
+        let deviation = (verdict != Verdict::Skipped && !all.is_empty()).then(|| all.join(" "));
+        Ok(Outcome { id: self.id, title: self.title.clone(), verdict, reason, deviation, record })
     }
 }

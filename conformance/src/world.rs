@@ -36,6 +36,7 @@ pub(crate) struct World<'p> {
     site: &'p Site,
     stage: Stage,
     packets: Receiver<Sent>,
+    deviations: Vec<&'static str>,
     /// Differs from one test on a real node to the next.
     pub(crate) salt: u16,
 }
@@ -89,7 +90,13 @@ impl<'p> World<'p> {
         let ((copies, packets), [high, low, ..]) = (mpsc::channel(), seeds.fresh());
         let ports = ports.into_iter().map(|port| Tap::on(port, copies.clone())).collect();
         Ok((
-            Self { site, stage, packets, salt: u16::from_be_bytes([high & 127, low]) },
+            Self {
+                site,
+                stage,
+                packets,
+                deviations: Vec::new(),
+                salt: u16::from_be_bytes([high & 127, low]),
+            },
             Endpoints::new(configs, ports, &mut seeds),
         ))
     }
@@ -98,6 +105,17 @@ impl<'p> World<'p> {
         match &self.stage {
             Stage::Simulated(both) => both.0.now(),
             Stage::Real(clock, _) => clock.now(),
+        }
+    }
+
+    pub(crate) fn is_simulated(&self) -> bool {
+        matches!(self.stage, Stage::Simulated(_))
+    }
+
+    /// Notes, in whole sentences, how the test departs from its text against this node.
+    pub(crate) fn deviate(&mut self, how: &'static str) {
+        if !self.deviations.contains(&how) {
+            self.deviations.push(how);
         }
     }
 
@@ -130,8 +148,7 @@ impl<'p> World<'p> {
     }
 
     pub(crate) fn needs_operator(&self) -> Step {
-        let has_one =
-            matches!(self.stage, Stage::Simulated(_)) || !self.site.node.command.is_empty();
+        let has_one = self.is_simulated() || !self.site.node.command.is_empty();
         let why = "it needs the node's operator, and the parameters have no `command`";
         has_one.then_some(()).ok_or_else(|| Stop(Verdict::Skipped, why.into()))
     }
@@ -193,6 +210,7 @@ impl<'p> World<'p> {
             packets: self.packets.try_iter().collect(),
             arrows,
             took: self.now() - Time::ZERO,
+            deviations: self.deviations,
         }
     }
 }

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use std::process::Command;
 use std::time::Duration;
 
+use serde_json::Value;
 use sigrelay_conformance::{
-    EN_301_008, ETS_300_009_3, ETS_300_482, Outcome, Parameters, Suite, Target, Verdict,
+    EN_301_008, ETS_300_009_3, ETS_300_482, Outcome, Parameters, Suite, TEC_58121, Target, Verdict,
     write_capture,
 };
 
@@ -18,6 +19,11 @@ fn run(suite: &Suite, node: &str) -> Vec<Outcome> {
         .iter()
         .map(|test| test.run(&parameters, Target::Simulated(node)).unwrap())
         .collect()
+}
+
+fn deviating(outcomes: &[Outcome]) -> String {
+    let all = outcomes.iter().filter(|outcome| outcome.deviation.is_some());
+    Vec::from_iter(all.map(|outcome| outcome.id)).join(" ")
 }
 
 fn ids(outcomes: &[Outcome], verdict: Verdict) -> Vec<&'static str> {
@@ -34,6 +40,10 @@ fn every_purpose_passes_and_tshark_decodes_all_that_the_node_sends() {
     }
     assert_eq!(ids(&seven, Verdict::Pass), ["1", "2", "3", "4", "5", "6", "7"]);
     assert_eq!(BTreeSet::from_iter(ids(&purposes, Verdict::Pass)).len(), 325);
+    assert_eq!(
+        deviating(&purposes),
+        "STC024 STC034 DTC123 DTC139 DTC174a DTC193 DTC215 DTC226 DTC226a"
+    );
     if let Some(list) = reference("specs/sccp-test-purposes.tsv") {
         let list = std::fs::read_to_string(list).unwrap();
         let wanted = list
@@ -120,6 +130,7 @@ fn the_isup_suite_passes_and_fails_a_node_that_is_wrong() {
         ids(&outcomes, Verdict::Pass).join(" "),
         "5.1 5.2 5.3 5.4 5.5 5.6 5.7 6.1 7 7.1 7.2 8.1 8.2"
     );
+    assert_eq!(deviating(&outcomes), "5.1 5.2 5.3 5.4 5.5 5.6 7");
     for (right, wrong, failed) in [
         ("isup_profile = \"mobile\"", "", "5.7 6.1 7 7.2 8.1 8.2"),
         ("\"6s\"", "'off'", "7 7.2"),
@@ -141,4 +152,43 @@ fn the_isup_suite_passes_and_fails_a_node_that_is_wrong() {
         write_capture(capture.path(), &packets, Duration::ZERO).unwrap();
         assert!(judged_by_tshark(capture.path(), "sctp").contains("isup"));
     }
+}
+
+#[test]
+fn the_mtp_tests_that_depart_from_the_guide_say_so() {
+    let parameters = Parameters::parse(TEC_58121.parameters).unwrap();
+    let tests = (TEC_58121.tests)().into_iter().filter(|test| !test.is_of_operations());
+    let outcomes = Vec::from_iter(
+        tests.map(|test| test.run(&parameters, Target::Simulated(TEC_58121.node)).unwrap()),
+    );
+    assert_eq!(ids(&outcomes, Verdict::Pass).len(), outcomes.len());
+    assert_eq!(deviating(&outcomes), "1.1 1.17 1.20 5.15 5.16 5.17 5.18 6.1");
+}
+
+#[test]
+fn a_deviation_is_in_the_json_the_text_and_the_report() {
+    let conform = |flags: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_sigrelay"));
+        command.args("conform --suite tec-58121".split(' ').chain(flags.split(' ')));
+        command
+    };
+    let report = tempfile::tempdir().unwrap();
+    let lines = output(conform("--json --only 5.9,5.15,5.18,7,8,9 --report").arg(report.path()));
+    let lines =
+        Vec::from_iter(lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+    let [html, junit] = ["tec-58121.html", "tec-58121.xml"]
+        .map(|name| std::fs::read_to_string(report.path().join(name)).unwrap());
+    assert_eq!((lines.len(), lines[0].get("deviation")), (6, None));
+    let words = ["no changeover", "simulated clock", "power supply", "INAP", "current period"];
+    for (line, words) in lines[1..].iter().zip(words) {
+        let deviation = line["deviation"].as_str().unwrap();
+        assert!(deviation.contains(words), "{line}");
+        let row = format!("<tr><td>{}</td>", line["id"].as_str().unwrap());
+        let row = html.lines().rfind(|text| text.starts_with(&row)).unwrap();
+        assert!(row.contains(deviation) && junit.contains(deviation), "{row}");
+    }
+    assert!(html.contains("only what was done: 5.15, 5.18, 7, 8, 9."));
+    let text = output(&mut conform("--only 5.9,5.15"));
+    let shown = text.lines().filter_map(|line| line.trim().strip_prefix("deviation: "));
+    assert_eq!(Vec::from_iter(shown), [lines[1]["deviation"].as_str().unwrap()]);
 }

@@ -7,6 +7,7 @@ use super::Side::{self, Fixed, Mobile};
 use super::message::{Isup, number};
 use super::parameters::{CIRCUITS, Treatment};
 use super::{Parameters, Trunk};
+use crate::deviation::{Deviations, with_deviations};
 use crate::step::{Step, Stop, require};
 use crate::{Body, Test, Verdict};
 
@@ -259,9 +260,22 @@ fn call_to_be_forwarded(trunk: &mut Trunk<'_>, from: Side) -> Step {
     converse(trunk, from)
 }
 
+const DEVIATIONS: Deviations = &[
+    (
+        "5.1 5.2 5.3 5.4 5.5 5.6",
+        "The standard refers to Q.784 for these calls. The sequence is the tester's own, and is not \
+         checked against Q.784.",
+    ),
+    (
+        "7",
+        "Of the early ACM's parameters, only the called party's status is checked. The others are \
+         in ETS 300 303, which the tester is not checked against.",
+    ),
+];
+
 pub(crate) fn tests() -> Vec<Test> {
-    let test = |id, title: &str, steps| Test { id, title: title.into(), body: Body::Isup(steps) };
-    vec![
+    let test = |id, title: &str, steps| Test::new(id, title, Body::Isup(steps));
+    let all = vec![
         test("5.1", "Basic call", |trunk| each_way(trunk, basic_call)),
         test("5.2", "Overlap, connect, suspend and resume", |trunk| each_way(trunk, overlap)),
         test("5.3", "Release, with cause 20 among others", |trunk| each_way(trunk, release)),
@@ -292,5 +306,6 @@ pub(crate) fn tests() -> Vec<Test> {
         test("7.2", "Connect after the early ACM", connect_after_early_acm),
         test("8.1", "Forwarded call", |trunk| each_way(trunk, forwarded_call)),
         test("8.2", "Call to be forwarded", |trunk| each_way(trunk, call_to_be_forwarded)),
-    ]
+    ];
+    with_deviations(all, DEVIATIONS)
 }

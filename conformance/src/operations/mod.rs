@@ -15,8 +15,7 @@ pub(crate) use centre::Centre;
 use crate::{Body, Test};
 
 pub(crate) fn tests() -> [Test; 4] {
-    let test =
-        |id, title: &str, steps| Test { id, title: title.into(), body: Body::Operations(steps) };
+    let test = |id, title: &str, steps| Test::new(id, title, Body::Operations(steps));
     [
         test("7", "Fault and configuration management", faults::test),
         test("8", "Accounting management", accounting::test),

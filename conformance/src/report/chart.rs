@@ -14,7 +14,7 @@ const COLUMN: usize = 440;
 const ROW: usize = 26;
 const TOP: usize = 76;
 
-pub(super) fn draw(Outcome { id, title, verdict, reason, record }: &Outcome) -> String {
+pub(super) fn draw(Outcome { id, title, verdict, reason, deviation, record }: &Outcome) -> String {
     let arrows = &record.arrows[..record.arrows.len().min(MOST_ARROWS)];
     // The node is drawn next to the party that sent first.
     let first = arrows.first().map(|arrow| &*arrow.party);
@@ -48,6 +48,7 @@ pub(super) fn draw(Outcome { id, title, verdict, reason, record }: &Outcome) -> 
     let end = [
         Some(verdict.name().to_owned()),
         reason.clone(),
+        deviation.as_ref().map(|_| "with a deviation, which the report gives".into()),
         (more > 0).then(|| format!("the capture has {more} more messages")),
     ];
     format!(

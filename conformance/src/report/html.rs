@@ -36,9 +36,10 @@ impl Report<'_> {
             let verdict = found.filter(|_| run).map_or("", |outcome| outcome.verdict.name());
             let notes = found.iter().flat_map(|Outcome { reason, record, .. }| reason.iter().chain(&record.measured));
             let notes = Vec::from_iter(notes.map(|note| escaped(note))).join("; ");
+            let deviation = escaped(found.and_then(|outcome| outcome.deviation.as_deref()).unwrap_or_default());
             let logs = if run { &format!(r#"<a href="{suite}/{id}.svg">chart</a> <a href="{suite}/{id}.pcap">pcap</a>"#) } else { "" };
             let title = escaped(&test.title);
-            format!("<tr><td>{id}</td><td>{title}</td><td>{selected}</td><td>{ran}</td><td class=\"{verdict}\">{verdict}</td><td>{notes}</td><td>{logs}</td></tr>\n")
+            format!("<tr><td>{id}</td><td>{title}</td><td>{selected}</td><td>{ran}</td><td class=\"{verdict}\">{verdict}</td><td>{notes}</td><td>{deviation}</td><td>{logs}</td></tr>\n")
         });
         rows.collect()
     }
@@ -52,6 +53,17 @@ impl Report<'_> {
             format!("<tr><td>{}</td>{}</tr>\n", name.unwrap_or("All"), counts.concat())
         });
         rows.collect()
+    }
+
+    fn reservations(&self) -> String {
+        let deviating = self.outcomes.iter().filter(|outcome| outcome.deviation.is_some());
+        let ids = Vec::from_iter(deviating.map(|outcome| outcome.id)).join(", ");
+        if ids.is_empty() {
+            return String::new();
+        }
+        format!(
+            "<p>These tests depart from their text or leave a step out, as A.6 says, and their verdicts cover only what was done: {ids}.</p>"
+        )
     }
 
     pub(super) fn html(&self) -> String {
@@ -98,6 +110,7 @@ impl Report<'_> {
         ]);
         let (comments, groups, campaign, title) =
             (escaped(comments), self.groups(), self.campaign(), suite.source);
+        let reservations = self.reservations();
         format!(
             r#"<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>Test report: {title}</title><style>{STYLE}</style></head><body>
@@ -106,7 +119,7 @@ impl Report<'_> {
 <h3>A.1.1 Report</h3>{report}
 <h3>A.1.2 Implementation under test</h3>{implementation}
 <h3>A.1.3 Testing environment</h3>{environment}
-<h3>A.1.4 Limits and reservations</h3><p>The tests are sigrelay's own reading of the published purposes, over SIGTRAN. They are not the abstract test suite, and this is no certificate.</p>
+<h3>A.1.4 Limits and reservations</h3><p>The tests are sigrelay's own reading of the published purposes, over SIGTRAN. They are not the abstract test suite, and this is no certificate.</p>{reservations}
 <h3>A.1.5 Comments</h3><p>{comments}</p>
 <h2>A.2 Conformance status</h2><p>{status}.</p>
 <h2>A.3 Static conformance summary</h2><p>The tester does not review the PICS.</p>
@@ -115,7 +128,7 @@ impl Report<'_> {
 {groups}</table>
 <h2>A.5 Static conformance review</h2><p>Left to the laboratory.</p>
 <h2>A.6 Test campaign</h2>
-<table><tr><th>Test</th><th>Purpose</th><th>Selected</th><th>Run</th><th>Verdict</th><th>Observations</th><th>Logs</th></tr>
+<table><tr><th>Test</th><th>Purpose</th><th>Selected</th><th>Run</th><th>Verdict</th><th>Observations</th><th>Deviation</th><th>Logs</th></tr>
 {campaign}</table>
 <h2>A.7 Observations</h2><p>{doubt}</p>
 </body></html>

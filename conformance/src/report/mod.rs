@@ -92,10 +92,11 @@ impl<'s> Report<'s> {
 
     fn junit(&self) -> String {
         let name = self.suite.name;
-        let cases = self.outcomes.iter().map(|Outcome { id, title, verdict, reason, record }| {
+        let cases = self.outcomes.iter().map(|Outcome { id, title, verdict, reason, deviation, record }| {
             let element = ["", "failure", "error", "skipped"][*verdict as usize];
             let inside = reason.as_ref().map(|reason| format!(r#"<{element} message="{}"/>"#, escaped(reason)));
-            let (title, time) = (escaped(title), record.took.as_secs_f64());
+            let deviation = deviation.as_ref().map(|how| format!("\nDeviation: {how}"));
+            let (title, time) = (escaped(&format!("{title}{}", deviation.unwrap_or_default())), record.took.as_secs_f64());
             format!("  <testcase classname=\"{name}\" name=\"{id}\" time=\"{time:.3}\">{}<system-out>{title}</system-out></testcase>\n", inside.unwrap_or_default())
         });
         let [_, failures, errors, skipped] = Verdict::ALL

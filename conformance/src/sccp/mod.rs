@@ -44,6 +44,6 @@ fn test(
 ) -> Vec<Test> {
     let title = title.into();
     ids.split_whitespace()
-        .map(|id| Test { id, title: title.clone(), body: Body::Sccp(Box::new(steps.clone())) })
+        .map(|id| Test::new(id, &title, Body::Sccp(Box::new(steps.clone()))))
         .collect()
 }

@@ -102,6 +102,14 @@ impl<'p> Chart<'p> {
         require(within, format!("{name} is {span:.3?}, and must be from {least:?} to {most:?}"))
     }
 
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.world.is_simulated()
+    }
+
+    pub(crate) fn deviate(&mut self, how: &'static str) {
+        self.world.deviate(how);
+    }
+
     pub(crate) fn has_operator(&self) -> bool {
         self.needs_operator().is_ok()
     }

@@ -6,6 +6,7 @@
 mod alignment;
 mod changeover;
 mod chart;
+mod deviations;
 mod end;
 mod invalid;
 mod neighbours;
@@ -18,13 +19,15 @@ mod traffic;
 pub(crate) use chart::Chart;
 pub(crate) use parameters::Parameters;
 
+use crate::deviation::with_deviations;
 use crate::{Body, Test};
 
 macro_rules! tests {
     ($($id:literal $title:literal $run:path,)*) => {
         pub(crate) fn tests() -> Vec<Test> {
-            let own = [$(Test { id: $id, title: $title.into(), body: Body::Mtp($run) },)*];
-            own.into_iter().chain(crate::operations::tests()).collect()
+            let own = [$(Test::new($id, $title, Body::Mtp($run)),)*];
+            let all = own.into_iter().chain(crate::operations::tests());
+            with_deviations(all.collect(), deviations::ALL)
         }
     };
 }

@@ -18,6 +18,10 @@ pub(super) fn deactivate(chart: &mut Chart<'_>, link: usize) -> Step<Time> {
     if chart.has_operator() {
         chart.operate(Action::Deactivate, link)?;
     } else {
+        chart.deviate(
+            "The parameters have no `command`, so links are taken out of service from the tester's \
+             end, and not deactivated at the node.",
+        );
         chart.send(link, Status::OutOfService);
     }
     let at = chart.expect(link, Status::OutOfService, PROMPTLY)?.at;
@@ -190,6 +194,13 @@ pub(super) fn inaccessible(chart: &mut Chart<'_>) -> Step {
 
 /// The times include the links. As in Q.706, 95% of the messages must meet the limit.
 pub(super) fn transit_time(chart: &mut Chart<'_>) -> Step {
+    if chart.is_simulated() {
+        chart.deviate(
+            "The simulated clock stands still while the node works, so the time to cross the node is \
+             not measured. The times are the simulated links' delay, and show only that no timer or \
+             queue holds a message back. Use `--target` to measure it.",
+        );
+    }
     chart.begin(&[0, 1])?;
     // A signalling information field of 272 octets, with its label.
     for longest in [0, 273 - chart.p.variant.header_length()] {

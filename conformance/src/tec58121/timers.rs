@@ -64,6 +64,8 @@ pub(super) fn t5(chart: &mut Chart<'_>) -> Step {
     let repeats: Vec<Time> = chart.end(LINK).heard.iter().map(|heard| heard.at).collect();
     if let Some(&last) = repeats.last() {
         chart.measure("T5", (last - first) / repeats.len() as u32, 80..=120)?;
+    } else {
+        chart.deviate("The node says Busy only once, as RFC 4165 allows, so T5 is not measured.");
     }
     chart.operate(Action::Unbusy, LINK)?;
     chart.expect(LINK, BusyEnded, PROMPTLY)?;

@@ -1,5 +1,6 @@
 //! The test purposes of ETS 300 009-3 annex C, under its own identifiers.
 
+mod deviations;
 mod management;
 mod release;
 mod routing;
@@ -8,6 +9,7 @@ mod setup;
 mod syntax;
 mod unexpected;
 
+use crate::deviation::with_deviations;
 use crate::{Body, Test};
 
 const EXCLUDED: [(&str, &str); 2] = [
@@ -17,7 +19,7 @@ const EXCLUDED: [(&str, &str); 2] = [
 
 pub(crate) fn tests() -> Vec<Test> {
     let excluded = EXCLUDED.iter().flat_map(|&(ids, title)| {
-        ids.split(' ').map(move |id| Test { id, title: title.into(), body: Body::Excluded })
+        ids.split(' ').map(move |id| Test::new(id, title, Body::Excluded))
     });
     let groups = [
         routing::tests,
@@ -30,5 +32,5 @@ pub(crate) fn tests() -> Vec<Test> {
     ];
     let mut all = Vec::from_iter(groups.iter().flat_map(|group| group()).flatten().chain(excluded));
     all.sort_by_key(|test| (test.id.starts_with('D'), test.id));
-    all
+    with_deviations(all, deviations::ALL)
 }
