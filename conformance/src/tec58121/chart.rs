@@ -233,18 +233,28 @@ impl<'p> Chart<'p> {
         Signal::Link(self.p.links[link].slc, signal)
     }
 
-    pub(crate) fn send_test(&mut self, link: usize) -> Signal {
-        self.own.signal(link, &self.about(link, LinkSignal::Test(JAPAN_PATTERN.into())));
+    fn test_answer(&self, link: usize) -> Signal {
         self.about(link, LinkSignal::TestAck(JAPAN_PATTERN.into()))
     }
 
-    /// Q.707 2.2, in both directions.
-    pub(crate) fn expect_link_test(&mut self, link: usize) -> Step {
+    /// Returns the answer that is due.
+    pub(crate) fn send_test(&mut self, link: usize) -> Signal {
+        self.own.send_test(link);
+        self.test_answer(link)
+    }
+
+    fn expect_test_from_node(&mut self, link: usize) -> Step {
         let is_test = |seen: &Seen| {
             (seen.link == link && matches!(seen.signal, Signal::Link(_, LinkSignal::Test(_))))
                 .then_some(())
         };
-        self.expect_signal("a link test", PROMPTLY, is_test)?;
+        self.expect_signal("a link test", PROMPTLY, is_test).map(drop)
+    }
+
+    /// Q.707 2.2, on a link that a test has aligned step by step. Our test follows the node's,
+    /// since any MSU would end the alignment of a node that had missed our Ready.
+    pub(crate) fn expect_link_test(&mut self, link: usize) -> Step {
+        self.expect_test_from_node(link)?;
         let answer = self.send_test(link);
         self.expect_on(link, &answer, PROMPTLY).map(drop)
     }
@@ -260,7 +270,8 @@ impl<'p> Chart<'p> {
             links.iter().all(|&link| own.ends[link].listening)
         })?;
         for &link in links {
-            self.expect_link_test(link)?;
+            self.expect_test_from_node(link)?;
+            self.expect_on(link, &self.test_answer(link), PROMPTLY)?;
             let end = self.end(link);
             end.heard.clear();
             end.taken = Some(Status::Ready);

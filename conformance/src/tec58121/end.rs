@@ -18,6 +18,8 @@ pub(crate) struct End {
     pub(crate) connected: bool,
     /// Whether it aligns by itself, with the emergency period, whenever the node does.
     pub(crate) automatic: bool,
+    /// Whether it has come into service by itself, and its own link test is still to be sent.
+    pub(crate) owes_test: bool,
     /// Whether it accepts and acknowledges MSUs.
     pub(crate) listening: bool,
     /// Whether the MSUs that it numbers are lost on the way.
@@ -46,6 +48,7 @@ impl End {
         Self {
             connected: false,
             automatic: false,
+            owes_test: false,
             listening: false,
             muted: false,
             repeating: None,
@@ -60,6 +63,13 @@ impl End {
             taken: None,
             outbox: Vec::new(),
         }
+    }
+
+    /// The association is up. RFC 4165 4.1.3 has Out of Service sent first.
+    pub(crate) fn connect(&mut self) {
+        let (none, body) = (Fsn::INITIAL, Body::Status(Status::OutOfService));
+        self.connected = true;
+        self.outbox.insert(0, (STATUS_STREAM, Message { bsn: none, fsn: none, body }.to_vec()));
     }
 
     /// Numbers its MSUs from the start again.
@@ -109,6 +119,7 @@ impl End {
 
     fn answer(&mut self, status: Status, before: Option<Status>) {
         match status {
+            // RFC 4165 4.1.3 lets the node repeat it. A second answer would restart its proving.
             Status::Alignment if before != Some(status) => {
                 self.renumber();
                 self.send_status(Status::Alignment);
@@ -117,7 +128,8 @@ impl End {
                 self.send_status(Status::ProvingEmergency)
             }
             Status::Ready if !std::mem::replace(&mut self.listening, true) => {
-                self.send_status(Status::Ready)
+                self.send_status(Status::Ready);
+                self.owes_test = true;
             }
             Status::OutOfService => self.listening = false,
             _ => {}
@@ -159,5 +171,26 @@ impl End {
         }
         self.accepted = fsn;
         Ok(Some(data))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn repeated_alignment_is_answered_once() {
+        let (none, body) = (Fsn::INITIAL, Body::Status(Status::Alignment));
+        let alignment = Message { bsn: none, fsn: none, body }.to_vec();
+        for heard_before in 0..3 {
+            let mut end = End::new();
+            for count in 0..5 {
+                if count == heard_before {
+                    end.align_automatically();
+                }
+                assert_eq!(end.take(Time::ZERO, STATUS_STREAM, &alignment), Ok(None));
+            }
+            assert_eq!(end.outbox, [(STATUS_STREAM, alignment.clone())]);
+        }
     }
 }

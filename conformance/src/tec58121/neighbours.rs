@@ -6,8 +6,8 @@ use sigrelay_node::sim::Actor;
 use sigrelay_node::{Endpoints, Incoming};
 use sigrelay_sctp::Event;
 use sigrelay_time::Time;
-use sigrelay_wire::m2pa::{self, Status};
-use sigrelay_wire::mtp3::{Label, LinkSignal, Msu, Signal};
+use sigrelay_wire::m2pa;
+use sigrelay_wire::mtp3::{JAPAN_PATTERN, Label, LinkSignal, Msu, Signal, Variant};
 
 use super::Parameters;
 use super::end::End;
@@ -79,6 +79,11 @@ impl<'p> Neighbours<'p> {
         self.send(link, self.message(link, signal));
     }
 
+    pub(crate) fn send_test(&mut self, link: usize) {
+        let slc = self.parameters.links[link].slc;
+        self.signal(link, &Signal::Link(slc, LinkSignal::Test(JAPAN_PATTERN.into())));
+    }
+
     fn take_msu(&mut self, now: Time, link: usize, data: &[u8]) -> Result<(), String> {
         let Parameters { variant, indicator, node, c, ref links, .. } = *self.parameters;
         let msu = m2pa::read_msu(variant, data).map_err(|why| why.to_string())?;
@@ -132,24 +137,16 @@ impl<'p> Neighbours<'p> {
     }
 }
 
-/// Draws any message but the test traffic, unless it repeats the last in its direction.
-fn draw(
-    arrows: &mut Vec<Arrow>,
-    parameters: &Parameters,
-    (at, link, to_node): (Time, usize, bool),
-    bytes: &[u8],
-) {
-    let text = match m2pa::Message::parse(bytes).map(|message| message.body) {
+/// An M2PA message in words, unless it is test traffic or a bare acknowledgement.
+pub(crate) fn describe(variant: Variant, bytes: &[u8]) -> Option<String> {
+    Some(match m2pa::Message::parse(bytes).map(|message| message.body) {
         Ok(m2pa::Body::Status(status)) => format!("{status:?}"),
         Ok(m2pa::Body::Data(data)) => {
-            let Ok(msu @ Msu { label: Label { opc, dpc, si, .. }, .. }) =
-                m2pa::read_msu(parameters.variant, data)
-            else {
-                return;
-            };
+            let msu @ Msu { label: Label { opc, dpc, si, .. }, .. } =
+                m2pa::read_msu(variant, data).ok()?;
             match si {
-                TESTING => return,
-                _ if si.is_mtp() => Signal::parse(parameters.variant, &msu)
+                TESTING => return None,
+                _ if si.is_mtp() => Signal::parse(variant, &msu)
                     .map_or_else(|why| why.to_string(), |signals| format!("{signals:?}")),
                 _ => format!(
                     "SI {} from {} to {}: {:02x?}",
@@ -161,7 +158,17 @@ fn draw(
             }
         }
         Err(why) => why.to_string(),
-    };
+    })
+}
+
+/// Draws any message but the test traffic, unless it repeats the last in its direction.
+fn draw(
+    arrows: &mut Vec<Arrow>,
+    parameters: &Parameters,
+    (at, link, to_node): (Time, usize, bool),
+    bytes: &[u8],
+) {
+    let Some(text) = describe(parameters.variant, bytes) else { return };
     let arrow =
         Arrow { at, party: parameters.links[link].name.clone(), to_node, lines: vec![text] };
     if arrows
@@ -191,21 +198,18 @@ impl Actor for Neighbours<'_> {
                 let data = ends[link].take(now, message.stream, message.payload).transpose();
                 taken.extend(data.map(|data| (link, data.map(<[u8]>::to_vec))));
             }
-            Incoming::Event(Event::Up) => {
-                ends[link].connected = true;
-                // RFC 4165 4.1.3.
-                let first = m2pa::Message {
-                    bsn: m2pa::Fsn::INITIAL,
-                    fsn: m2pa::Fsn::INITIAL,
-                    body: m2pa::Body::Status(Status::OutOfService),
-                };
-                ends[link].outbox.insert(0, (m2pa::STATUS_STREAM, first.to_vec()));
-            }
+            Incoming::Event(Event::Up) => ends[link].connect(),
             Incoming::Event(Event::Down(_)) => {
                 (ends[link].connected, ends[link].listening) = (false, false)
             }
             _ => {}
         });
+        // Q.707 2.2: each end tests a link that has come into service.
+        for link in 0..self.ends.len() {
+            if std::mem::take(&mut self.ends[link].owes_test) {
+                self.send_test(link);
+            }
+        }
         for (link, data) in taken {
             if let Err(what) = data.and_then(|data| self.take_msu(now, link, &data)) {
                 self.violation
@@ -238,5 +242,24 @@ impl Actor for Neighbours<'_> {
     fn deadline(&mut self) -> Time {
         let traffic = if self.traffic.flows.is_empty() { Time::NEVER } else { self.next_traffic };
         self.endpoints.deadline().min(traffic).min(self.next_repeat)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Parameters, TEC_58121, Target};
+
+    #[test]
+    fn a_neighbour_tests_each_link_as_it_comes_into_service() {
+        let parameters = Parameters::parse(TEC_58121.parameters).unwrap();
+        let test = (TEC_58121.tests)().into_iter().find(|test| test.id == "5.3").unwrap();
+        let arrows =
+            test.run(&parameters, Target::Simulated(TEC_58121.node)).unwrap().record.arrows;
+        for link in ["b0", "b1", "b2", "b3", "c0"] {
+            let sent = arrows.iter().filter(|arrow| arrow.to_node && arrow.party == link);
+            let mut sent = sent.skip_while(|arrow| arrow.lines != ["Ready"]);
+            let (ready, next) = (sent.next().unwrap(), sent.next().unwrap());
+            assert!(next.lines[0].contains("Test(") && next.at == ready.at, "{next:?}");
+        }
     }
 }
