@@ -122,7 +122,7 @@ pub struct Test {
 
 enum Body {
     Mtp(fn(&mut tec58121::Chart<'_>) -> Step),
-    Sccp(Box<sccp::Steps>),
+    Sccp(Box<sccp::Steps>, sccp::Links),
     Isup(fn(&mut isup::Trunk<'_>) -> Step),
     Operations(fn(&operations::Centre) -> Step),
     /// The suite's own specification excludes it.
@@ -205,8 +205,8 @@ impl Test {
                 let mut chart = tec58121::Chart::open(parameters, target)?;
                 (steps(&mut chart), chart.finish())
             }
-            (Body::Sccp(steps), Kind::Sccp(parameters)) => {
-                let mut bench = sccp::Bench::open(parameters, target)?;
+            (Body::Sccp(steps, links), Kind::Sccp(parameters)) => {
+                let mut bench = sccp::Bench::open(parameters, target, *links)?;
                 (bench.run(steps), bench.finish())
             }
             (Body::Isup(steps), Kind::Isup(parameters)) => {

@@ -21,6 +21,11 @@ fn run(suite: &Suite, node: &str) -> Vec<Outcome> {
         .collect()
 }
 
+fn run_one(suite: &Suite, id: &str, node: &str, parameters: &str) -> Outcome {
+    let test = (suite.tests)().into_iter().find(|test| test.id == id).unwrap();
+    test.run(&Parameters::parse(parameters).unwrap(), Target::Simulated(node)).unwrap()
+}
+
 fn deviating(outcomes: &[Outcome]) -> String {
     let all = outcomes.iter().filter(|outcome| outcome.deviation.is_some());
     Vec::from_iter(all.map(|outcome| outcome.id)).join(" ")
@@ -42,7 +47,7 @@ fn every_purpose_passes_and_tshark_decodes_all_that_the_node_sends() {
     assert_eq!(BTreeSet::from_iter(ids(&purposes, Verdict::Pass)).len(), 325);
     assert_eq!(
         deviating(&purposes),
-        "STC024 STC034 DTC123 DTC139 DTC174a DTC193 DTC215 DTC226 DTC226a"
+        "STC024 STC034 DTC123 DTC124 DTC126 DTC139 DTC174a DTC192 DTC193 DTC211 DTC211a DTC215 DTC226 DTC226a"
     );
     if let Some(list) = reference("specs/sccp-test-purposes.tsv") {
         let list = std::fs::read_to_string(list).unwrap();
@@ -108,6 +113,10 @@ fn the_suites_fail_a_node_that_is_wrong() {
         ("concerned = [5]", "", "STC031"),
         ("reassemblies = 64", "reassemblies = 65", "DTC126"),
         ("[sccp]", "[sccp]\ntimers = { iar = '20m' }", "DTC189"),
+        // C is lost with a link that is not its last.
+        ("adjacent = 7", "adjacent = 7\ntraffic_mode = 'override'", "STC024"),
+        // D is accessible with no restart.
+        ("adjacent = 8", "adjacent = 8\nrestart = false", "STC027"),
     ];
     let parameters = Parameters::parse(ETS_300_009_3.parameters).unwrap();
     for (right, wrong, id) in cases {
@@ -191,4 +200,41 @@ fn a_deviation_is_in_the_json_the_text_and_the_report() {
     let text = output(&mut conform("--only 5.9,5.15"));
     let shown = text.lines().filter_map(|line| line.trim().strip_prefix("deviation: "));
     assert_eq!(Vec::from_iter(shown), [lines[1]["deviation"].as_str().unwrap()]);
+}
+
+#[test]
+fn stc027_is_inconclusive_if_the_restart_ends_before_it_can_be_watched() {
+    let Suite { node, parameters, .. } = ETS_300_009_3;
+    let node = node.replace("variant = \"itu\"", "variant = 'itu'\ntimers.t18 = '100ms'");
+    assert_eq!(run_one(&ETS_300_009_3, "STC027", &node, parameters).verdict, Verdict::Inconclusive);
+}
+
+#[test]
+fn parameters_that_lack_an_optional_key_load_and_the_result_says_what_was_left_out() {
+    let Suite { node, parameters, .. } = ETS_300_009_3;
+    for (keys, id, words) in [
+        ("[c2]\nport = 3061", "STC024", "no [c2]"),
+        ("[d]\npoint_code = 8\nport = 3070", "STC027", "no [d]"),
+        ("segments = 256", "STC061", "no `limits.segments`"),
+    ] {
+        for (text, deviates) in [(parameters, false), (&parameters.replace(keys, ""), true)] {
+            let Outcome { verdict, deviation, .. } = run_one(&ETS_300_009_3, id, node, text);
+            let says_so = deviation.is_some_and(|text| text.contains(words));
+            assert_eq!((id, verdict, says_so), (id, Verdict::Pass, deviates));
+        }
+    }
+}
+
+#[test]
+fn wrong_values_of_the_optional_keys_are_refused() {
+    for (right, wrong, words) in [
+        ("segments = 256", "segments = 1", "`segments`"),
+        ("segments = 256", "segments = 32769", "`segments`"),
+        ("point_code = 8", "point_code = 7", "[d]"),
+        ("port = 3070", "port = 3070\nslc = 16", "`slc`"),
+        ("port = 3061", "port = 3060", "pair of ports"),
+    ] {
+        let error = Parameters::parse(&ETS_300_009_3.parameters.replace(right, wrong)).err();
+        assert!(error.is_some_and(|error| error.to_string().contains(words)), "{wrong}");
+    }
 }

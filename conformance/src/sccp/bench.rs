@@ -12,7 +12,7 @@ use sigrelay_wire::sccp::{Form, Management, Party, RouteOn, Service, Ssn, Status
 use super::message::{Co, News, Traffic, Unit, data_message};
 use super::parameters::{Parameters, VARIANT};
 use super::peers::Peers;
-use super::{Steps, Who};
+use super::{Links, Steps, Who};
 use crate::step::{Step, Stop, ms, require};
 use crate::world::World;
 use crate::{Record, Target, Verdict};
@@ -26,6 +26,8 @@ pub(crate) struct Bench<'p> {
     pub(super) p: &'p Parameters,
     pub(super) own: Peers<'p>,
     world: World<'p>,
+    /// Those that take part in this test.
+    parties: &'static [Who],
     measured: Vec<String>,
     /// The last number that has gone into a reference or into data.
     serial: u8,
@@ -34,12 +36,22 @@ pub(crate) struct Bench<'p> {
 }
 
 impl<'p> Bench<'p> {
-    pub(crate) fn open(p: &'p Parameters, target: Target<'_>) -> anyhow::Result<Self> {
-        let (world, endpoints) = World::open(&p.site, target)?;
+    pub(crate) fn open(
+        p: &'p Parameters,
+        target: Target<'_>,
+        links: Links,
+    ) -> anyhow::Result<Self> {
+        let (world, mut endpoints) = World::open(&p.site, target)?;
+        let opened = if links == Links::All { p.site.ports.len() } else { Who::C2 as usize };
+        for unused in opened..p.site.ports.len() {
+            let (association, network, _) = endpoints.get(unused);
+            association.abort(world.now(), network);
+        }
         Ok(Self {
             p,
             own: Peers::new(p, endpoints, world.salt),
             world,
+            parties: &Who::ALL[..opened.min(p.peers.len())],
             measured: Vec::new(),
             serial: 0,
             releases: Vec::new(),
@@ -53,13 +65,22 @@ impl<'p> Bench<'p> {
         self.expect_silence()
     }
 
-    fn begin(&mut self) -> Step {
-        let are_up = self.wait_for(ms(10_000), |own| own.each.iter().all(|peer| peer.connected))?;
+    /// Waits for these parties' associations, and brings their ASPs up and to active.
+    pub(super) fn bring_up(&mut self, parties: &[Who]) -> Step {
+        let are_up = self.wait_for(ms(10_000), |own| {
+            parties.iter().all(|&who| own.each[who as usize].connected)
+        })?;
         require(are_up, "not every association came up")?;
-        for &who in &Who::ALL[..self.p.peers.len()] {
+        for &who in parties {
+            self.own.each[who as usize].is_broken = false;
             self.change_asp(who, Builder::new(Kind::AspUp), Kind::AspUpAck)?;
             self.change_asp(who, self.management(who, Kind::AspActive), Kind::AspActiveAck)?;
         }
+        Ok(())
+    }
+
+    fn begin(&mut self) -> Step {
+        self.bring_up(self.parties)?;
         self.settle()?;
         self.own.arrows.clear();
         self.own.each.iter_mut().for_each(|peer| peer.traffic.clear());
@@ -83,7 +104,8 @@ impl<'p> Bench<'p> {
         self.world.now()
     }
 
-    fn wait_for(
+    /// Returns whether it happened in time.
+    pub(super) fn wait_for(
         &mut self,
         limit: Duration,
         mut done: impl FnMut(&mut Peers<'p>) -> bool,
@@ -104,9 +126,7 @@ impl<'p> Bench<'p> {
 
     pub(super) fn needs(&self, who: Who) -> Step {
         let why = "it needs a local user, and the parameters have no [[user]]";
-        ((who as usize) < self.p.peers.len())
-            .then_some(())
-            .ok_or_else(|| Stop(Verdict::Skipped, why.into()))
+        self.p.has(who).then_some(()).ok_or_else(|| Stop(Verdict::Skipped, why.into()))
     }
 
     pub(super) fn needs_operator(&self) -> Step {
@@ -119,6 +139,10 @@ impl<'p> Bench<'p> {
 
     pub(super) fn observe(&mut self, what: String) {
         self.measured.push(what);
+    }
+
+    pub(super) fn deviate(&mut self, how: &'static str) {
+        self.world.deviate(how);
     }
 
     /// The longest wait for one of the node's timers: 10% more than its length, plus the response
@@ -156,6 +180,12 @@ impl<'p> Bench<'p> {
         self.own.send(who, 1, data_message(self.p, who, 0, octets));
     }
 
+    /// Whether a message other than management is at a party, or comes in this time. It stays there.
+    pub(super) fn has_traffic(&mut self, who: Who, limit: Duration) -> Step<bool> {
+        self.needs(who)?;
+        self.wait_for(limit, |own| !own.each[who as usize].traffic.is_empty())
+    }
+
     /// The next message at a party, other than management, and when it came.
     pub(super) fn next<T>(
         &mut self,
@@ -164,8 +194,7 @@ impl<'p> Bench<'p> {
         limit: Duration,
         pick: impl FnOnce(Traffic) -> Option<T>,
     ) -> Step<(Time, T)> {
-        self.needs(who)?;
-        self.wait_for(limit, |own| !own.each[who as usize].traffic.is_empty())?;
+        self.has_traffic(who, limit)?;
         let Some((at, traffic, text)) = self.own.each[who as usize].traffic.pop_front() else {
             let other = self.stray().map(|other| format!("; {other}"));
             return Err(Stop(
@@ -284,7 +313,7 @@ impl<'p> Bench<'p> {
         Ok(())
     }
 
-    /// A neighbour's link fails, or comes back.
+    /// A neighbour becomes unavailable or available, by the state of its ASP.
     pub(super) fn set_point(&mut self, who: Who, available: bool) -> Step {
         let (kind, answer) = if available {
             (Kind::AspActive, Kind::AspActiveAck)

@@ -167,9 +167,20 @@ impl Bench<'_> {
 
     /// One NSDU crosses. On a link it is in segments, and a user has it whole.
     pub(super) fn transfer(&mut self, from: Leg, to: Leg, length: usize) -> Step {
+        let each = if from.who.is_user() { length } else { Connection::LONGEST_DATA };
+        self.transfer_in_segments(from, to, length, each)
+    }
+
+    /// One NSDU crosses, sent in segments of `each` octets.
+    pub(super) fn transfer_in_segments(
+        &mut self,
+        from: Leg,
+        to: Leg,
+        length: usize,
+        each: usize,
+    ) -> Step {
         let (data, mut whole) = (self.data(length), Vec::new());
-        let mut parts =
-            data.chunks(if from.who.is_user() { length } else { Connection::LONGEST_DATA });
+        let mut parts = data.chunks(each);
         while let Some(part) = parts.next() {
             self.send_co(
                 from,

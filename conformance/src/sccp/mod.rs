@@ -5,7 +5,10 @@ mod connections;
 mod datagrams;
 mod en301008;
 mod ets;
+#[cfg(test)]
+mod faulty;
 mod message;
+mod mtp;
 mod parameters;
 mod peers;
 
@@ -19,6 +22,15 @@ use crate::{Body, Test};
 
 pub(crate) type Steps = dyn Fn(&mut Bench<'_>) -> Step;
 
+/// The associations that a test opens.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Links {
+    /// Those of B, C and the users.
+    Usual,
+    /// Also C's second link and D's M2PA link, where the parameters have them.
+    All,
+}
+
 /// The parties that the tester plays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Who {
@@ -26,10 +38,12 @@ enum Who {
     C,
     A1,
     A2,
+    /// C, on its second link.
+    C2,
 }
 
 impl Who {
-    const ALL: [Self; 4] = [Self::B, Self::C, Self::A1, Self::A2];
+    const ALL: [Self; 5] = [Self::B, Self::C, Self::A1, Self::A2, Self::C2];
 
     fn is_user(self) -> bool {
         matches!(self, Self::A1 | Self::A2)
@@ -44,6 +58,14 @@ fn test(
 ) -> Vec<Test> {
     let title = title.into();
     ids.split_whitespace()
-        .map(|id| Test::new(id, &title, Body::Sccp(Box::new(steps.clone()))))
+        .map(|id| Test::new(id, &title, Body::Sccp(Box::new(steps.clone()), Links::Usual)))
         .collect()
+}
+
+fn test_on_all_links(
+    id: &'static str,
+    title: &str,
+    steps: fn(&mut Bench<'_>) -> Step,
+) -> Vec<Test> {
+    vec![Test::new(id, title, Body::Sccp(Box::new(steps), Links::All))]
 }

@@ -8,7 +8,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use sigrelay_wire::mtp3::{PointCode, Variant};
 use sigrelay_wire::sccp::{Nature, Party, Ssn, Title};
-use sigrelay_wire::{m3ua, sua};
+use sigrelay_wire::{m2pa, m3ua, sua};
 
 use super::Who;
 use crate::site::{Code, Identification, Node, Site, Tester, point_codes};
@@ -62,11 +62,13 @@ pub(super) struct Limits {
     pub(super) segmentations: u16,
     /// The longest data on a connection.
     pub(super) nsdu: u16,
+    /// The most DT1s of one NSDU: the PIXIT's NB_MAX_SEG.
+    pub(super) segments: Option<u16>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { reassemblies: 0, segmentations: 0, nsdu: 2048 }
+        Self { reassemblies: 0, segmentations: 0, nsdu: 2048, segments: None }
     }
 }
 
@@ -114,6 +116,30 @@ pub(super) struct Peer {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+struct SecondLink {
+    port: u16,
+    node_port: Option<u16>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct MtpLink {
+    point_code: Code,
+    port: u16,
+    node_port: Option<u16>,
+    #[serde(default)]
+    slc: u8,
+}
+
+/// D, the neighbour over M2PA.
+#[derive(Clone, Copy)]
+pub(super) struct Adjacent {
+    pub(super) point_code: PointCode,
+    pub(super) slc: u8,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct File {
     #[serde(default)]
     indicator: u8,
@@ -125,6 +151,8 @@ struct File {
     c: Peer,
     #[serde(default)]
     user: Vec<Peer>,
+    c2: Option<SecondLink>,
+    d: Option<MtpLink>,
     titles: Titles,
     #[serde(default)]
     limits: Limits,
@@ -140,8 +168,10 @@ pub(crate) struct Parameters {
     pub(super) node: PointCode,
     pub(super) beyond: PointCode,
     pub(super) unknown_ssn: Ssn,
-    /// B and C, and then both users or neither.
+    /// B and C, then both users or neither, and after the users perhaps C's second link.
     pub(super) peers: Vec<Peer>,
+    /// Its association follows those of the peers.
+    pub(super) d: Option<Adjacent>,
     neighbours: [PointCode; 2],
     pub(super) titles: Titles,
     pub(super) limits: Limits,
@@ -159,6 +189,8 @@ impl Parameters {
             b,
             c,
             user,
+            c2,
+            d,
             titles,
             limits,
             timers,
@@ -184,15 +216,38 @@ impl Parameters {
             "an SSN is from 2 to 255"
         );
         ensure!((256..=60_000).contains(&limits.nsdu), "`nsdu` is from 256 to 60000");
+        ensure!(
+            limits.segments.is_none_or(|count| (2..=limits.nsdu).contains(&count)),
+            "`segments` is from 2 to `nsdu`"
+        );
+        // The tests that use these links watch the users.
+        let (c2, d) = if user.is_empty() { (None, None) } else { (c2, d) };
+        let c2 = c2.map(|SecondLink { port, node_port }| Peer {
+            point_code: None,
+            port,
+            node_port: node_port.or(c.node_port).or(node.port),
+            ..c
+        });
+        let adjacent = d.as_ref().map(|d| {
+            let [point_code] = point_codes(VARIANT, [&d.point_code])?;
+            ensure!(
+                ![own, b_code, c_code, beyond].contains(&point_code),
+                "[d] needs a point code of its own"
+            );
+            ensure!(d.slc < 16, "`slc` is from 0 to 15");
+            Ok(Adjacent { point_code, slc: d.slc })
+        });
         let neighbours =
             [&b, &c].map(|peer| (peer.port, peer.node_port.or(node.port).unwrap_or(m3ua::PORT)));
         let ports = neighbours
             .into_iter()
             .chain(user.iter().map(|user| (user.port, user.node_port.unwrap_or(sua::PORT))))
+            .chain(c2.iter().map(|link| (link.port, link.node_port.unwrap_or(m3ua::PORT))))
+            .chain(d.iter().map(|link| (link.port, link.node_port.unwrap_or(m2pa::PORT))))
             .collect();
         let (site, peers) = (
             Site { node, tester, ports, report }.checked(indicator)?,
-            [b, c].into_iter().chain(user).collect(),
+            [b, c].into_iter().chain(user).chain(c2).collect(),
         );
         Ok(Self {
             site,
@@ -201,6 +256,7 @@ impl Parameters {
             beyond,
             unknown_ssn: Ssn(unknown_ssn),
             peers,
+            d: adjacent.transpose()?,
             neighbours: [b_code, c_code],
             titles,
             limits,
@@ -209,7 +265,12 @@ impl Parameters {
     }
 
     pub(super) fn point_code(&self, who: Who) -> PointCode {
+        let who = if who == Who::C2 { Who::C } else { who };
         self.neighbours.get(who as usize).copied().unwrap_or(self.node)
+    }
+
+    pub(super) fn has(&self, who: Who) -> bool {
+        (who as usize) < self.peers.len()
     }
 
     /// A party's SSN. A user who is not configured has the unknown SSN.

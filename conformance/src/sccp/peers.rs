@@ -9,31 +9,37 @@ use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Data, Kind, tag};
 use sigrelay_wire::mtp3::Si;
 use sigrelay_wire::sccp::{self, Management, Service, Ssn};
-use sigrelay_wire::sua;
+use sigrelay_wire::{m2pa, sua};
 
 use super::Who;
 use super::message::{Co, News, Traffic, describe};
+use super::mtp::MtpNeighbour;
 use super::parameters::{Parameters, VARIANT};
-use crate::Verdict;
 use crate::step::{Arrow, Stop};
 use crate::world::Players;
+use crate::{Verdict, tec58121};
 
 #[derive(Default)]
 pub(super) struct Peer {
     pub(super) connected: bool,
+    /// Whether its link is to stay out of service, though the node as an IPSP asks to have it back.
+    pub(super) is_broken: bool,
     /// The last acknowledgement of a change in the ASP's state.
     pub(super) acknowledged: Option<Kind>,
     /// Each with its description.
     pub(super) traffic: VecDeque<(Time, Traffic, String)>,
     pub(super) news: Vec<(Time, News)>,
     /// Each message with its stream.
-    outbox: VecDeque<(u16, Vec<u8>)>,
+    pub(super) outbox: VecDeque<(u16, Vec<u8>)>,
 }
 
 pub(super) struct Peers<'p> {
     p: &'p Parameters,
     endpoints: Endpoints,
     pub(super) each: Vec<Peer>,
+    pub(super) d: Option<MtpNeighbour<'p>>,
+    #[cfg(test)]
+    pub(super) fault: super::faulty::Fault,
     pub(super) arrows: Vec<Arrow>,
     /// The first protocol violation by the node.
     pub(super) violation: Option<Stop>,
@@ -51,6 +57,9 @@ impl<'p> Peers<'p> {
             p,
             endpoints,
             each,
+            d: p.d.map(|adjacent| MtpNeighbour::new(p, adjacent)),
+            #[cfg(test)]
+            fault: Box::new(|_, _| {}),
             arrows: Vec::new(),
             violation: None,
             salt: u32::from(salt) << 8,
@@ -66,6 +75,37 @@ impl<'p> Peers<'p> {
             to_node,
             lines: describe(bytes),
         });
+    }
+
+    /// Aborts a party's association. Another takes its place, with the ASP down.
+    pub(super) fn break_link(&mut self, who: Who) {
+        let (association, network, _) = self.endpoints.get(who as usize);
+        association.restart(self.now, network);
+        (self.each[who as usize].connected, self.each[who as usize].is_broken) = (false, true);
+        let (party, lines) = (format!("{who:?}"), vec!["SCTP ABORT".into()]);
+        self.arrows.push(Arrow { at: self.now, party, to_node: true, lines });
+    }
+
+    /// Takes these messages at D, each with its stream, and sends what D has to send.
+    fn serve_d(&mut self, taken: Vec<(u16, Vec<u8>)>) {
+        let Some(d) = &mut self.d else { return };
+        let mut draw = |to_node, bytes: &[u8]| {
+            let lines = tec58121::describe(VARIANT, bytes).map(|text| vec![text]);
+            let arrow = |lines| Arrow { at: self.now, party: "D".into(), to_node, lines };
+            self.arrows.extend(lines.map(arrow));
+        };
+        for (stream, bytes) in taken {
+            draw(false, &bytes);
+            if let Err(what) = d.take(self.now, stream, &bytes) {
+                self.violation.get_or_insert(Stop(Verdict::Fail, format!("at D, {what}")));
+            }
+        }
+        d.end.acknowledge();
+        for (stream, message) in d.end.outbox.drain(..) {
+            draw(true, &message);
+            // With no association it is lost, as on a broken line.
+            let _ = self.endpoints.get(self.each.len()).0.send(stream, m2pa::PPID, &message);
+        }
     }
 
     pub(super) fn send(&mut self, who: Who, stream: u16, message: Vec<u8>) {
@@ -113,6 +153,7 @@ impl<'p> Peers<'p> {
                     message.number(tag::ERROR_CODE).unwrap_or(0)
                 ));
             }
+            Kind::AspUp | Kind::AspActive if peer.is_broken => return Ok(()),
             Kind::AspUp => Kind::AspUpAck,
             Kind::AspActive => Kind::AspActiveAck,
             Kind::Beat => Kind::BeatAck,
@@ -208,15 +249,24 @@ impl Players for Peers<'_> {
 
 impl Actor for Peers<'_> {
     fn poll(&mut self, now: Time) -> bool {
-        let (each, mut taken) = (&mut self.each, Vec::new());
+        let (each, mut taken, mut at_d) = (&mut self.each, Vec::new(), Vec::new());
         self.now = now;
         let worked = self.endpoints.receive(now, |at, incoming| match incoming {
+            Incoming::Message(message) if at == each.len() => {
+                at_d.push((message.stream, message.payload.to_vec()))
+            }
+            Incoming::Event(Event::Up) if at == each.len() => {
+                self.d.iter_mut().for_each(|d| d.end.connect())
+            }
             Incoming::Message(message) => taken.push((Who::ALL[at], message.payload.to_vec())),
-            Incoming::Event(event @ (Event::Up | Event::Down(_))) => {
+            Incoming::Event(event @ (Event::Up | Event::Down(_))) if at < each.len() => {
                 each[at].connected = event == Event::Up
             }
             _ => {}
         });
+        self.serve_d(at_d);
+        #[cfg(test)]
+        (self.fault)(&mut self.each, &mut taken);
         for (who, bytes) in taken {
             if let Err(what) = self.take(who, &bytes) {
                 // A node that refuses our M3UA is not set up for the test.

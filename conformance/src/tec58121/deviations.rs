@@ -44,7 +44,7 @@ pub(super) const ALL: Deviations = &[
     (
         "6.1",
         "Blocked MTP management, and a message with a wrong network indicator, are not looked for \
-         at the offline system. Neither they nor a barred DPC are tried on the other linkset.",
+         at the offline system, or tried on the other linkset. Nor is a barred DPC tried there.",
     ),
     (
         "7",

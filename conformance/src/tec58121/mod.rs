@@ -17,6 +17,8 @@ mod timers;
 mod traffic;
 
 pub(crate) use chart::Chart;
+pub(crate) use end::End;
+pub(crate) use neighbours::describe;
 pub(crate) use parameters::Parameters;
 
 use crate::deviation::with_deviations;

@@ -26,11 +26,11 @@ fn expect_state(bench: &mut Bench<'_>, at: Who, kind: Kind, about: Who) -> Step 
     bench.expect_news(at, News::Ssnm(kind, bench.p.point_code(about), Some(bench.p.ssn(about))))
 }
 
-fn expect_point_state(bench: &mut Bench<'_>, kind: Kind, point: PointCode) -> Step {
+pub(super) fn expect_point_state(bench: &mut Bench<'_>, kind: Kind, point: PointCode) -> Step {
     [A1, A2].into_iter().try_for_each(|user| bench.expect_news(user, News::Ssnm(kind, point, None)))
 }
 
-fn expect_nothing(bench: &mut Bench<'_>) -> Step {
+pub(super) fn expect_nothing(bench: &mut Bench<'_>) -> Step {
     bench.expect_no_news(bench.p.timers.silence, true)
 }
 
@@ -51,14 +51,16 @@ fn broadcast(bench: &mut Bench<'_>, about: Who, to: Who) -> Step {
     Ok(())
 }
 
-fn links_fail(bench: &mut Bench<'_>, points: &[Who]) -> Step {
-    for (available, kind) in [(false, Duna), (true, Dava)] {
-        points.iter().try_for_each(|&who| bench.set_point(who, available))?;
-        points
-            .iter()
-            .try_for_each(|&who| expect_point_state(bench, kind, bench.p.point_code(who)))?;
+/// The purpose is listed under the broadcast to other points, and speaks of subsystems. Both are told.
+fn secondary_broadcast(bench: &mut Bench<'_>) -> Step {
+    broadcast(bench, C, B)?;
+    if !bench.p.has(A1) {
+        bench.deviate("The parameters have no [[user]], so only the concerned point is watched.");
+        return Ok(());
     }
-    Ok(())
+    [(A1, Duna), (A2, Duna), (A1, Dava), (A2, Dava)]
+        .into_iter()
+        .try_for_each(|(user, kind)| expect_state(bench, user, kind, C))
 }
 
 /// The purpose names SSP, and its clause a signalling point and its SCCP. Each is tried.
@@ -218,14 +220,6 @@ fn short_test(bench: &mut Bench<'_>) -> Step {
 pub(super) fn tests() -> Vec<Vec<Test>> {
     vec![
         test(
-            "STC024 DTC145",
-            "The users are told of a point that is lost with its link",
-            |bench| links_fail(bench, &[C]),
-        ),
-        test("STC027", "The users are told of each point when MTP is back", |bench| {
-            links_fail(bench, &[B, C])
-        }),
-        test(
             "DTC139",
             "The users are told of a point, or its SCCP, that is prohibited",
             point_prohibited,
@@ -240,9 +234,11 @@ pub(super) fn tests() -> Vec<Vec<Test>> {
         test("STC031", "A concerned point is told of a local subsystem's changes", |bench| {
             broadcast(bench, A1, B)
         }),
-        test("STC032", "A concerned point is told of a remote subsystem's changes", |bench| {
-            broadcast(bench, C, B)
-        }),
+        test(
+            "STC032",
+            "A concerned point and the users are told of a remote subsystem's changes",
+            secondary_broadcast,
+        ),
         test(
             "DTC155",
             "An SSP from another point than the affected one is not passed on",

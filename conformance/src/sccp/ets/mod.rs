@@ -1,6 +1,7 @@
 //! The test purposes of ETS 300 009-3 annex C, under its own identifiers.
 
 mod deviations;
+mod links;
 mod management;
 mod release;
 mod routing;
@@ -26,6 +27,7 @@ pub(crate) fn tests() -> Vec<Test> {
         segments::tests,
         syntax::tests,
         management::tests,
+        links::tests,
         setup::tests,
         release::tests,
         unexpected::tests,

@@ -25,16 +25,36 @@ fn released(bench: &mut Bench<'_>, part: Part, from_link: bool, length: usize) -
     bench.expect_idle(watched)
 }
 
-/// The second comes while the first is being dealt with, and may be answered too.
-fn released_twice(bench: &mut Bench<'_>) -> Step {
+/// One RLC comes for this many RLSDs, or up to one for each: table B.3 discards an RLSD in state c5.
+fn expect_completions(bench: &mut Bench<'_>, leg: Leg, releases: usize) -> Step {
+    bench.expect(leg, ReleaseComplete)?;
+    for _ in 1..releases {
+        if bench.has_traffic(leg.who, bench.p.timers.silence)? {
+            bench.expect(leg, ReleaseComplete)?;
+        }
+    }
+    Ok(())
+}
+
+/// State c5 lasts from an RLSD to its RLC. The user leaves its own release unanswered, so that a
+/// node which waits for it stays in c5. For one which does not, a second RLSD follows the first at once.
+fn released_in_c5(bench: &mut Bench<'_>) -> Step {
     let (leg, user) = bench.connect(Part::Destination)?.legs();
     (0..2).try_for_each(|_| bench.send_co(leg, leg.usual(Released)))?;
-    bench.expect_release(user)?;
-    bench.expect(leg, ReleaseComplete)?;
-    bench.settle()?;
-    if !bench.own.each[leg.who as usize].traffic.is_empty() {
-        bench.expect(leg, ReleaseComplete)?;
+    bench.expect(user, Released)?;
+    let is_held = !bench.has_traffic(leg.who, bench.p.timers.silence)?;
+    if !is_held {
+        bench.deviate(
+            "The node returns RLC without waiting for its user (Q.714 3.3.5), so it cannot be held in \
+             state c5. A second RLSD follows the first at once, but may find the section in c1. A \
+             third, in c1, must get RLC.",
+        );
+        expect_completions(bench, leg, 2)?;
     }
+    bench.send_co(leg, leg.usual(Released))?;
+    bench.settle()?;
+    bench.send_co(user, user.usual(ReleaseComplete))?;
+    expect_completions(bench, leg, if is_held { 3 } else { 1 })?;
     bench.expect_idle(leg)
 }
 
@@ -178,7 +198,11 @@ pub(super) fn tests() -> Vec<Vec<Test>> {
         test("STC052", "A release crosses a relay with its data", |bench| {
             released(bench, Relay, false, Connection::LONGEST_OPTIONAL_DATA)
         }),
-        test("DTC192", "RLSD during a release gets RLC", released_twice),
+        test(
+            "DTC192",
+            "RLSD in state c5, before the first has been answered, gets RLC",
+            released_in_c5,
+        ),
         test("DTC193", "RLSD is repeated until T(int) expires", unanswered),
         test("DTC174", "References are not used again at once, as a relay", |bench| {
             frozen(bench, Relay)

@@ -2,12 +2,12 @@
 
 use sigrelay_wire::sccp::{Form, ReturnCause, Segment, Service, Unitdata};
 
-use crate::sccp::Who::*;
+use crate::sccp::Who::{self, *};
 use crate::sccp::bench::{Bench, same};
 use crate::sccp::datagrams::{RETURN, To, same_address};
-use crate::sccp::message::Unit;
+use crate::sccp::message::{Traffic, Unit};
 use crate::sccp::test;
-use crate::step::{Step, Stop, require};
+use crate::step::{Step, Stop, ms, require};
 use crate::{Test, Verdict};
 
 /// Q.714 4.1.1.2.3.
@@ -84,7 +84,7 @@ fn reassembly(bench: &mut Bench<'_>) -> Step {
 /// The second segment, with the F-bit set.
 const MARKED: usize = 4;
 
-/// Which of a message's four segments are sent, and the one that must come back.
+/// Which of a message's four segments are sent, and one that has the return option as the first does.
 const DISORDERS: [([&str; 2], &str, &[usize], usize); 4] = [
     (["DTC109", "DTC110"], "A segment comes twice", &[0, 1, 1, 2, 3], 0),
     (["DTC111", "DTC112"], "Segments come out of order", &[0, 2, 1, 3], 0),
@@ -98,7 +98,13 @@ fn disorder(bench: &mut Bench<'_>, order: &[usize], returned: usize, option: u8)
     segments[MARKED].options[2] |= 0x80;
     segments[returned].service = Service::Class(option | 1);
     order.iter().try_for_each(|&at| bench.send_unit(B, &segments[at]))?;
-    bench.expect_failure(B, &segments[returned], &REASSEMBLY_ERRORS)?;
+    // Q.714 4.1.1.2.3: the data is of a "first" segment, and a message may have had two.
+    bench.has_traffic(B, if option == RETURN { bench.p.timers.response } else { ms(0) })?;
+    let is_first = matches!(
+        bench.own.each[B as usize].traffic.front(),
+        Some((_, Traffic::Unit(got), _)) if order[0] == 0 && got.data == segments[0].data
+    );
+    bench.expect_failure(B, &segments[if is_first { 0 } else { returned }], &REASSEMBLY_ERRORS)?;
     reassembly(bench)
 }
 
@@ -113,8 +119,9 @@ fn late_segment(bench: &mut Bench<'_>, option: u8) -> Step {
     } else {
         bench.wait(bench.limit(timer))?;
     }
-    bench.send_unit(B, &segments[1])?;
-    bench.expect_silence()?;
+    let late = Unit { service: Service::Class(option | 1), ..segments[1].clone() };
+    bench.send_unit(B, &late)?;
+    bench.expect_failure(B, &late, &REASSEMBLY_ERRORS)?;
     reassembly(bench)
 }
 
@@ -159,13 +166,26 @@ fn all_resources(bench: &mut Bench<'_>, count: u16, name: &str) -> Step<u16> {
     bench.wait(bench.limit(bench.p.timers.reassembly)).map(|()| count)
 }
 
+/// The message goes no further. The purposes ask for no return, and Q.714 asks for one. Either passes.
+fn expect_discard(bench: &mut Bench<'_>, from: Who, sent: &Unit, causes: &[ReturnCause]) -> Step {
+    if !bench.has_traffic(from, bench.p.timers.silence)? {
+        return bench.expect_silence();
+    }
+    bench.deviate(
+        "The purpose has the message discarded. The node does not pass it on, but also returns it to \
+         its sender. That is accepted, since Q.714 4.2 asks for it when the return option is set.",
+    );
+    bench.expect_failure(from, sent, causes)
+}
+
 fn no_segmentation_left(bench: &mut Bench<'_>) -> Step {
     for _ in 0..all_resources(bench, bench.p.limits.segmentations, "segmentations")? {
         segment_for_user(bench, 0, 300)?;
     }
     let sent = long_datagram(bench, RETURN, 300);
     bench.send_unit(A1, &sent)?;
-    bench.expect_failure(
+    expect_discard(
+        bench,
         A1,
         &sent,
         &[
@@ -197,7 +217,8 @@ fn no_reassembly_left(bench: &mut Bench<'_>) -> Step {
     }
     let refused = all.pop().unwrap_or_default();
     bench.send_unit(B, &refused[1])?;
-    bench.expect_failure(
+    expect_discard(
+        bench,
         B,
         &refused[0],
         &[
@@ -277,7 +298,7 @@ pub(super) fn tests() -> Vec<Vec<Test>> {
         test("DTC125", "An XUDTS of a later segment is discarded", returned_segments),
         test(
             "DTC126",
-            "A segment is refused when the table is full, and the others are unharmed",
+            "A segment is discarded when the table is full, and the others are unharmed",
             no_reassembly_left,
         ),
         test(

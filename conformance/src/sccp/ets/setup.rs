@@ -117,6 +117,25 @@ fn transferred(bench: &mut Bench<'_>, part: Part, lengths: &[usize]) -> Step {
     bench.complete(call)
 }
 
+/// The segments are as long as the longest NSDU allows.
+fn most_segments(bench: &mut Bench<'_>) -> Step {
+    let nsdu = usize::from(bench.p.limits.nsdu);
+    let most = bench.p.limits.segments.map(usize::from).unwrap_or_else(|| {
+        bench.deviate(
+            "The parameters have no `limits.segments`, so the number of segments is not the PIXIT's. It \
+             is the least that `limits.nsdu` needs.",
+        );
+        nsdu.div_ceil(Connection::LONGEST_DATA)
+    });
+    let call = bench.connect(Part::Destination)?;
+    let each = (nsdu / most).min(Connection::LONGEST_DATA);
+    for count in [2, most] {
+        bench.transfer_in_segments(call.caller, call.called, count * each, each)?;
+    }
+    bench.observe(format!("{most} segments of {each} octets"));
+    bench.complete(call)
+}
+
 pub(super) fn tests() -> Vec<Vec<Test>> {
     use Part::*;
     let addresses = [
@@ -184,9 +203,7 @@ pub(super) fn tests() -> Vec<Vec<Test>> {
         test("STC058 DTC188", "Data in several DT1s is put together", |bench| {
             transferred(bench, Destination, &[256, 510, 700])
         }),
-        test("STC061", "Data in the most segments is put together", |bench| {
-            transferred(bench, Destination, &[usize::from(bench.p.limits.nsdu) - 1])
-        }),
+        test("STC061", "Data in the most segments is put together", most_segments),
         test("STC062", "The longest data is carried", |bench| {
             transferred(bench, Origin, &[bench.p.limits.nsdu.into()])
         }),

@@ -158,6 +158,14 @@ fn error_while_releasing(bench: &mut Bench<'_>, part: Part) -> Step {
     bench.begin_release(other, watched, Vec::new())?;
     bench.send_co(watched, watched.usual(Error))?;
     bench.expect_silence()?;
+    if bench.has_traffic(watched.who, bench.limit(bench.p.timers.rel))? {
+        bench.expect(watched, Released)?;
+    } else {
+        bench.deviate(
+            "The purpose has the ERR discarded. The node sends no answer but ends the section, and does \
+             not repeat its RLSD. That is accepted, since Q.714 table B.3 asks for it.",
+        );
+    }
     bench.send_co(watched, watched.usual(ReleaseComplete))?;
     bench.expect_idle(watched)?;
     bench.show_call(part)
