@@ -80,7 +80,7 @@ enum Command {
 fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
     let Config { topology, routes, translations, policies, numbers, .. } = Config::load(file)?;
     let counts = [
-        (topology.links.len(), "link"),
+        (topology.links.iter().filter(|link| link.ordinal == 0).count(), "link"),
         (topology.linksets.len(), "linkset"),
         (routes.destinations().len(), "destination"),
         (translations.count(), "translation"),

@@ -162,7 +162,7 @@ impl Effects {
                 self.count("ported", routing.is_some().into());
             }
             Event::Failed(fault) => self.fault(fault),
-            Event::Removed(_) => {}
+            Event::Removed(_) | Event::Calling(..) | Event::WithinRate | Event::NoXudt => {}
         }
     }
 }

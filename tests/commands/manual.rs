@@ -25,7 +25,7 @@ fn it_lists_every_reason_and_fault() {
 
 #[test]
 fn every_example_loads() {
-    let entries = ["examples", "examples/pair", "examples/conform"]
+    let entries = ["examples", "examples/pair", "examples/conform", "examples/recipes"]
         .into_iter()
         .flat_map(|folder| fs::read_dir(project(folder)).unwrap());
     let checked = entries

@@ -210,3 +210,25 @@ fn a_program_talks_to_the_example_user_through_two_gateways() {
     gateway.stop();
     assert_eq!(user.request(Request::Coord), Err(sigrelay::Stopped));
 }
+
+#[test]
+fn explain_shows_what_origins_aliases_and_linksets_ask_for() {
+    let Some(file) = reference("lab/carriers.toml") else { return };
+    let cases = [
+        ("--from stp --dpc 104", "via e, with priority 1, by origin (OPC 0-1-7)"),
+        ("--from a --called 99941 --calling 99912", "its global title becomes 999200000001"),
+        (
+            "--from e --data 0100000102020a08120600120499490004044304000600",
+            "its global title becomes 999200000001",
+        ),
+        ("--from national --dpc 0-1-0", "0-1-0 is 0-1-0 in intl, whose network indicator is 0"),
+        ("--from e --data 0900030c0e090a060a9939111111010242fe01aa", "it becomes 99931111111 "),
+        ("--from c --dpc 4 --data 11000f040608000242fe0242fe01aa", "takes no XUDT"),
+        ("--from e --dpc 3 --data 09000305070242fe0242fe01aa", "shares class 0 among its links"),
+        ("--from metered --dpc 1", "counts towards the linkset's max_rate"),
+    ];
+    for (flags, expected) in cases {
+        let text = output(sigrelay("explain").arg(&file).args(flags.split(' ')));
+        assert!(text.contains(expected), "{text}");
+    }
+}

@@ -125,6 +125,11 @@ impl Laboratory {
         self.boot(addresses, "tests/lab/faults.py", line)
     }
 
+    /// The same, with a scenario of `carriers.py`.
+    pub fn carriers(&self, addresses: &[&str], line: &str) -> Process {
+        self.boot(addresses, "tests/lab/carriers.py", line)
+    }
+
     /// The answer of a gateway that has [`crate::MANAGED`].
     pub fn ask(&self, command: &str) -> Value {
         serde_json::from_str(

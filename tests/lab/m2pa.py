@@ -12,11 +12,11 @@ XCO, XCA, TFP, TFA, TRA, SLTM, SLTA = 0x31, 0x41, 0x14, 0x54, 0x17, 0x11, 0x21
 
 
 class Link:
-    """Aligns, answers link tests and changeback declarations, and acknowledges each MSU."""
+    """Aligns, tests the link, answers tests and changeback declarations, and acknowledges each MSU."""
 
     def __init__(self, association, own, node, slc):
         self.association, self.own, self.node, self.slc = association, own, node, slc
-        self.sent, self.accepted, self.deaf = NONE, NONE, False
+        self.sent, self.accepted, self.deaf, self.tests = NONE, NONE, False, True
         self.data, self.management = queue.Queue(), queue.Queue()
         self.lock, self.tested = threading.Lock(), threading.Event()
         self.status(ALIGNMENT)
@@ -48,6 +48,9 @@ class Link:
                 answer = {2: PROVING_EMERGENCY, 3: PROVING_EMERGENCY, READY: READY}.get(message[19])
                 if answer:
                     self.status(answer)
+                if answer == READY and self.tests:
+                    self.tests = False
+                    self.signal(SLTM, b"\x10\x07", self.slc, 1)
             elif length > 16 and not self.deaf:
                 assert fsn == (self.accepted + 1) & NONE
                 self.accepted = fsn

@@ -1,5 +1,6 @@
 //! The binary against software that is not ours: Linux SCTP, usrsctp, OsmoSTP and tshark.
 
+mod carriers;
 mod hosts;
 mod laboratory;
 mod networks;

@@ -254,3 +254,49 @@ fn an_asp_takes_its_subsystem_out_of_service_and_audits_others() {
         (None, vec![(Kind::Cldt, 0)])
     );
 }
+
+#[test]
+fn parameters_of_other_messages_are_skipped_and_a_server_is_held_to_its_rate() {
+    let links = link(51, "protocol = 'sua'");
+    let net = &mut gateway(&format!(
+        "{links}[[linkset]]\nname = 'app'\nlinks = '51'\nrouting_context = 9\nmax_rate = 1\n[[subsystem]]\nssn = 254\nlinkset = 'app'\n"
+    ));
+    net.activate(&[51]);
+    // A sequence number with the more-data bit, and a reference that is cut short.
+    from_asp(
+        net,
+        51,
+        "0701",
+        &format!("{} 0107 0008 00000100 0104 0005 00 000000", cldt("993900")),
+    );
+    assert_eq!((net[31].received.len(), net[51].heard()), (1, vec![]));
+    from_asp(net, 51, "0701", &cldt("993900"));
+    assert!(
+        net[51]
+            .management
+            .iter()
+            .any(|message| m3ua::Kind::claimed(message) == Some(m3ua::Kind::Scon))
+    );
+    assert_eq!((kinds_at_asp(net, 51), net[31].received.len()), (vec![(Kind::Cldr, 6)], 1));
+}
+
+#[test]
+fn a_request_over_the_rate_is_refused_and_one_from_a_deactivated_asp_opens_nothing() {
+    let request = format!(
+        "{CONTEXT} 0115 0008 00000002 0104 0008 00000077 0103 0018 0002 0003 8002 0008 00000001 8003 0008 00000006 0116 0008 00000003"
+    );
+    let links = link(51, "protocol = 'sua'");
+    let net = &mut gateway(&format!(
+        "{links}[[linkset]]\nname = 'app'\nlinks = '51'\nrouting_context = 9\nmax_rate = 1\n[[subsystem]]\nssn = 254\nlinkset = 'app'\n"
+    ));
+    net.activate(&[51]);
+    (0..2).for_each(|_| from_asp(net, 51, "0801", &request));
+    assert_eq!(
+        (kinds_at_asp(net, 51), connection_messages(net, 11).len()),
+        (vec![(Kind::Coref, Reason::OverRate.refusal_cause().0)], 1)
+    );
+    net.order(51, sigrelay_signalling::Action::Deactivate);
+    net.run(ms(1500));
+    from_asp(net, 51, "0801", &request);
+    assert_eq!(net.drops(), [(Reason::NotActive, 1)]);
+}

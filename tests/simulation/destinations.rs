@@ -121,7 +121,8 @@ fn a_full_queue_raises_congestion_discards_by_priority_and_abates() {
     for pending in [false, true] {
         let text =
             servers(&[(1, &[11], ""), (3, &[31], "recovery_timeout = '60s'"), (4, &[41], "")]);
-        let mut net = Net::new(&format!("[sctp]\nsend_buffer = 100000\n{text}"));
+        let mut net =
+            Net::new(&format!("congestion = 'priorities'\n[sctp]\nsend_buffer = 100000\n{text}"));
         net.activate(&[11, 31, 41]);
         if pending {
             net.ask(31, Builder::new(Kind::AspInactive));

@@ -1,6 +1,6 @@
 //! M2PA links and linksets: restart, the link test, inhibiting and processor outage.
 
-use sigrelay_counters::Reason;
+use sigrelay_counters::{Counter, Reason};
 use sigrelay_m2pa::Condition;
 use sigrelay_signalling::Action;
 use sigrelay_wire::mtp3::Reach::{Allowed, Prohibited};
@@ -100,7 +100,7 @@ fn a_link_whose_periodic_test_fails_twice_is_taken_out_with_a_basic_order_if_so_
     );
     net.run(ms(1000));
     let order = net.mtp(50).signals.pop().unwrap().2;
-    assert_eq!(order, Signal::Link(1, LinkSignal::ChangeoverOrder(Accepted::Basic(0))));
+    assert_eq!(order, Signal::Link(1, LinkSignal::ChangeoverOrder(Accepted::Basic(1))));
     net.run(ms(1000));
     assert_eq!(shares(&mut net), [16, 0]);
     // Q.704 5.7.5.
@@ -247,7 +247,7 @@ fn a_greeting_outlasts_a_short_outage_and_is_repeated_if_its_link_fails() {
 #[test]
 fn an_order_is_answered_on_the_link_that_brought_it_and_without_a_number_after_a_long_outage() {
     for (outage, answer) in
-        [(100, "ChangeoverAck(Extended(Fsn(0))) 1"), (900, "ChangeoverAck(Unknown) 1")]
+        [(100, "ChangeoverAck(Extended(Fsn(1))) 1"), (900, "ChangeoverAck(Unknown) 1")]
     {
         let mut net = Net::new(&neighbour(5, &[50, 51, 52], ""));
         net.open(&[50]);
@@ -255,6 +255,27 @@ fn an_order_is_answered_on_the_link_that_brought_it_and_without_a_number_after_a
         net.run(ms(outage));
         let accepted = Accepted::Extended(net.mtp(51).link.last_accepted());
         assert_eq!(net.tell(52, Signal::Link(1, LinkSignal::ChangeoverOrder(accepted))), [answer]);
+    }
+}
+
+#[test]
+fn a_link_that_is_set_never_to_say_busy_says_it_only_for_an_operator() {
+    let linksets = neighbour(5, &[54], "worker = 0") + &neighbour(7, &[70], "worker = 1");
+    let mut net = Net::new(&format!("[node]\nworkers = 2\n[m2pa]\nsend_busy = false\n{linksets}"));
+    net.open(&[54, 70]);
+    for (action, may_send) in [(Action::Busy, false), (Action::Unbusy, true)] {
+        net.order(54, action);
+        assert_eq!(net.mtp(54).link.may_send(), may_send);
+    }
+    let _stalled = net.actors.0.workers.remove(1);
+    net.vanish(70);
+    let mut unread_rounds = 0;
+    while unread_rounds < 10 {
+        let received = net.count(Counter::Received);
+        (0..50).for_each(|_| net[54].send_data(label(5, 7, Si::ISUP, 0), &[0; 250]));
+        net.run(ms(20));
+        assert!(net.mtp(54).link.may_send());
+        unread_rounds += u32::from(net.count(Counter::Received) == received);
     }
 }
 

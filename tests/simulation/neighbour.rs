@@ -1,4 +1,4 @@
-//! A scripted M2PA neighbour. It aligns and answers link tests, and leaves the rest to the test.
+//! A scripted M2PA neighbour. It aligns, tests its link and answers tests, and leaves the rest to the test.
 
 use sigrelay_m2pa::{Condition, Link, Timers};
 use sigrelay_sctp::Association;
@@ -26,12 +26,17 @@ pub fn transfer(reach: Reach, code: u32) -> Signal {
     Signal::Transfer(reach, PointCode(code).into())
 }
 
+const OWN_PATTERN: &[u8] = b"new link";
+
 pub struct Neighbour {
     pub link: Link,
     variant: Variant,
     /// Its own point code, and the node's.
     codes: [PointCode; 2],
     pub answers_tests: bool,
+    /// The code in the test that it sends as its link comes into service, if it sends one.
+    pub tests_with: Option<u8>,
+    was_in_service: bool,
     pub signals: Vec<(Time, Label, Signal)>,
     outbox: Vec<Vec<u8>>,
 }
@@ -43,7 +48,9 @@ impl Neighbour {
         link.set_emergency(Time::ZERO, true);
         let (variant, codes) =
             (topology[linkset.network].variant, [linkset.adjacent, linkset.local]);
-        topology[id].protocol.level2().map(|_| Self {
+        topology[id].protocol.level2().map(|level2| Self {
+            tests_with: Some(level2.slc),
+            was_in_service: false,
             link,
             variant,
             codes,
@@ -87,6 +94,7 @@ impl Neighbour {
                 {
                     self.signal(&Signal::Link(slc, LinkSignal::ChangebackAck(code)));
                 }
+                Signal::Link(_, LinkSignal::TestAck(pattern)) if pattern == OWN_PATTERN => {}
                 _ => self.signals.push((now, label, signal)),
             }
         }
@@ -100,6 +108,14 @@ impl Neighbour {
             Condition::OutOfService(sigrelay_m2pa::Failure::Association)
         ) {
             self.link.start(now);
+        }
+        let is_in_service = self.link.condition() == Condition::InService;
+        if let (false, true, Some(slc)) = (
+            std::mem::replace(&mut self.was_in_service, is_in_service),
+            is_in_service,
+            self.tests_with,
+        ) {
+            self.signal(&Signal::Link(slc, LinkSignal::Test(OWN_PATTERN.into())));
         }
         while let Some((stream, status)) = self.link.next_status() {
             let _ = association.send(stream, m2pa::PPID, &status.to_vec());

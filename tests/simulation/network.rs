@@ -6,11 +6,12 @@ use std::ops::{Index, IndexMut};
 use std::path::Path;
 use std::time::Duration;
 
-use sigrelay_config::Config;
+use sigrelay_config::{Config, Reading};
 use sigrelay_counters::{Counter, Reason};
 use sigrelay_node::sim::{Actor, Simulation};
-use sigrelay_node::{Endpoints, Incoming, Node};
+use sigrelay_node::{Endpoints, Incoming, Node, Reshaping};
 use sigrelay_sctp::{Association, Event};
+use sigrelay_signalling::{Order, Reply};
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, Context, Data, Kind, Message, tag};
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
@@ -240,8 +241,10 @@ impl Net {
         let mut sim = Simulation::new(seed);
         sim.network.record();
         let node = sim.node(config(text));
-        let hosts: Vec<u8> =
-            node.shared.topology.links.iter().map(|link| link.name.parse().unwrap()).collect();
+        // A link that has no number for its name is left to the test.
+        let hosts = Vec::from_iter(
+            node.shared.topology.links.iter().filter_map(|link| link.name.parse::<u8>().ok()),
+        );
         let mut net = Self { sim, actors: (node, Vec::new()), seed };
         hosts.into_iter().for_each(|host| net.restart(host));
         net.run(ms(500));
@@ -369,6 +372,32 @@ impl Net {
         let text = crate::support::output(tshark.arg("-r").arg(capture.path()));
         assert!(!text.contains("alformed"), "{text}");
         Some(text.lines().map(|line| Vec::from_iter(line.split_whitespace()).join(" ")).collect())
+    }
+
+    /// Begins a change of the node's configuration.
+    pub fn reload(&mut self, text: &str) {
+        let (now, node) = (self.sim.now(), &mut self.actors.0);
+        let old = node.shared.latest().topology;
+        let config = Config::read(
+            &format!("{NODE}{text}"),
+            Path::new("test.toml"),
+            &Reading { running: Some(&old), ..Reading::default() },
+        );
+        let Config { topology, routes, translations, policies, .. } =
+            config.unwrap_or_else(|mistakes| panic!("{mistakes}"));
+        let steps = Reshaping::plan(&node.shared, topology, &mut self.sim.seeds);
+        steps.into_iter().for_each(|steps| node.slow_path.reshape(now, steps));
+        node.slow_path.replace_tables(now, routes, translations, policies);
+        self.run(ms(200));
+    }
+
+    /// The name and the state of each link that `ctl links` shows.
+    pub fn states(&mut self) -> Vec<String> {
+        self.actors.0.slow_path.operate(self.sim.now(), 0, &Order::Links);
+        let Some((_, Ok(Reply::Links(rows)))) = self.actors.0.slow_path.answers().last() else {
+            panic!()
+        };
+        rows.iter().map(|row| format!("{} {}", row.name, row.state)).collect()
     }
 
     pub fn cut(&self, host: u8, path: usize, cut: bool) {

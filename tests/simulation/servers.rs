@@ -11,11 +11,11 @@ use crate::network::*;
 
 const NOTHING: [&str; 0] = [];
 
-fn message(kind: Kind) -> Builder {
+pub fn message(kind: Kind) -> Builder {
     Builder::new(kind)
 }
 
-fn for_context(kind: Kind, context: u32) -> Builder {
+pub fn for_context(kind: Kind, context: u32) -> Builder {
     message(kind).number(tag::ROUTING_CONTEXT, context)
 }
 
@@ -64,7 +64,7 @@ fn each_wrong_request_gets_its_error_and_changes_nothing() {
         (for_context(Kind::AspActive, 3).number(tag::TRAFFIC_MODE, 1), "Error code=0x5 rc=3"),
         (message(Kind::AspActive).number(tag::TRAFFIC_MODE, 4), "Error code=0x5"),
         (for_context(Kind::AspActive, 3).value(tag::TRAFFIC_MODE, &[2]), "Error code=0x12"),
-        (for_context(Kind::AspActive, 3).number(tag::AFFECTED, 1), "Error code=0x13"),
+        (for_context(Kind::AspActive, 3).number(tag::ROUTING_CONTEXT, 3), "Error code=0x13"),
         (message(Kind::Daud), "Error code=0x16"),
         (
             message(Kind::Daud).number(tag::APPEARANCE, 5).number(tag::AFFECTED, 1),
@@ -234,7 +234,7 @@ fn a_link_serves_several_servers_each_with_its_key_and_appearance() {
     assert_eq!(net[11].received.len(), 1);
 }
 
-fn key(identifier: u32, dpc: u32, more: impl FnOnce(Builder) -> Builder) -> Builder {
+pub fn key(identifier: u32, dpc: u32, more: impl FnOnce(Builder) -> Builder) -> Builder {
     message(Kind::Register).nested(tag::ROUTING_KEY, |key| {
         more(key.number(tag::LOCAL_KEY_IDENTIFIER, identifier).number(tag::DPC, dpc))
     })

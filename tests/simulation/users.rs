@@ -322,3 +322,37 @@ fn a_request_that_a_relay_sends_back_here_connects_two_local_ends() {
         [confirmed]
     );
 }
+
+#[test]
+fn data_that_does_not_fit_a_cr_follows_the_confirm() {
+    let (ref mut net, user) = with_user("");
+    for (length, in_request, following) in
+        [(128, 128, vec![]), (129, 0, vec![129]), (300, 0, vec![255, 45])]
+    {
+        let (connection, called) =
+            (ConnectionId::outgoing(length), Party::subsystem(PointCode(1), Ssn(8)));
+        let data = Vec::from_iter((0..length).map(|at| at as u8));
+        assert_eq!(
+            ask(
+                net,
+                &user,
+                Request::Connect { connection, called, calling: None, data: data.clone() }
+            ),
+            []
+        );
+        let request = net[11].received.pop().unwrap().data;
+        let request = Connection::parse(Variant::Itu, &request).unwrap();
+        assert_eq!((request.data.len(), net[11].received.len()), (in_request, 0));
+        send(net, &format!("02 {:06x} 010203 02 00", request.source.0.swap_bytes() >> 8));
+        assert!(matches!(heard(&user)[..], [Indication::ConnectConfirm { .. }]));
+        let parts = net[11]
+            .received
+            .drain(..)
+            .map(|one| Connection::parse(Variant::Itu, &one.data).unwrap().data.to_vec());
+        let parts = Vec::from_iter(parts);
+        assert_eq!(
+            (Vec::from_iter(parts.iter().map(Vec::len)), &parts.concat()[..]),
+            (following, &data[in_request..])
+        );
+    }
+}

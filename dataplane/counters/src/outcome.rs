@@ -45,6 +45,8 @@ named! {
         Unreadable = "unreadable",
         /// It is over a screening rule's rate limit.
         RateLimited = "rate_limited",
+        /// It is over its linkset's `max_rate`.
+        OverRate = "over_rate",
         /// A screening rule redirects it to a destination that cannot be reached.
         Undiverted = "undiverted",
         /// No route or routing key leads to the destination.
@@ -77,7 +79,7 @@ named! {
         Restricted = "restricted",
         /// Its global title keeps translating to this node.
         TranslationLoop = "translation_loop",
-        /// It is for another network, and its calling address has no global title.
+        /// Its calling address has no global title for another network, or none that can be rewritten.
         CallingAddress = "calling_address",
         /// It is too long for its route, and cannot be segmented again; or its new global title is too long.
         TooLong = "too_long",
@@ -201,7 +203,7 @@ impl Reason {
             Self::SubsystemProhibited => (Return::SUBSYSTEM_FAILURE, Refusal::SUBSYSTEM_FAILURE),
             Self::SccpUnavailable => (Return::SCCP_FAILURE, Refusal::SCCP_FAILURE),
             Self::NoRoute | Self::Unavailable => (Return::MTP_FAILURE, Refusal::INACCESSIBLE),
-            Self::Congestion | Self::Restricted => {
+            Self::Congestion | Self::Restricted | Self::OverRate => {
                 (Return::NETWORK_CONGESTION, Refusal::TRANSIENT_RESOURCES)
             }
             Self::SlowPathBusy => (Return::LOCAL_PROCESSING, Refusal::TRANSIENT_RESOURCES),

@@ -1,11 +1,16 @@
 //! Initial alignment and proving (RFC 4165 4.1.3, Q.703 7).
 
+use std::time::Duration;
+
 use sigrelay_time::Time;
 use sigrelay_wire::m2pa::{Fsn, Status};
 
 use crate::outage::Outage;
 use crate::timer::Timer;
 use crate::{Failure, Link, State};
+
+/// RFC 4165 4.1.3 lets Alignment be repeated, for a peer that is not yet listening.
+const ALIGNMENT_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Alignment {
@@ -43,11 +48,17 @@ impl Link {
             (self.outage, self.peer_busy) = (Outage::starting(self.outage.local), false);
             (self.state, self.peer_ready) = (State::Aligning(Alignment::NotAligned), false);
             self.running.set(Timer::T2, now + self.timers.t2);
-            self.signal(Status::Alignment);
+            self.proves_in_emergency = false;
+            self.send_alignment(now);
             if std::mem::take(&mut self.peer_aligning) {
                 self.await_proving(now, false);
             }
         }
+    }
+
+    pub(crate) fn send_alignment(&mut self, now: Time) {
+        self.signal(Status::Alignment);
+        self.running.set(Timer::Alignment, now + ALIGNMENT_INTERVAL);
     }
 
     pub fn set_emergency(&mut self, now: Time, emergency: bool) {
@@ -67,9 +78,15 @@ impl Link {
         }
     }
 
-    /// Q.703 7.2: what is sent shows this end's own state, whichever period is in use.
+    /// Q.703 7.2: what is sent shows this end's own state, whichever period is in use. An
+    /// emergency that ends lasts until the end of the alignment, since some peers abort otherwise.
     pub(crate) fn send_proving(&mut self, now: Time) {
-        self.signal(if self.emergency { Status::ProvingEmergency } else { Status::ProvingNormal });
+        self.proves_in_emergency |= self.emergency;
+        self.signal(if self.proves_in_emergency {
+            Status::ProvingEmergency
+        } else {
+            Status::ProvingNormal
+        });
         self.running.set(Timer::Proving, now + self.timers.proving_interval);
     }
 
@@ -77,6 +94,7 @@ impl Link {
         self.state = State::Aligning(Alignment::Aligned { short: short || self.emergency });
         self.outage = Outage::starting(self.outage.local);
         self.running.stop(Timer::T2);
+        self.running.stop(Timer::Alignment);
         self.running.stop(Timer::T4);
         self.running.set(Timer::T3, now + self.timers.t3);
         self.send_proving(now);

@@ -89,6 +89,8 @@ pub struct Link {
     outage: Outage,
     /// Whether level 3 asks for the short proving period.
     emergency: bool,
+    /// Whether it has asked for that at any time in this alignment.
+    proves_in_emergency: bool,
     busy: bool,
     peer_busy: bool,
     connected: bool,
@@ -110,6 +112,7 @@ impl Link {
             sequence: Sequence::new(),
             outage: Outage::default(),
             emergency: false,
+            proves_in_emergency: false,
             busy: false,
             peer_busy: false,
             connected: false,
@@ -211,6 +214,7 @@ impl Link {
                     self.fail(Failure::NotAcknowledged);
                 }
                 Timer::Proving => self.send_proving(now),
+                Timer::Alignment => self.send_alignment(now),
             }
         }
     }

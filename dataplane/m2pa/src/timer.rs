@@ -54,9 +54,10 @@ pub(crate) enum Timer {
     T6,
     T7,
     Proving,
+    Alignment,
 }
 
-pub(crate) struct Running([Time; 8]);
+pub(crate) struct Running([Time; 9]);
 
 impl Running {
     pub(crate) fn new() -> Self {
@@ -85,7 +86,7 @@ impl Running {
 
     pub(crate) fn take_due(&mut self, now: Time) -> Option<Timer> {
         use Timer::*;
-        let all = [T1, T2, T3, T4, T5, T6, T7, Proving];
+        let all = [T1, T2, T3, T4, T5, T6, T7, Proving, Alignment];
         all.into_iter().find(|&timer| self.0[timer as usize] <= now).inspect(|&due| self.stop(due))
     }
 }

@@ -270,3 +270,35 @@ fn outages_and_congestion_at_both_ends_lose_and_repeat_nothing() {
         }
     }
 }
+
+#[test]
+fn alignment_is_repeated_until_the_peer_answers() {
+    let mut end = End::started();
+    end.statuses();
+    for _ in 0..5 {
+        end.wait(299);
+        assert_eq!(end.statuses(), []);
+        end.wait(1);
+        assert_eq!(end.statuses(), [(Alignment, 0, NONE)]);
+    }
+    end.prove(NONE);
+    assert!(end.statuses().iter().all(|status| status.0 != Alignment));
+}
+
+#[test]
+fn an_emergency_that_ends_lasts_until_the_next_alignment() {
+    let mut end = End::started();
+    let proving = |end: &mut End| {
+        end.statuses();
+        end.wait(200);
+        end.statuses()[0].0
+    };
+    end.status(Alignment, NONE);
+    end.status(ProvingNormal, NONE);
+    end.link.set_emergency(end.now, false);
+    assert_eq!(proving(&mut end), ProvingEmergency);
+    end.link.stop();
+    end.link.start(end.now);
+    end.status(Alignment, NONE);
+    assert_eq!(proving(&mut end), ProvingNormal);
+}

@@ -11,6 +11,7 @@ pub(crate) fn chain<'t>(t: &'t Tables<'t>) -> impl Chain<'t> {
     let inspection = chain![
         Accounting::new(t),
         CheckLabel,
+        Metering::new(t),
         Screening::new(t),
         CheckNetwork,
         LocationLearning::new(t, Side::Outside),
@@ -31,7 +32,7 @@ pub(crate) fn chain<'t>(t: &'t Tables<'t>) -> impl Chain<'t> {
         chain![Inspection.of(inspection), Enforcement.of(Enforce::new(t))],
         Routing.of(chain![Route::new(t), Management::new(t), Aliases::new(t)]),
         sccp,
-        Output.of(isup),
+        Output.of(chain![isup, SccpOptions::new(t)]),
         Output.of(Write::new(t)),
     ]
 }

@@ -16,6 +16,11 @@ pub enum Event {
     /// An ISUP profile has removed this parameter.
     Removed(u8),
     Failed(Fault),
+    /// The calling party has this new global title.
+    Calling(Nature, Digits),
+    WithinRate,
+    /// It is an XUDT, for a linkset that takes none.
+    NoXudt,
 }
 
 impl Event {
@@ -24,7 +29,7 @@ impl Event {
         match self {
             Self::LookedUp(_, None) => Some(Counter::NotPorted),
             Self::LookedUp(_, Some(_)) => Some(Counter::Ported),
-            Self::Removed(_) => None,
+            Self::Removed(_) | Self::Calling(..) | Self::WithinRate | Self::NoXudt => None,
             Self::Failed(fault) => Some(Counter::Fault(fault)),
         }
     }
@@ -54,6 +59,14 @@ pub trait Context {
 
     /// The message was addressed to this subsystem of ours, which is out of service.
     fn prohibited(&mut self, _ssn: Ssn) {}
+
+    /// The message is over its linkset's rate.
+    fn over_rate(&mut self) {}
+
+    /// The next of a linkset's lanes in turn, for a message that needs no order.
+    fn next_lane(&mut self, _to: LinksetId) -> Option<u8> {
+        None
+    }
 
     /// One that has not been used lately, if there is one.
     fn segmentation_reference(&mut self) -> Option<u32> {

@@ -43,6 +43,12 @@ pub enum Notice {
         /// A link whose remote address the INIT lists.
         listed: Option<LinkId>,
     },
+    /// A program at this port has been refused, since all of the link's associations are in use.
+    NoFreeAssociation {
+        port: u16,
+    },
+    /// The peer has acknowledged every MSU that came before [`Command::Flush`].
+    Flushed,
     /// With an M3UA message other than DATA.
     Message {
         stream: u16,
@@ -77,6 +83,11 @@ pub enum Notice {
     },
     /// An MSU has come on `from` while its worker could not keep up.
     Saturated {
+        from: LinksetId,
+        label: Label,
+    },
+    /// An MSU that came on `from` was over that linkset's rate.
+    OverRate {
         from: LinksetId,
         label: Label,
     },
@@ -174,6 +185,10 @@ pub enum Command {
     Beat {
         link: LinkId,
     },
+    /// Asks for [`Notice::Flushed`].
+    Flush {
+        link: LinkId,
+    },
     Level2 {
         link: LinkId,
         request: Request,
@@ -223,6 +238,7 @@ impl Command {
             | Self::Send { link }
             | Self::Deliver { link, .. }
             | Self::Beat { link }
+            | Self::Flush { link }
             | Self::Close { link, .. }
             | Self::Level2 { link, .. }
             | Self::Transmit { link, .. } => topology[link].worker,

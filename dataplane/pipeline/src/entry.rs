@@ -59,8 +59,41 @@ pub fn resolve(
     (called, calling): (Address<'_>, Option<Address<'_>>),
     cx: &mut impl Context,
 ) -> Result<Resolution, Reason> {
-    let (request, edit) =
-        (sccp::Message::ConnectionRequest { called, calling }, &mut Edit::default());
+    resolve_with(
+        tables,
+        (origin, dpc),
+        sccp::Message::ConnectionRequest { called, calling },
+        &mut Edit::default(),
+        cx,
+    )
+}
+
+/// The same for a connection's later message, which is not screened: its request was.
+pub fn resolve_established(
+    tables: &Tables<'_>,
+    origin: &Origin<'_>,
+    dpc: PointCode,
+    called: Address<'_>,
+    cx: &mut impl Context,
+) -> Result<Resolution, Reason> {
+    let edit = &mut Edit::default();
+    edit.decision_mut().screened_dpc = Some(dpc);
+    resolve_with(
+        tables,
+        (origin, dpc),
+        sccp::Message::ConnectionRequest { called, calling: None },
+        edit,
+        cx,
+    )
+}
+
+fn resolve_with(
+    tables: &Tables<'_>,
+    (origin, dpc): (&Origin<'_>, PointCode),
+    request: sccp::Message<'_>,
+    edit: &mut Edit,
+    cx: &mut impl Context,
+) -> Result<Resolution, Reason> {
     match Single::own(tables, (origin, &origin.msu()), dpc, request).run(
         Section::Translation..=Section::Translation,
         edit,

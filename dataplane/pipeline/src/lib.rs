@@ -29,7 +29,9 @@ pub use context::{BatchContext, Context, Event, Silent};
 pub use control::{CLOSED, Command, Notice, Punt, Request, Retrieval, Serving};
 pub use converter::Converter;
 pub use edit::Payload;
-pub use entry::{give_back, process, resolve, screen_application, send_unitdata};
+pub use entry::{
+    give_back, process, resolve, resolve_established, screen_application, send_unitdata,
+};
 pub use message::{Arrival, Origin, Part};
 pub use ports::{Ports, route_of};
 pub use reassembly::Segments;

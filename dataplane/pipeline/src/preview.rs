@@ -78,10 +78,12 @@ impl<'t> Previewer<'t> {
         self,
         message: &Message<'a, 't>,
         preview: &Preview,
-        [one, other]: &'a mut [[u8; 16]; 2],
+        [one, other, third]: &'a mut [[u8; 16]; 3],
     ) -> Option<(Address<'a>, Option<Address<'a>>)> {
         let (called, calling) = (preview.dpc.and(message.sccp.called())?, message.sccp.calling());
-        let converter = self.0.converter();
+        let calling = calling
+            .map(|calling| preview.resolution.map_or(*calling, |to| to.calling(calling, third)));
+        let (calling, converter) = (calling.as_ref(), self.0.converter());
         let Origin { network, label: Label { opc, .. }, .. } = message.origin();
         let onward = preview.linkset.map(|linkset| self.0.topology[linkset].network);
         let crossing = onward.filter(|&onward| onward != network).map(|onward| [network, onward]);

@@ -1,11 +1,11 @@
 //! What this node sends back in a message's place: service messages (Q.714 4.2), refusals and answers.
 
 use sigrelay_counters::{Outcome, Reason};
-use sigrelay_tables::{Choice, LinksetId};
-use sigrelay_wire::mtp3::{Label, PointCode};
+use sigrelay_tables::{Choice, LinksetId, Topology};
+use sigrelay_wire::mtp3::{Label, PointCode, Si};
 use sigrelay_wire::sccp::{self, Address, RefusalCause, ReturnCause, RouteOn, Service, Unitdata};
 
-use crate::edit::Edit;
+use crate::edit::{Edit, send_fitted};
 use crate::message::{Direction, Message};
 use crate::stage::{Section, Step};
 use crate::window::Single;
@@ -51,6 +51,31 @@ pub(crate) fn send_back(
     cx.originated(1);
     cx.send(Choice::of(from, label.sls), &Label { opc: label.dpc, dpc: label.opc, ..*label }, data);
     Step::Done(Outcome::Returned(reason))
+}
+
+/// Returns or refuses a message in this node's name, by the linkset that it came on, whatever
+/// addresses it names. Returns `None` if nothing goes back.
+pub(crate) fn turn_back(
+    topology: &Topology,
+    origin: &Origin<'_>,
+    message: sccp::Message<'_>,
+    (returned, refused): (ReturnCause, RefusalCause),
+    cx: &mut impl Context,
+) -> Option<()> {
+    let from = origin
+        .from
+        .filter(|&from| origin.label.si == Si::SCCP && !topology[from].protocol.is_sua())?;
+    let label = Label { opc: topology[from].local, dpc: origin.label.opc, ..origin.label };
+    let choice = Choice::of(from, label.sls);
+    match message {
+        sccp::Message::Unitdata(message) if message.wants_return() => {
+            send_fitted(topology, origin, &(choice, label), service_message(message, returned), cx)
+                .ok()?;
+        }
+        other => cx.send(choice, &label, &refusal(&other, origin.data, refused)?[..]),
+    }
+    cx.originated(1);
+    Some(())
 }
 
 /// Does what the last stage's step leaves to do for an MSU from a link, and returns its outcome.

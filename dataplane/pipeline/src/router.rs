@@ -4,7 +4,7 @@ use std::hint::cold_path;
 
 use sigrelay_counters::Reason;
 use sigrelay_tables::{
-    Availability, Basis, Choice, Linkset, LinksetId, NetworkId, Particular, Routes, Topology,
+    Availability, Basis, Choice, Hop, LinksetId, NetworkId, Particular, Routes, Topology,
 };
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls, Variant};
 use sigrelay_wire::sccp;
@@ -18,9 +18,23 @@ pub struct Router<'t> {
     availability: &'t Availability,
 }
 
-/// What a routing key may ask about, besides the label.
+/// What a route may ask about, besides the label.
+#[inline]
+fn particular(
+    variant: Variant,
+    from: Option<LinksetId>,
+    msu: &Msu<'_>,
+    reads_user_part: bool,
+) -> Particular {
+    if reads_user_part {
+        Particular { from, ..read_user_part(variant, msu) }
+    } else {
+        Particular { from, ..Particular::default() }
+    }
+}
+
 #[cold]
-fn particular(variant: Variant, msu: &Msu<'_>) -> Particular {
+fn read_user_part(variant: Variant, msu: &Msu<'_>) -> Particular {
     let cic = match (msu.label.si, msu.data) {
         (Si::ISUP, &[low, high, ..]) => {
             Some(u16::from_le_bytes([low, high]) & variant.highest_circuit())
@@ -31,7 +45,7 @@ fn particular(variant: Variant, msu: &Msu<'_>) -> Particular {
     };
     let called =
         (msu.label.si == Si::SCCP).then(|| sccp::called_address(variant, msu.data)).flatten();
-    Particular { ssn: called.and_then(|address| address.ssn), cic }
+    Particular { from: None, ssn: called.and_then(|address| address.ssn), cic }
 }
 
 /// The SLS in another network. ITU's four bits are the low ones of ANSI's eight. The others come
@@ -51,20 +65,38 @@ impl<'t> Router<'t> {
 
     /// Picks the linkset for an MSU that goes on as it is.
     #[inline(always)]
-    pub fn route(&self, network: NetworkId, msu: &Msu<'_>) -> Result<Choice, Reason> {
+    pub fn route(
+        &self,
+        network: NetworkId,
+        from: Option<LinksetId>,
+        msu: &Msu<'_>,
+    ) -> Result<Choice, Reason> {
         let (topology, Label { dpc, sls, .. }) = (self.topology, msu.label);
-        self.route_by(network, (dpc, sls), move || {
-            (msu.label, particular(topology[network].variant, msu))
+        self.route_by(network, (dpc, sls), move |deep| {
+            (msu.label, particular(topology[network].variant, from, msu, deep))
         })
     }
 
-    /// `message` is asked for only if the destination has routing keys.
+    /// The same for an MSU that was routed to the linkset `old`, and has been taken back.
+    pub(crate) fn route_again(&self, old: LinksetId, msu: &Msu<'_>) -> Result<Choice, Reason> {
+        let (network, Label { opc, dpc, sls, .. }) = (self.topology[old].network, msu.label);
+        let sls = self.topology[network].variant.selecting(sls);
+        let choose =
+            |hops: &[Hop]| Choice::among(hops, sls, self.availability).map(|choice| choice.linkset);
+        self.route(
+            network,
+            self.routes.destination(network, dpc).and_then(|to| to.likely_sender(opc, old, choose)),
+            msu,
+        )
+    }
+
+    /// `message` is asked for only if the destination has routing keys or routes by origin.
     #[inline(always)]
     pub(crate) fn route_by(
         &self,
         network: NetworkId,
         (dpc, sls): (PointCode, Sls),
-        message: impl FnOnce() -> (Label, Particular),
+        message: impl FnOnce(bool) -> (Label, Particular),
     ) -> Result<Choice, Reason> {
         let Some(destination) = self.routes.destination(network, dpc) else {
             return Err(Reason::NoRoute);
@@ -88,20 +120,22 @@ impl<'t> Router<'t> {
         network: NetworkId,
         msu: &Msu<'_>,
     ) -> Result<Choice, Reason> {
-        let choice = self.route(network, msu)?;
+        let choice = self.route(network, Some(from), msu)?;
         if choice.is_direct()
             || self.topology[choice.linkset].adjacent != self.topology[from].adjacent
         {
             return Ok(choice);
         }
-        self.detour(&self.topology[from], msu).ok_or(Reason::Circular)
+        self.detour(from, msu).ok_or(Reason::Circular)
     }
 
     #[cold]
-    fn detour(&self, from: &Linkset, msu: &Msu<'_>) -> Option<Choice> {
+    fn detour(&self, id: LinksetId, msu: &Msu<'_>) -> Option<Choice> {
+        let from = &self.topology[id];
         let (label, variant) = (&msu.label, self.topology[from.network].variant);
         let destination = self.routes.destination(from.network, label.dpc)?;
-        let hops = destination.hops_for(|| (*label, particular(variant, msu)))?;
+        let hops =
+            destination.hops_for(|deep| (*label, particular(variant, Some(id), msu, deep)))?;
         let may_use = |linkset: LinksetId| self.topology[linkset].adjacent != from.adjacent;
         let choice =
             Choice::among_those(hops, variant.selecting(label.sls), self.availability, may_use)?;
@@ -146,7 +180,9 @@ impl<'t> Router<'t> {
             (Si::TUP, _) if variants[0] != variants[1] => return Err(Reason::Unconvertible),
             _ => sls(variants, msu.label.opc, msu.label.sls),
         };
-        let message = || (Label { opc, dpc, sls, ..msu.label }, particular(variants[0], msu));
+        let message = |deep| {
+            (Label { opc, dpc, sls, ..msu.label }, particular(variants[0], Some(from), msu, deep))
+        };
         let choice = self.route_by(network, (dpc, sls), message)?;
         Ok((choice, Label { opc, sls, ..self.onward_label(&origin, dpc, choice) }))
     }
@@ -173,10 +209,12 @@ impl<'t> Router<'t> {
         old: Sls,
     ) -> [u8; 3] {
         let [from, to] = networks.map(|id| &self.topology[id]);
-        // Q.704 14.2.2: those bits are spare in the international network.
+        // Q.704 14.2.2: those bits are spare in the international network, and where they are spare
+        // they must not become a priority.
+        let is_kept = to.indicator != 0 && (from.has_priorities() || !to.has_priorities());
         [
             to.indicator,
-            if to.indicator == 0 { 0 } else { priority },
+            if is_kept { priority } else { 0 },
             sls([from.variant, to.variant], opc, old).0,
         ]
     }

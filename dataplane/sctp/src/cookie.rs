@@ -33,6 +33,7 @@ pub(crate) struct Cookie {
 
 /// The key in use and the previous one. Each association has its own keys, which ties a cookie to
 /// the local port and the configured peer.
+#[derive(Clone)]
 pub(crate) struct Keys {
     keys: [[u8; 64]; 2],
     changed: Time,
@@ -49,12 +50,16 @@ impl Keys {
         Hmac::new(&self.keys[key].into()).chain_update(body)
     }
 
-    pub(crate) fn seal(&mut self, cookie: &Cookie, random: &mut impl Rng) -> ArrayVec<u8, LONGEST> {
-        if cookie.created - self.changed > KEY_LIFE {
+    pub(crate) fn renew(&mut self, now: Time, random: &mut impl Rng) {
+        if now - self.changed > KEY_LIFE {
             self.keys.swap(0, 1);
             random.fill_bytes(&mut self.keys[0]);
-            self.changed = cookie.created;
+            self.changed = now;
         }
+    }
+
+    pub(crate) fn seal(&mut self, cookie: &Cookie, random: &mut impl Rng) -> ArrayVec<u8, LONGEST> {
+        self.renew(cookie.created, random);
         let mut sealed = ArrayVec::from([0; LONGEST]);
         let mut out = Writer::new(&mut sealed);
         out.bytes(&cookie.created.0.to_be_bytes()).bytes(&cookie.tie.to_be_bytes());

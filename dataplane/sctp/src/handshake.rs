@@ -121,6 +121,13 @@ fn write_addresses(out: &mut Writer<'_>, addresses: &[IpAddr]) {
 }
 
 impl Association {
+    /// Takes the cookie keys of another association with the same configuration. Either can then
+    /// finish a handshake whose INIT the other has answered.
+    pub fn share_cookies(&mut self, now: Time, holder: &mut Self) {
+        holder.keys.renew(now, &mut holder.random);
+        self.keys = holder.keys.clone();
+    }
+
     fn fresh_init(&mut self) -> InitFixed {
         InitFixed {
             tag: self.random.next_u32().max(1),

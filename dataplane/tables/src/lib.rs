@@ -23,13 +23,13 @@ mod translations;
 pub use accounts::{Account, Accounts};
 pub use availability::{Availability, Service, Standing};
 pub use memory::{
-    Changes, Flow, Gaps, Limits, Memory, Rate, Roaming, Sighting, Sought, Subscribers, Update,
-    Updates, mix, mix_octets,
+    Changes, Flow, Gaps, Limits, Memory, Meters, Rate, Roaming, Sighting, Sought, Subscribers,
+    Update, Updates, mix, mix_octets,
 };
 pub use mtp::{Adjacency, FlowControl, Level2, Level3Timers, Proving};
 pub use policies::Policies;
-pub use protocol::{Adaptation, LinksetProtocol, Protocol, Role};
-pub use routes::{Alias, Basis, Choice, Destination, Hop, Key, Particular, Route, Routes};
+pub use protocol::{Adaptation, Exchange, LinksetProtocol, Protocol, Role};
+pub use routes::{Alias, Basis, Choice, Destination, Hop, Key, Particular, Route, Routes, Source};
 pub use screen::Screen;
 pub use subsystems::{Host, Sccp, SccpTimers, Ssns, Subsystem, Subsystems, Trouble};
 pub use succession::MOST_IDENTIFIERS;
@@ -37,6 +37,6 @@ pub use topology::{
     Link, LinkId, Linkset, LinksetId, MAX_MEMBERS, Members, Network, NetworkId, Tcp, Topology,
 };
 pub use translations::{
-    Conversion, Dialogues, Found, Lookup, Rewrite, Selection, SelectionId, Sender, TableId, Target,
-    Translation, Translations, TranslationsBuilder, covering,
+    Conversion, Dialogues, Found, Lookup, OddLengths, Rewrite, Selection, SelectionId, Sender,
+    TableId, Target, TitleChanges, Translation, Translations, TranslationsBuilder, covering,
 };

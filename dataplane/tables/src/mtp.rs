@@ -13,12 +13,20 @@ pub enum Proving {
 }
 
 /// An M2PA link's own settings.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Level2 {
     /// The signalling link code.
     pub slc: u8,
     pub proving: Proving,
+    /// Whether it sends Busy when its worker cannot read it.
+    pub sends_busy: bool,
     pub timers: sigrelay_m2pa::Timers,
+}
+
+impl Default for Level2 {
+    fn default() -> Self {
+        Self { slc: 0, proving: Proving::Auto, sends_busy: true, timers: Default::default() }
+    }
 }
 
 /// What the far end of an M2PA linkset expects.

@@ -9,7 +9,16 @@ use crate::{Adjacency, Level2};
 pub enum Role {
     Sgp,
     Asp,
-    Ipsp,
+    Ipsp(Exchange),
+}
+
+/// How two IPSPs become active (RFC 4666 4.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exchange {
+    /// One end's request counts for both directions.
+    Single,
+    /// Each end asks for the traffic that it is to receive.
+    Double,
 }
 
 /// The settings of an M3UA or SUA link.
@@ -55,6 +64,10 @@ impl Protocol {
     /// `None` for M2PA.
     pub fn role(&self) -> Option<Role> {
         self.adaptation().map(|settings| settings.role)
+    }
+
+    pub fn exchanges_twice(&self) -> bool {
+        self.role() == Some(Role::Ipsp(Exchange::Double))
     }
 
     pub fn registers(&self) -> bool {

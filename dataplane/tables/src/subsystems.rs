@@ -65,6 +65,12 @@ pub enum Host {
     Portability,
 }
 
+impl Host {
+    pub fn server(self) -> Option<LinksetId> {
+        if let Self::Server(linkset) = self { Some(linkset) } else { None }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Subsystem {
     pub network: NetworkId,

@@ -23,7 +23,9 @@ impl Linkset {
 
     /// Whether what its peers have agreed to holds for the other too.
     fn has_terms_of(&self, other: &Self) -> bool {
-        let terms = |one: &Self| (one.local, one.routing_context, one.appearance, one.mode);
+        let terms = |one: &Self| {
+            (one.local, one.routing_context, one.peer_routing_context, one.appearance, one.mode)
+        };
         terms(self) == terms(other)
     }
 }
@@ -64,13 +66,18 @@ impl Topology {
         for link in &self.links {
             let own = Vec::from_iter(link.linksets.iter().map(|(linkset, _)| ids[linkset.index()]));
             let stays = |was: &Link| {
-                *was == Link { linksets: was.linksets.clone(), ..link.clone() }
-                    && BTreeSet::from_iter(was.linksets.iter().map(|(id, _)| id))
-                        == BTreeSet::from_iter(&own)
+                *was == Link {
+                    linksets: was.linksets.clone(),
+                    enabled: was.enabled,
+                    ..link.clone()
+                } && BTreeSet::from_iter(was.linksets.iter().map(|(id, _)| id))
+                    == BTreeSet::from_iter(&own)
                     && own.iter().all(|&id| old[id].has_terms_of(&next[id]))
             };
             match known.get(&link.name).filter(|&&id| stays(&old[id])) {
-                Some(id) => staying[id.index()] = true,
+                Some(id) => {
+                    (staying[id.index()], next.links[id.index()].enabled) = (true, link.enabled)
+                }
                 None => joining.push((link, own)),
             }
         }

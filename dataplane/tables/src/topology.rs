@@ -7,7 +7,7 @@ use std::time::Duration;
 use sigrelay_wire::m3ua::TrafficMode;
 use sigrelay_wire::mtp3::{PointCode, Variant};
 
-use crate::{FlowControl, Level3Timers, LinksetProtocol, Protocol, Sccp, Ssns};
+use crate::{FlowControl, Level3Timers, LinksetProtocol, Protocol, Rate, Sccp, Ssns};
 
 /// The most links in a linkset.
 pub const MAX_MEMBERS: usize = 16;
@@ -71,6 +71,12 @@ impl Network {
         code == self.point_code || among(&self.capability_codes) || among(&self.secondary_codes)
     }
 
+    /// If not, the two bits of the SIO that would hold a priority are spare.
+    #[inline]
+    pub fn has_priorities(&self) -> bool {
+        self.flow_control == FlowControl::Priorities
+    }
+
     pub fn own_codes(&self) -> impl Iterator<Item = PointCode> + Clone {
         [self.point_code]
             .into_iter()
@@ -98,8 +104,21 @@ pub struct Link {
     pub worker: usize,
     /// Each linkset that it is in, with its place there.
     pub linksets: Vec<(LinksetId, usize)>,
+    /// If not, it is deactivated until an operator activates it.
+    pub enabled: bool,
+    /// How many associations its peer's host may have at once. Each is a link of its own.
+    pub associations: u8,
+    /// Which of those it is, from zero.
+    pub ordinal: u8,
     /// Whether it has been taken out of the running node.
     pub retired: bool,
+}
+
+impl Link {
+    /// The name in the configuration, which all of its associations share.
+    pub fn configured_name(&self) -> &str {
+        self.name.rsplit_once('#').filter(|_| self.ordinal > 0).map_or(&self.name, |(name, _)| name)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -114,7 +133,11 @@ pub struct Linkset {
     pub links: Vec<LinkId>,
     pub worker: usize,
     pub routing_context: Option<u32>,
+    /// In a double exchange, the routing context that we activate and the peer's DATA carries.
+    pub peer_routing_context: Option<u32>,
     pub appearance: Option<u32>,
+    /// Whether its ASPs' DUNA, DAVA, DRST and DUPU are acted on.
+    pub accepts_ssnm: bool,
     /// `None` leaves it to the first ASP that becomes active.
     pub mode: Option<TrafficMode>,
     /// The part of the adjacent point's traffic that it serves.
@@ -125,6 +148,12 @@ pub struct Linkset {
     pub recovery: Duration,
     /// Whether no relayed SCCP message may be an LUDT, or longer than Q.703 allows.
     pub narrowband: bool,
+    /// If not, an XUDT that is no segment leaves as a UDT.
+    pub takes_xudt: bool,
+    /// Whether class 0 is shared among its links in turn, and not by SLS.
+    pub spreads_class_0: bool,
+    /// The most MSUs that are taken from it.
+    pub max_rate: Option<Rate>,
     /// Whether it is not in use. One that is may still have retired links in some of its places.
     pub retired: bool,
 }
@@ -144,6 +173,19 @@ pub struct Topology {
     pub links: Vec<Link>,
     pub sccp: Sccp,
     pub workers: usize,
+    /// Whether some linkset takes no XUDT, or spreads class 0.
+    pub has_sccp_options: bool,
+}
+
+impl Topology {
+    /// Every association of the configured link that this one belongs to.
+    pub fn associations_of(&self, link: LinkId) -> impl Iterator<Item = LinkId> {
+        let fellows =
+            self[link].linksets.iter().take(1).flat_map(|&(linkset, _)| &self[linkset].links);
+        fellows.copied().filter(move |&other| {
+            !self[other].retired && self[other].configured_name() == self[link].configured_name()
+        })
+    }
 }
 
 macro_rules! identifiers {

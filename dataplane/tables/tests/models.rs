@@ -78,6 +78,7 @@ fn route(via: u16, priority: u8, key: Key) -> Route {
         destination: PointCode(9).into(),
         direct: false,
         key,
+        source: Default::default(),
         via: LinksetId(via),
         priority,
     }
@@ -93,7 +94,7 @@ fn routing_takes_the_best_route_and_keeps_an_sls_on_it() {
         let hops = routes
             .destination(NetworkId(0), PointCode(9))
             .unwrap()
-            .hops_for(Default::default)
+            .hops_for(|_| Default::default())
             .unwrap();
         let mut ranks = vec![None; list.len()];
         for hop in hops {
@@ -148,7 +149,9 @@ fn the_finest_routing_key_wins() {
     let via = |opc, si, ssn: Option<u8>, cic| {
         let label = Label { opc: PointCode(opc), si, ..Label::default() };
         let destination = routes.destination(NetworkId(0), PointCode(9)).unwrap();
-        destination.hops_for(|| (label, Particular { ssn: ssn.map(Ssn), cic })).unwrap()[0]
+        destination
+            .hops_for(|_| (label, Particular { from: None, ssn: ssn.map(Ssn), cic }))
+            .unwrap()[0]
             .linkset
             .0
     };

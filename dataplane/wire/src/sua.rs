@@ -214,7 +214,8 @@ impl Message {
         let all = [Cldt, Cldr, Core, Coak, Coref, Relre, Relco, Codt, Coerr, Coit];
         let kind =
             all.into_iter().find(|&kind| kind as u16 == code).ok_or(ErrorCode::UnsupportedType)?;
-        let (mut read, mut missing) = (Self { kind, ..Self::default() }, kind.grammar().0.to_vec());
+        let (mandatory, optional) = kind.grammar();
+        let (mut read, mut missing) = (Self { kind, ..Self::default() }, mandatory.to_vec());
         // Other stacks leave these out of class 2, where they mean nothing.
         missing.retain(|&tag| {
             !matches!(
@@ -228,6 +229,7 @@ impl Message {
             missing.retain(|&wanted| wanted != tag);
             match tag {
                 m3ua::tag::ROUTING_CONTEXT => read.routing_context = word(value)?,
+                _ if !mandatory.contains(&tag) && !optional.contains(&tag) => {}
                 tag::CLASS => read.class = word(value)? as u8 & 0x83,
                 tag::CAUSE => read.cause = word(value)? as u8,
                 tag::SOURCE => read.source = Some(read_party(value)?),

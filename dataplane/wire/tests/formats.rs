@@ -83,13 +83,13 @@ fn m3ua_management_is_checked_whole() {
     let check = |bytes: &[u8]| m3ua::Message::parse(bytes).map(|message| message.kind);
     let active = || Builder::new(Kind::AspActive);
     assert_eq!(check(&active().value(0x7777, b"vendor").finish()), Ok(Kind::AspActive));
+    assert_eq!(check(&active().number(tag::STATUS, 1).finish()), Ok(Kind::AspActive));
     let cases = [
         (hex("02000301 00000008"), ErrorCode::InvalidVersion),
         (hex("01000701 00000008"), ErrorCode::UnsupportedClass),
         (hex("01000309 00000008"), ErrorCode::UnsupportedType),
         (hex("01000401 0000000c 00060002"), ErrorCode::ParameterFieldError),
         (active().value(tag::ROUTING_CONTEXT, &[1, 2]).finish(), ErrorCode::ParameterFieldError),
-        (active().number(tag::STATUS, 1).finish(), ErrorCode::UnexpectedParameter),
         (
             active().number(tag::TRAFFIC_MODE, 1).number(tag::TRAFFIC_MODE, 2).finish(),
             ErrorCode::UnexpectedParameter,

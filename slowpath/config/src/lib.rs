@@ -24,7 +24,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use sigrelay_io::{Flow, Interface};
-use sigrelay_tables::{Policies, Routes, Topology, Translations};
+use sigrelay_tables::{Link, Policies, Routes, Topology, Translations};
 
 pub use csv_reader::read_prefixes;
 use document::{Document, Table};
@@ -113,7 +113,9 @@ impl Config {
     /// The settings that cannot change without a restart, each with its name for messages.
     pub fn fixed(&self) -> [(&'static str, String); 8] {
         let topology = &self.topology;
-        let over_tcp = Vec::from_iter(topology.each_link().filter(|(_, link)| link.tcp.is_some()));
+        let over_tcp = topology.each_link().filter(|(_, link)| link.tcp.is_some());
+        let over_tcp =
+            Vec::from_iter(over_tcp.map(|(id, link)| (id, Link { enabled: true, ..link.clone() })));
         let parts: [(_, &dyn std::fmt::Debug); _] = [
             ("[node]", &(&self.scheduling, topology.workers)),
             ("[[interface]]", &self.interfaces),
@@ -136,7 +138,12 @@ impl Config {
     /// Every pair of addresses that an SCTP link may use.
     pub fn flows(&self) -> Vec<Flow> {
         let mut flows = Vec::new();
-        for link in self.topology.links.iter().filter(|link| link.tcp.is_none() && !link.retired) {
+        for link in self
+            .topology
+            .links
+            .iter()
+            .filter(|link| link.tcp.is_none() && !link.retired && link.ordinal == 0)
+        {
             let (sctp, queue) = (&link.sctp, link.worker);
             for &local in &sctp.local {
                 let (local, remote_port) =

@@ -1,7 +1,7 @@
 //! `[[route]]`, and the route that each linkset brings.
 
 use hashbrown::HashSet;
-use sigrelay_tables::{Key, LinksetId, Route, Routes, Topology};
+use sigrelay_tables::{Key, LinksetId, Route, Routes, Source, Topology};
 use sigrelay_wire::mtp3::{Affected, Variant};
 
 use crate::document::{Field, Table};
@@ -9,13 +9,18 @@ use crate::links::{Directory, variant_of};
 
 pub(crate) const DEFAULT_PRIORITY: u8 = 1;
 
-fn destination<'a>(table: &Table<'a>, variant: Variant) -> Option<(Field<'a>, Affected)> {
+/// A point code or a range, under `key` and `mask`.
+pub(crate) fn range<'a>(
+    table: &Table<'a>,
+    key: &'static str,
+    variant: Variant,
+) -> Option<(Field<'a>, Affected)> {
     let mask = table.number("mask", 0..=variant.bits());
-    let field = table.need("destination", "\"0-1-0\"")?;
+    let field = table.need(key, "\"0-1-0\"")?;
     let written = field.code(variant, Variant::range)?;
     let masked = Affected::new(written.point_code, mask.unwrap_or(written.mask));
     if mask.is_some() && written.mask > 0 {
-        return field.refuse("this destination has stars and a `mask`", "keep one");
+        return field.refuse("this point code has stars and a `mask`", "keep one");
     }
     if masked.point_code != written.point_code {
         let fix = format!("write the first of the range, {}", variant.show(masked.point_code));
@@ -27,6 +32,17 @@ fn destination<'a>(table: &Table<'a>, variant: Variant) -> Option<(Field<'a>, Af
     Some((field, masked))
 }
 
+/// A route's `from` and `match`. The linksets may be in any network, since a translation or an alias
+/// brings their traffic.
+fn source(table: &Table<'_>, variant: Variant, directory: &Directory) -> Source {
+    let from = table.list("from", |field| Some(LinksetId(directory.linksets.find(field)? as u16)));
+    let opc = table.table("match").map(|conditions| {
+        conditions.need("opc", "[\"0-0-1\"]");
+        conditions.list("opc", |field| field.code(variant, Variant::range))
+    });
+    Source::new(&opc.unwrap_or_default(), from)
+}
+
 pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory) -> Routes {
     // A linkset's own route goes before any other, unless a [[route]] gives it a priority.
     let direct = (0..).map(LinksetId).zip(&topology.linksets).map(|(via, linkset)| Route {
@@ -34,6 +50,7 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
         destination: linkset.adjacent.into(),
         direct: true,
         key: linkset.key.clone(),
+        source: Source::default(),
         via,
         priority: 0,
     });
@@ -41,7 +58,9 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
     for table in root.tables("route") {
         let network = directory.network(&table, topology);
         let priority = table.number("priority", 0..=255).unwrap_or(DEFAULT_PRIORITY);
-        let destination = destination(&table, variant_of(network, topology));
+        let variant = variant_of(network, topology);
+        let (destination, source) =
+            (range(&table, "destination", variant), source(&table, variant, directory));
         let via = table
             .need("via", "\"a\"")
             .and_then(|field| Some((field, directory.linksets.find(field)?)));
@@ -60,9 +79,9 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
         } else if topology.linksets[at].network != network {
             through
                 .mistake("this linkset is in another network", "choose one in the route's network");
-        } else if !seen.insert((destination, at)) {
+        } else if !seen.insert((destination, at, source.clone())) {
             to.mistake("this route is listed twice", "remove one");
-        } else if destination == routes[at].destination {
+        } else if destination == routes[at].destination && source.is_any() {
             routes[at].priority = priority;
         } else {
             routes.push(Route {
@@ -70,7 +89,8 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology, directory: &Directory)
                 destination,
                 key: Key::default(),
                 via: LinksetId(at as u16),
-                direct: false,
+                direct: destination == routes[at].destination,
+                source,
                 priority,
             });
         }

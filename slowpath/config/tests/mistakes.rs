@@ -380,3 +380,77 @@ fn so_is_each_mistake_of_the_firewall() {
         assert!(found.len() == 1 && found[0].starts_with(expected), "{expected}: {found:?}");
     }
 }
+
+#[test]
+fn the_settings_of_carriers_interconnects_are_checked() {
+    let any_port = GOOD.replace("127.0.0.1:3001", "127.0.0.1");
+    let link =
+        |text: &str, setting: &str| text.replace("name = 'a1'", &format!("name = 'a1'\n{setting}"));
+    let more = |text: &str| {
+        format!("{}{text}", GOOD.replace("adjacent = 1", "adjacent = 9\nnetwork = 'intl'"))
+    };
+    let alias = |real: &str, known: &str| {
+        format!(
+            "[[alias]]\nnetwork = 'intl'\npoint_code = '{real}'\nas = {{ network = 'n', point_code = '{known}' }}\n"
+        )
+    };
+    let aliases = |all: &[String]| {
+        more(&format!("[[network]]\nname = 'n'\nindicator = 2\npoint_code = 2\n{}", all.concat()))
+    };
+    let route = "[[route]]\ndestination = 5\nvia = 'a'\nmatch = { opc = [3, 4] }\n";
+    let second = format!(
+        "{SECOND_LINK}[[linkset]]\nname = 'b'\nadjacent = 3\nlinks = ['a1', 'b1']\nrouting_context = 2\n"
+    );
+    let cases = [
+        (link(GOOD, "associations = 2"), "a peer has only one association from one port"),
+        (link(&any_port, "associations = 2\nrole = 'asp'"), "several associations are for ASPs"),
+        (
+            link(&any_port, "associations = 2\ntransport = 'tcp'"),
+            "several associations are for ASPs",
+        ),
+        (link(&any_port, "associations = 17"), "`associations` is out of range"),
+        (
+            link(&any_port, "associations = 16") + "routing_context = 1\n" + &second,
+            "a linkset has at most 16 links",
+        ),
+        (link(GOOD, "exchange = 'double'"), "`exchange` is for IPSPs only"),
+        (
+            link(GOOD, "role = 'ipsp'") + "peer_routing_context = 1",
+            "`peer_routing_context` is for a double exchange",
+        ),
+        (link(GOOD, "protocol = 'm2pa'") + "accept_ssnm = true", "`accept_ssnm` is for M3UA only"),
+        (more("max_rate = 0"), "`max_rate` is out of range"),
+        (more(&route.repeat(2).replacen("3, 4", "4, 3", 1)), "this route is listed twice"),
+        (more(&route.replace("opc = [3, 4]", "")), "this match has no `opc`"),
+        (more("[[route]]\ndestination = 5\nvia = 'a'\nfrom = 'b'"), "no linkset is called \"b\""),
+        (
+            more(
+                "[[translation]]\nprefix = '9'\nset = { odd_lengths = 11 }\nto = { point_code = 1 }",
+            ),
+            "this is not an odd length",
+        ),
+        (
+            more(
+                "[[translation]]\nprefix = '9'\nset_calling = { gti = 2, np = 1 }\nto = { point_code = 1 }",
+            ),
+            "a global title of format 2 has no np",
+        ),
+        (aliases(&[alias("0-1-*", "1-*-*")]), "these two ranges differ in size"),
+        (aliases(&[alias("0-2-*", "0-2-*")]), "no route leads to this point"),
+        (
+            aliases(&[alias("0-1-*", "0-1-*"), alias("0-1-1", "0-3-1")]),
+            "this point has an alias in that network already",
+        ),
+        (
+            aliases(&[alias("0-1-1", "0-3-1"), alias("0-1-*", "0-3-*")]),
+            "one of these point codes is in another [[alias]]",
+        ),
+    ];
+    for (text, expected) in cases {
+        assert!(
+            mistakes(&text).iter().any(|found| found.contains(expected)),
+            "{expected}: {:?}",
+            mistakes(&text)
+        );
+    }
+}

@@ -8,7 +8,7 @@ use anyhow::anyhow;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use sigrelay_counters::{Outcome, Reason};
-use sigrelay_pipeline::{Origin, Tables};
+use sigrelay_pipeline::{Context as _, Event, Origin, Tables};
 use sigrelay_tables::{Availability, LinksetId, Service, Standing, Topology};
 use sigrelay_wire::mtp3::{Msu, Si};
 use sigrelay_wire::sccp::{self, Connection, RouteOn};
@@ -66,6 +66,9 @@ fn follow_request(
             Outcome::Returned(reason)
         }
         Ok(resolution) => {
+            if let Some((nature, digits)) = resolution.calling_title {
+                steps.note(Event::Calling(nature, digits));
+            }
             let (text, outcome) = match resolution.choice {
                 None => ("offered to the local subsystem", Outcome::Consumed),
                 Some(_) if resolution.couples => {
@@ -76,10 +79,12 @@ fn follow_request(
                 }
             };
             steps.add("connection", text.into());
-            resolution
-                .choice
-                .into_iter()
-                .for_each(|choice| steps.routed(choice, resolution.target.point_code));
+            resolution.choice.into_iter().for_each(|choice| {
+                steps.routed(
+                    choice,
+                    [tables.topology[choice.linkset].local, resolution.target.point_code],
+                )
+            });
             outcome
         }
     })
@@ -116,9 +121,10 @@ impl Question {
         }
         let (tables, linkset) = (&Tables { availability, ..*tables }, &topology[from]);
         let (label, data) = &self.message.message(&topology[linkset.network], linkset)?;
-        let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(tables));
+        let (msu, mut steps) = (Msu { label: *label, data }, Steps::new(tables, from));
         steps.message("received", from, &msu);
         steps.fields(from, &msu);
+        steps.alias(msu.label.dpc);
         let outcome = follow(tables, from, &msu, &mut steps);
         Ok(steps.finish(outcome))
     }

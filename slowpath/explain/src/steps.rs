@@ -8,7 +8,7 @@ use sigrelay_counters::{Fault, Outcome, Reason};
 use sigrelay_firewall::Decoded;
 use sigrelay_pipeline::{Context, Event, Match, Payload, Tables, Verdict};
 use sigrelay_tables::screen::{Action, Field, Fields};
-use sigrelay_tables::{Choice, Found, LinksetId, Selection, Target};
+use sigrelay_tables::{Choice, Found, LinksetId, Network, Selection, Target};
 use sigrelay_wire::Digits;
 use sigrelay_wire::isup::parameter;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
@@ -54,12 +54,13 @@ pub(super) struct Steps<'t> {
     tables: &'t Tables<'t>,
     steps: Vec<Step>,
     rule: Option<u32>,
+    from: LinksetId,
     onward: Option<(LinksetId, PointCode)>,
 }
 
 impl<'t> Steps<'t> {
-    pub(super) fn new(tables: &'t Tables<'t>) -> Self {
-        Self { tables, steps: Vec::new(), rule: None, onward: None }
+    pub(super) fn new(tables: &'t Tables<'t>, from: LinksetId) -> Self {
+        Self { tables, steps: Vec::new(), rule: None, from, onward: None }
     }
 
     pub(super) fn add(&mut self, stage: &'static str, text: String) {
@@ -96,7 +97,23 @@ impl<'t> Steps<'t> {
         }
     }
 
-    pub(super) fn routed(&mut self, choice: Choice, dpc: PointCode) {
+    /// Says so if the message is for an alias.
+    pub(super) fn alias(&mut self, dpc: PointCode) {
+        let (topology, own) = (self.tables.topology, self.tables.topology[self.from].network);
+        if let Some((network, code)) = self.tables.routes.real(own, dpc) {
+            let (alias, Network { name, variant, indicator, .. }) =
+                (topology[own].variant.show(dpc), &topology[network]);
+            self.add(
+                "alias",
+                format!(
+                    "{alias} is {} in {name}, whose network indicator is {indicator}",
+                    variant.show(code)
+                ),
+            );
+        }
+    }
+
+    pub(super) fn routed(&mut self, choice: Choice, [opc, dpc]: [PointCode; 2]) {
         if self.onward.replace((choice.linkset, dpc)) == Some((choice.linkset, dpc)) {
             return;
         }
@@ -104,12 +121,24 @@ impl<'t> Steps<'t> {
         let Some(destination) = self.tables.routes.destination(linkset.network, dpc) else {
             return;
         };
-        let priority = destination
-            .hops()
+        let source = destination.source_for(opc, Some(self.from));
+        let sets = destination.sets_by_source().filter(|&(its, _)| its == source);
+        let priority = sets
+            .flat_map(|(_, hops)| hops)
             .find(|hop| hop.linkset == choice.linkset)
             .map_or(0, |hop| hop.priority);
+        let origin = source.map(|source| {
+            format!(", by origin ({})", source.describe(self.tables.topology, linkset.network))
+        });
         let codes = self.tables.topology[linkset.network].variant.show(destination.codes);
-        self.add("route", format!("to {codes} via {}, with priority {priority}", linkset.name));
+        self.add(
+            "route",
+            format!(
+                "to {codes} via {}, with priority {priority}{}",
+                linkset.name,
+                origin.unwrap_or_default()
+            ),
+        );
     }
 
     fn selection(&self, Selection { from, opc, calling, operation }: &Selection) -> String {
@@ -142,7 +171,7 @@ impl Context for Steps<'_> {
     fn send(&mut self, choice: Choice, label: &Label, payload: impl Payload) {
         let data = &mut vec![0; payload.length()];
         payload.write(data);
-        self.routed(choice, label.dpc);
+        self.routed(choice, [label.opc, label.dpc]);
         self.message("sent", choice.linkset, &Msu { label: *label, data });
     }
 
@@ -176,12 +205,24 @@ impl Context for Steps<'_> {
                     format!("removes parameter {code}{}", name.unwrap_or_default()),
                 );
             }
+            Event::Calling(nature, digits) => {
+                self.add("calling", format!("its global title becomes {digits} ({nature})"))
+            }
+            Event::WithinRate => self.add("rate", "counts towards the linkset's max_rate".into()),
+            Event::NoXudt => {
+                self.add("linkset", "takes no XUDT, so it leaves as a UDT if it fits one".into())
+            }
             // With no node behind the stages, no call has room.
             Event::Failed(Fault::Untimed) => {
                 self.add("profile", "starts the early ACM timer".into())
             }
             Event::Failed(fault) => self.add("fault", fault.meaning().into()),
         }
+    }
+
+    fn next_lane(&mut self, _to: LinksetId) -> Option<u8> {
+        self.add("linkset", "shares class 0 among its links in turn, whatever the SLS".into());
+        None
     }
 
     fn translated(&mut self, nature: Nature, digits: Digits, found: Option<Found<'_>>) {

@@ -8,7 +8,7 @@ import { badge, column, field, form, h, matching, panel, table } from "./dom.js"
 /** @returns {import("./dom.js").Page} */
 export function routes() {
   const list = table(
-    [["Network", "network"], ["Destination", "destination"], ["Via", "via"], ["Priority", "priority"], ["State", (row) => badge(row.state)], ["In use", "in_use"]],
+    [["Network", "network"], ["Destination", "destination"], ["Via", "via"], ["Priority", "priority"], ["State", (row) => badge(row.state)], ["In use", "in_use"], ["Origin", "origin"]],
     "No route fits.",
   );
   const subsystems = table([["Network", "network"], ["Point", "point_code"], ["SSN", "ssn"], ["State", (row) => badge(row.state)]], "There is none.");

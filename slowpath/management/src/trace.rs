@@ -183,6 +183,7 @@ impl Filter {
         let named = |name: &String| {
             let fits = |link: &sigrelay_tables::Link| {
                 link.name == *name
+                    || link.configured_name() == name
                     || link.linksets.iter().any(|&(id, _)| topology[id].name == *name)
             };
             let found = Vec::from_iter(

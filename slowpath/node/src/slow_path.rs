@@ -202,7 +202,9 @@ impl SlowPath {
             {
                 let totals = self.shared.totals();
                 let latest = totals.get(Counter::Received);
-                if now < until && (latest != received || totals.queued() > 0) {
+                if now < until
+                    && (latest != received || totals.queued() > 0 || !self.signalling.has_left())
+                {
                     self.phase =
                         Phase::Draining { next_look: now + QUIET, until, received: latest };
                 } else {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{PathRow, Verification};
 
-/// What can be done to an M2PA link.
+/// What can be done to a link. Only the first two apply to M3UA and SUA.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {
@@ -70,6 +70,9 @@ pub struct RouteRow {
     pub priority: u8,
     pub state: String,
     pub in_use: bool,
+    /// The OPCs and the linksets that it is for, if it is a route by origin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sigrelay_pipeline::{Command, Notice, Punt, Shared};
 use sigrelay_sctp::Ending;
-use sigrelay_tables::{Host, LinkId, LinksetId, Protocol, Routes};
+use sigrelay_tables::{Host, LinkId, LinksetId, Protocol, Role, Routes};
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::Message;
 use sigrelay_wire::mtp3::Msu;
@@ -52,6 +52,9 @@ impl Signalling {
             programs: Programs::default(),
             cx: Context::new(shared),
         };
+        for (link, _) in new.cx.topology.clone().each_link().filter(|(_, link)| !link.enabled) {
+            new.set_activated(link, false);
+        }
         calls::search(&mut new.cx);
         new.settle();
         new
@@ -121,7 +124,11 @@ impl Signalling {
         cx.now = now;
         if matches!(
             notice,
-            Notice::Up { .. } | Notice::Down(_) | Notice::Message { .. } | Notice::Level2 { .. }
+            Notice::Up { .. }
+                | Notice::Down(_)
+                | Notice::Message { .. }
+                | Notice::Level2 { .. }
+                | Notice::Flushed
         ) {
             cx.changes.mark(Subject::Link(link));
         }
@@ -151,6 +158,15 @@ impl Signalling {
                 transports.note_error(now, link, why);
                 tracing::warn!("link {}: {why}", topology[link].name);
             }
+            Notice::NoFreeAssociation { port } => {
+                let why = format!(
+                    "refused a connection from port {port}: all {} `associations` are in use",
+                    topology[link].associations
+                );
+                transports.note_error(now, link, &why);
+                cx.complain(link, format_args!("{why}"));
+            }
+            Notice::Flushed => m3ua.on_flushed(cx, link),
             Notice::Silent => {
                 transports.note_cause(now, link, "we aborted, since BEAT is not answered")
             }
@@ -199,6 +215,8 @@ impl Signalling {
                     cx.destinations.congestion_from(now, from, label.dpc),
                 );
             }
+            Notice::OverRate { from, label } if is_m2pa => mtp.on_over_rate(cx, from, &label),
+            Notice::OverRate { from, label } => m3ua.on_over_rate(cx, (link, from), label.dpc),
             Notice::NoUser { from, label } if is_m2pa => mtp.on_no_user(cx, from, &label),
             Notice::NoUser { from, label } => m3ua.on_no_user(cx, (link, from), &label),
         }
@@ -211,6 +229,7 @@ impl Signalling {
         cx.command(Command::Confirm { link, incarnation });
         tracing::info!("link {}: association up", cx.topology[link].name);
         self.transports.on_up(link);
+        cx.topology.associations_of(link).for_each(|one| cx.changes.mark(Subject::Link(one)));
         match cx.topology[link].protocol {
             Protocol::M2pa(_) => self.mtp.set_connected(cx, link, true),
             Protocol::M3ua(_) | Protocol::Sua(_) => self.m3ua.on_association_up(cx, link),
@@ -294,6 +313,11 @@ impl Signalling {
         told
     }
 
+    /// Whether each of our ASPs has finished leaving, after [`Signalling::drain`].
+    pub fn has_left(&self) -> bool {
+        self.cx.topology.each_link().all(|(link, _)| self.m3ua.has_left(link))
+    }
+
     fn states(&self) -> States<'_> {
         let Self { cx, transports, m3ua, mtp, sccp, .. } = self;
         States { cx, transports, m3ua, mtp, sccp }
@@ -333,10 +357,36 @@ impl Signalling {
         if self.transports.is_closing(id) {
             return Err(format!("link {name} is being taken out"));
         }
-        link.protocol.level2().ok_or_else(|| format!("link {name} is not an M2PA link"))?;
+        let is_m2pa = link.protocol.level2().is_some();
+        if !is_m2pa && !matches!(action, Action::Activate | Action::Deactivate) {
+            return Err(format!("link {name} is not an M2PA link"));
+        }
         tracing::info!("link {name}: an operator orders {action:?}");
-        self.mtp.on_order(&mut self.cx, ticket, id, action);
+        if is_m2pa {
+            self.mtp.on_order(&mut self.cx, ticket, id, action);
+            return Ok(());
+        }
+        // The configured name means all of the link's associations.
+        let topology = self.cx.topology.clone();
+        for one in
+            topology.associations_of(id).filter(|&one| one == id || topology[id].ordinal == 0)
+        {
+            self.set_activated(one, action == Action::Activate);
+        }
+        self.cx.answer(ticket, Ok(Reply::Done));
         Ok(())
+    }
+
+    fn set_activated(&mut self, link: LinkId, activated: bool) {
+        let cx = &mut self.cx;
+        cx.changes.mark(Subject::Link(link));
+        match cx.topology[link].protocol {
+            Protocol::M2pa(_) if self.mtp.is_deactivated(link) != activated => {}
+            Protocol::M2pa(_) => self.mtp.set_activated(cx, link, activated),
+            Protocol::M3ua(_) | Protocol::Sua(_) => {
+                self.m3ua.set_activated(cx, link, activated, self.transports.is_connected(link))
+            }
+        }
     }
 
     /// From now on, every state is offered, and then each change.
@@ -387,6 +437,11 @@ impl Signalling {
         self.transports.adopt(&topology);
         self.mtp.adopt(&topology);
         self.m3ua.adopt(&mut self.cx, &old);
+        for (id, link) in topology.each_link() {
+            if link.enabled != old.links.get(id.index()).is_none_or(|was| was.enabled) {
+                self.set_activated(id, link.enabled);
+            }
+        }
         let links = (0..)
             .map(LinkId)
             .zip(&topology.links)
@@ -400,12 +455,15 @@ impl Signalling {
         self.settle();
     }
 
-    /// Takes the next step with a link that is to leave: a changeover if it is M2PA's, and then the
+    /// Takes the next step with a link that is to leave: a changeover or our ASP's leave, and then the
     /// shutdown of its association. Returns whether it has left.
     pub fn see_off(&mut self, now: Time, link: LinkId) -> bool {
         self.cx.now = now;
-        let is_idle = self.cx.topology[link].protocol.level2().is_none()
-            || self.mtp.see_off(&mut self.cx, link);
+        // An SGP's SHUTDOWN says enough (RFC 4666 4.9).
+        if self.cx.topology[link].protocol.role() != Some(Role::Sgp) {
+            self.set_activated(link, false);
+        }
+        let is_idle = self.mtp.has_left(link) && self.m3ua.has_left(link);
         self.settle();
         if is_idle && self.transports.close(link) {
             self.cx.command(Command::Close { link, aborts: false });

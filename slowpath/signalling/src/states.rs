@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sigrelay_tables::{Destination, Hop, Host, LinkId, NetworkId, Protocol, Service};
+use sigrelay_tables::{Destination, Host, LinkId, NetworkId, Protocol, Service};
 use sigrelay_wire::mtp3::{PointCode, Reach};
 use sigrelay_wire::sccp::Ssn;
 
@@ -28,7 +28,9 @@ impl States<'_> {
     pub(crate) fn of(&self, subject: Subject) -> Option<&'static str> {
         let (topology, destinations) = (&self.cx.topology, &self.cx.destinations);
         match subject {
-            Subject::Link(id) => (!topology[id].retired).then(|| self.link(id)),
+            Subject::Link(id) => {
+                (!topology[id].retired && self.is_shown(id)).then(|| self.link(id))
+            }
             Subject::Path(id, at) => self.transports.path_state(id, at),
             Subject::Linkset(id) => {
                 (!topology[id].retired).then(|| match destinations.service(id) {
@@ -37,6 +39,8 @@ impl States<'_> {
                     Service::Down => "down",
                 })
             }
+            // An alias for a range that no one route has is no destination that could be lost.
+            Subject::Destination(place) if !destinations.is_routed(place) => None,
             Subject::Destination(place) => {
                 destinations.is_destination(place).then(|| match destinations.reach(place) {
                     Reach::Allowed => "accessible",
@@ -54,9 +58,17 @@ impl States<'_> {
         }
     }
 
+    /// Of a link's several associations, those are shown that exist, or else the first.
+    fn is_shown(&self, id: LinkId) -> bool {
+        let (topology, is_connected) =
+            (&self.cx.topology, |link| self.transports.is_connected(link));
+        is_connected(id)
+            || topology[id].ordinal == 0 && !topology.associations_of(id).any(is_connected)
+    }
+
     fn link(&self, id: LinkId) -> &'static str {
         match self.cx.topology[id].protocol {
-            _ if self.mtp.is_deactivated(id) => "deactivated",
+            _ if self.mtp.is_deactivated(id) || self.m3ua.is_deactivated(id) => "deactivated",
             _ if !self.transports.is_connected(id) => "down",
             Protocol::M2pa(_) => self.mtp.link_state(id),
             Protocol::M3ua(_) | Protocol::Sua(_) => self.m3ua.link_state(&self.cx.topology, id),
@@ -108,32 +120,51 @@ impl States<'_> {
     }
 
     pub(crate) fn route_rows(&self, to: &Destination) -> Vec<RouteRow> {
-        let (topology, network) = (&self.cx.topology, &self.cx.topology[to.network]);
+        let (topology, destinations, network) =
+            (&self.cx.topology, &self.cx.destinations, &self.cx.topology[to.network]);
         // An alias has the routes of its point.
-        let real = to
-            .real
-            .and_then(|(network, code)| self.cx.destinations.routes().destination(network, code))
-            .unwrap_or(to);
-        let used: Vec<&Hop> = real
-            .sets()
-            .flat_map(|hops| in_use(hops, |hop| self.cx.destinations.handicap(hop)))
-            .collect();
-        let row = |hop: &Hop| RouteRow {
-            network: network.name.clone(),
-            destination: network.variant.show(to.codes).to_string(),
-            via: topology[hop.linkset].name.clone(),
-            priority: hop.priority,
-            state: match (self.cx.destinations.service(hop.linkset), hop.reach()) {
-                (Service::Down, _) => "down",
-                (_, Reach::Prohibited) => "prohibited",
-                (Service::Pending, _) => "pending",
-                (_, Reach::Restricted) => "restricted",
-                (_, Reach::Allowed) => "allowed",
+        let real = destinations.real((to.network, to.codes));
+        let mut rows = Vec::<RouteRow>::new();
+        for (source, hops) in destinations
+            .routes()
+            .covering(real.0, real.1)
+            .into_iter()
+            .flat_map(Destination::sets_by_source)
+        {
+            let (used, origin) = (
+                in_use(hops, |hop| destinations.handicap(hop)),
+                source.map(|source| source.describe(topology, real.0)),
+            );
+            for hop in hops {
+                let (via, in_use) = (
+                    &topology[hop.linkset].name,
+                    used.iter().any(|one| one.linkset == hop.linkset),
+                );
+                // A route is listed once, however many routing keys it serves.
+                if let Some(row) =
+                    rows.iter_mut().find(|row| (&row.via, &row.origin) == (via, &origin))
+                {
+                    row.in_use |= in_use;
+                    continue;
+                }
+                rows.push(RouteRow {
+                    network: network.name.clone(),
+                    destination: network.variant.show(to.codes).to_string(),
+                    via: via.clone(),
+                    priority: hop.priority,
+                    state: match (destinations.service(hop.linkset), hop.reach()) {
+                        (Service::Down, _) => "down",
+                        (_, Reach::Prohibited) => "prohibited",
+                        (Service::Pending, _) => "pending",
+                        (_, Reach::Restricted) => "restricted",
+                        (_, Reach::Allowed) => "allowed",
+                    }
+                    .into(),
+                    in_use,
+                    origin: origin.clone(),
+                });
             }
-            .into(),
-            in_use: used.iter().any(|one| one.linkset == hop.linkset),
-        };
-        let mut seen = BTreeSet::new();
-        real.hops().filter(|hop| seen.insert(hop.linkset)).map(row).collect()
+        }
+        rows
     }
 }

@@ -261,7 +261,9 @@ impl Transports {
 
     pub(crate) fn path_rows(&self, topology: &Topology) -> Vec<PathRow> {
         let mut rows = Vec::new();
-        for (id, link) in topology.each_link().filter(|(_, link)| link.tcp.is_none()) {
+        for (id, link) in topology.each_link().filter(|&(id, link)| {
+            link.tcp.is_none() && (link.ordinal == 0 || self.is_connected(id))
+        }) {
             rows.extend(link.sctp.remote.iter().enumerate().map(|(at, &remote)| {
                 let path =
                     self.links[id.index()].paths.map(|all| all[at]).filter(|path| path.mtu != 0);

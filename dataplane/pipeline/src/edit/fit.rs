@@ -35,6 +35,11 @@ pub(crate) fn send_fitted(
     if was_long && (linkset.narrowband || fitting(&message).is_none()) {
         message.form = Form::Extended;
     }
+    if !linkset.takes_xudt && message.form == Form::Extended && !message.is_segment() {
+        message = Some(Unitdata { form: Form::Plain, options: &[], ..message })
+            .filter(|plain| fitting(plain).is_some())
+            .unwrap_or(message);
+    }
     match (fitting(&message), message.service) {
         (Some(length), _) => cx.send(*choice, label, (&message, length)),
         (None, Service::Class(class)) => {

@@ -37,20 +37,22 @@ impl NewAddress {
 
 /// A bit for each part of an [`Edit`]. Clearing the bits empties it for the next message.
 mod part {
-    pub(super) const DECISION: u8 = 1;
-    pub(super) const ROUTE: u8 = 2;
-    pub(super) const RESOLUTION: u8 = 4;
-    pub(super) const CALLED: u8 = 8;
-    pub(super) const CALLING: u8 = 16;
-    pub(super) const DATA: u8 = 32;
+    pub(super) const DECISION: u16 = 1;
+    pub(super) const ROUTE: u16 = 2;
+    pub(super) const RESOLUTION: u16 = 4;
+    pub(super) const CALLED: u16 = 8;
+    pub(super) const CALLING: u16 = 16;
+    pub(super) const DATA: u16 = 32;
     /// The data has been set since the ISUP profiles last saw it.
-    pub(super) const UNCHECKED: u8 = 64;
-    pub(super) const HOP: u8 = 128;
+    pub(super) const UNCHECKED: u16 = 64;
+    pub(super) const HOP: u16 = 128;
+    /// It must be fitted to its linkset, even if nothing else changes.
+    pub(super) const FIT: u16 = 256;
 }
 
 #[derive(Default)]
 pub(crate) struct Edit {
-    parts: u8,
+    parts: u16,
     decision: Decision,
     /// The label is kept as two words. Otherwise it is stored by its fields and loaded whole, which stalls.
     route: (Choice, u64, u32),
@@ -70,7 +72,7 @@ impl Edit {
         self.parts &= part::DECISION;
     }
 
-    fn has(&self, parts: u8) -> bool {
+    fn has(&self, parts: u16) -> bool {
         self.parts & parts != 0
     }
 
@@ -142,6 +144,10 @@ impl Edit {
         self.calling.0.set_point_code(code);
     }
 
+    pub(crate) fn encode_anew(&mut self) {
+        self.parts |= part::FIT;
+    }
+
     pub(crate) fn decrement_hops(&mut self) {
         self.parts |= part::HOP;
     }
@@ -184,11 +190,11 @@ impl Edit {
 
     /// Whether the octets after the label change.
     pub(crate) fn changes_octets(&self) -> bool {
-        self.has(part::RESOLUTION | part::CALLED | part::DATA)
+        self.has(part::RESOLUTION | part::CALLED | part::DATA | part::FIT)
     }
 
     pub(crate) fn readdresses(&self) -> bool {
-        self.has(part::RESOLUTION | part::CALLED)
+        self.has(part::RESOLUTION | part::CALLED | part::FIT)
     }
 
     pub(crate) fn calling<'e>(&'e self, original: &Unitdata<'e>) -> Address<'e> {
@@ -205,7 +211,7 @@ impl Edit {
         let Resolution { target, title: None, crosses: false, .. } = self.resolution()? else {
             return None;
         };
-        (!self.has(part::CALLING | part::DATA)).then_some(())?;
+        (!self.has(part::CALLING | part::DATA | part::FIT)).then_some(())?;
         message.sccp.rerouting(self.hops(message.sccp.unitdata()?), target.route_on, target.ssn)
     }
 

@@ -3,10 +3,10 @@
 mod class;
 mod tcap;
 
-use sigrelay_tables::{LinksetId, Lookup, Network, NetworkId};
+use sigrelay_tables::{LinksetId, Lookup, Network, NetworkId, Topology};
 use sigrelay_wire::isup;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
-use sigrelay_wire::sccp::{self, Address, Opened, RouteOn, Service};
+use sigrelay_wire::sccp::{self, Address, Opened, RouteOn, Service, Unitdata};
 
 pub(crate) use class::{Addressee, Class, Classifier};
 pub(crate) use tcap::{Component, Contents, Kind, Transaction};
@@ -196,6 +196,20 @@ impl<'m> Message<'m, '_> {
 
     pub(crate) fn label(&self) -> &Label {
         &self.msu.label
+    }
+
+    /// Its connectionless message, which is read now if no stage has had it opened.
+    pub(crate) fn unitdata(&self, topology: &Topology) -> Option<Unitdata<'m>> {
+        match self
+            .sccp
+            .message()
+            .or_else(|| sccp::Message::parse(topology[self.network].variant, self.msu.data).ok())
+        {
+            Some(sccp::Message::Unitdata(unitdata)) if self.msu.label.si == Si::SCCP => {
+                Some(unitdata)
+            }
+            _ => None,
+        }
     }
 
     /// The called party address, if this node is to translate its global title.

@@ -8,7 +8,7 @@ use sigrelay_wire::sccp::{self, Address, Connection, Management, Service, Ssn, U
 use super::prelude::*;
 use crate::converter::Crossing;
 use crate::message::Addressee;
-use crate::{Converter, Router, reply};
+use crate::{Converter, Event, Router, reply};
 
 /// Routes a user's MSU whose DPC stands for a point of another network.
 pub(crate) struct Aliases<'t> {
@@ -123,28 +123,39 @@ impl Stage<'_> for Aliases<'_> {
     }
 }
 
-/// Converts the calling party address of a message that a translation sends into another network.
+/// Changes the calling party address of a message whose translation gives it a new global title, or
+/// sends it into another network.
 pub(crate) struct CallingConversion<'t> {
     converter: Converter<'t>,
-    has_other_networks: bool,
+    is_needed: bool,
 }
 
 impl<'t> CallingConversion<'t> {
     pub(crate) fn new(tables: &Tables<'t>) -> Self {
-        Self {
-            converter: tables.converter(),
-            has_other_networks: tables.topology.networks.len() > 1,
-        }
+        let is_needed =
+            tables.topology.networks.len() > 1 || tables.translations.rewrites_calling();
+        Self { converter: tables.converter(), is_needed }
     }
 
     #[inline(never)]
-    fn convert(&self, crossing: Crossing, message: &Message, edit: &mut Edit) -> Step {
-        let (Some(unitdata), title) = (message.sccp.unitdata(), &mut [0; 16]) else {
+    fn convert(&self, message: &Message, edit: &mut Edit, cx: &mut impl Context) -> Step {
+        let (Some(unitdata), Some(to), [one, other]) =
+            (message.sccp.unitdata(), edit.resolution(), &mut [[0; 16]; 2])
+        else {
             return Step::Next;
         };
+        to.calling_title
+            .into_iter()
+            .for_each(|(nature, digits)| cx.note(Event::Calling(nature, digits)));
         // Only its point code can have changed so far.
-        let calling = Address { title: unitdata.calling.title, ..edit.calling(unitdata) };
-        match self.converter.calling_in(crossing, message.msu.label.opc, &calling, title) {
+        let calling =
+            to.calling(&Address { title: unitdata.calling.title, ..edit.calling(unitdata) }, one);
+        let (crossing, opc) = ([message.network, to.target.network], message.msu.label.opc);
+        match if to.crosses {
+            self.converter.calling_in(crossing, opc, &calling, other)
+        } else {
+            Ok(calling)
+        } {
             Ok(calling) => edit.set_calling(&calling),
             Err(reason) => return Step::Fail(reason),
         }
@@ -156,14 +167,12 @@ impl Stage<'_> for CallingConversion<'_> {
     type Lookup = ();
 
     fn needs(&self, class: &Class) -> Option<Depth> {
-        (self.has_other_networks && class.is_for_our_sccp()).then_some(Depth::UserPart)
+        (self.is_needed && class.is_for_our_sccp()).then_some(Depth::UserPart)
     }
 
-    fn run(&self, message: &Message, _: &(), edit: &mut Edit, _: &mut impl Context) -> Step {
+    fn run(&self, message: &Message, _: &(), edit: &mut Edit, cx: &mut impl Context) -> Step {
         match edit.resolution() {
-            Some(to) if to.crosses => {
-                self.convert([message.network, to.target.network], message, edit)
-            }
+            Some(to) if to.crosses || to.calling_title.is_some() => self.convert(message, edit, cx),
             _ => Step::Next,
         }
     }

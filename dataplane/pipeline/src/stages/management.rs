@@ -26,9 +26,12 @@ impl<'t> Management<'t> {
             return if from_mtp { Ok(cx.consume(msu).into()) } else { Err(Reason::NoLocalUser) };
         }
         // This node is the MTP of an alias.
-        if let Some((network, dpc)) = routes.real(network, msu.label.dpc) {
-            let real = Msu { label: Label { dpc, ..msu.label }, data: msu.data };
-            cx.addressed(router.route(network, &real)?, &real.label);
+        if let Some((other, dpc)) = routes.real(network, msu.label.dpc) {
+            let (label, opc) =
+                (Label { dpc, ..msu.label }, routes.known_in(other, network, msu.label.opc));
+            let real =
+                Msu { label: Label { opc: opc.unwrap_or(label.opc), ..label }, data: msu.data };
+            cx.addressed(router.route(other, Some(from), &real)?, &label);
             return if from_mtp {
                 Ok(cx.consume(msu).into())
             } else {

@@ -45,11 +45,11 @@ impl<'t> Write<'t> {
         let (Some(route), title) = (edit.route(), &mut [0; 16]) else {
             return Step::Drop(Reason::NoRoute);
         };
-        let Some(original) = message.sccp.unitdata().filter(|_| edit.readdresses()) else {
+        let Some(original) = edit.readdresses().then(|| message.unitdata(self.0)).flatten() else {
             cx.send(route.0, &route.1, edit.new_data().unwrap_or(message.msu.data));
             return Step::Done(Outcome::Forwarded);
         };
-        let sent = send_fitted(self.0, &message.origin(), &route, edit.apply(original, title), cx);
+        let sent = send_fitted(self.0, &message.origin(), &route, edit.apply(&original, title), cx);
         sent.map_or_else(Step::Fail, |()| Step::Done(Outcome::Forwarded))
     }
 }

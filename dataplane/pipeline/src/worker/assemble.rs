@@ -75,6 +75,7 @@ pub fn workers(
                 .chain(std::iter::repeat_with(|| None))
                 .take(MOST_IDENTIFIERS)
                 .collect(),
+            last_lanes: vec![0; MOST_IDENTIFIERS].into(),
             switching: Vec::with_capacity(MOST_IDENTIFIERS),
             diverted_due: Time::NEVER,
             held_up_since: Time::NEVER,

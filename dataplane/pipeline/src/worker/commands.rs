@@ -121,6 +121,12 @@ impl Core {
                     self.take_news(tables, slot);
                 }
             }
+            Command::Flush { link } => {
+                let slot = self.slot(link);
+                let link = &mut self.links[usize::from(slot)];
+                link.flushing = Some(link.association.progress().queued);
+                self.touch(slot);
+            }
             Command::Level2 { link, request } => self.request(self.slot(link), request),
             Command::Transmit { link, label } => {
                 self.transmit_own(tables, self.slot(link), &label, bytes)

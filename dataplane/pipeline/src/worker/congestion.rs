@@ -1,5 +1,6 @@
 //! Congestion levels and discard thresholds of a queue (Q.704 3.8.2).
 
+use sigrelay_tables::{LinksetId, Topology};
 use sigrelay_wire::mtp3::Label;
 
 /// How full the queue is, in percent, at the onset of each level.
@@ -8,6 +9,16 @@ const ONSET: [usize; 3] = [25, 45, 65];
 const HYSTERESIS: usize = 10;
 /// Where MSUs of each priority are discarded. The rest of a send buffer is for management.
 const DISCARD: [usize; 4] = [80, 85, 90, 95];
+
+/// The priority by which an MSU for this linkset is discarded. MTP's own messages go last, even where
+/// labels have no priority. There those two bits are spare, and decide nothing.
+pub(super) fn priority(topology: &Topology, linkset: LinksetId, label: &Label) -> u8 {
+    match topology[topology[linkset].network].has_priorities() {
+        _ if label.si.is_mtp() => 3,
+        true => label.priority,
+        false => 0,
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Congestion {
@@ -30,10 +41,8 @@ impl Congestion {
         filled < self.percent * DISCARD[0]
     }
 
-    pub(super) fn admits(&self, filled: usize, label: &Label) -> bool {
-        let below = |priority: u8| filled < self.percent * DISCARD[usize::from(priority & 3)];
-        // MTP's own messages go last, even where labels have no priority.
-        below(label.priority) || label.si.is_mtp() && below(3)
+    pub(super) fn admits(&self, filled: usize, priority: u8) -> bool {
+        filled < self.percent * DISCARD[usize::from(priority & 3)]
     }
 
     /// Returns whether the level has changed.

@@ -48,6 +48,8 @@ pub(super) struct Place {
     pub(super) link: LinkId,
     pub(super) worker: u16,
     pub(super) slot: u16,
+    /// Whether it stands for several associations, among which its worker chooses.
+    pub(super) is_shared: bool,
 }
 
 /// Both ports; a remote port of zero stands for any.
@@ -61,6 +63,8 @@ pub(super) struct Directory {
     by_ports: HashMap<u32, Vec<LinkId>>,
     /// One of the links at each local address and port.
     listening: HashMap<(IpAddr, u16), LinkId>,
+    /// For a link with several associations, the slot of each.
+    shared: HashMap<LinkId, Vec<u16>>,
     pub(super) tags: Arc<Tags>,
 }
 
@@ -72,10 +76,16 @@ impl Directory {
             by_link: Vec::new(),
             by_ports: HashMap::new(),
             listening: HashMap::new(),
+            shared: HashMap::new(),
             tags: shared.tags.clone(),
         };
         for (id, link) in (0..).map(LinkId).zip(&topology.links) {
-            let place = Place { link: id, worker: link.worker as u16, slot: slots[link.worker] };
+            let place = Place {
+                link: id,
+                worker: link.worker as u16,
+                slot: slots[link.worker],
+                is_shared: false,
+            };
             slots[link.worker] += 1;
             new.by_link.push(place);
             if link.retired {
@@ -84,14 +94,27 @@ impl Directory {
             let sctp = &link.sctp;
             let both = ports(sctp.local_port, sctp.remote_port.unwrap_or(0));
             new.by_ports.entry(both).or_default().push(id);
-            for &local in &sctp.local {
+            let place = Place { is_shared: link.associations > 1, ..place };
+            for &local in sctp.local.iter().filter(|_| link.ordinal == 0) {
                 new.listening.insert((local, sctp.local_port), id);
                 sctp.remote
                     .iter()
                     .for_each(|&remote| new.by_ends.insert(local, remote, both, place));
             }
         }
+        for (id, _) in
+            topology.each_link().filter(|(_, link)| link.associations > 1 && link.ordinal == 0)
+        {
+            new.shared.insert(
+                id,
+                topology.associations_of(id).map(|one| new.by_link[one.index()].slot).collect(),
+            );
+        }
         new
+    }
+
+    pub(super) fn slots_of(&self, link: LinkId) -> &[u16] {
+        self.shared.get(&link).map_or(&[], |slots| slots)
     }
 
     #[inline]

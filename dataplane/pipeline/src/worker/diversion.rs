@@ -72,7 +72,7 @@ impl Core {
         } else {
             true
         };
-        if has_room && own.diverted.queue.push(header, due, payload) {
+        if has_room && own.diverted.queue.push(tables.topology, header, due, payload) {
             self.diverted_due = self.diverted_due.min(due);
             self.count(Counter::Enqueued);
             return true;
@@ -133,7 +133,7 @@ impl Core {
         let network = topology[old].network;
         let changes_protocol =
             |to: LinksetId| topology[to].protocol.is_m2pa() != topology[old].protocol.is_m2pa();
-        let reason = match tables.router().route(network, msu) {
+        let reason = match tables.router().route_again(old, msu) {
             Ok(choice) if label.si.is_mtp() && changes_protocol(choice.linkset) => {
                 Reason::Unavailable
             }

@@ -9,6 +9,7 @@ use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Context};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Sls};
 
+use super::congestion::priority;
 use super::diversion::Wait;
 use super::link::Urgency;
 use super::linkset::Member;
@@ -57,7 +58,7 @@ impl Core {
         let &Member { slot, ref preamble, .. } = own.members.get(own.lanes.member(choice.share))?;
         let link = self.links.get_mut(usize::from(slot))?;
         if let Some(level2) = &mut link.level2 {
-            level2.admit(&link.congestion, &{ *label }, payload).ok()?;
+            level2.admit((&link.congestion, 0), &{ *label }, payload).ok()?;
         } else {
             link.congestion.admits_any(link.association.queued()).then_some(())?;
             let (stream, data) = (link.stream(label.sls.0), payload.length());
@@ -107,13 +108,13 @@ impl Core {
     fn write(
         &mut self,
         Member { slot, context, .. }: Member,
-        label: &Label,
+        (label, priority): (&Label, u8),
         payload: impl Payload,
     ) -> Result<(), SendError> {
         let link = &mut self.links[usize::from(slot)];
         if let Some(level2) = &mut link.level2 {
-            level2.admit(&link.congestion, label, payload)
-        } else if link.congestion.admits(link.association.queued(), label) {
+            level2.admit((&link.congestion, priority), label, payload)
+        } else if link.congestion.admits(link.association.queued(), priority) {
             let (stream, data) = (link.stream(label.sls.0), payload.length());
             let length = context.message_length(data);
             link.association.send_with(stream, m3ua::PPID, length, &mut self.scratch, |out| {
@@ -134,7 +135,7 @@ impl Core {
         payload: impl Payload,
     ) -> bool {
         let slot = member.slot;
-        match self.write(member, label, payload) {
+        match self.write(member, (label, priority(tables.topology, linkset, label)), payload) {
             Ok(()) => {
                 self.touch(slot);
                 self.observe_departure(
@@ -216,7 +217,7 @@ impl Core {
     #[cold]
     fn hold(&mut self, tables: &Tables<'_>, header: Routed, payload: impl Payload) {
         let Some(own) = &mut self.linksets[header.linkset.index()] else { return };
-        let pushed = own.queue.push(header, Time::ZERO, payload);
+        let pushed = own.queue.push(tables.topology, header, Time::ZERO, payload);
         let first = own.members.first().map(|member| member.slot);
         if own.queue.congestion.review(own.queue.filled()) {
             self.publish(tables, header.linkset);

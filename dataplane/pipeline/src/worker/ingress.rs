@@ -48,7 +48,9 @@ impl Core {
                     self.directory.find(envelope, (destination, source)),
                     u32::from_be_bytes(*tag),
                 );
-                match named.filter(|place| self.directory.tags.of(place.link)[0] == tag) {
+                match named
+                    .filter(|place| self.directory.tags.of(place.link)[0] == tag || place.is_shared)
+                {
                     Some(place) => Some((place, false)),
                     None => self.identify(envelope, named, bytes),
                 }
@@ -59,7 +61,13 @@ impl Core {
                 named.map(|place| (place, false))
             };
             let Some((place, by_tag)) = found else { continue };
-            let header = Addressed { slot: place.slot, envelope: *envelope, content, by_tag };
+            let header = Addressed {
+                slot: place.slot,
+                envelope: *envelope,
+                content,
+                by_tag,
+                is_shared: place.is_shared,
+            };
             match &mut self.outboxes[usize::from(place.worker)] {
                 None => accelerated(
                     #[inline(always)]
@@ -102,10 +110,17 @@ impl Core {
     fn take_packet<'p>(
         &mut self,
         tables: &Tables<'_>,
-        &Addressed { slot, ref envelope, content, by_tag }: &Addressed,
+        &Addressed { slot, ref envelope, content, by_tag, is_shared }: &Addressed,
         bytes: &'p [u8],
         batch: &mut Vec<Arrival<'p>>,
     ) {
+        let Some(slot) = (if is_shared {
+            self.choose_association(slot, envelope, content, bytes)
+        } else {
+            Some(slot)
+        }) else {
+            return;
+        };
         let is_opening = self.links[usize::from(slot)].association.is_waiting_for_init_ack();
         if (by_tag || is_opening)
             && matches!(content, Content::Sctp { .. })

@@ -32,6 +32,8 @@ pub(super) struct Level2 {
     uncounted: u64,
     /// Whether an operator has declared it busy.
     busy: bool,
+    /// Whether it declares itself busy when its worker cannot read it.
+    sends_busy: bool,
     /// Whether SCTP may have a bare acknowledgement that it has yet to send.
     acknowledging: bool,
     attempt: u32,
@@ -49,6 +51,7 @@ impl Level2 {
             linkset,
             uncounted: 0,
             busy: false,
+            sends_busy: settings.sends_busy,
             acknowledging: false,
             attempt: 0,
             reported: (0, Condition::OutOfService(Failure::Association)),
@@ -98,11 +101,11 @@ impl Level2 {
     /// The same, unless its buffer is too full for this MSU's priority.
     pub(super) fn admit(
         &mut self,
-        congestion: &Congestion,
+        (congestion, priority): (&Congestion, u8),
         label: &Label,
         payload: impl Payload,
     ) -> Result<(), SendError> {
-        congestion.admits(self.buffer.filled(), label).then_some(()).ok_or(SendError::Full)?;
+        congestion.admits(self.buffer.filled(), priority).then_some(()).ok_or(SendError::Full)?;
         self.queue(label, payload)
     }
 
@@ -189,7 +192,7 @@ impl Core {
             Request::Outage(outage) => level2.control.set_outage(now, outage),
             Request::Busy(busy) => {
                 level2.busy = busy;
-                level2.control.set_busy(now, busy || congested);
+                level2.control.set_busy(now, busy || congested && level2.sends_busy);
             }
         }
         self.touch(slot);

@@ -37,6 +37,8 @@ pub(super) struct Membership {
     /// Whether it carried the linkset's traffic until its association ended.
     pub(super) was_carrying: bool,
     pub(super) routing_context: Option<u32>,
+    /// In a double exchange, the one that the peer's DATA should carry.
+    peer_context: Option<u32>,
     appearance: Option<u32>,
 }
 
@@ -68,21 +70,34 @@ pub(super) struct Adaptation {
 }
 
 impl Adaptation {
+    /// The membership that a routing context of our own DATA stands for.
     fn membership(&self, context: &Context) -> Result<&Membership, ErrorCode> {
         match (&self.memberships[..], context.routing_context) {
             ([only], None) => Ok(only),
-            ([only], _) if self.takes_any_context && only.routing_context.is_none() => Ok(only),
-            (_, None) => Err(ErrorCode::MissingParameter),
-            (all, given) => {
-                let found = all.iter().find(|membership| membership.routing_context == given);
-                found.ok_or(ErrorCode::InvalidRoutingContext)
+            ([only], _)
+                if self.takes_any_context
+                    && only.routing_context.or(only.peer_context).is_none() =>
+            {
+                Ok(only)
             }
+            (_, None) => Err(ErrorCode::MissingParameter),
+            (all, given) => all
+                .iter()
+                .find(|one| one.routing_context == given)
+                .ok_or(ErrorCode::InvalidRoutingContext),
         }
     }
 
-    /// The linkset that a DATA message has come on.
+    /// The linkset that a DATA message has come on. In a double exchange, vendors differ on which of
+    /// the two routing contexts it carries.
     pub(super) fn linkset_for(&self, context: &Context) -> Result<LinksetId, (Reason, ErrorCode)> {
-        let membership = self.membership(context).map_err(|code| (Reason::WrongContext, code))?;
+        let activated = self
+            .memberships
+            .iter()
+            .find(|one| one.peer_context.is_some() && one.peer_context == context.routing_context);
+        let membership = activated
+            .map_or_else(|| self.membership(context), Ok)
+            .map_err(|code| (Reason::WrongContext, code))?;
         if context.appearance.is_some() && context.appearance != membership.appearance {
             Err((Reason::WrongContext, ErrorCode::InvalidAppearance))
         } else if membership.accepts {
@@ -155,6 +170,8 @@ pub(super) struct Link {
     pub(super) congestion: Congestion,
     /// MSUs queued up to this count have been overtaken on another link.
     pub(super) overtaken: u64,
+    /// The slow path is to be told when MSUs up to this count have been acknowledged.
+    pub(super) flushing: Option<u64>,
     /// How much of the association's progress is in the counters.
     counted: Progress,
 }
@@ -170,6 +187,7 @@ impl Link {
                     accepts: false,
                     was_carrying: false,
                     routing_context: topology[linkset].routing_context,
+                    peer_context: topology[linkset].peer_routing_context,
                     appearance: topology[linkset].appearance,
                 },
             );
@@ -196,7 +214,8 @@ impl Link {
                     RateLimit::new(2000, 4000),
                 ],
                 gaps: shared.gaps.clone(),
-                takes_any_context: link.protocol.role() == Some(Role::Asp),
+                takes_any_context: link.protocol.role() == Some(Role::Asp)
+                    || link.protocol.exchanges_twice(),
                 silence: 0,
                 unlabelled: [[0; 2]; 2],
                 unreported: [None; 3],
@@ -210,6 +229,7 @@ impl Link {
             streams: [0; 16],
             congestion: Congestion::new(link.sctp.tuning.send_buffer),
             overtaken: 0,
+            flushing: None,
             counted: Progress::default(),
         }
     }
@@ -336,7 +356,7 @@ impl Core {
             || had_left
                 && tables
                     .router()
-                    .route(settings.network, msu)
+                    .route_again(linkset, msu)
                     .is_ok_and(|choice| choice.linkset != linkset)
     }
 
@@ -431,8 +451,12 @@ impl Core {
             };
             self.deadlines.set(slot.into(), deadline);
             self.throttle.has_full_link |= link.congestion.level > 0;
+            let is_flushed = link.flushing.take_if(|count| progress.settled() >= *count).is_some();
             if link.congestion.review(filled) {
                 self.publish_all(tables, slot);
+            }
+            if is_flushed {
+                self.punt(slot, Urgency::Maintenance, Notice::Flushed);
             }
             self.report_condition(slot);
         }

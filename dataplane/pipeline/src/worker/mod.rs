@@ -20,6 +20,7 @@ mod queue;
 mod reader;
 mod retained;
 mod saturation;
+mod shared_link;
 mod throttle;
 
 use std::sync::Arc;
@@ -63,6 +64,8 @@ struct Addressed {
     content: Content,
     /// Whether its tag has chosen the link, and not its addresses.
     by_tag: bool,
+    /// See [`Place`](directory::Place).
+    is_shared: bool,
 }
 
 /// An MSU for a linkset that another worker owns, or that has to queue it.
@@ -110,6 +113,8 @@ struct Core {
     unreported: Vec<u16>,
     /// For every identifier; `None` for other workers' linksets.
     linksets: Vec<Option<Box<Linkset>>>,
+    /// For every identifier, the lane that was last given to a message that needs no order.
+    last_lanes: Box<[u8]>,
     /// The linksets that are moving traffic from one link to another.
     switching: Vec<LinksetId>,
     /// When the first MSU that waits out a diversion may go on.

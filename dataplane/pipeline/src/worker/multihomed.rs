@@ -11,7 +11,7 @@ use super::directory::Place;
 use super::link::Urgency;
 use crate::{Notice, Punt, Tables, route_of};
 
-fn first_chunk(packet: &[u8]) -> Option<u8> {
+pub(super) fn first_chunk(packet: &[u8]) -> Option<u8> {
     packet.get(sctp::HEADER).copied()
 }
 

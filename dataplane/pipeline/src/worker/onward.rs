@@ -63,12 +63,7 @@ impl Context for Onward<'_, '_> {
             variant if mtp3::concerns_link(variant, msu) => Urgency::Maintenance,
             _ => Urgency::Management,
         };
-        let data = Connection::data_reference(msu.data).filter(|_| urgency == Urgency::Traffic);
-        self.punt(urgency, &msu.label, msu.data).inspect_err(|_| {
-            let gaps = &self.core.links[usize::from(self.arrival.slot)].adaptation.gaps;
-            data.into_iter()
-                .for_each(|reference| gaps.mark(Flow::FromNode(msu.label.opc, reference.0)));
-        })
+        self.punt(urgency, &msu.label, msu.data).inspect_err(|_| self.mark_gap(msu))
     }
 
     fn deliver(
@@ -84,6 +79,20 @@ impl Context for Onward<'_, '_> {
     fn prohibited(&mut self, ssn: Ssn) {
         let Arrival { slot, from, msu: Msu { label, .. }, .. } = *self.arrival;
         self.core.punt(slot, Urgency::Advice, Notice::Prohibited { from, label, ssn });
+    }
+
+    fn over_rate(&mut self) {
+        let Arrival { slot, from, msu: Msu { label, .. }, .. } = *self.arrival;
+        self.core.punt(slot, Urgency::Advice, Notice::OverRate { from, label });
+        if self.tables.topology[self.tables.topology[from].network].is_own(label.dpc) {
+            self.mark_gap(&self.arrival.msu);
+        }
+    }
+
+    fn next_lane(&mut self, to: LinksetId) -> Option<u8> {
+        let lane = self.core.last_lanes.get_mut(to.index())?;
+        *lane = lane.wrapping_add(1);
+        Some(*lane)
     }
 
     fn matched(&mut self, from: LinksetId, msu: &Msu<'_>, found: &Match) {
@@ -117,6 +126,16 @@ impl<'a, 't> Onward<'a, 't> {
         arrival: &'a Arrival<'a>,
     ) -> Self {
         Self { core, tables, arrival }
+    }
+
+    /// An MSU for this node is lost. If it is a connection's data, that connection must not go on.
+    fn mark_gap(&self, msu: &Msu<'_>) {
+        if let Some(reference) =
+            Connection::data_reference(msu.data).filter(|_| !msu.label.si.is_mtp())
+        {
+            let gaps = &self.core.links[usize::from(self.arrival.slot)].adaptation.gaps;
+            gaps.mark(Flow::FromNode(msu.label.opc, reference.0));
+        }
     }
 
     #[cold]

@@ -1,9 +1,10 @@
 //! MSUs that wait in their linkset: while it is pending, a lane is moving, or a diversion lasts.
 
+use sigrelay_tables::Topology;
 use sigrelay_time::Time;
 
 use super::Routed;
-use super::congestion::Congestion;
+use super::congestion::{Congestion, priority};
 use crate::Payload;
 
 #[derive(Clone, Copy)]
@@ -40,9 +41,18 @@ impl Queue {
         self.bytes.len() + self.records.len() * footprint(0)
     }
 
-    pub(super) fn push(&mut self, header: Routed, due: Time, payload: impl Payload) -> bool {
+    pub(super) fn push(
+        &mut self,
+        topology: &Topology,
+        header: Routed,
+        due: Time,
+        payload: impl Payload,
+    ) -> bool {
         let (start, end) = (self.bytes.len(), self.bytes.len() + payload.length());
-        let fits = self.congestion.admits(self.filled() + payload.length(), &header.label);
+        let fits = self.congestion.admits(
+            self.filled() + payload.length(),
+            priority(topology, header.linkset, &header.label),
+        );
         if fits {
             self.bytes.resize(end, 0);
             payload.write(&mut self.bytes[start..]);

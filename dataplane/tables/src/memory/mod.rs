@@ -12,7 +12,7 @@ use sigrelay_wire::Digits;
 
 pub use changes::Changes;
 pub use gaps::{Flow, Gaps};
-pub use limits::{Limits, Rate};
+pub use limits::{Limits, Meters, Rate};
 pub use subscribers::{Sighting, Sought, Subscribers};
 pub use updates::{Update, Updates};
 
@@ -112,6 +112,7 @@ impl Roaming {
 
 pub struct Memory {
     pub limits: Limits,
+    pub meters: Meters,
     pub roaming: Option<Roaming>,
     pub calls: Calls,
     /// When the node's clock began, in seconds since 1970.
@@ -127,6 +128,7 @@ impl Memory {
         };
         Self {
             limits: Limits::new(limit_keys, secret),
+            meters: Meters::new(),
             roaming: subscribers.map(roaming),
             calls: Calls::default(),
             epoch,

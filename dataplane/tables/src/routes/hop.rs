@@ -36,6 +36,8 @@ fn shuffled(table: &[u8; 16], Sls(sls): Sls) -> u8 {
 pub struct Hop {
     pub linkset: LinksetId,
     pub priority: u8,
+    /// Zero, unless it only stands in for the routes of a narrower origin.
+    pub(super) tier: u8,
     pub(super) direct: bool,
     reach: AtomicU8,
     /// The level that the neighbour has reported.
@@ -50,6 +52,7 @@ impl Hop {
         Self {
             linkset,
             priority,
+            tier: 0,
             direct,
             reach: 0.into(),
             congestion: 0.into(),
@@ -61,6 +64,16 @@ impl Hop {
         let copy = Self { reach: 0.into(), congestion: 0.into(), held_until: 0.into(), ..*self };
         copy.take_state_of(self);
         copy
+    }
+
+    pub(super) fn in_tier(self, tier: u8) -> Self {
+        Self { tier, ..self }
+    }
+
+    /// The lowest that is available wins.
+    #[inline]
+    pub fn rank(&self) -> (u8, u8) {
+        (self.tier, self.priority)
     }
 
     pub fn take_state_of(&self, other: &Self) {
@@ -230,7 +243,7 @@ impl Choice {
         let transit = matches!(hops, [first, _, ..] if !first.direct);
         let key = usize::from(shuffled(if transit { &TRANSIT } else { &LAST_HOP }, sls));
         let mut best: Option<Self> = None;
-        for equals in hops.chunk_by(|a, b| a.priority == b.priority) {
+        for equals in hops.chunk_by(|a, b| a.rank() == b.rank()) {
             let (before, from) = equals.split_at(key % equals.len());
             let (share, usable) = ((key / equals.len()) as u8, from.iter().chain(before));
             let usable = usable.filter(|hop| may_use(hop.linkset));

@@ -5,6 +5,8 @@ use std::ops::RangeInclusive;
 use sigrelay_wire::mtp3::{Label, PointCode, Si};
 use sigrelay_wire::sccp::Ssn;
 
+use crate::LinksetId;
+
 /// A routing key (RFC 4666 1.4.2) without its destination. Lists are sorted; an empty one takes
 /// any value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -15,9 +17,11 @@ pub struct Key {
     pub cic: Option<RangeInclusive<u16>>,
 }
 
-/// What a key may ask of a message beyond its label.
+/// What a route may ask of a message beyond its label.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Particular {
+    /// The linkset that it came on.
+    pub from: Option<LinksetId>,
     pub ssn: Option<Ssn>,
     pub cic: Option<u16>,
 }

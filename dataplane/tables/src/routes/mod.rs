@@ -1,17 +1,23 @@
 //! MTP3 routes: from a destination point code to a linkset (Q.704 2.3).
 
+mod aliases;
+mod destination;
 mod hop;
 mod key;
+mod source;
 
 use std::collections::BTreeMap;
 
-use sigrelay_wire::mtp3::{Affected, Label, PointCode, Sls};
-use smallvec::SmallVec;
+use sigrelay_wire::mtp3::{Affected, PointCode};
 
+pub use aliases::Alias;
+use aliases::{Aliases, shifted};
+pub use destination::Destination;
 pub use hop::{Basis, Choice, Hop};
 pub use key::{Key, Particular};
+pub use source::Source;
 
-use crate::{Availability, LinksetId, NetworkId};
+use crate::{LinksetId, NetworkId};
 
 /// The point codes in a page differ in this many bits.
 const PAGE: u8 = 8;
@@ -21,84 +27,14 @@ const NOWHERE: u32 = u32::MAX;
 pub struct Route {
     pub network: NetworkId,
     pub destination: Affected,
+    /// The routing key of its linkset, or else the origins that it is for.
     pub key: Key,
+    pub source: Source,
     pub via: LinksetId,
     /// Whether the destination is the linkset's adjacent point.
     pub direct: bool,
     /// The lowest that is available wins.
     pub priority: u8,
-}
-
-/// A signalling point, and the point code by which another network knows it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Alias {
-    pub real: (NetworkId, PointCode),
-    pub known_as: (NetworkId, PointCode),
-}
-
-#[derive(Debug)]
-struct RouteSet {
-    key: Option<Box<Key>>,
-    /// By priority.
-    hops: SmallVec<[Hop; 2]>,
-}
-
-#[derive(Debug)]
-pub struct Destination {
-    pub network: NetworkId,
-    pub codes: Affected,
-    /// Whether it was cut out of a masked route, because a neighbour spoke of this part alone.
-    pub is_exception: bool,
-    /// The point that it is an alias of. It then has no routes of its own.
-    pub real: Option<(NetworkId, PointCode)>,
-    /// The finest key first.
-    sets: SmallVec<[RouteSet; 1]>,
-}
-
-impl Destination {
-    pub fn hops(&self) -> impl Iterator<Item = &Hop> {
-        self.sets().flatten()
-    }
-
-    /// The routes of each key, by priority.
-    pub fn sets(&self) -> impl Iterator<Item = &[Hop]> {
-        self.sets.iter().map(|set| &set.hops[..])
-    }
-
-    /// The worst congestion of the routes in use.
-    pub fn congestion(&self, availability: &Availability) -> u8 {
-        let in_use = self.sets().flat_map(|hops| {
-            (0..16).filter_map(move |sls| Choice::among(hops, Sls(sls), availability))
-        });
-        in_use.map(|choice| choice.congestion).max().unwrap_or(0)
-    }
-
-    /// The routes of the first key that takes the message.
-    #[inline(always)]
-    pub fn hops_for(&self, message: impl FnOnce() -> (Label, Particular)) -> Option<&[Hop]> {
-        if let [RouteSet { key: None, hops }] = &self.sets[..] {
-            return Some(hops);
-        }
-        std::hint::cold_path();
-        self.hops_by_key(message())
-    }
-
-    #[inline(never)]
-    fn hops_by_key(&self, (label, particular): (Label, Particular)) -> Option<&[Hop]> {
-        let takes =
-            |set: &&RouteSet| set.key.as_ref().is_none_or(|key| key.takes(&label, particular));
-        self.sets.iter().find(takes).map(|set| &set.hops[..])
-    }
-
-    /// A destination with the same routes, in the same state.
-    fn copy_as(&self, codes: Affected) -> Self {
-        let copy = |set: &RouteSet| RouteSet {
-            key: set.key.clone(),
-            hops: set.hops.iter().map(Hop::copy).collect(),
-        };
-        let is_exception = self.is_exception || codes != self.codes;
-        Self { codes, is_exception, sets: self.sets.iter().map(copy).collect(), ..*self }
-    }
 }
 
 #[derive(Debug, Default)]
@@ -109,51 +45,66 @@ pub struct Routes {
     places: Vec<u32>,
     /// By network, point code and mask.
     destinations: Vec<Destination>,
-    /// In order.
-    aliases: Vec<Alias>,
+    aliases: Aliases,
 }
 
 impl Routes {
     pub fn new<'a>(routes: impl IntoIterator<Item = &'a Route>) -> Self {
-        let mut grouped = BTreeMap::<_, SmallVec<[RouteSet; 1]>>::new();
-        for route in routes {
-            let sets = grouped.entry((route.network, route.destination)).or_default();
-            let key = (route.key != Key::default()).then(|| Box::new(route.key.clone()));
-            let at = sets.iter().position(|set| set.key == key).unwrap_or_else(|| {
-                sets.push(RouteSet { key, hops: SmallVec::new() });
-                sets.len() - 1
-            });
-            sets[at].hops.push(Hop::new(route));
-        }
-        let destinations = grouped.into_iter().map(|((network, codes), mut sets)| {
-            sets.sort_by_key(|set| std::cmp::Reverse(set.key.as_ref().map(|key| key.fields())));
-            // A route through another point takes the traffic of any key.
-            if let [keyed @ .., RouteSet { key: None, hops }] = &mut sets[..] {
-                for set in keyed {
-                    set.hops.extend(hops.iter().filter(|hop| !hop.direct).map(Hop::copy));
-                }
-            }
-            sets.iter_mut().for_each(|set| set.hops.sort_by_key(|hop| hop.priority));
-            Destination { network, codes, is_exception: false, real: None, sets }
+        let mut grouped = BTreeMap::<_, Vec<&Route>>::new();
+        routes.into_iter().for_each(|route| {
+            grouped.entry((route.network, route.destination)).or_default().push(route)
         });
-        Self::index(destinations.collect(), Vec::new())
+        let destination = |(&(network, codes), own): (&(NetworkId, Affected), &Vec<&'a Route>)| {
+            // Routes by origin take only their own traffic from the wider routes around them.
+            let mut all = own.clone();
+            for mask in codes.mask + 1..=24 {
+                if all.iter().any(|route| route.source.is_any()) {
+                    break;
+                }
+                let wider = grouped
+                    .get(&(network, Affected::new(codes.point_code, mask)))
+                    .into_iter()
+                    .flatten();
+                all.extend(Vec::from_iter(
+                    wider.filter(|wider| all.iter().all(|route| route.source != wider.source)),
+                ));
+            }
+            Destination::new((network, codes), all)
+        };
+        Self::index(grouped.iter().map(destination).collect(), Aliases::default())
     }
 
-    /// No route may lead to an alias itself, and none may be given twice.
+    /// No route may have exactly the codes of an alias, and no two aliases may overlap. A narrower
+    /// route, or one of this node's `own` codes, is left out of an alias's range.
     #[must_use]
-    pub fn with_aliases(mut self, mut aliases: Vec<Alias>) -> Self {
-        self.destinations.extend(aliases.iter().map(
-            |&Alias { real, known_as: (network, code) }| Destination {
-                network,
-                codes: code.into(),
-                is_exception: false,
-                real: Some(real),
-                sets: SmallVec::new(),
-            },
-        ));
+    pub fn with_aliases(
+        mut self,
+        aliases: Vec<Alias>,
+        own: impl Iterator<Item = (NetworkId, PointCode)>,
+    ) -> Self {
+        let mut new = Vec::new();
+        for own @ (network, code) in own.map(|(network, code)| (network, Affected::from(code))) {
+            let has_it = |(its, codes): (NetworkId, Affected)| its == network && codes.covers(code);
+            let holes = aliases.iter().filter_map(|alias| match () {
+                () if has_it(alias.known_as) => Some(own),
+                () => has_it(alias.real).then(|| alias.of(code)),
+            });
+            new.extend(holes.map(|place| Destination::bare(place, None)));
+        }
+        for alias @ &Alias { real: (network, range), known_as } in &aliases {
+            // Each destination inside the range has a state of its own, so its alias needs one too.
+            for part in self.within(network, range).map(|to| to.codes).chain([range]) {
+                let place = alias.of(part);
+                if self.covering(place.0, place.1).is_none_or(|to| to.codes.mask > known_as.1.mask)
+                {
+                    new.push(Destination::bare(place, Some((network, part.point_code))));
+                }
+            }
+        }
+        self.destinations.extend(new);
         self.destinations.sort_by_key(|one| (one.network, one.codes));
-        aliases.sort_unstable();
-        Self::index(self.destinations, aliases)
+        self.destinations.dedup_by_key(|one| (one.network, one.codes));
+        Self::index(self.destinations, Aliases::new(aliases))
     }
 
     #[inline]
@@ -164,16 +115,26 @@ impl Routes {
     /// The point that a point code stands for, if it is an alias.
     #[inline]
     pub fn real(&self, network: NetworkId, code: PointCode) -> Option<(NetworkId, PointCode)> {
-        self.destination(network, code)?.real
+        let alias = self.destination(network, code)?;
+        alias
+            .real
+            .map(|(network, start)| (network, shifted(code.into(), alias.codes, start).point_code))
     }
 
-    /// The aliases of some points.
-    pub fn aliases(&self, network: NetworkId, codes: Affected) -> &[Alias] {
-        let start =
-            self.aliases.partition_point(|alias| alias.real < (network, *codes.range().start()));
-        let end =
-            self.aliases.partition_point(|alias| alias.real <= (network, *codes.range().end()));
-        &self.aliases[start..end]
+    /// The same for a range.
+    pub fn real_range(&self, network: NetworkId, codes: Affected) -> Option<(NetworkId, Affected)> {
+        let alias = self.covering(network, codes)?;
+        alias.real.map(|(network, start)| (network, shifted(codes, alias.codes, start)))
+    }
+
+    /// The aliases of some points, or of those among them that have one.
+    pub fn aliases(
+        &self,
+        network: NetworkId,
+        codes: Affected,
+    ) -> impl Iterator<Item = (NetworkId, Affected)> {
+        let all = self.aliases.meeting((network, codes)).map(move |alias| alias.of(codes));
+        all.filter(|&(other, known)| self.covering(other, known).is_some_and(Destination::is_alias))
     }
 
     /// The point code that another network has for a point, or for what an alias stands for.
@@ -184,12 +145,8 @@ impl Routes {
         code: PointCode,
     ) -> Option<PointCode> {
         let (network, code) = self.real(network, code).unwrap_or((network, code));
-        let mut known = self
-            .aliases(network, code.into())
-            .iter()
-            .map(|alias| alias.known_as)
-            .chain([(network, code)]);
-        known.find(|&(its, _)| its == other).map(|(_, code)| code)
+        let mut known = self.aliases(network, code.into()).chain([(network, code.into())]);
+        known.find(|&(its, _)| its == other).map(|(_, codes)| codes.point_code)
     }
 
     /// A copy in which each of `parts` is a destination of its own, without the earlier exceptions
@@ -202,15 +159,17 @@ impl Routes {
     ) -> Self {
         let kept = self.destinations.iter().filter(|old| !old.is_exception || keep(old));
         let mut all: Vec<_> = kept.map(|old| old.copy_as(old.codes)).collect();
-        all.extend(
-            parts.filter_map(|(network, part)| Some(self.covering(network, part)?.copy_as(part))),
-        );
+        all.extend(parts.filter_map(|(network, part)| {
+            Some(
+                self.covering(network, part).filter(|to| to.hops().next().is_some())?.copy_as(part),
+            )
+        }));
         all.sort_by_key(|one| (one.network, one.codes));
         all.dedup_by_key(|one| (one.network, one.codes));
         Self::index(all, self.aliases.clone())
     }
 
-    fn index(destinations: Vec<Destination>, aliases: Vec<Alias>) -> Self {
+    fn index(destinations: Vec<Destination>, aliases: Aliases) -> Self {
         let mut widest_first: Vec<_> = destinations.iter().zip(0..).collect();
         widest_first.sort_by_key(|(to, _)| std::cmp::Reverse(to.codes.mask));
         let (mut all_pages, mut places) = (Vec::<Vec<u32>>::new(), vec![NOWHERE; 1 << PAGE]);

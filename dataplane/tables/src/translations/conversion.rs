@@ -3,6 +3,8 @@
 use sigrelay_wire::Digits;
 use sigrelay_wire::sccp::Nature;
 
+use super::OddLengths;
+
 /// Two natures of title that stand for each other.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Conversion {
@@ -10,8 +12,7 @@ pub struct Conversion {
     pub ansi: Nature,
     /// The digits that only ITU's title begins with.
     pub prefix: Digits,
-    /// ANSI's second format cannot say that its last digit is a filler. It is, after this many.
-    pub odd_lengths: Vec<u8>,
+    pub odd_lengths: OddLengths,
 }
 
 impl Conversion {
@@ -21,10 +22,7 @@ impl Conversion {
     }
 
     fn to_itu(&self, nature: Nature, digits: Digits) -> Option<(Nature, Digits)> {
-        let is_filled =
-            |&odd: &u8| digits.len() == usize::from(odd) + 1 && digits.iter().last() == Some(0);
-        let digits =
-            digits.prefix(digits.len() - usize::from(self.odd_lengths.iter().any(is_filled)));
+        let digits = self.odd_lengths.without_filler(digits);
         (nature == self.ansi && self.prefix.len() + digits.len() <= Digits::MAX)
             .then(|| (self.itu, self.prefix.then(digits)))
     }

@@ -3,8 +3,9 @@
 mod conversion;
 mod dialogues;
 mod result;
+mod rewrite;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -16,7 +17,8 @@ use sigrelay_wire::sccp::Nature;
 
 pub use conversion::Conversion;
 pub use dialogues::Dialogues;
-pub use result::{Rewrite, Target, Translation, covering};
+pub use result::{Target, Translation, covering};
+pub use rewrite::{OddLengths, Rewrite, TitleChanges};
 
 use crate::bits::Bits;
 use crate::portability::Portability;
@@ -173,6 +175,8 @@ pub struct Translations {
     results: Vec<Translation>,
     count: usize,
     selects_by_operation: bool,
+    rewrites_calling: bool,
+    targets: BTreeSet<(NetworkId, PointCode)>,
     /// The targets among which dialogues are kept, and the dialogues.
     dialogues: Option<(Nodes, Arc<Dialogues>)>,
     pub portability: Option<Portability>,
@@ -209,7 +213,17 @@ impl Translations {
         self.selects_by_operation
     }
 
+    /// Whether some translation changes the calling party address.
+    #[inline]
+    pub fn rewrites_calling(&self) -> bool {
+        self.rewrites_calling
+    }
+
     /// How many prefixes there are.
+    pub fn leads_to(&self, network: NetworkId, point: PointCode) -> bool {
+        self.targets.contains(&(network, point))
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }
@@ -335,6 +349,13 @@ impl TranslationsBuilder {
                 .map(|(&(_, nature), tables)| translator(nature, tables))
                 .collect(),
             dialogues: (!nodes.is_empty()).then(|| (nodes, Arc::new(Dialogues::new()))),
+            rewrites_calling: self.results.iter().any(|result| result.calling.is_some()),
+            targets: self
+                .results
+                .iter()
+                .flat_map(|result| &result.targets)
+                .map(|to| (to.network, to.point_code))
+                .collect(),
             results: self.results,
             count,
             selects_by_operation: self.selections.iter().any(|one| !one.operation.is_empty()),

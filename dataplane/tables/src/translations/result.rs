@@ -2,9 +2,10 @@
 
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::PointCode;
-use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
+use sigrelay_wire::sccp::{RouteOn, Ssn};
 use smallvec::SmallVec;
 
+use super::{Rewrite, TitleChanges};
 use crate::NetworkId;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -22,34 +23,13 @@ pub struct Target {
     pub weight: u8,
 }
 
-/// Changes to the global title. The digits are stripped, added to, and then cut.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Rewrite {
-    pub nature: Option<Nature>,
-    /// How many leading digits go.
-    pub strip: u8,
-    pub prepend: Digits,
-    pub append: Digits,
-    pub longest: Option<u8>,
-}
-
-impl Rewrite {
-    /// `None` if the digits would be too many.
-    #[inline]
-    pub fn apply(&self, nature: Nature, digits: Digits) -> Option<(Nature, Digits)> {
-        let kept = digits.after(self.strip.into());
-        let whole = self.prepend.len() + kept.len() + self.append.len();
-        let count = self.longest.map_or(whole, |longest| whole.min(longest.into()));
-        let digits = self.prepend.then(kept).then(self.append).prefix(count);
-        (count <= Digits::MAX).then_some((self.nature.unwrap_or(nature), digits))
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Translation {
     /// By priority.
     pub targets: SmallVec<[Target; 2]>,
     pub rewrite: Option<Box<Rewrite>>,
+    /// The changes to the calling party's global title.
+    pub calling: Option<Box<TitleChanges>>,
     /// A shorter number is not in its range.
     pub least_digits: u8,
     /// Whether this node couples the connections that it relays.

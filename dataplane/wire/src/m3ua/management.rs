@@ -86,7 +86,13 @@ fn length_suits(tag: u16, length: usize) -> Option<bool> {
     })
 }
 
-/// A message whose parameters all have lawful lengths, and whose mandatory ones are present.
+/// Whether RFC 4666 defines a tag.
+pub fn is_defined(tag: u16) -> bool {
+    length_suits(tag, 0).is_some()
+}
+
+/// A message whose mandatory parameters are present, and whose listed ones have lawful lengths. Any
+/// other parameter is passed over, so a caller asks only for those that its kind lists.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
     pub kind: Kind,
@@ -120,11 +126,13 @@ impl<'a> Message<'a> {
         for parameter in tlv::Reader(body) {
             let tlv::Tlv { tag, value, .. } =
                 parameter.map_err(|_| ErrorCode::ParameterFieldError)?;
-            // Vendors add parameters of their own, and those are passed over.
-            let Some(suits) = length_suits(tag, value.len()) else { continue };
-            let place = mandatory.iter().chain(optional).position(|&known| known == tag);
-            let bit = 1 << place.ok_or(ErrorCode::UnexpectedParameter)?;
-            if !suits {
+            // Vendors add parameters of their own, and put the RFC's where it does not list them.
+            let Some(place) = mandatory.iter().chain(optional).position(|&listed| listed == tag)
+            else {
+                continue;
+            };
+            let bit = 1 << place;
+            if length_suits(tag, value.len()) == Some(false) {
                 return Err(ErrorCode::ParameterFieldError);
             }
             let may_repeat = (tag::ROUTING_KEY..=tag::DEREGISTRATION_RESULT).contains(&tag);

@@ -4,7 +4,7 @@ mod data;
 mod management;
 
 pub use data::{Context, Data, Preamble};
-pub use management::{Builder, Message, Status, TrafficMode};
+pub use management::{Builder, Message, Status, TrafficMode, is_defined};
 
 use crate::{Malformed, be32};
 

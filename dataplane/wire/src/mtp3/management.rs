@@ -161,14 +161,14 @@ pub fn affected(
 }
 
 /// The field of `bits` after a heading, and the link's code. ANSI puts that first; the others
-/// have it in the label.
+/// have it in the label. So do some ANSI stacks, in a message with no other field.
 fn link_field(
     variant: Variant,
     sls: Sls,
     body: &[u8],
     bits: usize,
 ) -> Result<(u8, u32), Malformed> {
-    let skip = if variant == Variant::Ansi { 4 } else { 0 };
+    let skip = if variant == Variant::Ansi && (bits > 0 || !body.is_empty()) { 4 } else { 0 };
     let octets = body.get(..(skip + bits).div_ceil(8)).ok_or(SHORT)?;
     let word = octets.iter().rev().fold(0, |all, &octet| all << 8 | u32::from(octet));
     Ok((if skip > 0 { word as u8 } else { sls.0 } & 15, word >> skip & ((1 << bits) - 1)))

@@ -34,6 +34,14 @@ impl Affected {
         Self { point_code: PointCode(code.0 >> mask << mask), mask }
     }
 
+    /// The ranges in order, without those that lie inside another.
+    pub fn merged(ranges: &[Self]) -> Vec<Self> {
+        let mut ranges = ranges.to_vec();
+        ranges.sort_unstable_by_key(|range| (range.point_code, std::cmp::Reverse(range.mask)));
+        ranges.dedup_by(|later, earlier| earlier.covers(*later));
+        ranges
+    }
+
     /// Reads M3UA's form.
     pub fn from_word(word: u32) -> Self {
         Self::new(PointCode(word & 0xff_ffff), (word >> 24) as u8)

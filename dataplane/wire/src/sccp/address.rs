@@ -38,6 +38,18 @@ pub struct Nature {
 }
 
 impl Nature {
+    /// Whether a format has a TT, an NP and an NAI (Q.713 3.4.2.3).
+    pub fn fields_of(variant: Variant, gti: u8) -> [bool; 3] {
+        // ANSI's first format has the fields of ITU's third.
+        let like = if (variant, gti) == (Variant::Ansi, 1) { 3 } else { gti };
+        [like >= 2, like >= 3, like == 1 || like == 4]
+    }
+
+    /// The format that a variant's global titles have, unless another is given.
+    pub fn usual_format(variant: Variant) -> u8 {
+        if variant == Variant::Ansi { 2 } else { Self::E164.gti }
+    }
+
     /// An international E.164 number with no special translation type.
     pub const E164: Self = Self { gti: 4, tt: 0, np: 1, nai: 4 };
 }

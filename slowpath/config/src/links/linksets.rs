@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 use sigrelay_tables::{
-    Key, LinkId, Linkset, LinksetId, LinksetProtocol, MAX_MEMBERS, Role, Topology,
+    Key, LinkId, Linkset, LinksetId, LinksetProtocol, MAX_MEMBERS, Rate, Role, Topology,
 };
 use sigrelay_wire::m3ua::TrafficMode;
 use sigrelay_wire::mtp3::{PointCode, Si, Variant};
@@ -65,11 +65,16 @@ fn linkset(
         Some(local)
     });
     let mut members = Vec::new();
+    let seats = |links: &[LinkId]| {
+        links.iter().map(|&link| usize::from(topology[link].associations)).sum::<usize>()
+    };
     table.need("links", "[\"a1\"]");
     table.list("links", |field| match LinkId(links.find(field)? as u16) {
         link if members.contains(&link) => field.refuse("this link is listed twice", "remove one"),
-        _ if members.len() == MAX_MEMBERS => field.refuse(
-            format!("a linkset has at most {MAX_MEMBERS} links"),
+        link if seats(&members) + seats(&[link]) > MAX_MEMBERS => field.refuse(
+            format!(
+                "a linkset has at most {MAX_MEMBERS} links, with each of their associations counted"
+            ),
             "share them between two linksets",
         ),
         link => {
@@ -84,7 +89,16 @@ fn linkset(
     if is_sua {
         m2pa::refuse(
             table,
-            &["adjacent", "local_point_code", "routing_key", "network_appearance", "narrowband"],
+            &[
+                "adjacent",
+                "local_point_code",
+                "routing_key",
+                "network_appearance",
+                "narrowband",
+                "accept_ssnm",
+                "xudt",
+                "spread_class_0",
+            ],
             "M3UA and M2PA",
         );
         table.need("routing_context", "1");
@@ -99,7 +113,7 @@ fn linkset(
         });
     let own = local.or(network.map(|network| topology[network].point_code)).unwrap_or_default();
     let mode = table.choice("traffic_mode", &modes);
-    let most_active = if mode == Some(TrafficMode::Override) { 1 } else { members.len().max(1) };
+    let most_active = if mode == Some(TrafficMode::Override) { 1 } else { seats(&members).max(1) };
     // RFC 4666 has T(r) at the SGP only.
     let as_asp = members.iter().all(|&link| topology[link].protocol.role() == Some(Role::Asp));
     let is_m2pa = members.first().is_some_and(|&link| topology[link].protocol.level2().is_some());
@@ -108,6 +122,16 @@ fn linkset(
         None if is_sua => LinksetProtocol::Sua,
         None => LinksetProtocol::M3ua,
     };
+    let peer_routing_context =
+        table.get("peer_routing_context").filter(|_| !is_m2pa).and_then(|field| {
+            match members.iter().all(|&link| topology[link].protocol.exchanges_twice()) {
+                true => field.number(0..=u32::MAX),
+                false => field.refuse(
+                    "`peer_routing_context` is for a double exchange",
+                    "remove it, or give each link role = \"ipsp\" and exchange = \"double\"",
+                ),
+            }
+        });
     let recovery = table.duration("recovery_timeout", 0..=60_000);
     Linkset {
         name,
@@ -115,11 +139,16 @@ fn linkset(
         adjacent: adjacent.unwrap_or(if is_sua { own } else { PointCode(0) }),
         local: own,
         retired: false,
+        takes_xudt: table.flag("xudt").unwrap_or(true),
+        spreads_class_0: table.flag("spread_class_0").unwrap_or(false),
+        max_rate: table.number("max_rate", 1..=100_000_000).and_then(Rate::per_second),
         narrowband: table.flag("narrowband").unwrap_or(false),
         protocol,
         links: members,
         worker: 0,
         routing_context: table.number("routing_context", 0..=u32::MAX),
+        peer_routing_context,
+        accepts_ssnm: table.flag("accept_ssnm").unwrap_or(false),
         appearance: table.number("network_appearance", 0..=u32::MAX),
         mode,
         key: table.table("routing_key").map(|key| routing_key(key, variant)).unwrap_or_default(),
@@ -155,7 +184,10 @@ fn check(table: &Table<'_>, new: &Linkset, alike: &[usize], topology: &Topology)
             );
         }
         for other in link.linksets.iter().map(|&(other, _)| &topology[other]) {
-            if new.routing_context.zip(other.routing_context).is_none_or(|(own, its)| own == its) {
+            let activated = |one: &Linkset| one.peer_routing_context.or(one.routing_context);
+            if new.routing_context.zip(other.routing_context).is_none_or(|(own, its)| own == its)
+                || activated(new) == activated(other)
+            {
                 let problem = format!(
                     "link {:?} is in linkset {:?} too, and nothing tells the two apart",
                     link.name, other.name
@@ -184,6 +216,8 @@ pub(super) fn read(
         }
         topology.linksets.push(new);
     }
+    topology.has_sccp_options =
+        topology.linksets.iter().any(|one| !one.takes_xudt || one.spreads_class_0);
     assign_workers(tables, topology);
 }
 

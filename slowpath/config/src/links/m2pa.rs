@@ -24,7 +24,12 @@ pub(super) fn tuning(parent: &Table<'_>, base: Level2) -> Level2 {
         t7: time("t7", 500..=2000, usual.t7),
         proving_interval: time("proving_interval", 5..=250, usual.proving_interval),
     };
-    Level2 { timers, proving: table.choice("proving", &periods).unwrap_or(base.proving), ..base }
+    Level2 {
+        timers,
+        sends_busy: table.flag("send_busy").unwrap_or(base.sends_busy),
+        proving: table.choice("proving", &periods).unwrap_or(base.proving),
+        ..base
+    }
 }
 
 /// Notes a mistake for each of these keys that the table has.
@@ -50,6 +55,8 @@ pub(super) fn adjacency(table: &Table<'_>, is_m2pa: bool, variant: Variant) -> O
         "min_active",
         "recovery_timeout",
         "routing_key",
+        "peer_routing_context",
+        "accept_ssnm",
     ];
     refuse(table, &of_m3ua, "M3UA");
     let (restart, has_restart) = (table.flag("restart"), Signal::RestartAllowed.exists_in(variant));

@@ -1,5 +1,6 @@
 //! `[[network]]`, `[[link]]` and `[[linkset]]`: the node's topology.
 
+mod associations;
 mod ends;
 mod linksets;
 mod m2pa;
@@ -108,7 +109,10 @@ pub(crate) fn read(
                 remote: (remote, sctp.remote_port.unwrap_or(0)).into(),
             },
         );
-        Link {
+        let link = Link {
+            enabled: table.flag("enabled").unwrap_or(true),
+            associations: 1,
+            ordinal: 0,
             connect: sctp.connect,
             sctp,
             name,
@@ -117,7 +121,8 @@ pub(crate) fn read(
             worker: 0,
             retired: false,
             linksets: Vec::new(),
-        }
+        };
+        Link { associations: associations::count(table, &link), ..link }
     };
     let links = tables.iter().map(link).collect();
 
@@ -135,6 +140,7 @@ pub(crate) fn read(
             "add it to a linkset's `links`",
         );
     }
+    associations::expand(&tables, &names, &mut topology);
     let over_tcp = topology.links.iter_mut().filter(|link| link.tcp.is_some());
     over_tcp.zip(1..=u16::MAX).for_each(|(link, port)| turn_inwards(link, port));
     if let Some(running) =

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sigrelay_tables::{Adaptation, Level2, Protocol, Role};
+use sigrelay_tables::{Adaptation, Exchange, Level2, Protocol, Role};
 
 use super::m2pa;
 use crate::document::Table;
@@ -16,10 +16,16 @@ enum Name {
 
 fn adaptation(table: &Table<'_>) -> Adaptation {
     m2pa::refuse(table, &["slc", "m2pa"], "M2PA");
-    let roles = [("gateway", Role::Sgp), ("asp", Role::Asp), ("ipsp", Role::Ipsp)];
-    let role = table.choice("role", &roles).unwrap_or(Role::Sgp);
+    let exchanges = [("single", Exchange::Single), ("double", Exchange::Double)];
+    let ipsp = Role::Ipsp(table.choice("exchange", &exchanges).unwrap_or(Exchange::Single));
+    let role = table
+        .choice("role", &[("gateway", Role::Sgp), ("asp", Role::Asp), ("ipsp", ipsp)])
+        .unwrap_or(Role::Sgp);
+    if let Some(field) = table.get("exchange").filter(|_| role != ipsp) {
+        field.mistake("`exchange` is for IPSPs only", "remove it, or add role = \"ipsp\"");
+    }
     let registration = table.flag("registration").unwrap_or(false);
-    if registration && role == Role::Ipsp {
+    if registration && role == ipsp {
         table.mistake("an IPSP link does not register routing keys", "remove `registration`");
     }
     Adaptation {
@@ -43,8 +49,14 @@ pub(super) fn read(table: &Table<'_>, level2: Level2) -> Protocol {
             Protocol::Sua(adaptation(table))
         }
         Name::M2pa => {
-            let keys =
-                ["role", "registration", "asp_identifier", "beat_interval", "audit_interval"];
+            let keys = [
+                "role",
+                "exchange",
+                "registration",
+                "asp_identifier",
+                "beat_interval",
+                "audit_interval",
+            ];
             m2pa::refuse(table, &keys, "M3UA");
             Protocol::M2pa(m2pa::tuning(table, level2))
         }

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use sigrelay_tables::{Rewrite, TableId, Target, Translation, TranslationsBuilder};
+use sigrelay_tables::{Rewrite, TableId, Target, TitleChanges, Translation, TranslationsBuilder};
 use sigrelay_wire::Digits;
 use sigrelay_wire::sccp::{Nature, Ssn};
 
-use super::global_title::{self, Changes};
+use super::global_title;
 use super::{Entry, MOST_TARGETS, REPEATED, ROUTE_ON, range};
 use crate::Mistakes;
 use crate::csv_reader::{self, Cell, Flaw};
@@ -96,7 +96,7 @@ impl Entry<'_> {
             weight: weight.unwrap_or(1),
         })?;
         let usual = self.changes.digits;
-        let changes = Changes {
+        let changes = TitleChanges {
             fields: global_title::or(fields(set)?, self.changes.fields),
             digits: Rewrite {
                 strip: strip.number(Digits::MAX as u8)?.unwrap_or(usual.strip),
@@ -108,7 +108,7 @@ impl Entry<'_> {
         let (table, last) = (TableId { nature, ..self.table }, digits(last)?);
         let result = Translation {
             targets: [target][..].into(),
-            rewrite: changes.rewrite(variant, nature)?,
+            rewrite: global_title::rewrite(&changes, variant, nature)?,
             least_digits: last.map_or(0, |last| last.len() as u8),
             ..self.result.clone()
         };

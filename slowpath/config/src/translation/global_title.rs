@@ -1,6 +1,6 @@
 //! The nature of a global title, and the changes that a translation makes to a global title.
 
-use sigrelay_tables::Rewrite;
+use sigrelay_tables::{OddLengths, Rewrite, TitleChanges};
 use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::sccp::Nature;
@@ -33,63 +33,64 @@ pub(crate) fn nature(
         )),
         _ => Ok(if has { given.unwrap_or(default) } else { 0 }),
     };
-    // ANSI's first format has the fields of ITU's third.
-    let like = if (variant, gti) == (Variant::Ansi, 1) { 3 } else { gti };
+    let has = Nature::fields_of(variant, gti);
     Ok(Nature {
         gti,
-        tt: field("tt", tt, like >= 2, usual.tt)?,
-        np: field("np", np, like >= 3, usual.np)?,
-        nai: field("nai", nai, like == 1 || like == 4, usual.nai)?,
+        tt: field("tt", tt, has[0], usual.tt)?,
+        np: field("np", np, has[1], usual.np)?,
+        nai: field("nai", nai, has[2], usual.nai)?,
     })
 }
 
-/// A translation's `set`.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Changes {
-    pub(super) gti: Option<u8>,
-    pub(super) fields: Fields,
-    /// The changes to the digits. Its nature is not set.
-    pub(super) digits: Rewrite,
+/// `applies` is whether the global titles may be of format 2.
+pub(crate) fn odd_lengths(table: &Table<'_>, applies: bool) -> OddLengths {
+    let lengths = table.list("odd_lengths", |field| match field.number(1..=Digits::MAX as u8)? {
+        length if length % 2 == 1 && applies => Some(length),
+        _ => field.refuse("this is not an odd length of a global title of format 2", "remove it"),
+    });
+    lengths.into_iter().collect()
 }
 
-impl Changes {
-    pub(super) fn read(table: Table<'_>) -> Self {
-        let digits = |key| table.get(key).and_then(super::prefix);
-        let (whole, strip, prepend) =
-            (digits("digits"), table.number("strip", 0..=Digits::MAX as u8), digits("prepend"));
-        if whole.is_some() && (strip.is_some() || prepend.is_some()) {
-            table.mistake(
-                "`digits` replaces the whole number",
-                "remove it, or remove `strip` and `prepend`",
-            );
-        }
-        let digits = Rewrite {
-            nature: None,
-            strip: whole.map(|_| Digits::MAX as u8).or(strip).unwrap_or(0),
-            prepend: whole.or(prepend).unwrap_or_default(),
-            append: digits("append").unwrap_or_default(),
-            longest: table.number("longest", 1..=Digits::MAX as u8),
-        };
-        Self { gti: table.number("gti", 1..=4), fields: fields(&table), digits }
+/// A translation's `set` or `set_calling`. `gti` is the format that the global titles come in, if that is known.
+pub(super) fn changes(table: &Table<'_>, gti: Option<u8>) -> TitleChanges {
+    let digits = |key| table.get(key).and_then(super::prefix);
+    let (whole, strip, prepend) =
+        (digits("digits"), table.number("strip", 0..=Digits::MAX as u8), digits("prepend"));
+    if whole.is_some() && (strip.is_some() || prepend.is_some()) {
+        table.mistake(
+            "`digits` replaces the whole number",
+            "remove it, or remove `strip` and `prepend`",
+        );
     }
+    let digits = Rewrite {
+        nature: None,
+        odd_lengths: odd_lengths(table, gti.is_none_or(|gti| gti == 2)),
+        strip: whole.map(|_| Digits::MAX as u8).or(strip).unwrap_or(0),
+        prepend: whole.or(prepend).unwrap_or_default(),
+        append: digits("append").unwrap_or_default(),
+        longest: table.number("longest", 1..=Digits::MAX as u8),
+    };
+    TitleChanges { gti: table.number("gti", 1..=4), fields: fields(table), digits }
+}
 
-    /// The rewrite for global titles that arrive with the nature `old`.
-    pub(super) fn rewrite(
-        &self,
-        variant: Variant,
-        old: Nature,
-    ) -> Result<Option<Box<Rewrite>>, Flaw> {
-        // A field that the old format lacks takes the usual value.
-        let kept = |had: u8, usual| {
-            if had == 0 && self.gti.is_some_and(|gti| gti != old.gti) { usual } else { had }
-        };
-        let usual = Nature {
-            np: kept(old.np, Nature::E164.np),
-            nai: kept(old.nai, Nature::E164.nai),
-            ..old
-        };
-        let new = nature(variant, self.gti.unwrap_or(old.gti), self.fields, usual)?;
-        let rewrite = Rewrite { nature: Some(new).filter(|&new| new != old), ..self.digits };
-        Ok((rewrite != Rewrite::default()).then(|| rewrite.into()))
+/// The rewrite for global titles that arrive with the nature `old`.
+pub(super) fn rewrite(
+    changes: &TitleChanges,
+    variant: Variant,
+    old: Nature,
+) -> Result<Option<Box<Rewrite>>, Flaw> {
+    let new = changes.nature(variant, old);
+    nature(variant, new.gti, changes.fields, new)?;
+    let rewrite = Rewrite { nature: Some(new).filter(|&new| new != old), ..changes.digits };
+    Ok((rewrite != Rewrite::default()).then(|| rewrite.into()))
+}
+
+pub(super) fn calling(table: &Table<'_>, variant: Variant) -> Box<TitleChanges> {
+    let changes = changes(table, None);
+    if let Some(Err((problem, fix))) =
+        changes.gti.map(|gti| nature(variant, gti, changes.fields, Nature::E164))
+    {
+        table.mistake(problem, fix);
     }
+    changes.into()
 }

@@ -5,15 +5,13 @@ mod file;
 pub(crate) mod global_title;
 
 use sigrelay_tables::{
-    LinksetId, NetworkId, Routes, Selection, TableId, Target, Topology, Translation, Translations,
-    TranslationsBuilder, covering,
+    LinksetId, NetworkId, Routes, Selection, TableId, Target, TitleChanges, Topology, Translation,
+    Translations, TranslationsBuilder, covering,
 };
 use sigrelay_wire::Digits;
 use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
-
-use global_title::Changes;
 
 use crate::csv_reader::{self, Flaw};
 use crate::document::{Field, Table};
@@ -59,7 +57,7 @@ struct Entry<'t> {
     /// The network of its targets, unless a target names another.
     onward: NetworkId,
     route_on: RouteOn,
-    changes: Changes,
+    changes: TitleChanges,
     /// The translation's result, with the targets still to be added.
     result: Translation,
 }
@@ -206,14 +204,13 @@ pub(crate) fn read(
     for table in root.tables("translation") {
         let network = directory.network(&table, topology);
         let (variant, fields) = (variant_of(network, topology), global_title::fields(&table));
-        let gti = table.number("gti", 1..=4).unwrap_or(if variant == Variant::Ansi {
-            2
-        } else {
-            Nature::E164.gti
-        });
-        let changes = table.table("set").map(Changes::read).unwrap_or_default();
+        let gti = table.number("gti", 1..=4).unwrap_or(Nature::usual_format(variant));
+        let changes = table
+            .table("set")
+            .map(|set| global_title::changes(&set, Some(gti)))
+            .unwrap_or_default();
         let natures = global_title::nature(variant, gti, fields, Nature::E164)
-            .and_then(|nature| Ok((nature, changes.rewrite(variant, nature)?)));
+            .and_then(|nature| Ok((nature, global_title::rewrite(&changes, variant, nature)?)));
         let natures = natures.map_err(|(problem, fix)| table.mistake(problem, fix));
         let (is_sound, (nature, rewrite)) =
             (natures.is_ok(), natures.unwrap_or((Nature::E164, None)));
@@ -233,6 +230,7 @@ pub(crate) fn read(
             changes,
             result: Translation {
                 rewrite,
+                calling: table.table("set_calling").map(|set| global_title::calling(&set, variant)),
                 couples: table.flag("coupling").unwrap_or(false),
                 keeps_dialogues: table.flag("keep_dialogues").unwrap_or(false),
                 ..Translation::default()

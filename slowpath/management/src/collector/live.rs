@@ -189,6 +189,7 @@ impl Picture {
         Self {
             links: topology
                 .each_link()
+                .filter(|(_, link)| link.associations == 1 || meter.states.has("link", &link.name))
                 .map(|(id, link)| (id, meter.states.of("link", &link.name), tally(id)))
                 .collect(),
             linksets: topology

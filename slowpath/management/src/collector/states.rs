@@ -151,6 +151,10 @@ impl States {
         });
     }
 
+    pub(super) fn has(&self, object: &'static str, name: &str) -> bool {
+        self.all.contains_key(&(object, name.to_owned()))
+    }
+
     pub(super) fn sample_congestion(&mut self, site: &Site, pending: &mut Pending) {
         let (shared, now, alarms) =
             (site.operator.shared.latest(), site.operator.clock.now(), &site.operator.alarms);

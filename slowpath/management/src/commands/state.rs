@@ -223,12 +223,17 @@ fn health(call: &Call<'_>, _: Nothing) -> Result<Health, Failure> {
 pub(super) fn commands() -> Vec<Command> {
     use Action::*;
     let actions = [
-        (Activate, "activate <link>", "POST links/{link}/activate", "Let an M2PA link align again"),
+        (
+            Activate,
+            "activate <link>",
+            "POST links/{link}/activate",
+            "Let a link come into service again",
+        ),
         (
             Deactivate,
             "deactivate <link>",
             "POST links/{link}/deactivate",
-            "Take an M2PA link out of service, with a changeover",
+            "Move a link's traffic, and take it out of service",
         ),
         (
             Fail,
@@ -339,7 +344,7 @@ pub(super) fn commands() -> Vec<Command> {
         )
         .shown_as("interface=name address state dropped cause"),
         command("routes", "GET routes", STATE, "List the routes and their states", routes)
-            .shown_as("network destination via priority state in_use"),
+            .shown_as("network destination via priority state in_use origin"),
         command(
             "subsystems",
             "GET subsystems",

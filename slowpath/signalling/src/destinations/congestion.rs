@@ -17,12 +17,16 @@ const SATURATED: Duration = Duration::from_millis(400);
 /// How long a neighbour's report of congestion is valid, since not all report when it ends.
 const VALIDITY: Duration = Duration::from_secs(3);
 
+/// How long a linkset counts as congested after it was last over its rate.
+const OVER_RATE: Duration = Duration::from_secs(1);
+
 #[derive(Default)]
 pub(super) struct Congestion {
     /// When each neighbour's report about a destination expires.
     heard: Timers<(LinksetId, Place)>,
     /// Until when each worker counts as unable to keep up.
     saturated: BTreeMap<usize, Time>,
+    over_rate: BTreeMap<LinksetId, Time>,
 }
 
 impl Congestion {
@@ -41,6 +45,10 @@ impl Congestion {
         self.saturated.insert(worker, now + SATURATED);
     }
 
+    pub(super) fn on_over_rate(&mut self, now: Time, from: LinksetId) {
+        self.over_rate.insert(from, now + OVER_RATE);
+    }
+
     /// The level that a linkset's traffic meets, in this node or beyond.
     pub(super) fn level(
         &self,
@@ -50,7 +58,11 @@ impl Congestion {
         dpc: PointCode,
     ) -> u8 {
         let linkset = &shared.topology[from];
-        let is_saturated = self.saturated.get(&linkset.worker).is_some_and(|&until| until > now);
+        let is_saturated = self
+            .saturated
+            .get(&linkset.worker)
+            .max(self.over_rate.get(&from))
+            .is_some_and(|&until| until > now);
         let (network, codes) = view.real((linkset.network, dpc.into()));
         let beyond =
             view.routes().covering(network, codes).map(|to| to.congestion(&shared.availability));

@@ -1,4 +1,7 @@
 //! Exceptions: parts of a masked route for which a neighbour has reported a separate state.
+//!
+//! A neighbour may report thousands at once. All but the first few are then quiet: they take part in
+//! routing, but are not announced until a peer sends to them or audits them.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -15,6 +18,12 @@ const BETWEEN_BATCHES: Duration = Duration::from_millis(50);
 /// traffic reports them again.
 const MOST: usize = 4096;
 
+/// While this many are announced, a new one is quiet.
+const MOST_ANNOUNCED: usize = 64;
+
+/// The same, for one that is better off than its route.
+const MOST_ANNOUNCED_BETTER: usize = 256;
+
 type Reports = BTreeMap<(Place, LinksetId), Reach>;
 
 #[derive(Default)]
@@ -23,6 +32,7 @@ pub(super) struct Exceptions {
     waiting: Reports,
     /// Those in the table, the oldest first.
     made: VecDeque<Place>,
+    quiet: BTreeSet<Place>,
     next_batch: Time,
 }
 
@@ -48,6 +58,28 @@ fn differs(routes: &Routes, place @ (network, codes): Place) -> bool {
 impl Exceptions {
     pub(super) fn forget(&mut self, linkset: LinksetId) {
         self.waiting.retain(|&(_, via), _| via != linkset);
+    }
+
+    pub(super) fn is_quiet(&self, place: Place) -> bool {
+        self.quiet.contains(&place)
+    }
+
+    pub(super) fn may_announce_better(&self) -> bool {
+        self.made.len() < self.quiet.len() + MOST_ANNOUNCED_BETTER
+    }
+
+    /// Returns whether it was quiet.
+    pub(super) fn end_quiet(&mut self, place: Place) -> bool {
+        self.quiet.remove(&place)
+    }
+
+    /// New routes may have removed an exception, or made it an ordinary destination.
+    pub(super) fn follow(&mut self, routes: &Routes) {
+        let is_exception = |&(network, codes): &Place| {
+            routes.covering(network, codes).is_some_and(|to| to.is_exception && to.codes == codes)
+        };
+        self.made.retain(is_exception);
+        self.quiet.retain(is_exception);
     }
 
     pub(super) fn is_waiting(&self, place: Place, linkset: LinksetId) -> bool {
@@ -83,18 +115,18 @@ impl Exceptions {
         self.next_batch = now + BETWEEN_BATCHES;
         let reports = std::mem::take(&mut self.waiting);
         let new: BTreeSet<Place> = reports.keys().map(|&(place, _)| place).collect();
-        // New routes may have turned an exception into an ordinary destination.
-        let is_exception = |&(network, codes): &Place| {
-            old.covering(network, codes).is_some_and(|to| to.is_exception && to.codes == codes)
-        };
-        let others =
-            self.made.drain(..).filter(|place| is_exception(place) && !new.contains(place));
+        let known = BTreeSet::from_iter(self.made.iter().copied());
+        let others = self.made.drain(..).filter(|place| !new.contains(place));
         let (mut kept, spent): (VecDeque<_>, VecDeque<_>) =
             others.partition(|&place| differs(old, place));
         let evicted = kept.drain(..(kept.len() + new.len()).saturating_sub(MOST));
         let gone: BTreeSet<Place> = evicted.chain(spent).collect();
         let routes =
             old.with_exceptions(new.iter().copied(), |to| !gone.contains(&(to.network, to.codes)));
+        self.quiet.retain(|place| !gone.contains(place));
+        let room = MOST_ANNOUNCED
+            .saturating_sub(kept.iter().filter(|place| !self.quiet.contains(place)).count());
+        self.quiet.extend(new.difference(&known).skip(room));
         kept.extend(new);
         self.made = kept;
         Some(Batch { routes, reports, gone })

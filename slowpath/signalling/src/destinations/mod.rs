@@ -92,9 +92,13 @@ impl Destinations {
                 was.into_iter().for_each(|was| hop.take_state_of(was));
             }
         }
-        let both = old.destinations().iter().chain(routes.destinations());
-        both.for_each(|to| self.note_change((to.network, to.codes)));
+        self.exceptions.follow(&routes);
         self.publish(routes);
+        let new = self.routes().clone();
+        old.destinations()
+            .iter()
+            .chain(new.destinations())
+            .for_each(|to| self.note_change((to.network, to.codes)));
     }
 
     fn publish(&mut self, routes: Routes) {
@@ -102,22 +106,68 @@ impl Destinations {
         self.view.set_routes(self.shared.routes.get());
     }
 
+    /// Whether a destination is an exception that is not announced.
+    pub(crate) fn is_quiet(&self, place: Place) -> bool {
+        self.exceptions.is_quiet(place)
+    }
+
+    /// These point codes have had traffic or an audit, so their state is announced from now on.
+    pub(crate) fn note_interest(&mut self, place: Place) {
+        let (network, codes) = self.real(place);
+        let destination = self.routes().covering(network, codes).map(|to| (network, to.codes));
+        if let Some(place) = destination.filter(|&place| self.exceptions.end_quiet(place)) {
+            self.introduce(place);
+        }
+    }
+
+    /// What the ASPs take an exception's state to be, while they know it only as a part of its route.
+    fn announced_around(&self, place: Place) -> Reach {
+        let route = self.routes().covering(place.0, around(place).1);
+        route.map_or(Reach::Prohibited, |to| self.news.last_announced((place.0, to.codes)))
+    }
+
+    fn introduce(&mut self, exception: Place) {
+        let around = self.announced_around(exception);
+        for place in self
+            .view
+            .routes()
+            .aliases(exception.0, exception.1)
+            .filter(|alias| alias.1.mask == exception.1.mask)
+            .chain([exception])
+        {
+            self.news.announce(place, around);
+        }
+        self.note_change(exception);
+    }
+
     pub(crate) fn note_change(&mut self, place: Place) {
-        let aliases =
-            self.view.routes().aliases(place.0, place.1).iter().map(|alias| alias.known_as);
-        aliases
-            .map(|(network, code)| (network, code.into()))
+        if self.is_quiet(place) {
+            // No traffic would come for one that is better off than the route that was announced.
+            if self.reach(place) < self.reach(around(place))
+                && self.exceptions.may_announce_better()
+            {
+                self.note_interest(place);
+            }
+            return;
+        }
+        self.view
+            .routes()
+            .aliases(place.0, place.1)
             .chain([place])
             .for_each(|place| self.news.note(place));
     }
 
     fn divert(&mut self, now: Time, mut shift: Shift) {
         // No traffic has been sent to a destination that has not been announced yet.
-        if self.news.last_announced(shift.place) == Reach::Prohibited {
+        let announced = if self.is_quiet(shift.place) {
+            self.announced_around(shift.place)
+        } else {
+            self.news.last_announced(shift.place)
+        };
+        if announced == Reach::Prohibited {
             shift.wait = Duration::ZERO;
         }
         self.diversions.begin((&self.view, &self.shared.topology), now, &shift);
-        self.note_change(shift.place);
     }
 
     /// Sets the service that a linkset is about to have. [`Destinations::commit_service`] must follow.
@@ -150,6 +200,7 @@ impl Destinations {
             let drained = carried.filter(|_| goes_further && !timers.drain.is_zero());
             let wait = wait.max(drained.map_or(wait, |last| last + timers.drain + CROSSING - now));
             self.divert(now, Shift { place: (network, codes), linkset, handicaps, wait });
+            self.note_change((network, codes));
         }
     }
 
@@ -197,6 +248,7 @@ impl Destinations {
         };
         self.divert(now, Shift { place, linkset, handicaps, wait });
         self.hops(place, linkset).for_each(|hop| hop.set_reach(reach));
+        self.note_change(place);
     }
 
     /// Makes a part of a masked route a destination, so that it can be congested by itself.
@@ -229,14 +281,18 @@ impl Destinations {
             return;
         };
         self.publish(routes);
+        let routes = self.view.routes();
+        let aliases = gone.iter().flat_map(|&(network, codes)| routes.aliases(network, codes));
+        self.news.note_merged(aliases.filter(|&alias| !self.view.is_destination(alias)).collect());
         self.news.note_merged(gone);
+        let translations = self.shared.translations.get();
         for ((place, linkset), reach) in reports {
-            // So far the ASPs have known it as a part of its route.
-            if let Some(route) = self.routes().covering(place.0, around(place).1).map(|to| to.codes)
-                && !self.news.announced().contains_key(&place)
-            {
-                self.news.announce(place, self.news.last_announced((place.0, route)));
-                self.note_change(place);
+            // The senders of translated traffic do not address it, so it would stay quiet.
+            if place.1.mask == 0 && translations.leads_to(place.0, place.1.point_code) {
+                self.exceptions.end_quiet(place);
+            }
+            if !self.is_quiet(place) && !self.news.announced().contains_key(&place) {
+                self.introduce(place);
             }
             self.set_reach(now, place, linkset, reach);
         }
@@ -256,17 +312,34 @@ impl Destinations {
         self.congestion.on_saturated(now, worker);
     }
 
+    pub(crate) fn on_over_rate(&mut self, now: Time, from: LinksetId) {
+        self.congestion.on_over_rate(now, from);
+    }
+
     /// The level that a linkset's traffic meets, in this node or beyond.
     pub(crate) fn congestion_from(&self, now: Time, from: LinksetId, dpc: PointCode) -> u8 {
         self.congestion.level((&self.view, &self.shared), now, from, dpc)
     }
 
-    /// The destinations inside some point codes, and this node's own codes among them.
+    /// The destinations inside some point codes that are not quiet, and this node's own codes among them.
     pub(crate) fn inside(&self, (network, codes): Place) -> impl Iterator<Item = Affected> {
         let own = self.shared.topology[network].own_codes().map(Affected::from);
-        self.routes()
+        let (routes, is_loud) =
+            (self.routes(), |to: &&Destination| !self.is_quiet((to.network, to.codes)));
+        // An exception's alias is no destination.
+        let real = routes
+            .real_range(network, codes)
+            .into_iter()
+            .flat_map(|(its, codes)| routes.within(its, codes));
+        let aliases = real
+            .filter(|to| to.is_exception)
+            .filter(is_loud)
+            .flat_map(|to| routes.aliases(to.network, to.codes));
+        routes
             .within(network, codes)
+            .filter(is_loud)
             .map(|to| to.codes)
+            .chain(aliases.filter(move |alias| alias.0 == network).map(|alias| alias.1))
             .chain(own.filter(move |&own| codes.covers(own)))
     }
 

@@ -9,7 +9,7 @@ pub(crate) type Place = (NetworkId, Affected);
 
 /// The routes of one routing key that share its traffic, given each route's handicap.
 pub(crate) fn in_use(hops: &[Hop], handicap: impl Fn(&Hop) -> Option<u8>) -> Vec<&Hop> {
-    let rank = |hop: &Hop| Some((handicap(hop)?, hop.priority));
+    let rank = |hop: &Hop| Some((handicap(hop)?, hop.rank()));
     let best = hops.iter().filter_map(rank).min();
     hops.iter().filter(|hop| best.is_some() && rank(hop) == best).collect()
 }
@@ -83,6 +83,11 @@ impl View {
         self.routes.covering(network, codes).is_some_and(|to| to.codes == codes)
     }
 
+    pub(crate) fn is_routed(&self, place: Place) -> bool {
+        let (network, codes) = self.real(place);
+        self.routes.hops(network, codes).next().is_some()
+    }
+
     /// A route, once for each routing key that it serves. They are all in one state.
     pub(crate) fn hops(
         &self,
@@ -102,14 +107,16 @@ impl View {
 
     /// Resolves an alias to its real destination. Any other destination is returned unchanged.
     pub(crate) fn real(&self, place @ (network, codes): Place) -> Place {
-        let real = self.routes.covering(network, codes).and_then(|to| to.real);
-        real.map_or(place, |(network, code)| (network, code.into()))
+        self.routes.real_range(network, codes).unwrap_or(place)
     }
 
     /// A point's code in its own network, and then its alias in each other network.
     pub(crate) fn names(&self, network: NetworkId, code: PointCode) -> Vec<(NetworkId, PointCode)> {
         let aliases = self.routes.aliases(network, code.into());
-        [(network, code)].into_iter().chain(aliases.iter().map(|alias| alias.known_as)).collect()
+        [(network, code)]
+            .into_iter()
+            .chain(aliases.map(|(other, alias)| (other, alias.point_code)))
+            .collect()
     }
 
     /// The point code by which another node knows this one.

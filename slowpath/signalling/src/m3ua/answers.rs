@@ -3,26 +3,31 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use sigrelay_tables::{LinkId, NetworkId, Role};
+use sigrelay_tables::{LinkId, LinksetId, NetworkId, Role};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Affected, Label, PointCode, Reach};
 
 use super::congestion::Senders;
 use super::outbox::{Outbox, Recipient};
-use super::reports::merged;
 use super::server::Servers;
 use super::ssnm::{self, reach_from};
 use crate::context::Context;
+use crate::destinations::Audience;
 use crate::event::{UNEQUIPPED, Unavailable};
 
 /// An answer to traffic is not repeated within this time (RFC 4666 3.4.1).
 const QUIET: Duration = Duration::from_secs(1);
+
+/// The most point codes, other than configured destinations, that peers are owed a DAVA for.
+const MOST_DENIED: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Answers {
     /// When each link last had a DUNA or DUPU in answer to its traffic.
     when: BTreeMap<(LinkId, NetworkId, u32), Time>,
     last_pruned: Time,
+    /// What a peer has been told is unavailable, where no announcement would correct that.
+    denied: BTreeSet<(LinkId, LinksetId, Affected)>,
 }
 
 impl Answers {
@@ -33,10 +38,61 @@ impl Answers {
             self.when.retain(|_, &mut when| now - when < QUIET);
             self.last_pruned = now;
         }
-        let is_due = self.when.get(&key).is_none_or(|&when| now - when >= QUIET)
-            && cx.topology[to.link].protocol.role() == Some(Role::Sgp);
+        let is_due = self.when.get(&key).is_none_or(|&when| now - when >= QUIET);
         self.when.extend(is_due.then_some((key, now)));
         is_due
+    }
+
+    fn state(
+        &mut self,
+        cx: &mut Context,
+        out: &mut Outbox,
+        to: Recipient,
+        statements: &[(Reach, Affected)],
+    ) {
+        let (linkset, is_sgp) =
+            (&cx.topology[to.linkset], cx.topology[to.link].protocol.role() == Some(Role::Sgp));
+        for &(_, codes) in statements
+            .iter()
+            .filter(|said| said.0 == Reach::Prohibited && (!is_sgp || linkset.accepts_ssnm))
+        {
+            if self.denied.len() < MOST_DENIED
+                || cx.destinations.is_destination((linkset.network, codes))
+            {
+                self.denied.insert((to.link, to.linkset, codes));
+            }
+        }
+        out.state(cx, to, statements);
+    }
+
+    pub(super) fn forget(&mut self, link: LinkId) {
+        self.denied.retain(|denied| denied.0 != link);
+    }
+
+    /// Announces the changes to the ASPs, and corrects the answers that they have made wrong.
+    pub(super) fn tell_changes(&mut self, cx: &mut Context, out: &mut Outbox, servers: &Servers) {
+        let changed = cx.destinations.news.take(Audience::Asps);
+        if !changed.is_empty() {
+            ssnm::tell(cx, out, servers, &changed);
+            self.correct(cx, out, servers);
+        }
+    }
+
+    /// A peer that is not active is told once it is.
+    pub(super) fn correct(&mut self, cx: &mut Context, out: &mut Outbox, servers: &Servers) {
+        self.denied.retain(|&(link, linkset, codes)| {
+            if !servers.takes_data(&cx.topology, link, linkset) {
+                return true;
+            }
+            let (to, reach) = (
+                servers.recipient(cx, link, linkset),
+                reach_from(cx, linkset, (cx.topology[linkset].network, codes)),
+            );
+            if reach != Reach::Prohibited {
+                out.state(cx, to, &[(reach, codes)]);
+            }
+            reach == Reach::Prohibited
+        });
     }
 
     /// RFC 4666 3.4.1: DUNA in answer to a message that cannot be routed.
@@ -50,8 +106,9 @@ impl Answers {
     ) {
         let place = (cx.topology[to.linkset].network, dpc.into());
         if reach_from(cx, to.linkset, place) == Reach::Prohibited && self.is_due(cx, to, dpc.0) {
-            ssnm::tell_changes(cx, out, servers);
-            out.state(cx, to, &[(Reach::Prohibited, place.1)]);
+            cx.destinations.note_interest(place);
+            self.tell_changes(cx, out, servers);
+            self.state(cx, out, to, &[(Reach::Prohibited, place.1)]);
         }
     }
 
@@ -63,7 +120,8 @@ impl Answers {
         to: Recipient,
         label: &Label,
     ) {
-        if self.is_due(cx, to, u32::from(label.si.0) << 24 | label.dpc.0) {
+        let is_sgp = cx.topology[to.link].protocol.role() == Some(Role::Sgp);
+        if is_sgp && self.is_due(cx, to, u32::from(label.si.0) << 24 | label.dpc.0) {
             let network = cx.topology[to.linkset].network;
             ssnm::send_dupu(
                 cx,
@@ -85,7 +143,7 @@ impl Answers {
     ) {
         let (network, routes) = (cx.topology[to.linkset].network, cx.destinations.routes().clone());
         let mut named = BTreeSet::from_iter(affected.iter().copied().filter(|one| one.mask == 0));
-        for range in merged(affected) {
+        for range in Affected::merged(affected) {
             let mut inside = cx.destinations.inside((network, range)).peekable();
             if inside.peek().is_none() || routes.covering(network, range).is_some() {
                 named.insert(range);
@@ -104,6 +162,6 @@ impl Answers {
         // A masked route goes before what lies inside it.
         let width = |codes: Affected| routes.covering(network, codes).map_or(0, |_| codes.mask);
         answers.sort_by_key(|&(reach, codes)| (std::cmp::Reverse(width(codes)), reach));
-        out.state(cx, to, &answers);
+        self.state(cx, out, to, &answers);
     }
 }

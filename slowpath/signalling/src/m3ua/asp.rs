@@ -1,4 +1,5 @@
 //! The ASP's side of a link (RFC 4666 4.3.4): it asks to be up, registered and active, until it is.
+//! It leaves in the opposite order (4.9).
 
 use std::time::Duration;
 
@@ -10,6 +11,9 @@ use super::registration::Registration;
 
 /// T(ack).
 pub(crate) const ACK_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// An ASP that is leaving repeats nothing, and goes on to its next step after this long.
+const PARTING: Duration = Duration::from_secs(1);
 
 /// An application server that the ASP is to serve.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,7 +34,7 @@ pub enum Standing {
     Active,
     /// Another ASP has taken over.
     Standby,
-    /// ASP Inactive has been sent.
+    /// It sends no more, and is leaving.
     Withdrawing,
     Withdrawn,
 }
@@ -49,8 +53,21 @@ struct Served {
     context: Option<u32>,
 }
 
+/// The steps of leaving, each named after what it waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Leaving {
+    /// Its user's word that the last DATA has arrived.
+    Flush,
+    InactiveAck,
+    DeregisterAck,
+    DownAck,
+    /// DATA that the peer had queued.
+    Stragglers,
+}
+
 #[derive(Debug)]
 pub struct Asp {
+    leaving: Option<Leaving>,
     identifier: Option<u32>,
     servers: Vec<Served>,
     up: bool,
@@ -68,6 +85,7 @@ impl Asp {
             context: settings.routing_context,
         };
         Self {
+            leaving: None,
             identifier,
             servers: servers.into_iter().map(served).collect(),
             up: false,
@@ -84,7 +102,7 @@ impl Asp {
 
     /// The association is down.
     pub fn stop(&mut self) {
-        (self.up, self.asked, self.deadline) = (false, false, Time::NEVER);
+        (self.up, self.asked, self.leaving, self.deadline) = (false, false, None, Time::NEVER);
         for server in &mut self.servers {
             (server.standing, server.context) = (Standing::Down, server.settings.routing_context);
         }
@@ -98,6 +116,14 @@ impl Asp {
         self.up
     }
 
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.leaving.is_some()
+    }
+
+    pub(crate) fn has_left(&self) -> bool {
+        !self.up && !self.asked
+    }
+
     /// Its state and routing context in each application server.
     pub fn standings(&self) -> impl Iterator<Item = (Standing, Option<u32>)> {
         self.servers.iter().map(|server| (server.standing, server.context))
@@ -105,6 +131,9 @@ impl Asp {
 
     /// As an IPSP: adopts the state that the peer's own requests have brought about.
     pub(crate) fn follow(&mut self, up: bool, states: impl Iterator<Item = (bool, Option<u32>)>) {
+        if self.is_leaving() {
+            return;
+        }
         if self.up && !up {
             return self.stop();
         }
@@ -114,7 +143,7 @@ impl Asp {
         for (server, (active, context)) in self.servers.iter_mut().zip(states).filter(|_| self.up) {
             match (server.standing, active) {
                 (Standing::Active, false) => server.standing = Standing::Withdrawn,
-                (Standing::Active | Standing::Withdrawing, true) | (_, false) => {}
+                (Standing::Active, true) | (_, false) => {}
                 (_, true) => (server.standing, server.context) = (Standing::Active, context),
             }
         }
@@ -125,7 +154,9 @@ impl Asp {
             return;
         }
         self.deadline = Time::NEVER;
-        if self.up {
+        if self.is_leaving() {
+            self.leave(now, out);
+        } else if self.up {
             (0..self.servers.len()).for_each(|at| self.ask(now, at, out));
         } else {
             out.push(Builder::new(Kind::AspUp).numbers(tag::ASP_IDENTIFIER, self.identifier));
@@ -133,12 +164,81 @@ impl Asp {
         }
     }
 
-    /// Asks the peer to stop sending.
-    pub fn withdraw(&mut self, now: Time, out: &mut Vec<Builder>) {
-        for at in 0..self.servers.len() {
-            if self.servers[at].standing.takes_data() {
-                self.enter(now, at, Standing::Withdrawing, out);
+    /// Stops sending, and asks for nothing more. [`Asp::leave`] is to follow.
+    pub(crate) fn pause(&mut self) {
+        if !self.is_leaving() {
+            (self.leaving, self.deadline) = (Some(Leaving::Flush), Time::NEVER);
+            let serving = self.servers.iter_mut().filter(|server| server.standing.takes_data());
+            serving.for_each(|server| server.standing = Standing::Withdrawing);
+        }
+    }
+
+    /// The last DATA has arrived, so a paused ASP may begin to leave.
+    pub(crate) fn on_flushed(&mut self, now: Time, out: &mut Vec<Builder>) {
+        if self.leaving == Some(Leaving::Flush) {
+            self.leave(now, out);
+        }
+    }
+
+    /// Goes on to the next step of leaving that has something to wait for.
+    fn leave(&mut self, now: Time, out: &mut Vec<Builder>) {
+        let before = out.len();
+        while out.len() == before {
+            self.leaving = Some(match self.leaving {
+                Some(Leaving::Flush) => {
+                    let withdrawing = self
+                        .servers
+                        .iter()
+                        .filter(|server| server.standing == Standing::Withdrawing);
+                    out.extend(withdrawing.map(|server| {
+                        Builder::new(Kind::AspInactive)
+                            .numbers(tag::ROUTING_CONTEXT, server.context)
+                    }));
+                    Leaving::InactiveAck
+                }
+                Some(Leaving::InactiveAck) => {
+                    let registered = self.servers.iter().filter(|server| {
+                        server.settings.register.is_some() && server.standing.takes_data()
+                    });
+                    let contexts = Vec::from_iter(registered.filter_map(|server| server.context));
+                    out.extend((!contexts.is_empty()).then(|| {
+                        Builder::new(Kind::Deregister).numbers(tag::ROUTING_CONTEXT, contexts)
+                    }));
+                    Leaving::DeregisterAck
+                }
+                Some(Leaving::DeregisterAck) => {
+                    out.extend((!self.has_left()).then(|| Builder::new(Kind::AspDown)));
+                    Leaving::DownAck
+                }
+                Some(Leaving::DownAck) => {
+                    (self.up, self.asked) = (false, false);
+                    (self.leaving, self.deadline) = (Some(Leaving::Stragglers), now + ACK_TIMEOUT);
+                    return;
+                }
+                Some(Leaving::Stragglers) | None => return self.stop(),
+            });
+        }
+        self.deadline = now + PARTING;
+    }
+
+    /// Answers to earlier requests may still come, and change nothing.
+    fn take_while_leaving(&mut self, now: Time, message: &Message<'_>, out: &mut Vec<Builder>) {
+        let is_done = match (self.leaving, message.kind) {
+            (Some(Leaving::InactiveAck), Kind::AspInactiveAck) => {
+                for at in self.named(message).unwrap_or_default() {
+                    let standing = &mut self.servers[at].standing;
+                    if *standing == Standing::Withdrawing {
+                        *standing = Standing::Withdrawn;
+                    }
+                }
+                self.servers.iter().all(|server| server.standing != Standing::Withdrawing)
             }
+            (Some(Leaving::DeregisterAck), Kind::DeregisterAck)
+            | (Some(Leaving::DownAck), Kind::AspDownAck) => true,
+            _ => false,
+        };
+        if is_done {
+            self.leave(now, out);
         }
     }
 
@@ -163,9 +263,6 @@ impl Asp {
             (Standing::Activating, _) => Builder::new(Kind::AspActive)
                 .numbers(tag::TRAFFIC_MODE, mode)
                 .numbers(tag::ROUTING_CONTEXT, context),
-            (Standing::Withdrawing, _) => {
-                Builder::new(Kind::AspInactive).numbers(tag::ROUTING_CONTEXT, context)
-            }
             _ => return,
         });
         self.deadline = self.deadline.min(now + ACK_TIMEOUT);
@@ -179,6 +276,7 @@ impl Asp {
         out: &mut Vec<Builder>,
     ) -> Result<(), ErrorCode> {
         match message.kind {
+            _ if self.is_leaving() => self.take_while_leaving(now, message, out),
             Kind::AspUpAck => return self.on_up(now, out),
             // RFC 4666 4.3.4.2: the peer has taken us down. The pause keeps that from looping.
             Kind::AspDownAck => self.start(now + ACK_TIMEOUT),
@@ -189,7 +287,7 @@ impl Asp {
                     let standing = &mut self.servers[at].standing;
                     *standing = match (message.kind, *standing) {
                         (Kind::AspActiveAck, Standing::Activating) => Standing::Active,
-                        (Kind::AspInactiveAck, Standing::Withdrawing) => Standing::Withdrawn,
+
                         // RFC 4666 4.3.4.4: not asked for, so we ask to be active again.
                         (Kind::AspInactiveAck, Standing::Active) => {
                             self.deadline = self.deadline.min(now + ACK_TIMEOUT);

@@ -15,13 +15,14 @@ mod server;
 mod ssnm;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use sigrelay_counters::Fault;
 use sigrelay_pipeline::Command;
-use sigrelay_tables::{LinkId, LinksetId, NetworkId, Role, Topology};
+use sigrelay_tables::{Exchange, LinkId, LinksetId, NetworkId, Role, Topology};
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{self, Builder, ErrorCode, Kind, Message, Status, tag};
-use sigrelay_wire::mtp3::{Label, PointCode};
+use sigrelay_wire::mtp3::{Label, PointCode, Reach};
 
 use answers::Answers;
 use asp::ACK_TIMEOUT;
@@ -37,6 +38,9 @@ use crate::context::Context;
 use crate::destinations::Place;
 use crate::event::{Addressee, Unavailable};
 
+/// How long a link that is leaving service waits for its last DATA to be acknowledged.
+const FLUSH: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Timer {
     /// Until more ASPs may be told of changes.
@@ -44,6 +48,9 @@ pub(crate) enum Timer {
     /// T(ack).
     Ack(LinkId),
     Audit(LinkId),
+    /// Until an ASP that may register is taken not to.
+    Registration(LinkId),
+    Flush(LinkId),
     /// T(beat).
     Beat(LinkId),
     /// T(r), or the end of a displaced ASP's grace.
@@ -93,8 +100,14 @@ impl M3ua {
         for (id, linkset) in
             topology.each_linkset().filter(|(_, linkset)| !linkset.protocol.is_m2pa())
         {
-            if old.linksets.get(id.index()).is_some_and(|was| was != linkset) {
-                self.servers.review(cx, &mut self.out, id, None);
+            let Some(was) = old.linksets.get(id.index()).filter(|&was| was != linkset) else {
+                continue;
+            };
+            self.servers.review(cx, &mut self.out, id, None);
+            if was.accepts_ssnm && !linkset.accepts_ssnm {
+                for codes in cx.destinations.via(id).to_vec() {
+                    cx.destinations.on_route_state(cx.now, id, codes, Reach::Allowed);
+                }
             }
         }
     }
@@ -131,16 +144,76 @@ impl M3ua {
         act: impl FnOnce(&mut Asp, Time, &mut Vec<Builder>),
     ) {
         if let Some(up) = self.requester.drive(cx, &mut self.out, &mut self.servers, link, act) {
-            self.responder.set_up(link, up);
+            self.responder.set_up(&cx.topology, link, up);
         }
+    }
+
+    pub(crate) fn is_deactivated(&self, link: LinkId) -> bool {
+        self.responder.is_deactivated(link)
+    }
+
+    /// Takes a link out of service with no loss, or lets it come back.
+    pub(crate) fn set_activated(
+        &mut self,
+        cx: &mut Context,
+        link: LinkId,
+        activated: bool,
+        is_connected: bool,
+    ) {
+        if !self.responder.set_deactivated(link, !activated) || !is_connected {
+            return;
+        }
+        if activated {
+            self.on_flushed(cx, link);
+            self.start(cx, link, false);
+        } else {
+            self.leave(cx, link);
+        }
+    }
+
+    /// Stops sending on a link. Its peer is told once it has received all, since it may then stop reading.
+    fn leave(&mut self, cx: &mut Context, link: LinkId) {
+        self.drive(cx, link, |asp, _, _| asp.pause());
+        if cx.topology[link].protocol.role() != Some(Role::Asp) {
+            self.responder.stop_sending(cx, &mut self.out, &mut self.servers, link);
+        }
+        cx.command(Command::Flush { link });
+        cx.start(Timer::Flush(link), FLUSH);
+    }
+
+    pub(crate) fn on_flushed(&mut self, cx: &mut Context, link: LinkId) {
+        if cx.timers.has(Timer::Flush(link)) {
+            self.end_flush(cx, link);
+        }
+    }
+
+    fn end_flush(&mut self, cx: &mut Context, link: LinkId) {
+        cx.timers.stop(Timer::Flush(link));
+        self.responder.dismiss(cx, &mut self.out, &self.servers, link);
+        self.drive(cx, link, Asp::on_flushed);
+    }
+
+    /// Whether our own ASP on a link is down, if it has one.
+    pub(crate) fn has_left(&self, link: LinkId) -> bool {
+        self.requester.has_left(link)
     }
 
     pub(crate) fn on_association_up(&mut self, cx: &mut Context, link: LinkId) {
         self.responder.on_association_up(link);
-        start_beat(cx, link);
-        // RFC 4666 4.3: either IPSP may begin. The server leaves it to the client for a while.
-        let waits =
-            cx.topology[link].protocol.role() == Some(Role::Ipsp) && !cx.topology[link].connect;
+        // RFC 4666 4.3: either IPSP may begin a single exchange. The server leaves it to the client for a while.
+        let waits = cx.topology[link].protocol.role() == Some(Role::Ipsp(Exchange::Single))
+            && !cx.topology[link].connect;
+        self.start(cx, link, waits);
+    }
+
+    fn is_blocked(&self, cx: &Context, link: LinkId) -> bool {
+        cx.is_stopping || self.is_deactivated(link)
+    }
+
+    fn start(&mut self, cx: &mut Context, link: LinkId, waits: bool) {
+        if self.is_blocked(cx, link) {
+            return;
+        }
         self.drive(cx, link, |asp, now, out| {
             asp.start(if waits { now + ACK_TIMEOUT } else { now });
             asp.expire(now, out);
@@ -148,8 +221,11 @@ impl M3ua {
     }
 
     pub(crate) fn on_association_down(&mut self, cx: &mut Context, link: LinkId) {
-        [Timer::Beat, Timer::Audit].into_iter().for_each(|timer| cx.timers.stop(timer(link)));
+        [Timer::Beat, Timer::Audit, Timer::Flush]
+            .into_iter()
+            .for_each(|timer| cx.timers.stop(timer(link)));
         self.out.forget(link);
+        self.answers.forget(link);
         self.drive(cx, link, |asp, _, _| asp.stop());
         self.responder.take_down(
             cx,
@@ -174,7 +250,10 @@ impl M3ua {
     ) -> Result<(), Refusal> {
         use Kind::*;
         let (protocol, is_up) = (cx.topology[link].protocol, self.is_up(link));
-        let responds = protocol.role() != Some(Role::Asp);
+        let (responds, is_blocked) =
+            (protocol.role() != Some(Role::Asp), self.is_blocked(cx, link));
+        // A peer that has one ASP state for both directions has forgotten ours.
+        let returns = protocol.exchanges_twice() && self.responder.has_left(link);
         let Self { out, servers, responder, .. } = self;
         let mut result = Ok(());
         match message.kind {
@@ -191,7 +270,15 @@ impl M3ua {
             Duna | Dava | Drst | Daud | Scon | Dupu if is_up => {
                 self.on_network_management(cx, link, message)?
             }
-            AspUp if responds => result = responder.on_asp_up(cx, out, servers, link, message),
+            AspUp | AspActive | Register if responds && is_blocked => {
+                return Err(ErrorCode::Refused.into());
+            }
+            AspUp if responds => {
+                result = responder.on_asp_up(cx, out, servers, link, message);
+                if returns {
+                    self.start(cx, link, false);
+                }
+            }
             AspDown if responds => {
                 out.send(cx, link, Builder::new(AspDownAck));
                 responder.take_down(cx, out, servers, link, None);
@@ -201,19 +288,34 @@ impl M3ua {
                 responder.on_asp_inactive(cx, out, servers, link, message)?
             }
             Register if responds && is_up => {
+                responder.on_registration(link);
                 registration::register(cx, out, servers, link, message)?
             }
             Deregister if responds && is_up => {
                 registration::deregister(cx, out, servers, link, message)
             }
-            _ => {
+            kind => {
+                // RFC 4666 5.6.2: one ASP Down is for both directions.
+                if kind == AspDownAck && protocol.exchanges_twice() && !is_blocked {
+                    responder.take_down(cx, out, servers, link, None);
+                }
                 result = Err(ErrorCode::UnexpectedMessage.into());
                 self.drive(cx, link, |asp, now, out| {
-                    result = asp.take(now, message, out).map_err(Refusal::from)
+                    // A late answer must not start an ASP that has left.
+                    result = match is_blocked && !asp.is_leaving() {
+                        true => Ok(()),
+                        false => asp.take(now, message, out).map_err(Refusal::from),
+                    }
                 });
             }
         }
         self.requester.follow(&cx.topology, &self.servers, link, self.responder.is_up(link));
+        if matches!(message.kind, AspActive | AspActiveAck) {
+            self.answers.correct(cx, &mut self.out, &self.servers);
+        }
+        if self.is_up(link) && !cx.timers.has(Timer::Beat(link)) {
+            start_beat(cx, link);
+        }
         result
     }
 
@@ -229,7 +331,10 @@ impl M3ua {
                 Kind::Daud => {
                     let (to, affected) =
                         (servers.recipient(cx, link, from), Vec::from_iter(message.affected()));
-                    ssnm::tell_changes(cx, out, servers);
+                    for &point in affected.iter().filter(|codes| codes.mask == 0) {
+                        cx.destinations.note_interest((cx.topology[from].network, point));
+                    }
+                    answers.tell_changes(cx, out, servers);
                     answers.on_audit(cx, out, senders, to, &affected);
                 }
                 Kind::Dupu => reports::on_dupu(cx, out, servers, from, message),
@@ -307,6 +412,21 @@ impl M3ua {
         self.senders.on_congested(cx, &mut self.out, sender, dpc, level);
     }
 
+    pub(crate) fn on_over_rate(
+        &mut self,
+        cx: &mut Context,
+        (link, from): (LinkId, LinksetId),
+        dpc: PointCode,
+    ) {
+        cx.destinations.on_over_rate(cx.now, from);
+        self.on_congested(
+            cx,
+            (link, from),
+            dpc,
+            cx.destinations.congestion_from(cx.now, from, dpc),
+        );
+    }
+
     /// The active ASPs that an MTP management message concerns: all of them, if it is for this node.
     fn addressed(
         &self,
@@ -344,19 +464,28 @@ impl M3ua {
     }
 
     pub(crate) fn announce_changes(&mut self, cx: &mut Context) {
-        ssnm::tell_changes(cx, &mut self.out, &self.servers);
+        self.answers.tell_changes(cx, &mut self.out, &self.servers);
     }
 
     /// These destinations are parts of their masked routes again.
     pub(crate) fn on_merged(&mut self, cx: &mut Context, places: &BTreeSet<Place>) {
-        ssnm::tell(cx, &mut self.out, &self.servers, places);
+        let announced = places
+            .iter()
+            .copied()
+            .filter(|place| cx.destinations.news.announced().contains_key(place))
+            .collect();
+        ssnm::tell(cx, &mut self.out, &self.servers, &announced);
         places.iter().for_each(|&place| cx.destinations.news.forget(place));
     }
 
     /// Tells the peers to stop sending.
     pub(crate) fn drain(&mut self, cx: &mut Context) {
         ssnm::withdraw(cx, &mut self.out, &self.servers);
-        cx.topology.clone().each_link().for_each(|(link, _)| self.drive(cx, link, Asp::withdraw));
+        for (link, _) in cx.topology.clone().each_link() {
+            if !self.has_left(link) && !self.is_deactivated(link) {
+                self.leave(cx, link);
+            }
+        }
     }
 
     pub(crate) fn expire(&mut self, cx: &mut Context, timer: Timer) {
@@ -365,7 +494,15 @@ impl M3ua {
             Timer::Announcements => out.continue_announcing(cx),
             Timer::Ack(link) => self.drive(cx, link, Asp::expire),
             Timer::Audit(link) => reports::audit(cx, out, servers, link, false),
-            // RFC 4666 4.3.4.6.
+            Timer::Flush(link) => self.end_flush(cx, link),
+            Timer::Registration(link) => {
+                cx.topology.clone()[link]
+                    .linksets
+                    .iter()
+                    .for_each(|&seat| servers.set_present(cx, out, seat, true));
+            }
+            // RFC 4666 4.3.4.6. Before ASP Up, a peer need not be ready to answer.
+            Timer::Beat(link) if !responder.is_up(link) => {}
             Timer::Beat(link) => {
                 let beat =
                     Builder::new(Kind::Beat).value(tag::HEARTBEAT_DATA, &cx.now.0.to_be_bytes());

@@ -2,13 +2,14 @@
 //! its link is configured in, so that no peer can draw another's traffic to itself.
 
 use sigrelay_tables::{Key, LinkId, LinksetId, Topology};
-use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, tag};
+use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, is_defined, tag};
 use sigrelay_wire::mtp3::{Affected, PointCode, Si, Variant};
 use sigrelay_wire::tlv;
 
+use super::Timer;
 use super::errors::Refusal;
 use super::outbox::Outbox;
-use super::server::{Cause, Seat, Servers};
+use super::server::{Seat, Servers};
 use crate::context::Context;
 
 /// Results in one response, which keeps it within a packet.
@@ -56,7 +57,8 @@ fn read_key(
         SERVICE_INDICATORS,
         OPC_LIST,
     ];
-    if tlv::Reader(request.body).flatten().any(|field| !known.contains(&field.tag))
+    // A field that RFC 4666 does not define may narrow the key, as RFC 3332's circuit range does.
+    if tlv::Reader(request.body).flatten().any(|field| !is_defined(field.tag))
         || known.iter().any(|&tag| request.values(tag).count() > 1)
     {
         return Err(Registration::UnsupportedField);
@@ -145,14 +147,13 @@ pub(super) fn register(
         return Ok(());
     }
     for requests in requests.chunks(RESULTS) {
-        let (mut response, mut joined) = (Builder::new(Kind::RegisterAck), Vec::new());
+        let mut response = Builder::new(Kind::RegisterAck);
         for (identifier, request) in requests {
             let (status, context) = match provisioned(&cx.topology, servers, link, request) {
                 Ok((linkset, member)) => {
-                    let present = &mut servers[linkset].present;
-                    let already = present.contains(member);
-                    present.set(member, true);
-                    joined.extend((!already).then_some((linkset, member)));
+                    let registered = &mut servers[linkset].registered;
+                    let already = registered.contains(member);
+                    registered.set(member, true);
                     let status = if already { Registration::Already } else { Registration::Done };
                     (status, cx.topology[linkset].routing_context)
                 }
@@ -166,9 +167,16 @@ pub(super) fn register(
             });
         }
         out.send(cx, link, response);
-        joined.into_iter().for_each(|(linkset, member)| {
-            servers.review(cx, out, linkset, Some(Cause::Joined(member)))
-        });
+    }
+    // An ASP that registers has said which servers it is in.
+    cx.timers.stop(Timer::Registration(link));
+    for &(linkset, member) in &cx.topology.clone()[link].linksets {
+        servers.set_present(
+            cx,
+            out,
+            (linkset, member),
+            servers[linkset].registered.contains(member),
+        );
     }
     Ok(())
 }
@@ -191,11 +199,12 @@ pub(super) fn deregister(
                 if server.active.contains(member) {
                     return Deregistration::StillActive;
                 }
-                if !server.present.contains(member) {
+                if !server.registered.contains(member) {
                     return Deregistration::NotRegistered;
                 }
                 server.deactivate(member);
                 server.present.set(member, false);
+                server.registered.set(member, false);
                 left.push(linkset);
                 Deregistration::Done
             });

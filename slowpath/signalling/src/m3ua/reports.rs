@@ -1,6 +1,9 @@
 //! What peers tell us of destinations, and our audit of them (RFC 4666 4.5.2 and 4.5.3).
 
+use std::time::Duration;
+
 use sigrelay_tables::{LinkId, LinksetId, Role};
+use sigrelay_time::Time;
 use sigrelay_wire::m3ua::{ErrorCode, Kind, Message, tag};
 use sigrelay_wire::mtp3::{Affected, Reach, Si};
 
@@ -11,13 +14,11 @@ use super::{Timer, ssnm};
 use crate::context::Context;
 use crate::event::{Event, Unavailable};
 
-/// The ranges, without those that lie inside another, so that a long list costs no more than all.
-pub(super) fn merged(affected: &[Affected]) -> Vec<Affected> {
-    let mut ranges = affected.to_vec();
-    ranges.sort_unstable_by_key(|range| (range.point_code, std::cmp::Reverse(range.mask)));
-    ranges.dedup_by(|later, earlier| earlier.covers(*later));
-    ranges
-}
+/// A wider route is not audited on activation, since some gateways answer for each of its point
+/// codes. Their answers to traffic tell what matters.
+const WIDEST_AUDIT: u8 = 8;
+/// How many quiet exceptions one audit names.
+const QUIET_AUDITED: usize = 32;
 
 /// Checks a network management message. Returns the linksets that it is for, as far as the link can
 /// afford the work.
@@ -28,15 +29,21 @@ pub(super) fn check(
     message: &Message<'_>,
 ) -> Result<Vec<LinksetId>, Refusal> {
     let topology = cx.topology.clone();
-    let is_expected = match (topology[link].protocol.role(), message.kind) {
-        (_, Kind::Scon) | (Some(Role::Ipsp), _) => true,
-        (role, kind) => (role == Some(Role::Sgp)) == (kind == Kind::Daud),
+    let is_report = !matches!(message.kind, Kind::Daud | Kind::Scon);
+    let is_expected = |&linkset: &LinksetId| {
+        !is_report
+            || topology[link].protocol.role() != Some(Role::Sgp)
+            || topology[linkset].accepts_ssnm
     };
-    if !is_expected {
+    if !topology[link].linksets.iter().any(|seat| is_expected(&seat.0)) {
         return Err(ErrorCode::UnexpectedMessage.into());
     }
     let mut linksets =
         Vec::from_iter(servers.named(&topology, link, message)?.into_iter().map(|seat| seat.0));
+    linksets.retain(is_expected);
+    if linksets.is_empty() {
+        return Err(ErrorCode::UnexpectedMessage.into());
+    }
     if let Some(appearance) = message.number(tag::APPEARANCE) {
         linksets.retain(|&linkset| topology[linkset].appearance == Some(appearance));
     }
@@ -49,7 +56,7 @@ pub(super) fn check(
     {
         return Err(ErrorCode::InvalidParameterValue.into());
     }
-    let ranges = merged(&affected);
+    let ranges = Affected::merged(&affected);
     linksets.retain(|&linkset| {
         let named = ranges.iter().map(|&range| {
             cx.destinations.routes().within(topology[linkset].network, range).count()
@@ -65,7 +72,7 @@ pub(super) fn check(
 }
 
 fn level(message: &Message<'_>) -> Option<u8> {
-    message.number(tag::CONGESTION).map(|word| word as u8)
+    message.number(tag::CONGESTION).filter(|_| message.kind == Kind::Scon).map(|word| word as u8)
 }
 
 /// A DUPU is accepted only from a linkset that has a route to the destination.
@@ -98,7 +105,7 @@ pub(super) fn on_dupu(
 
 pub(super) fn on_scon(cx: &mut Context, from: LinksetId, message: &Message<'_>) {
     let (network, level) = (cx.topology[from].network, level(message).unwrap_or(1));
-    for codes in merged(&Vec::from_iter(message.affected())) {
+    for codes in Affected::merged(&Vec::from_iter(message.affected())) {
         if level > 0 {
             cx.destinations.single_out(cx.now, (network, codes), from);
         }
@@ -117,31 +124,55 @@ pub(super) fn on_route_states(cx: &mut Context, from: LinksetId, message: &Messa
     let Some(reach) = states.into_iter().find(|&reach| kind_of(reach) == message.kind) else {
         return;
     };
-    for codes in merged(&Vec::from_iter(message.affected())) {
+    for codes in Affected::merged(&Vec::from_iter(message.affected())) {
         cx.destinations.on_route_state(cx.now, from, codes, reach);
     }
 }
 
-/// RFC 4666 4.5.3: sends DAUD for every destination behind a link, or only for those that are not allowed.
+/// The destinations behind a linkset that an audit names.
+///
+/// On activation that is each of them. Later it is those that are not allowed, where the quiet
+/// exceptions take turns.
+fn audited(cx: &Context, id: LinksetId, is_activation: bool, interval: Duration) -> Vec<Affected> {
+    let (linkset, destinations) = (&cx.topology[id], &cx.destinations);
+    let is_doubtful = |&codes: &Affected| {
+        destinations
+            .hop((linkset.network, codes), id)
+            .is_some_and(|hop| hop.reach() != Reach::Allowed)
+            || is_activation
+                && codes != linkset.adjacent.into()
+                && codes.mask <= WIDEST_AUDIT
+                && !destinations.is_quiet((linkset.network, codes))
+    };
+    let doubtful = destinations.via(id).iter().copied().filter(is_doubtful);
+    let (quiet, mut named): (Vec<_>, Vec<_>) =
+        doubtful.partition(|&codes| destinations.is_quiet((linkset.network, codes)));
+    // A peer with quiet exceptions has shown that it answers for each point code.
+    if destinations.via(id).iter().any(|&codes| destinations.is_quiet((linkset.network, codes))) {
+        named.retain(|codes| codes.mask <= WIDEST_AUDIT);
+    }
+    let (mut turns, round) =
+        (quiet.chunks(QUIET_AUDITED), (cx.now - Time::ZERO).as_nanos() / interval.as_nanos());
+    named.extend(turns.nth(round as usize % turns.len().max(1)).unwrap_or_default());
+    named
+}
+
+/// RFC 4666 4.5.3.
 pub(super) fn audit(
     cx: &mut Context,
     out: &mut Outbox,
     servers: &Servers,
     link: LinkId,
-    all: bool,
+    is_activation: bool,
 ) {
     let topology = cx.topology.clone();
+    let Some(settings) = topology[link].protocol.adaptation() else { return };
     for &(id, _) in topology[link].linksets.iter().filter(|seat| servers.is_active(seat)) {
-        let is_doubtful = |&codes: &Affected| {
-            let hop = cx.destinations.hop((topology[id].network, codes), id);
-            hop.is_some_and(|hop| hop.reach() != Reach::Allowed)
-                || all && codes != topology[id].adjacent.into()
-        };
-        let codes = Vec::from_iter(cx.destinations.via(id).iter().copied().filter(is_doubtful));
-        let to = servers.recipient(cx, link, id);
+        let (to, codes) = (
+            servers.recipient(cx, link, id),
+            audited(cx, id, is_activation, settings.audit_interval),
+        );
         out.send_affected(cx, to, Kind::Daud, &codes);
     }
-    if let Some(settings) = topology[link].protocol.adaptation() {
-        cx.start(Timer::Audit(link), settings.audit_interval);
-    }
+    cx.start(Timer::Audit(link), settings.audit_interval);
 }

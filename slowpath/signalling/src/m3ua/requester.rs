@@ -1,13 +1,13 @@
 //! Our own ASPs, one on each link where we are an ASP or an IPSP, and what their states mean for
 //! the linksets.
 
-use sigrelay_tables::{Link, LinkId, Role, Topology};
+use sigrelay_tables::{Exchange, Link, LinkId, Role, Topology};
 use sigrelay_time::Time;
 use sigrelay_wire::m3ua::Builder;
 
 use super::asp::{Asp, Membership, Standing};
 use super::outbox::Outbox;
-use super::server::{Seat, Servers};
+use super::server::{Cause, Seat, Servers};
 use super::{Timer, reports};
 use crate::context::Context;
 
@@ -16,7 +16,7 @@ fn asp_of(topology: &Topology, link: &Link) -> Option<Asp> {
     let membership = |&(linkset, _): &Seat| {
         let linkset = &topology[linkset];
         Membership {
-            routing_context: linkset.routing_context,
+            routing_context: linkset.peer_routing_context.or(linkset.routing_context),
             mode: linkset.mode,
             register: settings.registration.then_some((linkset.local, linkset.appearance)),
         }
@@ -55,11 +55,17 @@ impl Requester {
         let changes = topology[link].linksets.iter().zip(before.into_iter().zip(asp.standings()));
         for (&(linkset, member), (_, (standing, context))) in changes.filter(|(_, (a, b))| a != b) {
             let server = &mut servers[linkset];
-            server.present.set(member, asp.is_up());
+            if topology[link].protocol.exchanges_twice() {
+                // What we send depends on the peer's own requests.
+                server.receiving.set(member, standing.takes_data());
+                servers.review(cx, out, linkset, None);
+                continue;
+            }
+            server.present.set(member, asp.is_up() && !asp.is_leaving());
             server.active.set(member, standing == Standing::Active);
             server.accepting.set(member, standing.takes_data());
             server.contexts[member] = context;
-            servers.review(cx, out, linkset, None);
+            servers.review(cx, out, linkset, asp.is_leaving().then_some(Cause::Deactivated));
             if standing == Standing::Active && topology[link].protocol.role() == Some(Role::Asp) {
                 reports::audit(cx, out, servers, link, true);
             }
@@ -67,7 +73,12 @@ impl Requester {
         (asp.is_up() != was_up).then_some(asp.is_up())
     }
 
-    /// RFC 4666 4.3: between IPSPs, an exchange that either end begins counts for both.
+    /// Whether our ASP has no request out and is down, or there is none.
+    pub(super) fn has_left(&self, link: LinkId) -> bool {
+        self.asps[link.index()].as_ref().is_none_or(Asp::has_left)
+    }
+
+    /// RFC 4666 4.3: in a single exchange, one that either end begins counts for both.
     pub(super) fn follow(
         &mut self,
         topology: &Topology,
@@ -75,7 +86,7 @@ impl Requester {
         link: LinkId,
         is_up: bool,
     ) {
-        if let (Some(asp), Some(Role::Ipsp)) =
+        if let (Some(asp), Some(Role::Ipsp(Exchange::Single))) =
             (&mut self.asps[link.index()], topology[link].protocol.role())
         {
             let state = |seat @ &(linkset, member): &Seat| {

@@ -1,6 +1,9 @@
 //! Answers an ASP's requests, as an SGP or an IPSP (RFC 4666 4.3.4.1 to 4.3.4.4).
 
-use sigrelay_tables::{LinkId, Role, Topology};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use sigrelay_tables::{Exchange, LinkId, Role, Topology};
 use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, Status, TrafficMode, tag};
 use sigrelay_wire::sua;
 
@@ -8,14 +11,23 @@ use super::asp::ACK_TIMEOUT;
 use super::errors::Refusal;
 use super::outbox::Outbox;
 use super::server::{Cause, Seat, Servers};
-use super::ssnm;
+use super::{FLUSH, Timer, ssnm};
 use crate::context::Context;
+
+/// How long an ASP has to register, before it counts as a member of all its link's servers. Osmocom's
+/// stack waits 2 s for a Notify, and registers only if none comes. An ASP that can only be the standby
+/// of one that is active does not wait.
+const REGISTRATION: Duration = Duration::from_secs(3);
 
 /// The far end of a link, for as long as its association lasts.
 #[derive(Default)]
 struct Peer {
     /// Whether it is past ASP-DOWN.
     up: bool,
+    /// In a double exchange, whether it has acknowledged our ASP Up. RFC 4666 5.6.2 lets that stand for its own.
+    has_answered: bool,
+    /// Whether it has sent ASP Down, and no ASP Up since.
+    has_left: bool,
     identifier: Option<u32>,
     lacks_data_stream: bool,
     /// If it has, it may remember a DUNA.
@@ -25,6 +37,9 @@ struct Peer {
 #[derive(Default)]
 pub(super) struct Responder {
     peers: Vec<Peer>,
+    deactivated: BTreeSet<LinkId>,
+    /// The links whose ASPs have registered before, and will again when they restart.
+    registering: BTreeSet<LinkId>,
 }
 
 impl Responder {
@@ -33,16 +48,89 @@ impl Responder {
     }
 
     pub(super) fn is_up(&self, link: LinkId) -> bool {
-        self.peers[link.index()].up
+        self.peers[link.index()].up || self.peers[link.index()].has_answered
+    }
+
+    pub(super) fn has_left(&self, link: LinkId) -> bool {
+        self.peers[link.index()].has_left
     }
 
     /// An exchange that we began has brought the link up, or taken it down.
-    pub(super) fn set_up(&mut self, link: LinkId, up: bool) {
-        self.peers[link.index()].up = up;
+    pub(super) fn set_up(&mut self, topology: &Topology, link: LinkId, up: bool) {
+        let peer = &mut self.peers[link.index()];
+        *(if topology[link].protocol.exchanges_twice() {
+            &mut peer.has_answered
+        } else {
+            &mut peer.up
+        }) = up;
+    }
+
+    pub(super) fn is_deactivated(&self, link: LinkId) -> bool {
+        self.deactivated.contains(&link)
+    }
+
+    /// Returns whether that is a change.
+    pub(super) fn set_deactivated(&mut self, link: LinkId, deactivated: bool) -> bool {
+        if deactivated { self.deactivated.insert(link) } else { self.deactivated.remove(&link) }
+    }
+
+    /// Moves the traffic off a link. Its DATA is still taken, until the ASP has had time to learn of that.
+    pub(super) fn stop_sending(
+        &self,
+        cx: &mut Context,
+        out: &mut Outbox,
+        servers: &mut Servers,
+        link: LinkId,
+    ) {
+        cx.timers.stop(Timer::Registration(link));
+        for &(linkset, member) in &cx.topology.clone()[link].linksets {
+            let server = &mut servers[linkset];
+            server.active.set(member, false);
+            server.present.set(member, false);
+            server.grace = Some(cx.now + FLUSH + ACK_TIMEOUT);
+            servers.review(cx, out, linkset, Some(Cause::Deactivated));
+        }
+    }
+
+    /// Tells the ASP that it is inactive and down, with acknowledgements that it has not asked for (RFC
+    /// 4666 4.3.4.2 and 4.3.4.4). In a single exchange our own ASP Down says that.
+    pub(super) fn dismiss(
+        &mut self,
+        cx: &mut Context,
+        out: &mut Outbox,
+        servers: &Servers,
+        link: LinkId,
+    ) {
+        if !self.is_up(link)
+            || matches!(
+                cx.topology[link].protocol.role(),
+                Some(Role::Asp | Role::Ipsp(Exchange::Single))
+            )
+        {
+            return;
+        }
+        let active = Vec::from_iter(
+            cx.topology[link]
+                .linksets
+                .iter()
+                .filter(|&&(id, member)| servers[id].accepting.contains(member)),
+        );
+        let contexts = active.iter().filter_map(|&&(id, member)| servers[id].contexts[member]);
+        if !active.is_empty() {
+            let ack = Builder::new(Kind::AspInactiveAck).numbers(tag::ROUTING_CONTEXT, contexts);
+            out.send(cx, link, ack);
+        }
+        out.send(cx, link, Builder::new(Kind::AspDownAck));
+        let peer = &mut self.peers[link.index()];
+        (peer.up, peer.has_answered, peer.identifier) = (false, false, None);
     }
 
     pub(super) fn on_association_up(&mut self, link: LinkId) {
         self.peers[link.index()] = Peer::default();
+    }
+
+    pub(super) fn on_registration(&mut self, link: LinkId) {
+        self.registering.insert(link);
     }
 
     pub(super) fn on_no_data_stream(&mut self, link: LinkId) {
@@ -65,7 +153,6 @@ impl Responder {
         let has_it =
             |other: &LinkId| *other != link && self.peers[other.index()].identifier == identifier;
         match (required, identifier) {
-            _ if cx.is_stopping => return Err(ErrorCode::Refused.into()),
             (Some(_), None) => return Err(ErrorCode::AspIdentifierRequired.into()),
             (Some(_), _) if required != identifier => {
                 return Err(ErrorCode::InvalidAspIdentifier.into());
@@ -80,13 +167,20 @@ impl Responder {
         let (was_active, peer) =
             (seats.iter().any(|seat| servers.is_active(seat)), &mut self.peers[link.index()]);
         let was_up = std::mem::replace(&mut peer.up, true);
-        peer.identifier = identifier;
+        (peer.identifier, peer.has_left) = (identifier, false);
         if was_up && !was_active {
             return Ok(());
         }
+        let is_known = !protocol.registers()
+            || matches!(seats[..], [(only, _)] if servers[only].is_available())
+                && !self.registering.contains(&link);
+        if !is_known {
+            cx.start(Timer::Registration(link), REGISTRATION);
+        }
         for &(linkset, member) in seats {
             servers[linkset].deactivate(member);
-            servers[linkset].present.set(member, !protocol.registers());
+            servers[linkset].present.set(member, is_known);
+            servers[linkset].registered.set(member, !protocol.registers());
             servers.review(cx, out, linkset, (!was_up).then_some(Cause::Joined(member)));
         }
         if was_active { Err(ErrorCode::UnexpectedMessage.into()) } else { Ok(()) }
@@ -103,12 +197,14 @@ impl Responder {
     ) {
         let peer = &mut self.peers[link.index()];
         let identifier = peer.identifier.take();
-        peer.up = false;
+        (peer.up, peer.has_answered, peer.has_left) = (false, false, true);
+        cx.timers.stop(Timer::Registration(link));
         for &(linkset, member) in &cx.topology.clone()[link].linksets {
             let server = &mut servers[linkset];
             let was_present = server.present.contains(member);
             server.deactivate(member);
             server.present.set(member, false);
+            server.registered.set(member, false);
             server.contexts[member] = None;
             if let Some(status) = news.filter(|_| was_present) {
                 servers.notify(cx, out, (linkset, servers[linkset].present), status, identifier);
@@ -137,7 +233,9 @@ impl Responder {
         // If an ASP could register for several servers and names none, it means those that it has
         // registered for.
         if named.len() > 1 && message.number(tag::ROUTING_CONTEXT).is_none() {
-            named.retain(|&(linkset, member)| servers[linkset].present.contains(member));
+            named.retain(|&(linkset, member)| {
+                !topology[link].protocol.registers() || servers[linkset].registered.contains(member)
+            });
         }
         if named.is_empty() { Err(ErrorCode::NoConfiguredAs.into()) } else { Ok(named) }
     }
@@ -158,7 +256,7 @@ impl Responder {
         if !requested.iter().all(|&(linkset, _)| servers.takes_mode(&topology, linkset, mode)) {
             return Err(ErrorCode::UnsupportedTrafficMode.into());
         }
-        if cx.is_stopping || peer.lacks_data_stream {
+        if peer.lacks_data_stream {
             return Err(ErrorCode::Refused.into());
         }
         if label.is_some_and(|label| {
@@ -190,11 +288,12 @@ impl Responder {
             ousted.set(member, false);
             // Registration is permitted, not required.
             server.present.set(member, true);
+            server.registered.set(member, true);
             server.active.set(member, true);
             server.accepting.set(member, true);
             if server.mode == Some(TrafficMode::Override) {
                 // DATA that a displaced ASP sent before it knew is still accepted, for a while.
-                server.grace = Some(cx.now + ACK_TIMEOUT);
+                server.grace = server.grace.max(Some(cx.now + ACK_TIMEOUT));
                 ousted.iter().for_each(|other| server.active.set(other, false));
                 servers.notify(
                     cx,
@@ -205,6 +304,12 @@ impl Responder {
                 );
             }
             servers.review(cx, out, linkset, None);
+            for (member, &other) in settings.links.iter().enumerate() {
+                if topology[other].linksets.len() == 1 && cx.timers.has(Timer::Registration(other))
+                {
+                    servers.set_present(cx, out, (linkset, member), true);
+                }
+            }
             if returns {
                 let to = servers.recipient(cx, link, linkset);
                 ssnm::remind(cx, out, to);

@@ -55,16 +55,22 @@ pub(super) enum Cause {
     Joined(usize),
     /// The ASP with this identifier has failed.
     Failed(u32),
+    /// An operator has taken its link out of service.
+    Deactivated,
 }
 
 #[derive(Default)]
 pub(crate) struct Server {
     state: State,
-    /// The ASPs that are up and, where they may register, have registered or been active.
+    /// The ASPs that are up and count as its own, and so are sent Notify.
     pub(super) present: Members,
+    /// Those that have registered for it or been active in it, or have no need to register.
+    pub(super) registered: Members,
     pub(super) active: Members,
     pub(super) accepting: Members,
-    /// Until when DATA is accepted from ASPs that another has displaced.
+    /// In a double exchange, the links on which we have asked for traffic ourselves.
+    pub(super) receiving: Members,
+    /// Until when DATA is accepted from ASPs that have been displaced or deactivated.
     pub(super) grace: Option<Time>,
     pub(super) contexts: [Option<u32>; MAX_MEMBERS],
     /// The mode in force while it is active or pending.
@@ -100,7 +106,7 @@ impl Server {
         }
     }
 
-    fn is_available(&self) -> bool {
+    pub(super) fn is_available(&self) -> bool {
         self.service() != Service::Down
     }
 }
@@ -130,6 +136,20 @@ fn responds(topology: &Topology, link: LinkId) -> bool {
 impl Servers {
     pub(super) fn adopt(&mut self, topology: &Topology) {
         self.0.resize_with(topology.linksets.len(), Server::default);
+    }
+
+    /// Makes a link's ASP one of a server's own, or no longer that.
+    pub(super) fn set_present(
+        &mut self,
+        cx: &mut Context,
+        out: &mut Outbox,
+        (id, member): Seat,
+        present: bool,
+    ) {
+        if self[id].present.contains(member) != present {
+            self[id].present.set(member, present);
+            self.review(cx, out, id, present.then_some(Cause::Joined(member)));
+        }
     }
 
     pub(super) fn is_active(&self, &(linkset, member): &Seat) -> bool {
@@ -170,6 +190,12 @@ impl Servers {
         let needed = if mode == Some(TrafficMode::Override) { 1 } else { linkset.min_active };
         server.state = match before {
             _ if active >= needed || active > 0 && was_available => State::Active,
+            // With no ASP to take over, what T(r) queued would only be lost.
+            State::Active | State::Pending { .. }
+                if matches!(cause, Some(Cause::Deactivated)) && server.present.is_empty() =>
+            {
+                State::Down
+            }
             State::Active if !linkset.recovery.is_zero() => {
                 State::Pending { until: cx.now + linkset.recovery }
             }
@@ -186,7 +212,7 @@ impl Servers {
         }
 
         let serving = Serving {
-            accepting: server.accepting,
+            accepting: Members(server.accepting.0 | server.receiving.0),
             carrying: if state == State::Active { server.active } else { Members::default() },
             contexts: server.contexts,
             // An ASP's links all lead to one signalling gateway, which wants each message once.
@@ -203,7 +229,7 @@ impl Servers {
             let (newcomer, failed) = match cause {
                 Some(Cause::Joined(member)) => (Members(1 << member & present.0), None),
                 Some(Cause::Failed(identifier)) => (Members::default(), Some(identifier)),
-                None => (Members::default(), None),
+                Some(Cause::Deactivated) | None => (Members::default(), None),
             };
             self.notify(
                 cx,
@@ -263,6 +289,12 @@ impl Servers {
         }
     }
 
+    /// Whether the link's peer may send DATA for this server.
+    pub(super) fn takes_data(&self, topology: &Topology, link: LinkId, linkset: LinksetId) -> bool {
+        let member = topology[linkset].links.iter().position(|&other| other == link);
+        member.is_some_and(|member| self[linkset].serving.accepting.contains(member))
+    }
+
     /// Each active M3UA ASP in a network for which we are the SGP.
     pub(super) fn concerned(&self, topology: &Topology, network: NetworkId) -> Vec<Recipient> {
         let linksets = topology
@@ -290,13 +322,19 @@ impl Servers {
         let context_of = |&(linkset, member): &Seat| {
             self[linkset].contexts[member].or(topology[linkset].routing_context)
         };
+        // In a double exchange, network management may name either direction.
+        let has = |seat: &Seat, context: u32| {
+            context_of(seat) == Some(context)
+                || !message.kind.is_maintenance()
+                    && topology[seat.0].peer_routing_context == Some(context)
+        };
         let mut contexts: Vec<u32> = message.numbers(tag::ROUTING_CONTEXT).collect();
         let told =
             !responds(topology, link) && matches!(&own[..], [only] if context_of(only).is_none());
         contexts.retain(|_| !told);
         if !contexts.is_empty() {
-            own.retain(|seat| context_of(seat).is_some_and(|context| contexts.contains(&context)));
-            contexts.retain(|&context| !own.iter().any(|seat| context_of(seat) == Some(context)));
+            own.retain(|seat| contexts.iter().any(|&context| has(seat, context)));
+            contexts.retain(|&context| !own.iter().any(|seat| has(seat, context)));
         }
         if contexts.is_empty() {
             Ok(own)

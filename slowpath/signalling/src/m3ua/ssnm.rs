@@ -9,7 +9,7 @@ use sigrelay_wire::mtp3::Reach;
 use super::outbox::{Outbox, Recipient, Statements};
 use super::server::Servers;
 use crate::context::Context;
-use crate::destinations::{Audience, Place};
+use crate::destinations::Place;
 use crate::event::{Event, Unavailable};
 
 fn reach(cx: &Context, place: Place) -> Reach {
@@ -20,10 +20,12 @@ fn reach(cx: &Context, place: Place) -> Reach {
 pub(super) fn reach_from(cx: &Context, asker: LinksetId, place @ (network, codes): Place) -> Reach {
     let (topology, destinations, adjacent) =
         (&cx.topology, &cx.destinations, cx.topology[asker].adjacent);
-    let mut usable = destinations
+    let sets = destinations
         .routes()
-        .hops(network, codes)
-        .filter(|hop| destinations.handicap(hop).is_some());
+        .covering(network, codes)
+        .into_iter()
+        .flat_map(|to| to.sets_for(asker));
+    let mut usable = sets.flatten().filter(|hop| destinations.handicap(hop).is_some());
     let is_near = codes == adjacent.into()
         || destinations.real(place) != place
         || codes.mask == 0 && topology[network].is_own(codes.point_code);
@@ -79,11 +81,6 @@ pub(super) fn tell(
         }
     }
     out.continue_announcing(cx);
-}
-
-pub(super) fn tell_changes(cx: &mut Context, out: &mut Outbox, servers: &Servers) {
-    let changed = cx.destinations.news.take(Audience::Asps);
-    tell(cx, out, servers, &changed);
 }
 
 /// As the node stops, every destination becomes unavailable, and so does the node.

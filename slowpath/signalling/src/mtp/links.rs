@@ -199,7 +199,8 @@ impl Links {
         (all, any)
     }
 
-    /// A link that leads to a neighbour: one of its own linkset, or else the first of another route.
+    /// A link that leads to a neighbour: one of its own linkset, or else the first of another route. One
+    /// that is still being tested comes last, since the neighbour may discard what it carries.
     fn carrier(&self, cx: &Context, linkset: LinksetId) -> Option<LinkId> {
         let topology = &cx.topology;
         let first = |linkset: LinksetId, holds: fn(&Level3) -> bool| {
@@ -209,8 +210,9 @@ impl Links {
             cx.destinations.routes().hops(topology[linkset].network, topology[linkset].adjacent);
         let mut others = hops.filter(|hop| cx.destinations.handicap(hop).is_some());
         first(linkset, Level3::is_available)
-            .or_else(|| first(linkset, Level3::is_in_service))
+            .or_else(|| first(linkset, |link| link.is_in_service() && link.tested))
             .or_else(|| others.find_map(|hop| first(hop.linkset, Level3::is_available)))
+            .or_else(|| first(linkset, Level3::is_in_service))
     }
 
     /// Like [`send_about`], over any link that leads to that neighbour. Returns which link.

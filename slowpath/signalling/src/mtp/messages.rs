@@ -37,7 +37,7 @@ pub(crate) fn originate(
 ) {
     let (topology, destination) =
         (&cx.topology, cx.destinations.routes().destination(network, label.dpc));
-    let hops = destination.and_then(|to| to.hops_for(|| (label, particular))).unwrap_or_default();
+    let hops = destination.and_then(|to| to.hops_for(|_| (label, particular))).unwrap_or_default();
     let may_use = |linkset: LinksetId| !label.si.is_mtp() || topology[linkset].protocol.is_m2pa();
     let Some(Choice { linkset, share, .. }) =
         Choice::among_those(hops, label.sls, cx.destinations.availability(), may_use)

@@ -34,7 +34,7 @@ use changeover::Changeovers;
 use flow::Flow;
 use inhibit::Inhibiting;
 use link_test::LinkTests;
-use links::{Links, Review, is_steered, seat, send_about, slc};
+use links::{Links, Review, is_steered, seat, send_about};
 pub(crate) use messages::originate;
 use restart::Restart;
 pub(crate) use timer::Timer;
@@ -201,7 +201,7 @@ impl Mtp {
                 cx.timers.stop(Timer::Rescue(link));
                 // Q.704 9.2.1: restart begins with the link in service, and before its test.
                 self.review(cx, (linkset, None));
-                self.tests.send(cx, &mut self.links, link);
+                self.tests.begin(cx, &mut self.links, link);
             }
         }
         self.settle(cx);
@@ -242,12 +242,17 @@ impl Mtp {
         cx.answer(ticket, Ok(Reply::Done));
     }
 
-    /// Takes a link out of service, if it is not yet. Returns whether its changeover has ended.
-    pub(crate) fn see_off(&mut self, cx: &mut Context, link: LinkId) -> bool {
-        if !self.is_deactivated(link) {
-            self.activation.deactivate(cx, link);
-            self.links.review(seat(cx, link).0);
+    pub(crate) fn set_activated(&mut self, cx: &mut Context, link: LinkId, activated: bool) {
+        if activated {
+            self.activation.activate(cx, link)
+        } else {
+            self.activation.deactivate(cx, link)
         }
+        self.links.review(seat(cx, link).0);
+    }
+
+    /// Whether a link is out of service, and its changeover has ended.
+    pub(crate) fn has_left(&self, link: LinkId) -> bool {
         self.links[link].is_out_of_service() && !self.changeovers.is_under_way(link)
     }
 
@@ -289,6 +294,13 @@ impl Mtp {
         self.on_congested(cx, from, label, 1);
     }
 
+    /// Where there are priorities, the level is the lowest that holds this MSU back.
+    pub(crate) fn on_over_rate(&mut self, cx: &mut Context, from: LinksetId, label: &Label) {
+        let level =
+            if cx.network_of(from).has_priorities() { label.priority.min(2) + 1 } else { 1 };
+        self.flow.control(cx, cx.topology[from].network, label, level);
+    }
+
     /// An MSU from a neighbour could not be routed.
     pub(crate) fn on_unreachable(
         &mut self,
@@ -302,6 +314,7 @@ impl Mtp {
         if reason == Reason::Circular && !is_keyed
             || self.transfer.offered(cx, from, place) == Reach::Prohibited
         {
+            cx.destinations.note_interest(place);
             self.announce_changes(cx);
             self.transfer.answer_prohibited(cx, &self.links, from, place);
         } else if is_keyed && !label.si.is_mtp() {
@@ -357,8 +370,7 @@ impl Mtp {
             }
             (_, None) => return Err("it is not between the ends of a linkset"),
             (Signal::Link(code, signal), Some(sender)) => {
-                let about =
-                    cx.topology[sender].links.iter().copied().find(|&one| slc(cx, one) == code);
+                let about = self.tests.meant(cx, (sender, link), (code, label.sls), &signal);
                 self.on_link_signal(cx, about.ok_or("no link has its code")?, link, signal)?;
             }
             (Signal::Transfer(reach, about), Some(sender)) => {
@@ -390,7 +402,7 @@ impl Mtp {
             LinkSignal::Test(_) | LinkSignal::TestAck(_) if about != came_on => {
                 return Err("the link test has another link's code");
             }
-            LinkSignal::Test(pattern) => send_about(cx, about, about, LinkSignal::TestAck(pattern)),
+            LinkSignal::Test(pattern) => self.tests.on_test(cx, links, about, pattern),
             LinkSignal::TestAck(pattern) => self.tests.on_answer(cx, links, about, &pattern)?,
             LinkSignal::ChangeoverOrder(last) => {
                 changeovers.on_order(cx, links, steering, (about, came_on), last)
@@ -413,6 +425,7 @@ impl Mtp {
         match timer {
             Timer::Restoration(link) | Timer::Rescue(link) => links.review(seat(cx, link).0),
             Timer::LinkTest(link) => self.tests.send(cx, links, link),
+            Timer::NeighbourTest(link) => self.tests.review(cx, links, link),
             Timer::Changeover(link) => self.changeovers.on_timeout(cx, links, steering, link),
             Timer::Changeback(link) => steering.on_timeout(cx, links, link),
             Timer::InhibitAnswer(link) => self.inhibiting.on_timeout(cx, links, link),

@@ -10,6 +10,8 @@ pub(crate) enum Timer {
     Restoration(LinkId),
     /// Q.707's T1 while a test is out, and its T2 between tests.
     LinkTest(LinkId),
+    /// The wait for the neighbour's first test.
+    NeighbourTest(LinkId),
     /// T1 or T2.
     Changeover(LinkId),
     /// T4, then T5.

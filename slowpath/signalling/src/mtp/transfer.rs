@@ -123,8 +123,8 @@ impl Transfer {
                 || used.iter().any(|hop| topology[hop.linkset].adjacent == linkset.adjacent)
         };
         let destination = destinations.routes().covering(network, codes);
-        let turns_back =
-            !is_own && destination.is_some_and(|to| to.real.is_none() && to.sets().all(comes_back));
+        let turns_back = !is_own
+            && destination.is_some_and(|its| !its.is_alias() && its.sets_for(to).all(comes_back));
         match destinations.reach(place).max(self.withdrawn) {
             _ if turns_back => Reach::Prohibited,
             Reach::Prohibited => Reach::Prohibited,
@@ -204,7 +204,7 @@ impl Transfer {
         for places in Vec::from_iter(changed.iter().copied()).chunk_by(|a, b| a.0 == b.0) {
             let mut neighbours = links.neighbours_in(cx, places[0].0);
             let has_alias = |&(network, codes): &Place| {
-                !cx.destinations.routes().aliases(network, codes).is_empty()
+                cx.destinations.routes().aliases(network, codes).next().is_some()
             };
             if neighbours.is_empty() && !places.iter().any(has_alias) {
                 continue;
@@ -229,13 +229,13 @@ impl Transfer {
         let is_detour = |hops: &[Hop]| {
             in_use(hops, |hop| cx.destinations.handicap(hop))
                 .iter()
-                .any(|hop| hop.priority > hops[0].priority)
+                .any(|hop| hop.rank() > hops[0].rank())
         };
         if !cx
             .destinations
             .routes()
             .covering(place.0, place.1)
-            .is_some_and(|to| to.sets().any(is_detour))
+            .is_some_and(|to| to.general_sets().any(is_detour))
         {
             cx.timers.stop(Timer::Degraded(place));
             self.degraded.remove(&place);

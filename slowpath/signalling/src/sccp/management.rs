@@ -47,7 +47,7 @@ pub(super) fn send_management(
         cx,
         id,
         label,
-        Particular { ssn: Some(ssn), cic: None },
+        Particular { ssn: Some(ssn), ..Particular::default() },
         unitdata.to_vec().unwrap_or_default(),
     );
 }

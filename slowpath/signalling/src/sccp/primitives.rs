@@ -114,7 +114,7 @@ pub enum Request {
     Coord,
     /// N-COORD response: grants that to the subsystem which asked.
     CoordResponse { point_code: PointCode, ssn: Ssn },
-    /// N-CONNECT request, with up to 128 octets of data.
+    /// N-CONNECT request. Data of more than 128 octets is sent as N-DATA, once the connection is confirmed.
     Connect { connection: ConnectionId, called: Party, calling: Option<Party>, data: Vec<u8> },
     /// N-CONNECT response.
     ConnectResponse { connection: ConnectionId, responding: Option<Party>, data: Vec<u8> },

@@ -7,7 +7,7 @@ use sigrelay_pipeline::{
     self as pipeline, Command, Context as _, Match, Origin, Payload, Shared, Tables,
     ViolationReporter,
 };
-use sigrelay_tables::{Choice, Host, LinkId, LinksetId, NetworkId};
+use sigrelay_tables::{Choice, LinkId, LinksetId, NetworkId};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si, Sls};
 use sigrelay_wire::sccp::{Form, Unitdata};
@@ -204,8 +204,7 @@ impl Routing {
         user: SubsystemId,
         sequence: Option<u32>,
     ) -> Origin<'static> {
-        let from =
-            if let Host::Server(linkset) = cx.subsystem(user).host { Some(linkset) } else { None };
+        let from = cx.subsystem(user).host.server();
         Origin { from, ..self.own_origin(cx, cx.subsystem(user).network, sequence) }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use sigrelay_counters::{Counter, Fault, Reason};
 use sigrelay_pipeline::Verdict;
-use sigrelay_tables::{LinkId, LinksetId, Service};
+use sigrelay_tables::{Flow, LinkId, LinksetId, Service};
 use sigrelay_wire::m3ua;
 use sigrelay_wire::mtp3::{PointCode, Variant};
 use sigrelay_wire::sccp::{ReleaseCause, ReturnCause, Ssn};
@@ -22,6 +22,10 @@ use crate::sccp::{Indication, Request, Sccp, SubsystemId};
 const MOST_QUEUED: usize = 10_000;
 /// The highest congestion level of a linkset, beyond which its worker soon discards.
 const FULL: u8 = 3;
+
+fn wants_return(message: &Message) -> bool {
+    message.kind == Kind::Cldt && message.class > 127
+}
 
 pub(super) struct Application {
     id: LinksetId,
@@ -74,20 +78,55 @@ impl Application {
         let Some(member) = cx.topology[self.id].links.iter().position(|&one| one == link) else {
             return;
         };
-        let is_returned = message.kind == Kind::Cldt && message.class > 127;
         self.asking = Some(member);
-        match (messages::screen(cx, sccp, (link, self.id), &message), message.kind) {
-            (Verdict::Redirect(_), _) => {}
-            (Verdict::Drop(reason), _) => cx.count_unsent(Counter::Dropped(reason)),
-            (Verdict::Return(cause), _) if is_returned => {
-                cx.count_unsent(Counter::Returned(Reason::Screened));
-                self.tell(cx, m3ua, sccp, Indication::Notice(datagram(message), cause));
+        let (reason, cause) = match messages::screen(cx, sccp, (link, self.id), &message) {
+            Verdict::Pass => return self.act_on(cx, m3ua, sccp, member, message),
+            Verdict::Redirect(_) => return,
+            Verdict::Return(cause) => (Reason::Screened, Some(cause)),
+            Verdict::Drop(reason @ Reason::OverRate) => {
+                let dpc = message.destination.as_ref().and_then(|to| to.point_code);
+                m3ua.on_over_rate(
+                    cx,
+                    (link, self.id),
+                    dpc.unwrap_or(cx.network_of(self.id).point_code),
+                );
+                if message.kind == Kind::Core {
+                    cx.count_unsent(Counter::Returned(reason));
+                    let refusal = Message {
+                        kind: Kind::Coref,
+                        cause: reason.refusal_cause().0,
+                        destination_reference: message.source_reference,
+                        ..Message::default()
+                    };
+                    return messages::send(cx, self.id, member, 0, refusal);
+                }
+                if message.kind == Kind::Codt {
+                    cx.shared.gaps.mark(Flow::FromAsp(link, message.destination_reference));
+                }
+                (reason, Some(reason.return_cause()))
             }
-            (Verdict::Return(_), _) => cx.count_unsent(Counter::Dropped(Reason::Screened)),
+            Verdict::Drop(reason) => (reason, None),
+        };
+        let Some(cause) = cause.filter(|_| wants_return(&message)) else {
+            return cx.count_unsent(Counter::Dropped(reason));
+        };
+        cx.count_unsent(Counter::Returned(reason));
+        self.tell(cx, m3ua, sccp, Indication::Notice(datagram(message), cause));
+    }
+
+    fn act_on(
+        &mut self,
+        cx: &mut Context,
+        m3ua: &mut M3ua,
+        sccp: &mut Sccp,
+        member: usize,
+        message: Message,
+    ) {
+        match message.kind {
             // RFC 3868 4.7.1: the SGP segments, so an ASP need not.
-            (Verdict::Pass, Kind::Cldt) if message.partial => {
+            Kind::Cldt if message.partial => {
                 cx.count(Fault::ReassemblyFailed);
-                if is_returned {
+                if wants_return(&message) {
                     self.tell(
                         cx,
                         m3ua,
@@ -96,10 +135,8 @@ impl Application {
                     );
                 }
             }
-            (Verdict::Pass, Kind::Cldt) => {
-                sccp.on_request(cx, self.user, Request::Unitdata(datagram(message)))
-            }
-            (Verdict::Pass, Kind::Cldr) => {
+            Kind::Cldt => sccp.on_request(cx, self.user, Request::Unitdata(datagram(message))),
+            Kind::Cldr => {
                 let (cause, source, destination) =
                     (ReturnCause(message.cause), message.destination, message.source);
                 sccp.on_request(
@@ -108,8 +145,12 @@ impl Application {
                     Request::Return(datagram(Message { source, destination, ..message }), cause),
                 );
             }
-            (Verdict::Pass, Kind::Core) => self.sessions.on_connect(cx, sccp, member, message),
-            (Verdict::Pass, _) => self.sessions.on_message(cx, m3ua, sccp, member, message),
+            // An ASP that has been displaced or deactivated would hear no answer.
+            Kind::Core if !m3ua.servers()[self.id].active().contains(member) => {
+                cx.count_unsent(Counter::Dropped(Reason::NotActive))
+            }
+            Kind::Core => self.sessions.on_connect(cx, sccp, member, message),
+            _ => self.sessions.on_message(cx, m3ua, sccp, member, message),
         }
     }
 

@@ -32,6 +32,7 @@ pub(super) fn answer_audit(
     ssn: Ssn,
 ) {
     let (network, subsystems) = (cx.topology[id].network, sccp.subsystems());
+    cx.destinations.note_interest((network, point.into()));
     let is_allowed = if cx.topology[network].is_own(point) {
         subsystems.own(network, ssn).is_some_and(|one| subsystems.is_in_service(cx, one))
     } else {

@@ -53,7 +53,8 @@ pub(super) fn screen(
     message: &Message,
 ) -> Verdict {
     let is_watched = !cx.shared.policies.get().screen.gate(id).wants.is_empty()
-        || cx.shared.memory.roaming.is_some();
+        || cx.shared.memory.roaming.is_some()
+        || cx.topology[id].max_rate.is_some();
     let (Some(to), Kind::Cldt | Kind::Cldr | Kind::Core, true) =
         (&message.destination, message.kind, is_watched)
     else {

@@ -1,11 +1,10 @@
 //! Carries out the rules' decision: copies, captures, returns and redirections.
 
 use sigrelay_tables::{Choice, LinksetId, Screen};
-use sigrelay_wire::mtp3::{Label, Msu, PointCode, Si};
-use sigrelay_wire::sccp::{self, RefusalCause, ReturnCause};
+use sigrelay_wire::mtp3::{Label, Msu, PointCode};
+use sigrelay_wire::sccp::{self, RefusalCause};
 
 use super::Verdict;
-use crate::edit::send_fitted;
 use crate::stages::prelude::*;
 use crate::{Origin, Router, reply};
 
@@ -59,7 +58,14 @@ impl<'t> Enforce<'t> {
             Verdict::Pass => Step::Next,
             Verdict::Drop(reason) => Step::Drop(reason),
             Verdict::Return(cause) => {
-                self.turn_back(from, origin, cause, cx).ok_or(Reason::Screened).into()
+                let (topology, causes) = (self.router.topology, (cause, RefusalCause::UNQUALIFIED));
+                let message =
+                    sccp::Message::parse(topology[origin.network].variant, origin.data).ok();
+                let sent = message
+                    .and_then(|message| reply::turn_back(topology, origin, message, causes, cx));
+                sent.map_or(Step::Drop(Reason::Screened), |()| {
+                    Step::Done(Outcome::Returned(Reason::Screened))
+                })
             }
             Verdict::Redirect(destination) => {
                 self.divert(from, msu, destination).map_or_else(Step::Drop, |route| {
@@ -89,37 +95,5 @@ impl<'t> Enforce<'t> {
         // Its sender is not told of trouble at a destination that it has never named.
         choice.congestion = 0;
         Ok((choice, label))
-    }
-
-    /// The answer leaves by the linkset that the message came on, whatever addresses it names.
-    fn turn_back(
-        &self,
-        from: LinksetId,
-        origin: &Origin<'_>,
-        cause: ReturnCause,
-        cx: &mut impl Context,
-    ) -> Option<Outcome> {
-        let topology = self.router.topology;
-        let linkset = Some(&topology[from])
-            .filter(|linkset| origin.label.si == Si::SCCP && !linkset.protocol.is_sua())?;
-        let label = Label { opc: linkset.local, dpc: origin.label.opc, ..origin.label };
-        let choice = Choice::of(from, label.sls);
-        match sccp::Message::parse(topology[linkset.network].variant, origin.data).ok()? {
-            sccp::Message::Unitdata(message) if message.wants_return() => send_fitted(
-                topology,
-                origin,
-                &(choice, label),
-                reply::service_message(message, cause),
-                cx,
-            )
-            .ok()?,
-            other => cx.send(
-                choice,
-                &label,
-                &reply::refusal(&other, origin.data, RefusalCause::UNQUALIFIED)?[..],
-            ),
-        }
-        cx.originated(1);
-        Some(Outcome::Returned(Reason::Screened))
     }
 }

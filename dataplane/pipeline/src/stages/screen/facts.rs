@@ -212,7 +212,7 @@ impl Reader<'_, '_> {
     fn read_route(&self, preview: &Preview, facts: &mut Facts) {
         facts.set_optional(Field::To, preview.linkset.map(|linkset| linkset.0));
         facts.set_optional(Field::NewDpc, preview.dpc.map(|dpc| dpc.0));
-        let titles = &mut [[0; 16]; 2];
+        let titles = &mut [[0; 16]; 3];
         let Some((called, calling)) = self.stage.previewer.addresses(self.message, preview, titles)
         else {
             return;

@@ -2,7 +2,7 @@
 
 use sigrelay_tables::{Dialogues, Translations, mix, mix_octets};
 use sigrelay_wire::mtp3::PointCode;
-use sigrelay_wire::sccp::{Address, DecodedTitle, Service};
+use sigrelay_wire::sccp::{Address, Service};
 use sigrelay_wire::{Digits, tcap};
 
 use crate::message::Direction;
@@ -10,11 +10,10 @@ use crate::stages::prelude::*;
 
 /// Names one end of a dialogue by its global title, or failing that its point code, and an identifier.
 fn key(
-    (party, title): (&Address<'_>, &DecodedTitle),
+    (party, digits): (&Address<'_>, Option<Digits>),
     labelled: PointCode,
     identifier: &[u8],
 ) -> u64 {
-    let digits = title.digits();
     let name = digits.map_or(party.point_code.unwrap_or(labelled).0.into(), Digits::bits);
     mix_octets(mix(name as u64, (name >> 64) as u64), identifier)
 }
@@ -29,10 +28,13 @@ pub(super) struct Dialogue {
 }
 
 impl Dialogue {
-    pub(super) fn of(message: &Message) -> Option<Self> {
+    /// `masked` is the caller's new global title, which is the one that the target answers to.
+    pub(super) fn of(message: &Message, masked: Option<Digits>) -> Option<Self> {
         let (label, sccp) = (message.label(), &message.sccp);
-        let (called, calling) =
-            ((sccp.called()?, sccp.called_title()), (sccp.calling()?, sccp.calling_title()));
+        let (called, calling) = (
+            (sccp.called()?, sccp.called_title().digits()),
+            (sccp.calling()?, masked.or(sccp.calling_title().digits())),
+        );
         let mut ids = tcap::transaction(message.user_data());
         if let Direction::Back | Direction::BackFromHere = message.direction {
             ids.reverse();
@@ -65,8 +67,9 @@ fn keys(message: &Message) -> Option<[Option<u64>; 2]> {
         return None;
     };
     // A Begin is often answered from another global title than it was sent to.
-    let by_caller = || !key((&unitdata.calling, message.sccp.calling_title()), label.opc, own);
-    let by_called = key((&unitdata.called, message.sccp.called_title()), label.dpc, own);
+    let by_caller =
+        || !key((&unitdata.calling, message.sccp.calling_title().digits()), label.opc, own);
+    let by_called = key((&unitdata.called, message.sccp.called_title().digits()), label.dpc, own);
     Some([Some(by_called), theirs.is_none().then(by_caller)])
 }
 

@@ -1,10 +1,13 @@
 //! Where a called party address leads: global title translation and its availability test (Q.714 2.4).
 
+mod calling;
 mod dialogues;
 mod sharing;
 
 use sigrelay_tables::portability::Title;
-use sigrelay_tables::{Choice, Lookup, Particular, Sender, Subsystems, Target, Translations};
+use sigrelay_tables::{
+    Choice, Lookup, Particular, Sender, Subsystems, Target, Translation, Translations,
+};
 use sigrelay_wire::mtp3::{Label, Variant};
 use sigrelay_wire::sccp::{Address, RouteOn, Ssn};
 use sigrelay_wire::tcap;
@@ -31,6 +34,8 @@ pub struct Resolution {
     pub choice: Option<Choice>,
     /// The new global title, if it has changed.
     pub title: Option<Title>,
+    /// The same for the calling party.
+    pub calling_title: Option<Title>,
     pub couples: bool,
     /// Whether it goes into another network.
     pub crosses: bool,
@@ -50,6 +55,17 @@ impl Resolution {
             new.set_point_code(self.target.point_code);
         }
         new
+    }
+
+    /// The calling party address that it goes on with, within its own network. One with a new global
+    /// title routes on that alone.
+    pub fn calling<'b>(&self, old: &Address<'b>, buffer: &'b mut [u8; 16]) -> Address<'b> {
+        let Some((nature, digits)) = self.calling_title else { return *old };
+        Address {
+            route_on: RouteOn::GlobalTitle,
+            point_code: None,
+            ..old.with_title(nature, digits, buffer)
+        }
     }
 }
 
@@ -129,7 +145,9 @@ impl<'t> Translate<'t> {
 
     #[inline(never)]
     fn prefetch_dialogue(&self, message: &Message, fetches: &mut Fetches) {
-        if let Some((all, dialogue)) = self.translations.dialogues().zip(Dialogue::of(message)) {
+        if let Some((all, dialogue)) =
+            self.translations.dialogues().zip(Dialogue::of(message, None))
+        {
             dialogue.keys().for_each(|key| all.prefetch(key, fetches));
         }
     }
@@ -146,12 +164,19 @@ impl<'t> Translate<'t> {
             (message.network, message.own_dpc.unwrap_or(message.msu.label.dpc), message.is_for_us);
         let (network, point_code) = self.router.routes.real(own, dpc).unwrap_or((own, dpc));
         let target = Target { network, point_code, is_own, ssn, route_on, ..Target::default() };
-        let (choice, crosses) = (self.reach(message.label(), None, &target), network != own);
+        let (choice, crosses) = (self.reach(message, None, &target), network != own);
         cx.tried(&target, choice);
         let title = self.converter.title_in([own, network], called, None)?;
         let variant = self.router.topology[network].variant;
-        *edit.resolve() =
-            Resolution { target, choice: choice?, title, couples: crosses, crosses, variant };
+        *edit.resolve() = Resolution {
+            target,
+            choice: choice?,
+            title,
+            calling_title: None,
+            couples: crosses,
+            crosses,
+            variant,
+        };
         Ok(())
     }
 
@@ -168,20 +193,32 @@ impl<'t> Translate<'t> {
         let ported = message.porting.titles();
         let (title, least) =
             (ported.map(|titles| &titles.sent), ported.map_or(0, |titles| titles.least_prefix));
-        let to = self.translate_once(message, lookup, (called.ssn, title, least), edit, cx)?;
+        let to =
+            self.translate_once(message, lookup, (called.ssn, [title, None], least), edit, cx)?;
         if to.target.is_own | to.crosses {
             return self.translate_further(message, called, edit, cx);
         }
         Ok(())
     }
 
-    /// `ssn` and `title` are what the message has so far, and `least` is the shortest prefix that counts.
+    #[inline(always)]
+    fn calling_title(
+        &self,
+        message: &Message,
+        result: &Translation,
+        so_far: Option<&Title>,
+    ) -> Result<Option<Title>, Reason> {
+        let Some(changes) = &result.calling else { return Ok(so_far.copied()) };
+        calling::rewritten(changes, self.router.topology[message.network].variant, message, so_far)
+    }
+
+    /// `ssn` and the two global titles are what the message has so far, and `least` is the shortest prefix that counts.
     #[inline(always)]
     fn translate_once<'e>(
         &self,
         message: &Message<'_, 't>,
         lookup: &Lookup<'t>,
-        (ssn, title, least): (Option<Ssn>, Option<&Title>, usize),
+        (ssn, [title, calling], least): (Option<Ssn>, [Option<&Title>; 2], usize),
         edit: &'e mut Edit,
         cx: &mut impl Context,
     ) -> Result<&'e Resolution, Reason> {
@@ -190,9 +227,12 @@ impl<'t> Translate<'t> {
         let result = found.ok_or(Reason::NoTranslation)?.result;
         let (target, choice) = match &result.targets[..] {
             [only] if !result.keeps_dialogues => (only, self.try_target(message, ssn, only, cx)?),
-            _ => sharing::share(self.translations, message, result, |one| {
-                self.try_target(message, ssn, one, cx)
-            })?,
+            _ => sharing::share(
+                self.translations,
+                message,
+                (result, || self.calling_title(message, result, calling)),
+                |one| self.try_target(message, ssn, one, cx),
+            )?,
         };
         let crosses = target.network != message.network;
         let to = edit.resolve();
@@ -207,6 +247,7 @@ impl<'t> Translate<'t> {
         } else if let Some(&title) = title {
             to.title = Some(title);
         }
+        to.calling_title = self.calling_title(message, result, calling)?;
         Ok(to)
     }
 
@@ -223,7 +264,7 @@ impl<'t> Translate<'t> {
             (message.network, message.translation.ok_or(Reason::NoTranslationTable)?);
         for round in 1..=MOST_ROUNDS {
             let to = edit.resolve();
-            let Resolution { target, title, .. } = *to;
+            let Resolution { target, title, calling_title, .. } = *to;
             if !target.is_own || target.route_on == RouteOn::Ssn {
                 to.variant = self.router.topology[target.network].variant;
                 to.title = self.converter.title_in([network, target.network], called, title)?;
@@ -235,7 +276,13 @@ impl<'t> Translate<'t> {
                 .look_up(network, nature, digits)
                 .ok_or(Reason::NoTranslationTable)?;
             if round < MOST_ROUNDS {
-                self.translate_once(message, &lookup, (target.ssn, title.as_ref(), 0), edit, cx)?;
+                self.translate_once(
+                    message,
+                    &lookup,
+                    (target.ssn, [title.as_ref(), calling_title.as_ref()], 0),
+                    edit,
+                    cx,
+                )?;
             }
         }
         Err(Reason::TranslationLoop)
@@ -249,14 +296,14 @@ impl<'t> Translate<'t> {
         target: &Target,
         cx: &mut impl Context,
     ) -> Reached {
-        let reached = self.reach(message.label(), ssn, target);
+        let reached = self.reach(message, ssn, target);
         cx.tried(target, reached);
         reached
     }
 
     /// Q.714 2.4.5, steps 3 and 4. `given` is the message's own SSN.
     #[inline(always)]
-    fn reach(&self, label: &Label, given: Option<Ssn>, target: &Target) -> Reached {
+    fn reach(&self, message: &Message, given: Option<Ssn>, target: &Target) -> Reached {
         let (ssn, is_final) = (target.ssn.or(given), target.route_on == RouteOn::Ssn);
         if target.is_own {
             return if is_final { self.reach_subsystem(target, ssn) } else { Ok(None) };
@@ -271,10 +318,12 @@ impl<'t> Translate<'t> {
         }
         // A routing key is for the message as it leaves.
         let (topology, &Target { network, point_code: dpc, .. }) = (self.router.topology, target);
-        let leaving = move || {
+        let label = message.label();
+        let leaving = move |_| {
+            let from = message.from.filter(|_| !message.direction.is_from_here());
             (
                 Label { opc: topology[network].point_code, dpc, ..*label },
-                Particular { ssn, cic: None },
+                Particular { from, ssn, cic: None },
             )
         };
         let choice = self.router.route_by(network, (dpc, label.sls), leaving)?;

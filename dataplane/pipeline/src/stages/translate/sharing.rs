@@ -1,6 +1,7 @@
 //! Chooses among a translation's targets, by priority, weight and dialogue.
 
 use sigrelay_counters::Reason;
+use sigrelay_tables::portability::Title;
 use sigrelay_tables::{Choice, Target, Translation, Translations, mix_octets};
 
 use super::Reached;
@@ -14,7 +15,7 @@ type Picked<'t> = Result<(&'t Target, Option<Choice>), Reason>;
 pub(super) fn share<'t>(
     translations: &Translations,
     message: &Message,
-    result: &'t Translation,
+    (result, calling_title): (&'t Translation, impl FnOnce() -> Result<Option<Title>, Reason>),
     mut attempt: impl FnMut(&Target) -> Reached,
 ) -> Picked<'t> {
     let (targets, label) = (&result.targets[..], message.label());
@@ -28,10 +29,10 @@ pub(super) fn share<'t>(
         let pair = mix_octets(mix_octets(label.opc.0.into(), called.title), calling);
         point = point.wrapping_add((pair >> 32) as u32);
     }
-    let Some((dialogues, dialogue @ Dialogue { theirs, ours, .. })) = translations
-        .dialogues()
-        .filter(|_| result.keeps_dialogues)
-        .and_then(|dialogues| Some((dialogues, Dialogue::of(message)?)))
+    let Some((dialogues, dialogue @ Dialogue { theirs, ours, .. })) =
+        translations.dialogues().filter(|_| result.keeps_dialogues).and_then(|dialogues| {
+            Some((dialogues, Dialogue::of(message, calling_title().ok()?.map(|title| title.1))?))
+        })
     else {
         return choose(targets, point, attempt);
     };

@@ -8,8 +8,8 @@ mod setup;
 mod transfer;
 
 use sigrelay_counters::{Counter, Fault, Reason};
-use sigrelay_pipeline::{Origin, resolve};
-use sigrelay_tables::{Flow, NetworkId};
+use sigrelay_pipeline::{Origin, resolve, resolve_established};
+use sigrelay_tables::{Flow, LinksetId, NetworkId};
 use sigrelay_time::Time;
 use sigrelay_wire::mtp3::PointCode;
 use sigrelay_wire::sccp::{
@@ -60,6 +60,8 @@ struct Far {
     ssn: Option<Ssn>,
     reference: Reference,
     sls: u8,
+    /// The linkset whose routes by origin its messages take.
+    from: Option<LinksetId>,
 }
 
 struct Section {
@@ -68,7 +70,7 @@ struct Section {
     owner: Option<Owner>,
     last_sent: Time,
     last_heard: Time,
-    /// The start of the user's data, while the M-bit is set.
+    /// The start of the user's data, while the M-bit is set. Before the CC, what did not fit the CR.
     partial: Vec<u8>,
 }
 
@@ -80,9 +82,10 @@ fn send_towards(
     message: Connection<'_>,
     answers: Option<&Origin<'_>>,
 ) -> Result<(), Reason> {
-    let origin = answers
-        .copied()
-        .unwrap_or_else(|| routing.own_origin(cx, far.network, Some(far.sls.into())));
+    let origin = answers.copied().unwrap_or_else(|| Origin {
+        from: far.from,
+        ..routing.own_origin(cx, far.network, Some(far.sls.into()))
+    });
     let (called, bytes) = (
         Address { ssn: far.ssn, ..Address::default() },
         Connection { destination: far.reference, ..message }.to_vec(),
@@ -90,6 +93,9 @@ fn send_towards(
     let sent = routing.route_sccp(cx, far.network, |tables, outbox| {
         let choice = match tables.topology[far.network].is_own(far.node) {
             true => None,
+            false if answers.is_none() => {
+                resolve_established(tables, &origin, far.node, called, outbox)?.choice
+            }
             false => resolve(tables, &origin, far.node, (called, None), outbox)?.choice,
         };
         outbox.pass(&origin, far.node, choice, bytes.ok_or(Reason::TooLong)?);
@@ -127,6 +133,7 @@ fn answer_stray(
         ssn: None,
         reference: message.source,
         sls: 0,
+        from: None,
     };
     let _ = send_towards(
         cx,

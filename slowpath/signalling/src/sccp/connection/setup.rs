@@ -2,7 +2,7 @@
 
 use sigrelay_counters::{Fault, Reason};
 use sigrelay_pipeline::{Origin, Resolution, resolve};
-use sigrelay_tables::{Host, Target};
+use sigrelay_tables::{Host, LinksetId, Target};
 use sigrelay_wire::mtp3::{Label, PointCode};
 use sigrelay_wire::sccp::{
     Address, Connection, Kind, Party, Reference, RefusalCause, ReleaseCause, RouteOn, Ssn,
@@ -11,7 +11,7 @@ use sigrelay_wire::sccp::{
 use super::Sections;
 use super::release::{abort, end, send_or_abort};
 use super::send_towards;
-use super::transfer::{control_inactivity, send_nsdu};
+use super::transfer::{LONGEST_NSDU, MOST_PARTIAL, control_inactivity, send_nsdu};
 use super::{CLASS, Far, Owner, State};
 use crate::context::Context;
 use crate::sccp::Timer;
@@ -31,6 +31,20 @@ fn resolve_request(
     routing.route_sccp(cx, origin.network, |tables, outbox| {
         resolve(tables, origin, dpc, (called, request.calling), outbox)
     })
+}
+
+/// A CR with the calling party's new global title. Its point code stays, since the answer goes there.
+fn with_new_calling<'a>(
+    resolution: &Resolution,
+    request: Connection<'a>,
+    title: &'a mut [u8; 16],
+) -> Connection<'a> {
+    let calling = request.calling.map(|old| {
+        let mut new = resolution.calling(&old, title);
+        old.point_code.into_iter().for_each(|code| new.set_point_code(code));
+        new
+    });
+    Connection { calling, ..request }
 }
 
 /// Sends a CR where it has been resolved to.
@@ -64,20 +78,30 @@ fn send_request(
     })
 }
 
-/// Opens an outgoing section, and sends its CR.
+/// Opens an outgoing section, and sends its CR. Data that does not fit follows the CC, in DT1.
 fn request_section(
     cx: &mut Context,
     routing: &mut Routing,
     sections: &mut Sections,
-    resolution: &Resolution,
+    (resolution, from): (&Resolution, Option<LinksetId>),
     owner: Owner,
     request: Connection<'_>,
 ) -> Result<Reference, RefusalCause> {
     let Target { network, point_code: node, ssn, .. } = resolution.target;
-    let far = Far { network, node, ssn, reference: Reference::default(), sls: 0 };
+    let far = Far { network, node, ssn, reference: Reference::default(), sls: 0, from };
+    let (data, later) = match request.data.len() {
+        ..=Connection::LONGEST_OPTIONAL_DATA => (request.data, &[][..]),
+        length if length > LONGEST_NSDU => return Err(RefusalCause::INCOMPATIBLE_USER_DATA),
+        _ if sections.partial_octets > MOST_PARTIAL => {
+            return Err(RefusalCause::TRANSIENT_RESOURCES);
+        }
+        _ => (&[][..], request.data),
+    };
     let own = sections.open_section(cx, far, State::Outgoing(None), Some(owner))?;
+    sections.section(own).into_iter().for_each(|section| section.partial = later.to_vec());
+    sections.partial_octets += later.len();
     let origin = routing.own_origin(cx, network, Some(own.0));
-    let request = Connection { source: own, value: CLASS, credit: None, ..request };
+    let request = Connection { source: own, value: CLASS, credit: None, data, ..request };
     send_request(cx, routing, &origin, resolution, request)
         .map(|()| own)
         .inspect_err(|_| _ = sections.free(cx, own))
@@ -98,6 +122,7 @@ pub(super) fn on_connection_request(
         ssn: calling.and_then(|calling| calling.ssn),
         reference: request.source,
         sls: 0,
+        from: None,
     };
     let translates = request.called.is_some_and(|called| called.route_on == RouteOn::GlobalTitle);
     let resolution = match request.hops {
@@ -113,6 +138,9 @@ pub(super) fn on_connection_request(
         hops: request.hops.map(|hops| hops.saturating_sub(translates.into())),
         ..*request
     };
+    let mut title = [0; 16];
+    let request =
+        resolution.as_ref().map_or(request, |to| with_new_calling(to, request, &mut title));
     let result = match resolution {
         Err(Reason::Screened | Reason::Unreadable) => {
             return cx.count(Fault::ConnectionRefused);
@@ -122,7 +150,7 @@ pub(super) fn on_connection_request(
             offer(cx, routing, sections, origin, far, &resolution, &request)
         }
         Ok(resolution) if resolution.couples => {
-            couple(cx, routing, sections, far, &resolution, request)
+            couple(cx, routing, sections, far, (&resolution, origin.from), request)
         }
         Ok(resolution) => {
             let mut calling = request.calling.unwrap_or(Address::of(
@@ -173,6 +201,7 @@ fn offer(
     let connection = ids
         .find(|&id| !sections.of_users.contains_key(&(user, id)))
         .ok_or(RefusalCause::UNQUALIFIED)?;
+    let far = Far { from: cx.subsystem(user).host.server(), ..far };
     sections.open_section(cx, far, State::Incoming, Some(Owner::User(user, connection)))?;
     let called = Party::of(
         &resolution.called(&request.called.unwrap_or_default(), &mut [0; 16]),
@@ -192,7 +221,7 @@ fn couple(
     routing: &mut Routing,
     sections: &mut Sections,
     far: Far,
-    resolution: &Resolution,
+    (resolution, from): (&Resolution, Option<LinksetId>),
     request: Connection<'_>,
 ) -> Result<(), RefusalCause> {
     let network = resolution.target.network;
@@ -211,12 +240,19 @@ fn couple(
     if let Some(calling) = request.calling.as_mut().filter(|calling| calling.point_code.is_some()) {
         calling.set_point_code(own);
     }
+    let far = Far { from: resolution.choice.map(|choice| choice.linkset), ..far };
     let incoming = sections.open_section(cx, far, State::Incoming, None)?;
     // The outgoing section's timer serves both.
     cx.timers.stop(Timer::Section(incoming));
-    let outgoing =
-        request_section(cx, routing, sections, resolution, Owner::Coupled(incoming), request)
-            .inspect_err(|_| _ = sections.free(cx, incoming))?;
+    let outgoing = request_section(
+        cx,
+        routing,
+        sections,
+        (resolution, from),
+        Owner::Coupled(incoming),
+        request,
+    )
+    .inspect_err(|_| _ = sections.free(cx, incoming))?;
     sections
         .section(incoming)
         .into_iter()
@@ -258,9 +294,6 @@ fn try_connect(
     (mut called, calling): (Party, Option<Party>),
     data: &[u8],
 ) -> Result<(), RefusalCause> {
-    if data.len() > Connection::LONGEST_OPTIONAL_DATA {
-        return Err(RefusalCause::INCOMPATIBLE_USER_DATA);
-    }
     let (network, mut calling) = (cx.subsystem(user).network, calling.unwrap_or_default());
     let dpc = complete_called(cx, network, &mut called).map_err(Reason::refusal_cause)?;
     complete_calling(cx, user, &mut calling, &called);
@@ -274,8 +307,15 @@ fn try_connect(
     let origin = Origin { label: Label { dpc, ..origin.label }, ..origin };
     let resolution =
         resolve_request(cx, routing, &origin, dpc, &request).map_err(Reason::refusal_cause)?;
-    request_section(cx, routing, sections, &resolution, Owner::User(user, connection), request)
-        .map(drop)
+    request_section(
+        cx,
+        routing,
+        sections,
+        (&resolution, origin.from),
+        Owner::User(user, connection),
+        with_new_calling(&resolution, request, &mut [0; 16]),
+    )
+    .map(drop)
 }
 
 pub(in crate::sccp) fn accept(
@@ -339,13 +379,19 @@ pub(super) fn on_confirm(
     let Some(section) = sections.section(own) else { return };
     (section.state, section.last_heard) = (State::Active, now);
     (section.far.node, section.far.reference) = (origin.label.opc, confirm.source);
-    let owner = section.owner;
+    let (owner, waiting) = (section.owner, std::mem::take(&mut section.partial));
+    sections.partial_octets -= waiting.len();
+    // A class can be lowered, and not raised.
+    if confirm.value & 15 != CLASS && ended.is_none() {
+        return abort(cx, routing, sections, own, ReleaseCause::INCONSISTENT_DATA);
+    }
+    send_nsdu(cx, routing, sections, own, &waiting);
     if let Some(cause) = ended {
         return end(cx, routing, sections, own, Ending::Released(cause), None, &[]);
     }
-    // A class can be lowered, and not raised.
-    if confirm.value & 15 != CLASS {
-        return abort(cx, routing, sections, own, ReleaseCause::INCONSISTENT_DATA);
+    // If the data could not be sent, the owner has been told of the release.
+    if sections.section(own).is_none_or(|section| section.state != State::Active) {
+        return;
     }
     control_inactivity(cx, routing, sections, own);
     let responding = responding(cx, routing, sections, origin, confirm, owner);

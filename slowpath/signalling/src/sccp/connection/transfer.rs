@@ -16,7 +16,7 @@ use crate::sccp::{ConnectionId, Indication, SubsystemId};
 
 pub(crate) const LONGEST_NSDU: usize = 32 << 10;
 /// The most octets of incomplete NSDUs, on all connections together.
-const MOST_PARTIAL: usize = 64 << 20;
+pub(super) const MOST_PARTIAL: usize = 64 << 20;
 const SWEEP: Duration = Duration::from_millis(200);
 
 pub(in crate::sccp) fn send_data(
