@@ -78,7 +78,11 @@ enum Command {
 }
 
 fn check(file: &std::path::Path) -> anyhow::Result<ExitCode> {
-    let Config { topology, routes, translations, policies, numbers, .. } = Config::load(file)?;
+    let Config { topology, routes, translations, policies, numbers, warnings, .. } =
+        Config::load(file)?;
+    for warning in warnings {
+        writeln!(std::io::stderr(), "warning: {warning}")?;
+    }
     let counts = [
         (topology.links.iter().filter(|link| link.ordinal == 0).count(), "link"),
         (topology.linksets.len(), "linkset"),

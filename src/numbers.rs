@@ -74,7 +74,9 @@ fn compile(
             path.metadata().map_or(0, |about| about.len()),
             format!("reading {}", path.display()),
         )?;
-        compiler.read(reader, path, |file| bar.wrap_read(file))?;
+        for doubt in compiler.read(reader, path, |file| bar.wrap_read(file))? {
+            bar.suspend(|| writeln!(std::io::stderr(), "warning: {}: {doubt}", path.display()))?;
+        }
     }
     ensure!(
         allow_empty || !compiler.is_empty(),

@@ -148,6 +148,10 @@ pub(super) fn arguments(command: &Command, matches: &ArgMatches) -> Map<String, 
     let given = |key: &String| match command.type_of(key) {
         "boolean" => matches.get_flag(key).then_some(true.into()),
         "integer" => matches.get_one::<u64>(key).map(|&number| number.into()),
+        // They hold commas of their own.
+        _ if key == "edits" => {
+            matches.get_many::<String>(key).map(|texts| texts.cloned().collect())
+        }
         _ => matches
             .get_many::<String>(key)
             .map(|texts| command.value_of(key, &Vec::from_iter(texts.cloned()).join(","))),

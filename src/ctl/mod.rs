@@ -1,6 +1,7 @@
 //! `sigrelay ctl`: commands to a running gateway, one at a time, from a script, or in a shell.
 
 mod grammar;
+mod link;
 mod shell;
 mod view;
 

@@ -33,10 +33,10 @@ fn numbers(reply: Reply) -> String {
         Reply::Entry(Entry { number, routing_number: Some(to) }) => {
             format!("{number} has routing number {to}\n")
         }
-        Reply::Applied { applied, absent: 0 } => {
+        Reply::Applied { applied, absent: 0, .. } => {
             format!("{} applied\n", counted(applied, "change"))
         }
-        Reply::Applied { applied, absent } => format!(
+        Reply::Applied { applied, absent, .. } => format!(
             "{} applied; {} found nothing to remove\n",
             counted(applied, "change"),
             counted(absent, "removal")
@@ -96,6 +96,7 @@ pub(super) fn show(command: &Command, answer: &Value, form: Form) -> anyhow::Res
             return Ok(table::csv(&command.columns, answer));
         }
         _ if !command.columns.is_empty() => table::aligned(&command.columns, answer),
+        "link" => super::link::show(answer),
         "mrvt" => verification(answer),
         "explain" => items(&answer["steps"])
             .map(|step| {
@@ -118,5 +119,7 @@ pub(super) fn show(command: &Command, answer: &Value, form: Form) -> anyhow::Res
         _ if answer.as_object().is_some_and(|fields| fields.is_empty()) => String::new(),
         _ => format!("{answer:#}\n"),
     };
-    Ok(printable(&text))
+    let warnings =
+        items(&answer["warnings"]).map(|warning| format!("warning: {}\n", cell(warning)));
+    Ok(printable(&(String::from_iter(warnings) + &text)))
 }

@@ -18,7 +18,7 @@ const CLASSES: [(&str, &str); 10] = [
     ("host", "user-reset"),
     (
         "state",
-        "metrics counters overview links paths interfaces routes subsystems rules alarms alarm-history measurements traffic numbers-status",
+        "metrics counters overview links link paths interfaces routes subsystems rules alarms alarm-history measurements traffic numbers-status",
     ),
     (
         "control",
@@ -27,7 +27,7 @@ const CLASSES: [(&str, &str); 10] = [
     ("subscribers", "explain violations subscriber trace numbers-show"),
     (
         "configuration",
-        "config-show config-apply config-reload config-set config-add config-remove config-rollback config-confirm config-versions \
+        "config-show config-apply config-reload config-set config-add config-remove config-edit config-rollback config-confirm config-versions \
          config-export config-diff numbers-set numbers-remove numbers-apply numbers-fold",
     ),
     ("accounting", "accounting exports export"),

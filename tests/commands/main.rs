@@ -14,6 +14,7 @@ mod manual;
 mod monitoring;
 mod numbers;
 mod pair;
+mod provisioning;
 mod replay;
 mod sccp;
 mod service;

@@ -9,6 +9,7 @@ mod changeover;
 mod chaos;
 mod deactivation;
 mod destinations;
+mod diagnosis;
 mod diversion;
 mod firewall;
 mod flow;

@@ -15,7 +15,7 @@ use sigrelay_wire::sctp::{kind, set_checksum};
 use crate::network::*;
 
 impl Net {
-    fn list(&mut self, order: Order) -> Reply {
+    pub fn list(&mut self, order: Order) -> Reply {
         self.actors.0.slow_path.operate(self.sim.now(), 0, &order);
         self.actors.0.slow_path.answers().last().unwrap().1.unwrap()
     }

@@ -113,6 +113,11 @@ pub enum Notice {
         label: Label,
         level: u8,
     },
+    /// An MSU that came on `from` has another network's indicator.
+    WrongNetwork {
+        from: LinksetId,
+        label: Label,
+    },
     /// An MSU that came on `from` is for a user part that this node lacks.
     NoUser {
         from: LinksetId,

@@ -13,9 +13,9 @@ use sigrelay_wire::mtp3::{PointCode, Variant};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::csv_reader::Flaw;
+use crate::csv_reader::{Doubts, Flaw};
 use crate::mistake::{MOST_MISTAKES, suggest};
-use crate::{Mistake, Mistakes, Reading, parse_duration};
+use crate::{Mistake, Mistakes, Reading, parse_duration, spellings};
 
 pub(crate) struct Document<'a> {
     path: &'a Path,
@@ -97,6 +97,13 @@ impl<'a> Field<'a> {
         }
     }
 
+    /// Notes what is wrong or doubtful in a table that this field has had read.
+    pub(crate) fn adopt_table(self, path: &Path, read: Result<Doubts, Mistakes>) -> Option<()> {
+        read.map(|doubts| self.document.reading.warn(path, doubts))
+            .map_err(|mistakes| self.adopt(mistakes))
+            .ok()
+    }
+
     fn wrong_type<T>(self, wanted: &str, fix: impl ToString) -> Option<T> {
         let found = self.value.get_ref().type_str();
         self.refuse(format!("`{}` takes {wanted}, and this is of type {found}", self.key), fix)
@@ -148,10 +155,22 @@ impl<'a> Field<'a> {
         T: TryFrom<i64> + PartialOrd + Display,
     {
         let fix = || format!("write a number from {} to {}", range.start(), range.end());
-        let Some(integer) = self.value.get_ref().as_integer() else {
-            return self.wrong_type("a whole number", fix());
+        let number = match (self.value.get_ref(), spellings::of(self.key)) {
+            (DeValue::Integer(integer), _) => {
+                i64::from_str_radix(integer.as_str(), integer.radix()).ok()
+            }
+            (DeValue::String(text), names @ [_, ..]) => {
+                let code = spellings::code(names, text).or_else(|| {
+                    let known = suggest(text, names.iter().map(|&(_, name)| name));
+                    self.refuse(
+                        format!("{text:?} is not a value of `{}`", self.key),
+                        format!("{} without quotes; or {known}", fix()),
+                    )
+                });
+                Some(code?.into())
+            }
+            _ => return self.wrong_type("a whole number", fix()),
         };
-        let number = i64::from_str_radix(integer.as_str(), integer.radix()).ok();
         let number =
             number.and_then(|number| T::try_from(number).ok()).filter(|n| range.contains(n));
         number.or_else(|| self.refuse(format!("`{}` is out of range", self.key), fix()))
@@ -276,7 +295,18 @@ impl<'a> Table<'a> {
     }
 
     pub(crate) fn tables(&self, key: &'static str) -> impl Iterator<Item = Table<'a>> + use<'a> {
-        self.get(key).map(Field::items).unwrap_or_default().into_iter().filter_map(Field::table)
+        let entries = self
+            .get(key)
+            .map(Field::items)
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(Field::table);
+        entries.inspect(|entry| _ = entry.description())
+    }
+
+    /// Any entry may have one.
+    pub(crate) fn description(&self) -> Option<&'a str> {
+        self.get("description")?.text()
     }
 
     /// An empty list is a mistake: as a condition, it could mean nothing or everything.
@@ -375,6 +405,13 @@ impl Names {
                 );
             }
             _ => {}
+        }
+        if let Some(text) = table.description() {
+            table
+                .reading()
+                .descriptions
+                .borrow_mut()
+                .insert((self.kind, name.clone()), text.into());
         }
         self.all.push(name.clone());
         name

@@ -16,6 +16,7 @@ mod portability;
 mod reading;
 mod routing;
 mod screening;
+mod spellings;
 mod text;
 mod translation;
 mod tuning;
@@ -26,10 +27,10 @@ use std::path::Path;
 use sigrelay_io::{Flow, Interface};
 use sigrelay_tables::{Link, Policies, Routes, Topology, Translations};
 
-pub use csv_reader::read_prefixes;
+pub use csv_reader::{Doubts, read_prefixes};
 use document::{Document, Table};
 pub use duration::parse_duration;
-pub use management::{Guard, Management, Premises, Quantity, Severity, Threshold};
+pub use management::{Descriptions, Guard, Management, Premises, Quantity, Severity, Threshold};
 pub use mistake::{Mistake, Mistakes};
 pub use portability::{NumberReader, NumberStore};
 pub use reading::{Reading, canonical};
@@ -59,6 +60,8 @@ pub struct Config {
     pub numbers: Option<NumberStore>,
     /// How many calls can have the early ACM timer.
     pub calls: usize,
+    /// What is doubtful in its tables.
+    pub warnings: Vec<String>,
 }
 
 impl Config {
@@ -74,7 +77,9 @@ impl Config {
     pub fn read(text: &str, path: &Path, reading: &Reading<'_>) -> Result<Self, Mistakes> {
         reading.own.get_or_init(|| canonical(path));
         Document::read(text, path, reading, |root| {
-            let (scheduling, workers) = root.table("node").map_or((Scheduling::default(), 1), node);
+            let own = root.table("node");
+            let name = own.as_ref().and_then(|table| table.get("name")?.text());
+            let (scheduling, workers) = own.map_or((Scheduling::default(), 1), node);
             let interfaces = interfaces::read(root);
             let (topology, names) = links::read(root, &interfaces, workers);
             let (mut screen, keeping) = screening::read(root, &topology, &names);
@@ -102,7 +107,8 @@ impl Config {
                 keeping,
                 numbers,
                 calls,
-                management: management::read(root, &topology),
+                management: management::read(root, &topology, name),
+                warnings: reading.warnings.take(),
                 scheduling,
                 interfaces,
                 topology,
@@ -161,6 +167,7 @@ impl Config {
 }
 
 fn node(table: Table<'_>) -> (Scheduling, usize) {
+    table.description();
     let cores = table.list("cores", |core| core.number(0..=4095));
     let workers =
         table.number("workers", 1..=MOST_WORKERS).unwrap_or(cores.len().clamp(1, MOST_WORKERS));

@@ -81,8 +81,14 @@ pub struct Threshold {
     pub severity: Severity,
 }
 
+/// By the kind of thing, such as `link`, and its name.
+pub type Descriptions = std::collections::BTreeMap<(&'static str, String), String>;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Management {
+    /// The node's.
+    pub name: Option<String>,
+    pub descriptions: Descriptions,
     pub premises: Premises,
     pub guard: Guard,
     /// How long history is kept, for each of: periods of up to 30 minutes; days and alarms; weeks
@@ -184,7 +190,7 @@ fn premises(root: &Table<'_>, table: &Table<'_>) -> Premises {
     }
 }
 
-pub(crate) fn read(root: &Table<'_>, topology: &Topology) -> Management {
+pub(crate) fn read(root: &Table<'_>, topology: &Topology, name: Option<&str>) -> Management {
     let (table, accounting) = (root.table("management"), root.table("accounting"));
     let (table, accounting) = (table.as_ref(), accounting.as_ref());
     let [keep, backup] = ["keep", "backup"].map(|key| table?.table(key));
@@ -215,6 +221,8 @@ pub(crate) fn read(root: &Table<'_>, topology: &Topology) -> Management {
     }
     let (flag, mut names) = (|key| table?.flag(key), Names::new("threshold"));
     Management {
+        name: name.map(String::from),
+        descriptions: root.reading().descriptions.take(),
         guard: Guard {
             idle_logout: time(table, "idle_logout", 1000, 30 * DAY, 900_000),
             lockout_after: table

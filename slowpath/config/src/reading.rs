@@ -6,7 +6,8 @@ use std::path::{Component, Path, PathBuf};
 
 use sigrelay_tables::Topology;
 
-use crate::csv_reader::Flaw;
+use crate::Descriptions;
+use crate::csv_reader::{Doubts, Flaw};
 
 /// The longest TOML accepted from a confined user. Once parsed, it takes many times its length.
 const LONGEST: usize = 8 << 20;
@@ -26,6 +27,9 @@ pub struct Reading<'a> {
     pub digest: Option<fn(&Path) -> Option<String>>,
     /// The tables that the configuration has named so far, each with its digest.
     pub inputs: RefCell<BTreeMap<PathBuf, Option<String>>>,
+    /// What is doubtful in the tables so far.
+    pub warnings: RefCell<Vec<String>>,
+    pub descriptions: RefCell<Descriptions>,
     /// The configuration's canonical path, once it is being read.
     pub own: OnceCell<PathBuf>,
 }
@@ -51,6 +55,20 @@ impl Reading<'_> {
             ));
         }
         Ok(())
+    }
+
+    pub(crate) fn warn(&self, read: &Path, doubts: Doubts) {
+        let named = self
+            .stand_ins
+            .iter()
+            .find(|(_, actual)| *actual == read)
+            .map_or(read, |(named, _)| named);
+        let mut warnings = self.warnings.borrow_mut();
+        for warning in doubts.iter().map(|doubt| format!("{}: {doubt}", named.display())) {
+            if !warnings.contains(&warning) {
+                warnings.push(warning);
+            }
+        }
     }
 
     /// The file to read for a table, unless it may not be read.

@@ -270,6 +270,22 @@ fn a_table_reads_the_same_however_it_was_saved() {
 fn a_doubtful_table_is_refused_at_its_line() {
     let cases = [
         ("9991,1\n", "1 no header names the columns"),
+        (
+            "9993,3\nprefix,point_code\n9994,3\n",
+            "1 this row reads as data, and lies above the header on line 2",
+        ),
+        ("Titles\n9993,x\nprefix,point_code\n", "2 this row reads as data"),
+        ("3;*\npoint_code;prefix\n", "1 this row reads as data"),
+        (
+            "Titles\nprefx,point_code\n9993,3\n",
+            "2 no column is called \"prefx\" | did you mean \"prefix\"",
+        ),
+        ("prefix;dpc\n9993;3\n", "1 the header has no column \"point_code\""),
+        (
+            "prefix,point_code,strip,strip_digits\n",
+            "1 there are two columns called \"strip_digits\"",
+        ),
+        ("prefix,point_code,gti\n9993,3,0\n", "2 0 is not a format"),
         ("prefix,point_code,priorty\n", "1 no column is called \"priorty\""),
         (
             "prefix,point_code\n\n\n9.991E+11,1\n",
@@ -369,6 +385,19 @@ fn so_is_each_mistake_of_the_firewall() {
             "from,dpc\na,1\nb,1\n",
             "3 no linkset is called \"b\"",
         ),
+        (
+            rule(
+                "action = 'allow'\nmatch.map_operation = '@l'\n[[list]]\nname = 'l'\nfile = 'table.csv'",
+            ),
+            "sendIMSI\nvalue\n",
+            "1 this row reads as data",
+        ),
+        (
+            rule("action = 'allow'\nmatch.matrix = { file = 'table.csv', of = ['from', 'dpc'] }"),
+            "a,1\nfrom,dpc\n",
+            "1 this row reads as data",
+        ),
+        (INTERCONNECT.into(), &format!("East,9995,\n{PARTNERS}"), "1 this row reads as data"),
         (INTERCONNECT.replace("country_code = '999'", ""), PARTNERS, "19 an interconnect needs"),
         (INTERCONNECT.to_owned() + "off = 'category-9'", PARTNERS, "24 the policy has no rule"),
         (INTERCONNECT.to_owned() + "policy = '/dev/null'", PARTNERS, "24 this policy has no rules"),
@@ -452,5 +481,88 @@ fn the_settings_of_carriers_interconnects_are_checked() {
             "{expected}: {:?}",
             mistakes(&text)
         );
+    }
+}
+
+#[test]
+fn a_workbook_is_called_one() {
+    for start in [&b"PK\x03\x04\x14\0"[..], b"\xd0\xcf\x11\xe0\xa1\xb1"] {
+        let found = listed(with_table(start));
+        assert!(
+            found[0].contains("workbook") && found[0].contains("save the sheet as CSV"),
+            "{found:?}"
+        );
+    }
+}
+
+#[test]
+fn titles_are_skipped_and_all_else_that_is_not_read_gets_a_warning() {
+    let titles = "Export,2026-01-05\n05.01.2026\nRows,2\n# 9993,3\n";
+    let cases = [
+        (format!("{titles}prefix,point_code\n9993,3\n"), &[][..]),
+        ("prefix,point_code,,\n9993,3,,\n".into(), &[]),
+        ("prefix,point_code\n# None yet.\n".into(), &["the table has no rows"]),
+        (
+            "prefix,Note,point_code,\n9993,,3,6\n".into(),
+            &["column \"Note\" is ignored", "column 4, which has no name, is ignored"],
+        ),
+    ];
+    for (table, expected) in cases {
+        let warnings = with_table(table.as_bytes()).unwrap().warnings;
+        assert_eq!(
+            Vec::from_iter(warnings.iter().map(|one| one.split_once("table.csv: ").unwrap().1)),
+            expected
+        );
+    }
+    let partners =
+        with_file(INTERCONNECT, format!("Our partners\nMade by,us\n{PARTNERS}").as_bytes());
+    assert_eq!(partners.unwrap().warnings, [""; 0]);
+}
+
+#[test]
+fn a_column_or_a_value_may_have_its_usual_name() {
+    let result = |config: Config| {
+        let nature = Nature { gti: 3, tt: 0, np: 6, nai: 0 };
+        let lookup = config.translations.look_up(NetworkId(0), nature, "001015".parse().unwrap());
+        assert_eq!(config.warnings, [""; 0]);
+        lookup.unwrap().finish(Default::default).unwrap().result.clone()
+    };
+    let inline = |np, ssn, new_np, nai| {
+        let entry = format!(
+            "[[translation]]\ndescription = 'IMSIs'\ngti = 3\nnp = {np}\nrange = ['001010', '001017']\nto = {{ point_code = 3, ssn = {ssn}, weight = 2 }}\n\
+             set = {{ gti = 4, np = {new_np}, nai = {nai}, strip = 5, prepend = '99930', append = '1', longest = 15 }}\n"
+        );
+        result(with_file(&entry, b"").unwrap())
+    };
+    let table = "gti,np,prefix,end,point_code,ssn,weight,set.gti,set.np,set.nai,strip,prepend,append,longest\n\
+                 3,E.212,001010,001017,3,HLR,2,4,e214,national,5,99930,1,15\n";
+    assert_eq!(result(with_table(table.as_bytes()).unwrap()), inline("6", "6", "7", "3"));
+    assert_eq!(inline("'e212'", "'hlr'", "'E.214'", "'national'"), inline("6", "6", "7", "3"));
+    let found = mistakes(&format!("{GOOD}[[subsystem]]\nssn = 'hrl'"));
+    assert!(found[0].starts_with("18 \"hrl\" is not a value of `ssn`"), "{found:?}");
+}
+
+#[test]
+fn a_link_may_name_its_linkset() {
+    let link = |name: &str, port, linkset: &str| {
+        format!(
+            "[[link]]\nname = '{name}'\nrole = 'sgp'\nlocal = '127.0.0.1:2905'\nremote = '127.0.0.1:{port}'\nlinkset = '{linkset}'\n"
+        )
+    };
+    let linkset = "[[linkset]]\nname = 'b'\nadjacent = 7\n";
+    let config =
+        with_file(&[&link("x", 1, "b"), &link("y", 2, "a"), linkset].concat(), b"").unwrap();
+    let members = config
+        .topology
+        .linksets
+        .iter()
+        .map(|one| Vec::from_iter(one.links.iter().map(|link| link.0)));
+    assert_eq!(Vec::from_iter(members), [vec![0, 2], vec![1]]);
+    for (more, expected) in [
+        (link("x", 1, "c"), "22 no linkset is called \"c\""),
+        (linkset.into(), "17 this linkset has no `links`"),
+    ] {
+        let found = mistakes(&(GOOD.to_owned() + &more));
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{found:?}");
     }
 }

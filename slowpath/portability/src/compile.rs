@@ -121,7 +121,7 @@ impl Compiler {
         reader: &NumberReader,
         path: &Path,
         wrap: impl FnOnce(File) -> R,
-    ) -> Result<(), Error> {
+    ) -> Result<sigrelay_config::Doubts, Error> {
         self.files.push(path.into());
         Ok(reader.read(path, wrap, |change, line| self.add(change, line))?)
     }
@@ -153,14 +153,16 @@ impl Compiler {
         conflicts.sort_unstable();
         let mut files = self.files.iter().enumerate().filter(|(_, path)| path.is_file());
         let found = files.try_for_each(|(file, path)| {
-            reader.read(
-                path,
-                |file| file,
-                |change, line| match conflicts.binary_search(&change.numbers[0]) {
-                    Ok(_) => rows.add(change, &self.files, file, line),
-                    Err(_) => Ok(()),
-                },
-            )
+            reader
+                .read(
+                    path,
+                    |file| file,
+                    |change, line| match conflicts.binary_search(&change.numbers[0]) {
+                        Ok(_) => rows.add(change, &self.files, file, line),
+                        Err(_) => Ok(()),
+                    },
+                )
+                .map(drop)
         });
         let unplaced = || {
             Error::Change(

@@ -67,6 +67,9 @@ pub enum Reply {
         applied: u64,
         /// The removals among them that found nothing to remove.
         absent: u64,
+        /// What is doubtful in the file, such as a column that is ignored.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        warnings: Vec<String>,
     },
     Entry(Entry),
 }
@@ -123,7 +126,7 @@ impl Store {
             }
             Order::Apply { file } => {
                 let (files, mut rows, mut count) = (std::slice::from_ref(file), Rows::default(), 0);
-                reader.read(
+                let warnings = reader.read(
                     file,
                     |file| file,
                     |change, line| {
@@ -143,6 +146,7 @@ impl Store {
                 Reply::Applied {
                     absent: self.apply(&changes, |refusal| rows.blame(refusal, files))?,
                     applied: changes.len() as u64,
+                    warnings,
                 }
             }
             Order::Compact => {

@@ -41,7 +41,7 @@ impl Site {
         let (mut compiler, reader) =
             (Compiler::new(&self.settings.file).unwrap(), &self.settings.reader);
         let read = compiler.read(reader, &self.path("rows.csv"), |file| file);
-        read.and_then(|()| compiler.finish(reader, || {})).map_err(|error| error.to_string())
+        read.and_then(|_| compiler.finish(reader, || {})).map_err(|error| error.to_string())
     }
 
     fn open(&self) -> Result<Store, String> {

@@ -29,6 +29,8 @@ pub struct Change {
     pub name: String,
     /// `None` once it is gone.
     pub state: Option<&'static str>,
+    /// What keeps a link out of service.
+    pub cause: Option<String>,
     /// How often each event has occurred since the last report. The state itself may be unchanged.
     pub events: Events,
 }
@@ -39,7 +41,7 @@ pub type Events = BTreeMap<&'static str, u32>;
 pub(crate) struct Changes {
     is_watched: bool,
     marked: BTreeSet<Subject>,
-    told: BTreeMap<Subject, &'static str>,
+    told: BTreeMap<Subject, (&'static str, Option<String>)>,
     events: BTreeMap<Subject, Events>,
 }
 
@@ -100,18 +102,21 @@ impl Changes {
         &mut self,
         (topology, at): (&Topology, Time),
         subject: Subject,
-        state: Option<&'static str>,
+        (state, cause): (Option<&'static str>, Option<String>),
         take: impl FnOnce(Change) -> bool,
     ) -> bool {
         let events = self.events.get(&subject).cloned().unwrap_or_default();
-        if state != self.told.get(&subject).copied() || !events.is_empty() {
+        if state.map(|state| (state, &cause))
+            != self.told.get(&subject).map(|(state, cause)| (*state, cause))
+            || !events.is_empty()
+        {
             let (object, name) = subject.describe(topology);
-            if !take(Change { at, object, name, state, events }) {
+            if !take(Change { at, object, name, state, cause: cause.clone(), events }) {
                 return false;
             }
             self.events.remove(&subject);
             match state {
-                Some(state) => self.told.insert(subject, state),
+                Some(state) => self.told.insert(subject, (state, cause)),
                 None => self.told.remove(&subject),
             };
         }

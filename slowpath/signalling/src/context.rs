@@ -10,11 +10,15 @@ use sigrelay_pipeline::{Command, Shared};
 use sigrelay_tables::{LinkId, LinksetId, Network, Subsystem, Topology};
 use sigrelay_time::{RateLimit, Time};
 
-use crate::changes::Changes;
+use crate::changes::{Changes, Subject};
 use crate::destinations::Destinations;
 use crate::event::{Event, Timer};
+use crate::journal::Journal;
 use crate::timers::Timers;
 use crate::{Answer, SubsystemId};
+
+/// A fault that lasts shows itself again within this time.
+const REPEATED: Duration = Duration::from_secs(30);
 
 pub(crate) struct Context {
     pub(crate) now: Time,
@@ -25,6 +29,7 @@ pub(crate) struct Context {
     pub(crate) destinations: Destinations,
     pub(crate) timers: Timers<Timer>,
     pub(crate) changes: Changes,
+    pub(crate) journal: Journal,
     pub(crate) commands: VecDeque<(Command, Vec<u8>)>,
     pub(crate) events: VecDeque<Event>,
     pub(crate) answers: Vec<(u64, Answer)>,
@@ -43,6 +48,7 @@ impl Context {
             destinations: Destinations::new(shared.clone()),
             timers: Timers::default(),
             changes: Changes::default(),
+            journal: Journal::default(),
             commands: VecDeque::new(),
             events: VecDeque::new(),
             answers: Vec::new(),
@@ -56,6 +62,7 @@ impl Context {
 
     pub(crate) fn adopt(&mut self, shared: Arc<Shared>) {
         self.budgets.resize_with(shared.topology.links.len(), || RateLimit::new(20_000, 60_000));
+        self.journal.adopt(&shared.topology);
         self.destinations.adopt(shared.clone());
         (self.topology, self.shared) = (shared.topology.clone(), shared);
     }
@@ -108,9 +115,37 @@ impl Context {
         self.complaints.allows(self.now)
     }
 
+    /// Adds to a link's events.
+    pub(crate) fn note(&mut self, link: LinkId, what: impl ToString) {
+        self.journal.note(self.now, link, what.to_string());
+    }
+
+    /// Logs it too.
     pub(crate) fn complain(&mut self, link: LinkId, what: std::fmt::Arguments<'_>) {
+        self.note(link, what);
         if self.may_complain() {
             tracing::warn!("link {}: {what}", self.topology[link].name);
+        }
+    }
+
+    /// Makes it the link's last error too, and the cause while the link stays out of service.
+    pub(crate) fn blame(&mut self, link: LinkId, what: std::fmt::Arguments<'_>) {
+        match self.journal.last_fault(link) {
+            Some((at, last)) if self.now - *at < REPEATED && *last == what.to_string() => {
+                self.note(link, what)
+            }
+            _ => self.complain(link, what),
+        }
+        self.journal.blame(self.now, link, what.to_string());
+        self.changes.mark(Subject::Link(link));
+    }
+
+    /// The same for a symptom, which must not hide a cause that is known. It is not logged.
+    pub(crate) fn suspect(&mut self, link: LinkId, what: String) {
+        self.note(link, &what);
+        if self.journal.standing_fault(link).is_none_or(|(at, _)| self.now - *at >= REPEATED) {
+            self.journal.blame(self.now, link, what);
+            self.changes.mark(Subject::Link(link));
         }
     }
 }

@@ -11,7 +11,9 @@ mod calls;
 mod changes;
 mod context;
 mod destinations;
+mod diagnosis;
 mod event;
+mod journal;
 mod m3ua;
 mod mtp;
 mod omap;
@@ -25,6 +27,7 @@ mod timers;
 mod transport;
 
 pub use changes::Change;
+pub use diagnosis::{LinkDetail, LinkEvent, LinkMembership};
 pub use m3ua::{Asp, Membership, Standing};
 pub use omap::{Trace, Verification};
 pub use operator::{Action, Answer, LinkRow, Order, Reply, RouteRow, SubsystemRow};

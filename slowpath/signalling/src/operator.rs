@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{PathRow, Verification};
+use crate::{LinkDetail, PathRow, Verification};
 
 /// What can be done to a link. Only the first two apply to M3UA and SUA.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -30,6 +30,8 @@ pub enum Action {
 #[serde(rename_all = "kebab-case")]
 pub enum Order {
     Links,
+    /// One link in full, by its name.
+    Describe(String),
     Paths,
     Routes,
     Subsystems,
@@ -54,7 +56,7 @@ pub struct LinkRow {
     pub protocol: String,
     pub linksets: Vec<String>,
     pub state: String,
-    /// Why its association last ended or could not be opened. It stays when the link is back.
+    /// Its last fault, in any layer. It stays when the link is back.
     #[serde(default)]
     pub last_error: Option<String>,
     /// How long ago that was, in seconds.
@@ -88,6 +90,7 @@ pub struct SubsystemRow {
 pub enum Reply {
     Done,
     Links(Vec<LinkRow>),
+    Link(Box<LinkDetail>),
     Paths(Vec<PathRow>),
     Routes(Vec<RouteRow>),
     Subsystems(Vec<SubsystemRow>),

@@ -25,6 +25,7 @@ use crate::sua::{self, Sua};
 use crate::transport::Transports;
 use crate::{
     Action, Answer, Change, Indication, Order, Reply, Request, Stranger, SubsystemId, calls,
+    diagnosis,
 };
 
 pub struct Signalling {
@@ -76,7 +77,11 @@ impl Signalling {
 
     /// Delivers what the parts have left for each other, until nothing is left.
     fn settle(&mut self) {
-        let Self { cx, m3ua, mtp, sccp, sua, omap, programs, .. } = self;
+        let Self { cx, transports, m3ua, mtp, sccp, sua, omap, programs } = self;
+        for (link, text) in transports.take_news() {
+            cx.note(link, text);
+            cx.changes.mark(Subject::Link(link));
+        }
         loop {
             mtp.settle(cx);
             let merged = cx.destinations.news.take_merged();
@@ -122,14 +127,15 @@ impl Signalling {
         let topology = cx.topology.clone();
         let is_m2pa = matches!(topology[link].protocol, Protocol::M2pa(_));
         cx.now = now;
-        if matches!(
+        let may_change = matches!(
             notice,
             Notice::Up { .. }
                 | Notice::Down(_)
                 | Notice::Message { .. }
                 | Notice::Level2 { .. }
                 | Notice::Flushed
-        ) {
+        );
+        if may_change {
             cx.changes.mark(Subject::Link(link));
         }
         match notice {
@@ -163,8 +169,9 @@ impl Signalling {
                     "refused a connection from port {port}: all {} `associations` are in use",
                     topology[link].associations
                 );
-                transports.note_error(now, link, &why);
-                cx.complain(link, format_args!("{why}"));
+                if transports.note_error(now, link, &why) && cx.may_complain() {
+                    tracing::warn!("link {}: {why}", topology[link].name);
+                }
             }
             Notice::Flushed => m3ua.on_flushed(cx, link),
             Notice::Silent => {
@@ -193,11 +200,15 @@ impl Signalling {
                 sccp.on_overload(cx, topology[from].network, &label)
             }
             Notice::Discarded { network, label } => sccp.on_discarded(cx, network, label, bytes),
-            Notice::Unreachable { from, label, reason } if is_m2pa => {
-                mtp.on_unreachable(cx, from, &label, reason)
+            Notice::WrongNetwork { from, label } => {
+                diagnosis::on_wrong_network(cx, (link, from), &label)
             }
-            Notice::Unreachable { from, label, .. } => {
-                m3ua.on_unreachable(cx, (link, from), label.dpc)
+            Notice::Unreachable { from, label, reason } => {
+                diagnosis::on_unreachable(cx, (link, from), &label, reason);
+                match is_m2pa {
+                    true => mtp.on_unreachable(cx, from, &label, reason),
+                    false => m3ua.on_unreachable(cx, (link, from), label.dpc),
+                }
             }
             Notice::Congested { from, label, level } if is_m2pa => {
                 mtp.on_congested(cx, from, &label, level)
@@ -221,6 +232,14 @@ impl Signalling {
             Notice::NoUser { from, label } => m3ua.on_no_user(cx, (link, from), &label),
         }
         self.settle();
+        if may_change {
+            self.record_state(link);
+        }
+    }
+
+    fn record_state(&mut self, link: LinkId) {
+        let state = self.states().link(link);
+        self.cx.journal.on_state(self.cx.now, link, state);
     }
 
     fn on_association_up(&mut self, link: LinkId, incarnation: u32) {
@@ -228,7 +247,7 @@ impl Signalling {
         let cx = &mut self.cx;
         cx.command(Command::Confirm { link, incarnation });
         tracing::info!("link {}: association up", cx.topology[link].name);
-        self.transports.on_up(link);
+        self.transports.on_up(cx.now, link);
         cx.topology.associations_of(link).for_each(|one| cx.changes.mark(Subject::Link(one)));
         match cx.topology[link].protocol {
             Protocol::M2pa(_) => self.mtp.set_connected(cx, link, true),
@@ -262,12 +281,16 @@ impl Signalling {
     }
 
     pub fn on_stranger(&mut self, now: Time, stranger: &Stranger) {
+        self.cx.now = now;
         self.transports.on_stranger(now, &self.cx.topology, stranger);
+        self.settle();
     }
 
     /// A TCP link could not connect, or has lost its connection.
     pub fn on_tcp_error(&mut self, now: Time, link: LinkId, error: &str) {
+        self.cx.now = now;
         self.transports.note_error(now, link, error);
+        self.settle();
     }
 
     /// When [`Signalling::expire`] is next due.
@@ -329,6 +352,10 @@ impl Signalling {
         let routes = self.cx.destinations.routes().clone();
         let answer = match order {
             Order::Links => Some(Ok(Reply::Links(self.states().link_rows()))),
+            Order::Describe(name) => Some(self.link_called(name).map(|id| {
+                self.record_state(id);
+                Reply::Link(diagnosis::detail(&self.states(), id).into())
+            })),
             Order::Paths => Some(Ok(Reply::Paths(self.transports.path_rows(&self.cx.topology)))),
             Order::Routes => Some(Ok(Reply::Routes(
                 routes.destinations().iter().flat_map(|to| self.states().route_rows(to)).collect(),
@@ -351,17 +378,22 @@ impl Signalling {
         self.settle();
     }
 
-    fn act_on_link(&mut self, ticket: u64, name: &str, action: Action) -> Result<(), String> {
+    fn link_called(&self, name: &str) -> Result<LinkId, String> {
         let found = self.cx.topology.each_link().find(|(_, link)| link.name == name);
-        let (id, link) = found.ok_or_else(|| format!("no link is called {name:?}"))?;
+        found.map(|(id, _)| id).ok_or_else(|| format!("no link is called {name:?}"))
+    }
+
+    fn act_on_link(&mut self, ticket: u64, name: &str, action: Action) -> Result<(), String> {
+        let id = self.link_called(name)?;
         if self.transports.is_closing(id) {
             return Err(format!("link {name} is being taken out"));
         }
-        let is_m2pa = link.protocol.level2().is_some();
+        let is_m2pa = self.cx.topology[id].protocol.level2().is_some();
         if !is_m2pa && !matches!(action, Action::Activate | Action::Deactivate) {
             return Err(format!("link {name} is not an M2PA link"));
         }
         tracing::info!("link {name}: an operator orders {action:?}");
+        self.cx.note(id, format_args!("an operator orders {action:?}"));
         if is_m2pa {
             self.mtp.on_order(&mut self.cx, ticket, id, action);
             return Ok(());
@@ -413,7 +445,19 @@ impl Signalling {
         (0..256).all(|_| {
             self.cx.changes.first_marked().is_some_and(|subject| {
                 let state = self.states().of(subject);
-                self.cx.changes.offer((&self.cx.topology, self.cx.now), subject, state, &mut take)
+                let cause = match (subject, state) {
+                    (Subject::Link(link), Some(state)) => {
+                        self.record_state(link);
+                        diagnosis::cause(&self.states(), link, state)
+                    }
+                    _ => None,
+                };
+                self.cx.changes.offer(
+                    (&self.cx.topology, self.cx.now),
+                    subject,
+                    (state, cause),
+                    &mut take,
+                )
             })
         })
     }

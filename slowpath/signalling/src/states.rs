@@ -13,7 +13,7 @@ use crate::m3ua::M3ua;
 use crate::mtp::Mtp;
 use crate::sccp::Sccp;
 use crate::transport::Transports;
-use crate::{LinkRow, RouteRow, SubsystemRow};
+use crate::{LinkRow, RouteRow, SubsystemRow, diagnosis};
 
 pub(crate) struct States<'s> {
     pub(crate) cx: &'s Context,
@@ -66,7 +66,7 @@ impl States<'_> {
             || topology[id].ordinal == 0 && !topology.associations_of(id).any(is_connected)
     }
 
-    fn link(&self, id: LinkId) -> &'static str {
+    pub(crate) fn link(&self, id: LinkId) -> &'static str {
         match self.cx.topology[id].protocol {
             _ if self.mtp.is_deactivated(id) || self.m3ua.is_deactivated(id) => "deactivated",
             _ if !self.transports.is_connected(id) => "down",
@@ -75,24 +75,27 @@ impl States<'_> {
         }
     }
 
+    pub(crate) fn link_row(&self, id: LinkId) -> LinkRow {
+        let (topology, (at, last_error)) =
+            (&self.cx.topology, diagnosis::last_error(self, id).unzip());
+        let link = &topology[id];
+        LinkRow {
+            state: self.link(id).into(),
+            last_error,
+            last_error_age: at.map(|at| (self.cx.now - at).as_secs()),
+            name: link.name.clone(),
+            protocol: link.protocol.name().into(),
+            linksets: link
+                .linksets
+                .iter()
+                .map(|&(linkset, _)| topology[linkset].name.clone())
+                .collect(),
+        }
+    }
+
     pub(crate) fn link_rows(&self) -> Vec<LinkRow> {
-        let topology = &self.cx.topology;
-        let row = |id: LinkId| {
-            let (link, (at, last_error)) = (&topology[id], self.transports.last_error(id).unzip());
-            Some(LinkRow {
-                state: self.of(Subject::Link(id))?.into(),
-                last_error,
-                last_error_age: at.map(|at| (self.cx.now - at).as_secs()),
-                name: link.name.clone(),
-                protocol: link.protocol.name().into(),
-                linksets: link
-                    .linksets
-                    .iter()
-                    .map(|&(linkset, _)| topology[linkset].name.clone())
-                    .collect(),
-            })
-        };
-        topology.each_link().filter_map(|(id, _)| row(id)).collect()
+        let shown = self.cx.topology.each_link().filter(|&(id, _)| self.is_shown(id));
+        shown.map(|(id, _)| self.link_row(id)).collect()
     }
 
     /// Those that are configured, and any other that is prohibited.

@@ -36,6 +36,7 @@ pub struct Stranger {
 struct Transport {
     /// `None` while there is no association.
     paths: Option<[PathStatus; MAX_PATHS]>,
+    up_since: Time,
     error: Option<(Time, String)>,
     /// The last stranger since the link was up that may have been its peer.
     stranger: Option<(Time, String)>,
@@ -51,6 +52,8 @@ pub(crate) struct Transports {
     links: Vec<Transport>,
     last_stranger: Option<IpAddr>,
     stranger_lines: RateLimit,
+    /// What has happened since it was last asked for.
+    news: Vec<(LinkId, String)>,
 }
 
 fn state_name(state: PathState) -> &'static str {
@@ -78,8 +81,12 @@ fn has_ends(link: &Link, stranger: &Stranger) -> Option<(bool, bool)> {
 
 impl Transports {
     pub(crate) fn new(topology: &Topology) -> Self {
-        let mut new =
-            Self { links: Vec::new(), last_stranger: None, stranger_lines: RateLimit::new(1, 10) };
+        let mut new = Self {
+            links: Vec::new(),
+            last_stranger: None,
+            stranger_lines: RateLimit::new(1, 10),
+            news: Vec::new(),
+        };
         new.adopt(topology);
         new
     }
@@ -101,6 +108,7 @@ impl Transports {
     pub(crate) fn note_error(&mut self, now: Time, id: LinkId, error: impl Display) -> bool {
         let (last, text) = (&mut self.links[id.index()].error, error.to_string());
         let is_new = last.as_ref().is_none_or(|(_, old)| *old != text);
+        self.news.push((id, text.clone()));
         *last = Some((now, text));
         is_new
     }
@@ -111,8 +119,17 @@ impl Transports {
         self.links[id.index()].explains_ending = true;
     }
 
-    pub(crate) fn on_up(&mut self, id: LinkId) {
+    pub(crate) fn take_news(&mut self) -> Vec<(LinkId, String)> {
+        std::mem::take(&mut self.news)
+    }
+
+    pub(crate) fn up_since(&self, id: LinkId) -> Option<Time> {
+        self.is_connected(id).then_some(self.links[id.index()].up_since)
+    }
+
+    pub(crate) fn on_up(&mut self, now: Time, id: LinkId) {
         let own = &mut self.links[id.index()];
+        own.up_since = now;
         (own.stranger, own.holder, own.explains_ending) = (None, None, false);
         own.paths =
             Some([PathStatus { state: PathState::Unconfirmed, ..PathStatus::default() }; _]);
@@ -157,6 +174,9 @@ impl Transports {
         let (name, before) = (&link.name, std::mem::replace(known, paths));
         for ((remote, old), new) in link.sctp.remote.iter().zip(before).zip(paths) {
             let mtu = new.mtu;
+            if old.state != new.state {
+                self.news.push((id, format!("the path to {remote} is {}", state_name(new.state))));
+            }
             match (old.state, new.state) {
                 (old, new) if old == new => {}
                 (_, PathState::Failed) => {
@@ -238,7 +258,11 @@ impl Transports {
             tracing::warn!("{text}");
         }
         for (id, _) in alike.into_iter().filter(|&(_, likeness)| Some(likeness) == closest) {
-            self.links[id.index()].stranger = Some((now, text.clone()));
+            let last = self.links[id.index()].stranger.replace((now, text.clone()));
+            // A scan must not keep every link that is down in the news.
+            if last.is_none_or(|(at, _)| now - at >= std::time::Duration::from_secs(1)) {
+                self.news.push((id, text.clone()));
+            }
         }
     }
 
@@ -259,24 +283,23 @@ impl Transports {
         self.links[id.index()].paths.map(|paths| state_name(paths[at].state))
     }
 
+    pub(crate) fn paths_of(&self, id: LinkId, link: &Link) -> Vec<PathRow> {
+        let row = |(at, &remote): (usize, &IpAddr)| {
+            let path = self.links[id.index()].paths.map(|all| all[at]).filter(|path| path.mtu != 0);
+            PathRow {
+                link: link.name.clone(),
+                local: path.and_then(|path| link.sctp.local.get(usize::from(path.local)).copied()),
+                remote,
+                state: self.path_state(id, at).unwrap_or("down").into(),
+                mtu: path.map(|path| path.mtu),
+            }
+        };
+        link.sctp.remote.iter().enumerate().filter(|_| link.tcp.is_none()).map(row).collect()
+    }
+
     pub(crate) fn path_rows(&self, topology: &Topology) -> Vec<PathRow> {
-        let mut rows = Vec::new();
-        for (id, link) in topology.each_link().filter(|&(id, link)| {
-            link.tcp.is_none() && (link.ordinal == 0 || self.is_connected(id))
-        }) {
-            rows.extend(link.sctp.remote.iter().enumerate().map(|(at, &remote)| {
-                let path =
-                    self.links[id.index()].paths.map(|all| all[at]).filter(|path| path.mtu != 0);
-                PathRow {
-                    link: link.name.clone(),
-                    local: path
-                        .and_then(|path| link.sctp.local.get(usize::from(path.local)).copied()),
-                    remote,
-                    state: self.path_state(id, at).unwrap_or("down").into(),
-                    mtu: path.map(|path| path.mtu),
-                }
-            }));
-        }
-        rows
+        let shown =
+            topology.each_link().filter(|&(id, link)| link.ordinal == 0 || self.is_connected(id));
+        shown.flat_map(|(id, link)| self.paths_of(id, link)).collect()
     }
 }

@@ -86,6 +86,7 @@ impl Core {
             }
             // Q.704 11.2.7 is for user parts, and this node has an SCCP.
             Reason::NoLocalUser if label.si > Si::SCCP => Notice::NoUser { from, label },
+            Reason::WrongNetwork => Notice::WrongNetwork { from, label },
             _ => return,
         };
         self.punt(arrival.slot, Urgency::Advice, notice);

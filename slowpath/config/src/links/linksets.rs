@@ -11,7 +11,10 @@ use sigrelay_wire::mtp3::{PointCode, Si, Variant};
 use sigrelay_wire::sccp::Ssn;
 
 use super::{Directory, m2pa, variant_of};
-use crate::document::{Names, Table};
+use crate::document::{Field, Names, Table};
+
+/// The links that name a linkset, by its name.
+type Joining<'a> = HashMap<&'a str, Vec<(Field<'a>, LinkId)>>;
 
 fn routing_key(table: Table<'_>, variant: Variant) -> Key {
     let cic = table.get("cic").and_then(|field| {
@@ -41,7 +44,7 @@ fn routing_key(table: Table<'_>, variant: Variant) -> Key {
 
 fn linkset(
     table: &Table<'_>,
-    links: &Names,
+    (links, joining): (&Names, &mut Joining<'_>),
     topology: &Topology,
     directory: &mut Directory,
 ) -> Linkset {
@@ -68,20 +71,31 @@ fn linkset(
     let seats = |links: &[LinkId]| {
         links.iter().map(|&link| usize::from(topology[link].associations)).sum::<usize>()
     };
-    table.need("links", "[\"a1\"]");
-    table.list("links", |field| match LinkId(links.find(field)? as u16) {
-        link if members.contains(&link) => field.refuse("this link is listed twice", "remove one"),
-        link if seats(&members) + seats(&[link]) > MAX_MEMBERS => field.refuse(
+    let (listed, joined) = (
+        table.list("links", |field| Some((field, LinkId(links.find(field)? as u16), true))),
+        joining.remove(&*name).unwrap_or_default(),
+    );
+    if table.get("links").is_none() && joined.is_empty() {
+        table.mistake(
+            "this linkset has no `links`",
+            format!("list them, or give a link linkset = {name:?}; `ctl config edit` adds or removes both at once"),
+        );
+    }
+    for (field, link, is_listed) in
+        listed.into_iter().chain(joined.into_iter().map(|(field, link)| (field, link, false)))
+    {
+        match link {
+        link if members.contains(&link) && is_listed => field.mistake("this link is listed twice", "remove one"),
+        link if members.contains(&link) => {}
+        link if seats(&members) + seats(&[link]) > MAX_MEMBERS => field.mistake(
             format!(
                 "a linkset has at most {MAX_MEMBERS} links, with each of their associations counted"
             ),
             "share them between two linksets",
         ),
-        link => {
-            members.push(link);
-            Some(())
-        }
-    });
+        link => members.push(link),
+    }
+    }
     let is_sua = members.first().is_some_and(|&link| topology[link].protocol.is_sua());
     if members.iter().any(|&link| topology[link].protocol.is_sua() != is_sua) {
         table.mistake("this linkset has SUA links and others", "make a linkset for each protocol");
@@ -205,8 +219,14 @@ pub(super) fn read(
     directory: &mut Directory,
 ) {
     let mut by_adjacent = HashMap::<_, Vec<usize>>::new();
+    let mut joining = Joining::new();
+    for (at, table) in link_tables.iter().enumerate() {
+        for (name, field) in table.list("linkset", |field| Some((field.text()?, field))) {
+            joining.entry(name).or_default().push((field, LinkId(at as u16)));
+        }
+    }
     for (at, table) in tables.iter().enumerate() {
-        let new = linkset(table, links, topology, directory);
+        let new = linkset(table, (links, &mut joining), topology, directory);
         let alike = by_adjacent.entry((new.network, new.adjacent)).or_default();
         check(table, &new, alike, topology);
         m2pa::join(table, &new, link_tables, topology);

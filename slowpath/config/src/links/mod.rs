@@ -132,13 +132,14 @@ pub(crate) fn read(
     directory.profiles.of_linksets =
         linkset_tables.iter().map(|table| profiles.find(table.get("isup_profile")?)).collect();
     subsystems::read(root, &linkset_tables, &mut topology, &directory);
-    for (link, table) in
-        topology.links.iter().zip(&tables).filter(|(link, _)| link.linksets.is_empty())
-    {
-        table.mistake(
-            format!("link {:?} is in no linkset", link.name),
-            "add it to a linkset's `links`",
-        );
+    for (link, table) in topology.links.iter().zip(&tables) {
+        table.list("linkset", |field| directory.linksets.find(field));
+        if link.linksets.is_empty() && table.get("linkset").is_none() {
+            table.mistake(
+                format!("link {:?} is in no linkset", link.name),
+                "give it linkset = \"NAME\", or add it to a linkset's `links`",
+            );
+        }
     }
     associations::expand(&tables, &names, &mut topology);
     let over_tcp = topology.links.iter_mut().filter(|link| link.tcp.is_some());

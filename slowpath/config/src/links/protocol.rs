@@ -19,7 +19,16 @@ fn adaptation(table: &Table<'_>) -> Adaptation {
     let exchanges = [("single", Exchange::Single), ("double", Exchange::Double)];
     let ipsp = Role::Ipsp(table.choice("exchange", &exchanges).unwrap_or(Exchange::Single));
     let role = table
-        .choice("role", &[("gateway", Role::Sgp), ("asp", Role::Asp), ("ipsp", ipsp)])
+        .choice(
+            "role",
+            &[
+                ("sgp", Role::Sgp),
+                ("sg", Role::Sgp),
+                ("gateway", Role::Sgp),
+                ("asp", Role::Asp),
+                ("ipsp", ipsp),
+            ],
+        )
         .unwrap_or(Role::Sgp);
     if let Some(field) = table.get("exchange").filter(|_| role != ipsp) {
         field.mistake("`exchange` is for IPSPs only", "remove it, or add role = \"ipsp\"");

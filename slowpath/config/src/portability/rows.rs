@@ -8,10 +8,10 @@ use sigrelay_tables::portability::{Change, Lengths};
 use sigrelay_tables::screen::Numbering;
 use sigrelay_wire::Digits;
 
-use crate::csv_reader::{self, Cell, Flaw};
+use crate::csv_reader::{self, Cell, Doubts, Flaw};
 use crate::{Mistakes, text};
 
-const COLUMNS: [&str; 4] = ["number", "routing_number", "range_end", "action"];
+const COLUMNS: [&str; 4] = ["number", "routing_number", csv_reader::RANGE_END, "action"];
 const ACTIONS: [(&str, bool); 5] =
     [("set", true), ("add", true), ("change", true), ("remove", false), ("delete", false)];
 
@@ -116,7 +116,7 @@ impl NumberReader {
         path: &Path,
         wrap: impl FnOnce(File) -> R,
         mut take: impl FnMut(Change, usize) -> Result<(), Flaw>,
-    ) -> Result<(), Mistakes> {
+    ) -> Result<Doubts, Mistakes> {
         let file = File::open(path).map_err(|cause| text::unreadable(path, &cause))?;
         csv_reader::read_from(
             path,

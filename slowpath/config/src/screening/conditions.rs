@@ -27,7 +27,8 @@ fn matrix(field: Field<'_>, scope: Scope<'_>) -> Option<(Fact, Values)> {
         }
     };
     let mut cells = Vec::new();
-    let read = csv_reader::read(&file?.input()?, [row.name(), column.name()], 2, |[one, other]| {
+    let path = file?.input()?;
+    let read = csv_reader::read(&path, [row.name(), column.name()], 2, |[one, other]| {
         let ([top, bottom], [left, right]) =
             (scope.numbers(row, one.text)?, scope.numbers(column, other.text)?);
         if cells.len() + (bottom - top + 1) as usize * (right - left + 1) as usize > MOST_CELLS {
@@ -40,7 +41,7 @@ fn matrix(field: Field<'_>, scope: Scope<'_>) -> Option<(Fact, Values)> {
             .extend((top..=bottom).flat_map(|row| (left..=right).map(move |column| [row, column])));
         Ok(())
     });
-    read.map_err(|mistakes| field.adopt(mistakes)).ok()?;
+    field.adopt_table(&path, read)?;
     Some((row, Values::pairs(column, cells)))
 }
 

@@ -8,7 +8,7 @@ use sigrelay_wire::Digits;
 
 use super::settings::MODES;
 use crate::Mistakes;
-use crate::csv_reader::{self, Cell, Flaw};
+use crate::csv_reader::{self, Cell, Doubts, Flaw};
 use crate::document::{Field, Names, Table};
 use crate::mistake::suggest;
 
@@ -37,24 +37,28 @@ fn area(values: [Option<f32>; 3]) -> Result<Option<Area>, Flaw> {
     }
 }
 
+fn checked(kind: usize, text: &str) -> Result<Digits, Flaw> {
+    let prefix = csv_reader::prefix(text)?;
+    if kind == IMSIS && !((5..=15).contains(&prefix.len()) && prefix.is_decimal()) {
+        return Err((
+            format!("{text:?} is not the start of an IMSI"),
+            "write at least the MCC and the MNC, with their leading zeros".into(),
+        ));
+    }
+    if prefix.len() > 15
+        || !prefix.is_decimal()
+        || kind == NUMBERS && prefix.iter().next().is_none_or(|first| first == 0)
+    {
+        return Err((
+            format!("{text:?} is not the start of an international number"),
+            "write up to 15 digits, from the country code on".into(),
+        ));
+    }
+    Ok(prefix)
+}
+
 impl Register {
-    fn claim(&mut self, kind: usize, text: &str, operator: u32) -> Result<(), Flaw> {
-        let prefix = csv_reader::prefix(text)?;
-        if kind == IMSIS && !((5..=15).contains(&prefix.len()) && prefix.is_decimal()) {
-            return Err((
-                format!("{text:?} is not the start of an IMSI"),
-                "write at least the MCC and the MNC, with their leading zeros".into(),
-            ));
-        }
-        if prefix.len() > 15
-            || !prefix.is_decimal()
-            || kind == NUMBERS && prefix.iter().next().is_none_or(|first| first == 0)
-        {
-            return Err((
-                format!("{text:?} is not the start of an international number"),
-                "write up to 15 digits, from the country code on".into(),
-            ));
-        }
+    fn claim(&mut self, kind: usize, prefix: Digits, operator: u32) -> Result<(), Flaw> {
         match *self.prefixes[kind].entry(prefix).or_insert(operator) {
             holder if holder == operator => Ok(()),
             holder => Err((
@@ -71,15 +75,21 @@ impl Register {
                 "repeat the name on each of its rows".into(),
             ));
         }
-        let id = *self.places.entry(name.text.to_lowercase()).or_insert_with(|| {
-            self.operators.push(Operator { name: name.text.into(), area: None });
-            self.operators.len() as u32 - 1
-        });
         let new = area([
             place[0].decimal(LIMITS[0])?,
             place[1].decimal(LIMITS[1])?,
             place[2].decimal(LIMITS[2])?,
         ])?;
+        let given = [(NUMBERS, number), (IMSIS, imsi)]
+            .into_iter()
+            .filter(|(_, cell)| !cell.text.is_empty());
+        let given = given
+            .map(|(kind, cell)| Ok((kind, checked(kind, cell.text)?)))
+            .collect::<Result<Vec<_>, Flaw>>()?;
+        let id = *self.places.entry(name.text.to_lowercase()).or_insert_with(|| {
+            self.operators.push(Operator { name: name.text.into(), area: None });
+            self.operators.len() as u32 - 1
+        });
         let known = &mut self.operators[id as usize].area;
         if new.is_some_and(|new| *known.get_or_insert(new) != new) {
             return Err((
@@ -87,13 +97,10 @@ impl Register {
                 "give it once".into(),
             ));
         }
-        let mut given = [(NUMBERS, number), (IMSIS, imsi)]
-            .into_iter()
-            .filter(|(_, cell)| !cell.text.is_empty());
-        given.try_for_each(|(kind, cell)| self.claim(kind, cell.text, id))
+        given.into_iter().try_for_each(|(kind, prefix)| self.claim(kind, prefix, id))
     }
 
-    fn read_file(&mut self, path: &Path) -> Result<(), Mistakes> {
+    fn read_file(&mut self, path: &Path) -> Result<Doubts, Mistakes> {
         csv_reader::read(path, COLUMNS, 3, |cells| self.read_row(cells))
     }
 }
@@ -115,12 +122,17 @@ pub(super) fn read(table: &Table<'_>, linksets: &Names, gates: &mut [Gate]) -> O
         [(NUMBERS, "own_numbers", "[\"9993\"]"), (IMSIS, "own_imsis", "[\"00101\"]")]
     {
         table.need(key, example);
-        table.list(key, |field| field.noted(register.claim(kind, field.text()?, Operators::OWN)));
+        table.list(key, |field| {
+            field.noted(
+                checked(kind, field.text()?)
+                    .and_then(|prefix| register.claim(kind, prefix, Operators::OWN)),
+            )
+        });
     }
     if let Some((field, path)) =
         table.need("partners", "\"partners.csv\"").and_then(|field| Some((field, field.input()?)))
     {
-        register.read_file(&path).unwrap_or_else(|mistakes| field.adopt(mistakes));
+        field.adopt_table(&path, register.read_file(&path));
     }
     let [numbers, imsis] = register.prefixes.map(Vec::from_iter);
     let (agreeing, speed) =

@@ -11,6 +11,7 @@ use sigrelay_wire::{Digits, Names as Vocabulary, code_named, map};
 use crate::csv_reader::{self, Flaw};
 use crate::document::{Field, Names, Table};
 use crate::mistake::suggest;
+use crate::spellings;
 use crate::translation::range;
 
 /// The widest range of point codes in a rule, in bits.
@@ -67,7 +68,11 @@ impl Scope<'_> {
                 }
                 return Ok([codes.range().start().0, codes.range().end().0]);
             }
-            Kind::Code(most, names) => match (code_named(names, text), whole.parse::<i128>()) {
+            Kind::Code(most, names) => match (
+                code_named(names, text)
+                    .or_else(|| spellings::code(spellings::of(fact.name()), text)),
+                whole.parse::<i128>(),
+            ) {
                 (Some(code), _) => code.into(),
                 (_, Ok(number)) if (0..=most.into()).contains(&number) => number as u32,
                 (_, Err(_)) if !names.is_empty() => return Err(unknown(fact, text, names)),
@@ -173,10 +178,11 @@ impl Lists {
                 read.map_err(|(problem, fix)| (format!("in list {name:?}, {problem}"), fix)),
             );
         }
-        let read = csv_reader::read(file.as_ref()?, ["value", "range_end"], 1, |[first, last]| {
+        let file = file.as_ref()?;
+        let read = csv_reader::read(file, ["value", csv_reader::RANGE_END], 1, |[first, last]| {
             scope.read(fact, first.text, last.text, out)
         });
-        read.map_err(|mistakes| item.adopt(mistakes)).ok()
+        item.adopt_table(file, read)
     }
 
     /// The values under a key, if the table has it.

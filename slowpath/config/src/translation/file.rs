@@ -9,10 +9,10 @@ use sigrelay_wire::sccp::{Nature, Ssn};
 use super::global_title;
 use super::{Entry, MOST_TARGETS, REPEATED, ROUTE_ON, range};
 use crate::Mistakes;
-use crate::csv_reader::{self, Cell, Flaw};
+use crate::csv_reader::{self, Cell, Doubts, Flaw};
 use crate::routing::DEFAULT_PRIORITY;
 
-const COLUMNS: [&str; 15] = [
+const COLUMNS: [&str; 19] = [
     "prefix",
     "point_code",
     "ssn",
@@ -21,10 +21,14 @@ const COLUMNS: [&str; 15] = [
     "tt",
     "np",
     "nai",
-    "range_end",
-    "load_weight",
-    "strip_digits",
-    "prepend_digits",
+    csv_reader::RANGE_END,
+    "load_weight|weight",
+    "strip_digits|strip|set_strip",
+    "prepend_digits|prepend|set_prepend",
+    "append_digits|append|set_append",
+    "longest|set_longest",
+    "gti",
+    "set_gti",
     "set_tt",
     "set_np",
     "set_nai",
@@ -32,6 +36,16 @@ const COLUMNS: [&str; 15] = [
 
 fn fields([tt, np, nai]: [Cell<'_>; 3]) -> Result<global_title::Fields, Flaw> {
     Ok([tt.number(255)?, np.number(15)?, nai.number(127)?])
+}
+
+fn positive(cell: Cell<'_>, most: u8) -> Result<Option<u8>, Flaw> {
+    match cell.number(most)? {
+        Some(0) => Err((
+            "0 is not a format or a length".into(),
+            format!("write a number from 1 to {most}"),
+        )),
+        number => Ok(number),
+    }
 }
 
 fn digits(cell: Cell<'_>) -> Result<Option<Digits>, Flaw> {
@@ -43,7 +57,7 @@ impl Entry<'_> {
         &self,
         path: &Path,
         builder: &mut TranslationsBuilder,
-    ) -> Result<(), Mistakes> {
+    ) -> Result<Doubts, Mistakes> {
         csv_reader::read(path, COLUMNS, 2, |cells| self.read_row(cells, builder))
     }
 
@@ -65,6 +79,10 @@ impl Entry<'_> {
             weight,
             strip,
             prepend,
+            append,
+            longest,
+            gti,
+            set_gti,
             set @ ..,
         ] = cells;
         let first = prefix.prefix()?;
@@ -75,7 +93,7 @@ impl Entry<'_> {
         let variant = self.variant(self.table.network);
         let nature = global_title::nature(
             variant,
-            self.table.nature.gti,
+            positive(gti, 4)?.unwrap_or(self.table.nature.gti),
             global_title::or(fields([tt, np, nai])?, self.fields),
             Nature::E164,
         )?;
@@ -101,9 +119,11 @@ impl Entry<'_> {
             digits: Rewrite {
                 strip: strip.number(Digits::MAX as u8)?.unwrap_or(usual.strip),
                 prepend: digits(prepend)?.unwrap_or(usual.prepend),
+                append: digits(append)?.unwrap_or(usual.append),
+                longest: positive(longest, Digits::MAX as u8)?.or(usual.longest),
                 ..usual
             },
-            ..self.changes
+            gti: positive(set_gti, 4)?.or(self.changes.gti),
         };
         let (table, last) = (TableId { nature, ..self.table }, digits(last)?);
         let result = Translation {

@@ -239,12 +239,8 @@ pub(crate) fn read(
         match table.get("file") {
             None => entry.read_inline(&table, directory, &mut builder),
             Some(file) => {
-                if let Some(Err(mistakes)) = file
-                    .input()
-                    .filter(|_| is_sound)
-                    .map(|path| entry.read_file(&path, &mut builder))
-                {
-                    file.adopt(mistakes);
+                if let Some(path) = file.input().filter(|_| is_sound) {
+                    file.adopt_table(&path, entry.read_file(&path, &mut builder));
                 }
             }
         }

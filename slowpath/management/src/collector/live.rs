@@ -231,7 +231,7 @@ struct LinksetView {
 
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Overview {
-    /// The name of the configuration's file.
+    /// The node's name, or else that of the configuration's file.
     name: String,
     version: u32,
     uptime_seconds: u64,
@@ -280,7 +280,9 @@ pub(crate) fn overview(
         }
     };
     Ok(Overview {
-        name: site.editor.file.file_stem().unwrap_or_default().to_string_lossy().into(),
+        name: site.editor.management().name.clone().unwrap_or_else(|| {
+            site.editor.file.file_stem().unwrap_or_default().to_string_lossy().into()
+        }),
         version: site.editor.running().version,
         uptime_seconds: (site.operator.clock.now() - Time::ZERO).as_secs(),
         linksets: linksets.into_iter().map(linkset).collect(),

@@ -22,6 +22,8 @@ struct State {
     name: &'static str,
     /// Up to when its time has been counted.
     counted: Time,
+    /// What keeps a link out of service.
+    cause: Option<String>,
     /// When its fault began, and when that raises the alarm.
     fault: Option<(SystemTime, Time)>,
 }
@@ -43,8 +45,9 @@ fn carries(state: &str) -> bool {
     )
 }
 
-fn severity(object: &str, state: &str) -> Option<Severity> {
+fn severity(object: &str, state: &str, has_cause: bool) -> Option<Severity> {
     match (object, state) {
+        ("link", "inactive") if has_cause => Some(Severity::Minor),
         // An inactive ASP may be a standby, which is no fault.
         (_, "active" | "available" | "up" | "accessible" | "inactive" | "unconfirmed") => None,
         (_, "deactivated" | "inhibited" | "restricted" | "black-hole") => Some(Severity::Warning),
@@ -53,7 +56,7 @@ fn severity(object: &str, state: &str) -> Option<Severity> {
     }
 }
 
-fn cause(object: &str, name: &str, state: &str) -> String {
+fn text(object: &str, name: &str, state: &str, cause: Option<&String>) -> String {
     // A path's name ends with its address.
     let address = name.rsplit(' ').next().unwrap_or_default();
     match (object, state) {
@@ -62,7 +65,11 @@ fn cause(object: &str, name: &str, state: &str) -> String {
         ("path", "black-hole") => {
             format!("large packets to {address} vanish, so smaller ones are sent")
         }
-        _ => format!("it is {}", state.replace('-', " ")),
+        _ => format!(
+            "it is {}{}",
+            state.replace('-', " "),
+            cause.map(|cause| format!(": {cause}")).unwrap_or_default()
+        ),
     }
 }
 
@@ -90,20 +97,24 @@ impl States {
     pub(super) fn take(
         &mut self,
         site: &Site,
-        Change { at, object, name, state, events }: Change,
+        Change { at, object, name, state, cause, events }: Change,
         pending: &mut Pending,
     ) {
         events
             .into_iter()
             .for_each(|(event, times)| pending.add(object, &name, event, times.into()));
         let subject = (object, name);
-        if state == self.all.get(&subject).map(|old| old.name) {
+        if state.map(|name| (name, &cause))
+            == self.all.get(&subject).map(|old| (old.name, &old.cause))
+        {
             return;
         }
         let mut old = self.all.remove(&subject);
         old.iter_mut().for_each(|old| old.count(&subject, at, pending));
-        let (is_faulty, alarms) =
-            (state.is_some_and(|state| severity(object, state).is_some()), &site.operator.alarms);
+        let (is_faulty, alarms) = (
+            state.is_some_and(|state| severity(object, state, cause.is_some()).is_some()),
+            &site.operator.alarms,
+        );
         if is_faulty {
             self.unraised.insert(subject.clone());
         } else {
@@ -128,23 +139,29 @@ impl States {
                 .and_then(|old| old.fault)
                 .unwrap_or((began, at + HOLD[usize::from(is_new)]))
         });
-        self.all.insert(subject, State { name, counted: old.map_or(at, |old| old.counted), fault });
+        self.all.insert(
+            subject,
+            State { name, cause, counted: old.map_or(at, |old| old.counted), fault },
+        );
     }
 
     pub(super) fn raise_alarms(&mut self, site: &Site) {
         let now = site.operator.clock.now();
         self.unraised.retain(|subject @ (object, name)| {
-            let Some(&State { name: state, fault: Some((since, due)), .. }) = self.all.get(subject)
+            let Some(&State { name: state, ref cause, fault: Some((since, due)), .. }) =
+                self.all.get(subject)
             else {
                 return false;
             };
-            for severity in severity(object, state).filter(|_| now >= due).into_iter() {
+            for severity in
+                severity(object, state, cause.is_some()).filter(|_| now >= due).into_iter()
+            {
                 site.operator.alarms.raise_since(
                     since,
                     object,
                     name,
                     severity,
-                    cause(object, name, state),
+                    text(object, name, state, cause.as_ref()),
                 );
             }
             now < due

@@ -61,6 +61,14 @@ struct Setting {
 }
 
 #[derive(Deserialize, JsonSchema)]
+struct Several {
+    /// Each is 'set KEY VALUE', 'add KEY VALUE' or 'remove KEY'
+    edits: Vec<String>,
+    #[serde(flatten)]
+    based: Based,
+}
+
+#[derive(Deserialize, JsonSchema)]
 struct Rollback {
     version: u32,
     #[serde(flatten)]
@@ -185,7 +193,7 @@ pub(super) fn commands() -> Vec<Command> {
             class,
             "Change one setting",
             |call, Setting { place, value }| {
-                submit(call, Source::Edit(place.key, Edit::Set(value)), place.based)
+                submit(call, Source::Edits(vec![(place.key, Edit::Set(value))]), place.based)
             },
         ),
         command(
@@ -194,7 +202,7 @@ pub(super) fn commands() -> Vec<Command> {
             class,
             "Add an entry: at the end of a list such as route, or before one such as screen.3",
             |call, Setting { place, value }| {
-                submit(call, Source::Edit(place.key, Edit::Add(value)), place.based)
+                submit(call, Source::Edits(vec![(place.key, Edit::Add(value))]), place.based)
             },
         ),
         command(
@@ -202,7 +210,19 @@ pub(super) fn commands() -> Vec<Command> {
             "POST config/remove",
             class,
             "Remove a setting or an entry",
-            |call, Place { key, based }| submit(call, Source::Edit(key, Edit::Remove), based),
+            |call, Place { key, based }| {
+                submit(call, Source::Edits(vec![(key, Edit::Remove)]), based)
+            },
+        ),
+        command(
+            "config edit <edits>",
+            "POST config/edit",
+            class,
+            "Make several edits as one change",
+            |call, Several { edits, based }| {
+                let edits = edits.iter().map(|line| Edit::parse(line)).collect::<Result<_, _>>()?;
+                submit(call, Source::Edits(edits), based)
+            },
         ),
         command(
             "config rollback <version>",

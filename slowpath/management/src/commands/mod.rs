@@ -3,6 +3,7 @@
 
 mod access;
 mod configuration;
+mod link;
 mod reports;
 pub(crate) mod state;
 pub mod table;
@@ -252,10 +253,16 @@ impl Command {
 }
 
 pub static ALL: LazyLock<Vec<Command>> = LazyLock::new(|| {
-    [state::commands(), reports::commands(), configuration::commands(), access::commands()]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        state::commands(),
+        link::commands(),
+        reports::commands(),
+        configuration::commands(),
+        access::commands(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 });
 
 pub fn named(name: &str) -> Result<&'static Command, Failure> {

@@ -98,7 +98,7 @@ pub(crate) fn list(site: &Site, order: Order) -> Result<Reply, Failure> {
     reply.map_err(Failure::unavailable)
 }
 
-fn misunderstood<T>() -> Result<T, Failure> {
+pub(super) fn misunderstood<T>() -> Result<T, Failure> {
     Err(Failure::unavailable("the gateway has answered another question"))
 }
 

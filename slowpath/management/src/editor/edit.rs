@@ -1,4 +1,6 @@
-//! One change to the configuration's text, which keeps its comments and its layout.
+//! Edits to the configuration's text, which keep its comments and its layout.
+
+use std::collections::BTreeSet;
 
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Key, Table, TableLike, Value};
 
@@ -94,16 +96,71 @@ impl Edit {
         Ok(())
     }
 
-    pub(crate) fn apply(&self, text: &str, key: &str) -> Result<String, Failure> {
+    /// Reads `set KEY VALUE`, `add KEY VALUE` or `remove KEY`.
+    pub(crate) fn parse(line: &str) -> Result<(String, Self), Failure> {
+        let (verb, rest) = line.trim().split_once(char::is_whitespace).unwrap_or((line, ""));
+        let rest = rest.trim_start();
+        // A key may have spaces, within quotes.
+        let mut ends = rest.match_indices(char::is_whitespace).map(|(at, _)| at);
+        let end = ends.find(|&at| rest[..at].matches(['"', '\'']).count().is_multiple_of(2));
+        let (key, value) = rest.split_at(end.unwrap_or(rest.len()));
+        let edit = match (verb, value.trim()) {
+            ("remove", "") => Self::Remove,
+            ("set", value) if !value.is_empty() => Self::Set(value.into()),
+            ("add", value) if !value.is_empty() => Self::Add(value.into()),
+            _ => {
+                return Err(Failure::invalid(format!(
+                    "{line:?} is not an edit\n  help: write 'set KEY VALUE', 'add KEY VALUE' or 'remove KEY', each as one argument"
+                )));
+            }
+        };
+        Ok((key.into(), edit))
+    }
+}
+
+fn link_names(document: &DocumentMut) -> BTreeSet<String> {
+    let links = document.get("link").and_then(Item::as_array_of_tables).into_iter().flatten();
+    links.filter_map(|link| Some(link.get("name")?.as_str()?.into())).collect()
+}
+
+/// Takes links that have been removed out of the linksets that list them.
+fn unlist(document: &mut DocumentMut, gone: &BTreeSet<String>) {
+    let is_gone = |name: &Value| name.as_str().is_some_and(|name| gone.contains(name));
+    for linkset in document
+        .get_mut("linkset")
+        .and_then(Item::as_array_of_tables_mut)
+        .into_iter()
+        .flat_map(ArrayOfTables::iter_mut)
+    {
+        match linkset.get_mut("links").and_then(Item::as_value_mut) {
+            Some(Value::Array(names)) if !names.iter().all(is_gone) => {
+                if names.iter().any(is_gone) {
+                    names.retain(|name| !is_gone(name));
+                    names.fmt();
+                }
+            }
+            Some(only) if only.is_array() || is_gone(only) => _ = linkset.remove("links"),
+            _ => {}
+        }
+    }
+}
+
+pub(super) fn apply(text: &str, edits: &[(String, Edit)]) -> Result<String, Failure> {
+    let mut document: DocumentMut = text.parse().map_err(Failure::invalid)?;
+    let mut gone = BTreeSet::new();
+    for (key, edit) in edits {
         let keys = Key::parse(key).map_err(|_| {
             Failure::invalid(
                 "this is not a key\n  help: write one as in TOML, such as linkset.hlr.screening",
             )
         })?;
-        let mut document: DocumentMut = text.parse().map_err(Failure::invalid)?;
-        self.within(document.as_table_mut(), &keys)?;
-        Ok(document.to_string())
+        let before = matches!(edit, Edit::Remove).then(|| link_names(&document));
+        edit.within(document.as_table_mut(), &keys)?;
+        gone.extend(before.into_iter().flat_map(|before| &before - &link_names(&document)));
     }
+    let gone = &gone - &link_names(&document);
+    unlist(&mut document, &gone);
+    Ok(document.to_string())
 }
 
 #[cfg(test)]
@@ -139,10 +196,14 @@ mod tests {
             ),
         ];
         for (key, edit, expected) in cases {
-            assert_eq!(edit.apply(&[first, second].concat(), key).unwrap(), expected, "{key}");
+            assert_eq!(
+                apply(&[first, second].concat(), &[(key.into(), edit)]).unwrap(),
+                expected,
+                "{key}"
+            );
         }
         for key in ["screen.c", "screen.0", "route", "screen.a.name.x", "", "a b"] {
-            assert!(Edit::Remove.apply(first, key).is_err(), "{key}");
+            assert!(apply(first, &[(key.into(), Edit::Remove)]).is_err(), "{key}");
         }
     }
 }

@@ -4,6 +4,7 @@
 pub(crate) mod archive;
 mod edit;
 mod source;
+mod summary;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -43,6 +44,8 @@ pub(crate) struct Outcome {
     links_removed: Vec<String>,
     /// The links whose associations are ended and set up again.
     links_restarted: Vec<String>,
+    /// What is doubtful in the tables, such as a column that is ignored.
+    warnings: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -147,6 +150,7 @@ impl Editor {
         let (text, reading) =
             (read_text(file)?, Reading { digest: Some(digest_of), ..Reading::default() });
         let config = Config::read(&text, file, &reading)?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let editor = Self {
             file: file.into(),
             running: Arc::new(Running::of(file, text, reading, config.management.clone())).into(),
@@ -306,7 +310,7 @@ impl Editor {
         let (is_written, is_urgent) = (!matches!(source, Source::Disk), source.is_urgent(terms));
         let is_undo = matches!(source, Source::Undo(_));
         let is_remote = (caller.credential, caller.address) != (Credential::Host, None);
-        let is_confined = is_remote && matches!(source, Source::Text(..) | Source::Edit(..));
+        let is_confined = is_remote && matches!(source, Source::Text(..) | Source::Edits(..));
         let edited = if is_written { self.edited(&running) } else { Files::new() };
         if let Some((name, _)) =
             edited.iter().find(|(name, found)| !source.may_replace(name, found))
@@ -341,6 +345,7 @@ impl Editor {
         origins.insert(digest_text(&running.text), Origin::Text(running.text.clone()));
         let mut outcome = Outcome {
             version: running.version,
+            warnings: config.warnings.clone(),
             difference: archive::difference(&site.state, &running.files, &next.files, &origins),
             ..Outcome::of(&site.operator.shared.latest().topology, &config.topology)
         };
@@ -359,6 +364,11 @@ impl Editor {
         let precious =
             Vec::from_iter(drafts.iter().map(|(path, _)| path.clone()).filter(is_precious));
 
+        let comment = match &*terms.comment {
+            "" => summary::of(&running, &next),
+            given => given.into(),
+        };
+        let terms = &Terms { comment, ..*terms };
         let successor = site.operator.prepare(config).map_err(Failure::unavailable)?;
         next.version = match archive::add(&site.state, &caller.user, terms, &next.files, &origins) {
             Err(_) if is_urgent => 0,
@@ -373,6 +383,7 @@ impl Editor {
             Ok::<_, Failure>(())
         };
         take_on().inspect_err(|_| archive::withdraw(&site.state, next.version))?;
+        outcome.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         (outcome.version, outcome.applied) = (next.version, true);
         next.undo_at = terms.undo_after.map(|span| Instant::now() + span);
         next.made_by = Some((caller.user.clone(), terms.comment.clone()));

@@ -5,7 +5,7 @@ use std::path::{Component, Path};
 
 use sigrelay_config::{canonical, read_text};
 
-use super::{Edit, Editor, Running, Terms, archive};
+use super::{Edit, Editor, Running, Terms, archive, edit};
 use crate::files::{digest, digest_of};
 use crate::{Failure, Site};
 
@@ -16,7 +16,8 @@ pub(crate) enum Source {
     /// The file as it is.
     Disk,
     Text(String, Tables),
-    Edit(String, Edit),
+    /// Each with its key. They make one change.
+    Edits(Vec<(String, Edit)>),
     Version(u32),
     /// The version before a change that was not confirmed in time.
     Undo(u32),
@@ -83,7 +84,7 @@ impl Editor {
     ) -> Result<(String, Tables), Failure> {
         Ok(match source {
             Source::Disk => (read_text(&self.file).map_err(Failure::invalid)?, Tables::new()),
-            Source::Edit(key, edit) => (plain(&edit.apply(&running.text, &key)?), Tables::new()),
+            Source::Edits(edits) => (plain(&edit::apply(&running.text, &edits)?), Tables::new()),
             Source::Text(text, tables) => {
                 tables.keys().try_for_each(|name| self.check_sent(site, running, name))?;
                 (plain(&text), tables)

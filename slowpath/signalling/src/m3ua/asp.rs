@@ -73,6 +73,8 @@ pub struct Asp {
     up: bool,
     /// Whether ASP Up has been sent on this association.
     asked: bool,
+    /// The status with which the peer has just refused a routing key.
+    refused: Option<u32>,
     /// When an unanswered request is repeated.
     deadline: Time,
 }
@@ -90,6 +92,7 @@ impl Asp {
             servers: servers.into_iter().map(served).collect(),
             up: false,
             asked: false,
+            refused: None,
             deadline: Time::NEVER,
         }
     }
@@ -122,6 +125,21 @@ impl Asp {
 
     pub(crate) fn has_left(&self) -> bool {
         !self.up && !self.asked
+    }
+
+    pub(crate) fn take_refusal(&mut self) -> Option<u32> {
+        self.refused.take()
+    }
+
+    /// The request that is about to be repeated.
+    pub(crate) fn unanswered(&self) -> Option<&'static str> {
+        let has = |standing| self.servers.iter().any(|server| server.standing == standing);
+        let waits = [
+            (self.asked && !self.up, "ASP Up"),
+            (has(Standing::Registering), "REG REQ"),
+            (has(Standing::Activating), "ASP Active"),
+        ];
+        waits.into_iter().find(|wait| wait.0 && !self.is_leaving()).map(|wait| wait.1)
     }
 
     /// Its state and routing context in each application server.
@@ -346,7 +364,7 @@ impl Asp {
                 server.context = Some(context);
                 self.enter(now, at, Standing::Activating, out);
             } else {
-                tracing::warn!("the peer refuses to register a routing key: status {status}");
+                self.refused = Some(status);
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 use sigrelay_tables::{LinkId, Role};
 use sigrelay_wire::m3ua::{self, Builder, ErrorCode, Kind, Message, tag};
 
+use super::terms;
 use crate::context::Context;
 
 const DIAGNOSTIC: usize = 40;
@@ -31,9 +32,16 @@ pub(super) fn answer(
     offending: &[u8],
 ) -> Option<Builder> {
     let (Refusal { code, mut contexts, appearance }, kind) = (refusal, Kind::claimed(offending));
-    match kind {
-        Some(kind) => cx.complain(link, format_args!("refused {kind:?}: {code:?}")),
-        None => cx.complain(link, format_args!("refused a message: {code:?}")),
+    let body = offending.get(m3ua::HEADER..).unwrap_or_default();
+    let quoted = Message { kind: kind.unwrap_or(Kind::Error), body };
+    let (what, why) =
+        (kind.map_or("a message".into(), |kind| format!("{kind:?}")), terms::error(code as u32));
+    match terms::mismatch(&cx.topology, link, code, &quoted) {
+        Some(mismatch) => cx.blame(link, format_args!("refused {what} with {why}: {mismatch}")),
+        None if matches!(kind, Some(Kind::AspUp | Kind::AspActive | Kind::Register)) => {
+            cx.blame(link, format_args!("refused {what} with {why}"))
+        }
+        None => cx.complain(link, format_args!("refused {what} with {why}")),
     }
     // An error is never answered, and an ASP that is not active drops DATA in silence.
     let silent = cx.topology[link].protocol.role() == Some(Role::Asp)
@@ -41,8 +49,6 @@ pub(super) fn answer(
     if kind == Some(Kind::Error) || silent {
         return None;
     }
-    let body = offending.get(m3ua::HEADER..).unwrap_or_default();
-    let quoted = Message { kind: Kind::Error, body };
     use ErrorCode::{InvalidRoutingContext, Refused, UnexpectedMessage, UnsupportedTrafficMode};
     if contexts.is_empty()
         && matches!(
@@ -66,5 +72,14 @@ pub(super) fn answer(
 pub(super) fn log(cx: &mut Context, link: LinkId, error: &Message<'_>) {
     let code = error.number(tag::ERROR_CODE).unwrap_or_default();
     let protocol = cx.topology[link].protocol.name().to_uppercase();
-    cx.complain(link, format_args!("the peer reports {protocol} error {code:#04x}"));
+    let ours = terms::setting(&cx.topology, link, code)
+        .map(|(name, _, own)| format!(": our {name} is {own}"));
+    cx.blame(
+        link,
+        format_args!(
+            "the peer reports {protocol} {}{}",
+            terms::error(code),
+            ours.unwrap_or_default()
+        ),
+    );
 }

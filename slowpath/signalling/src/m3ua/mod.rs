@@ -13,6 +13,7 @@ mod requester;
 mod responder;
 mod server;
 mod ssnm;
+mod terms;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -492,7 +493,12 @@ impl M3ua {
         let Self { out, servers, responder, senders, .. } = self;
         match timer {
             Timer::Announcements => out.continue_announcing(cx),
-            Timer::Ack(link) => self.drive(cx, link, Asp::expire),
+            Timer::Ack(link) => {
+                if let Some(request) = self.requester.unanswered(link) {
+                    cx.suspect(link, format!("the peer has not accepted our {request}"));
+                }
+                self.drive(cx, link, Asp::expire)
+            }
             Timer::Audit(link) => reports::audit(cx, out, servers, link, false),
             Timer::Flush(link) => self.end_flush(cx, link),
             Timer::Registration(link) => {

@@ -6,17 +6,17 @@ use sigrelay_wire::m3ua::{Builder, ErrorCode, Kind, Message, is_defined, tag};
 use sigrelay_wire::mtp3::{Affected, PointCode, Si, Variant};
 use sigrelay_wire::tlv;
 
-use super::Timer;
 use super::errors::Refusal;
 use super::outbox::Outbox;
 use super::server::{Seat, Servers};
+use super::{Timer, terms};
 use crate::context::Context;
 
 /// Results in one response, which keeps it within a packet.
 const RESULTS: usize = 40;
 
 /// RFC 4666 3.6.2.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Registration {
     Done = 0,
     InvalidDpc = 2,
@@ -157,7 +157,17 @@ pub(super) fn register(
                     let status = if already { Registration::Already } else { Registration::Done };
                     (status, cx.topology[linkset].routing_context)
                 }
-                Err(status) => (status, None),
+                Err(status) => {
+                    let mismatch = terms::key_mismatch(&cx.topology, link, request);
+                    cx.blame(
+                        link,
+                        format_args!(
+                            "refused a routing key with status {} ({status:?}): {mismatch}",
+                            status as u32
+                        ),
+                    );
+                    (status, None)
+                }
             };
             response = response.nested(tag::REGISTRATION_RESULT, |result| {
                 result

@@ -8,7 +8,7 @@ use sigrelay_wire::m3ua::Builder;
 use super::asp::{Asp, Membership, Standing};
 use super::outbox::Outbox;
 use super::server::{Cause, Seat, Servers};
-use super::{Timer, reports};
+use super::{Timer, reports, terms};
 use crate::context::Context;
 
 fn asp_of(topology: &Topology, link: &Link) -> Option<Asp> {
@@ -50,6 +50,17 @@ impl Requester {
             (Vec::from_iter(asp.standings()), asp.is_up(), Vec::new());
         act(asp, cx.now, &mut messages);
         cx.timers.set(Timer::Ack(link), asp.deadline());
+        if let Some(status) = asp.take_refusal() {
+            let own = topology[link]
+                .linksets
+                .iter()
+                .map(|&(id, _)| cx.network_of(id).variant.show(topology[id].local));
+            let own = terms::listed(own);
+            cx.blame(
+                link,
+                format_args!("the peer refuses to register our point code {own}: status {status}"),
+            );
+        }
         messages.into_iter().for_each(|message| out.send(cx, link, message));
 
         let changes = topology[link].linksets.iter().zip(before.into_iter().zip(asp.standings()));
@@ -71,6 +82,10 @@ impl Requester {
             }
         }
         (asp.is_up() != was_up).then_some(asp.is_up())
+    }
+
+    pub(super) fn unanswered(&self, link: LinkId) -> Option<&'static str> {
+        self.asps[link.index()].as_ref()?.unanswered()
     }
 
     /// Whether our ASP has no request out and is down, or there is none.

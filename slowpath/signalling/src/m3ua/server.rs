@@ -152,7 +152,7 @@ impl Servers {
         }
     }
 
-    pub(super) fn is_active(&self, &(linkset, member): &Seat) -> bool {
+    pub(crate) fn is_active(&self, &(linkset, member): &Seat) -> bool {
         self[linkset].active.contains(member)
     }
 

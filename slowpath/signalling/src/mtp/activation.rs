@@ -121,6 +121,11 @@ impl Activation {
         if own.last_failure.replace(failure) != Some(failure) {
             tracing::warn!("link {}: out of service: {failure}", cx.topology[link].name);
         }
+        // The transport, or whoever has stopped it, has the cause of those two.
+        if !matches!(failure, Failure::Stopped | Failure::Association) {
+            cx.journal.on_state(cx.now, link, "out-of-service");
+            cx.suspect(link, failure.to_string());
+        }
         // Q.704 asks for this only after a failure to align. It also lets the messages of a
         // changeover arrive before the link's numbers start again.
         if !own.deactivated {

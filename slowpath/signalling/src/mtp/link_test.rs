@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sigrelay_pipeline::Request;
 use sigrelay_tables::{LinkId, LinksetId};
-use sigrelay_wire::mtp3::{JAPAN_PATTERN, LinkSignal, Sls, Variant};
+use sigrelay_wire::mtp3::{JAPAN_PATTERN, Label, LinkSignal, PointCode, Sls, Variant};
 
 use super::activation::request;
 use super::links::{Links, seat, send_about, slc, timers_of};
@@ -19,6 +19,32 @@ const NEIGHBOUR_TEST: Duration = Duration::from_millis(750);
 enum Test {
     Out { pattern: Vec<u8>, is_second_try: bool },
     Answered,
+}
+
+/// What a link test on this link says: ours, or the one that is expected of the neighbour.
+fn terms(cx: &Context, link: LinkId, is_theirs: bool) -> String {
+    let (linkset, code) = (&cx.topology[seat(cx, link).0], slc(cx, link));
+    let [from, to] = if is_theirs {
+        [linkset.adjacent, linkset.local]
+    } else {
+        [linkset.local, linkset.adjacent]
+    };
+    describe(cx, link, [from, to], code)
+}
+
+fn describe(cx: &Context, link: LinkId, ends: [PointCode; 2], code: u8) -> String {
+    let [from, to] = ends.map(|code| cx.network_of(seat(cx, link).0).variant.show(code));
+    format!("from {from} to {to} with link code {code}")
+}
+
+/// The neighbour's test does not fit the link that it came on.
+pub(super) fn blame(cx: &mut Context, link: LinkId, label: &Label, code: u8) {
+    let (offered, expected) =
+        (describe(cx, link, [label.opc, label.dpc], code), terms(cx, link, true));
+    cx.blame(
+        link,
+        format_args!("the neighbour's link test is {offered}, and we expect one {expected}"),
+    );
 }
 
 fn is_tested(cx: &Context, link: LinkId) -> bool {
@@ -49,10 +75,13 @@ impl LinkTests {
         }
         let is_second_try = match self.ours.get(&link) {
             Some(Test::Out { is_second_try: true, .. }) => {
-                tracing::warn!(
-                    "link {}: the link test is not answered; check `adjacent` and `slc`",
-                    cx.topology[link].name
+                let ours = terms(cx, link, false);
+                let why = format!(
+                    "the link test is not answered; check `adjacent` and `slc`: ours is {ours}"
                 );
+                tracing::warn!("link {}: {why}", cx.topology[link].name);
+                cx.journal.on_state(cx.now, link, "out-of-service");
+                cx.suspect(link, why);
                 return request(cx, link, Request::Stop);
             }
             last => matches!(last, Some(Test::Out { .. })),

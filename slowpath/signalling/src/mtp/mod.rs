@@ -194,7 +194,7 @@ impl Mtp {
             }
             Condition::OutOfService(_) | Condition::Aligning => {}
             Condition::Blocked => {
-                tracing::warn!("link {}: processor outage", cx.topology[link].name);
+                cx.complain(link, format_args!("processor outage"));
                 self.tests.stop(cx, link);
             }
             Condition::InService => {
@@ -344,6 +344,11 @@ impl Mtp {
         if let Err(why) = signals.and_then(|signals| signals.into_iter().try_for_each(act)) {
             cx.count(Fault::BadManagement);
             let origin = variant.show(msu.label.opc);
+            if let Ok([Signal::Link(code, LinkSignal::Test(_))]) =
+                Signal::parse(variant, msu).as_deref()
+            {
+                return link_test::blame(cx, link, &msu.label, *code);
+            }
             cx.complain(link, format_args!("discarded a management message from {origin}: {why}"));
         }
     }
