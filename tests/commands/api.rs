@@ -18,7 +18,7 @@ const CLASSES: [(&str, &str); 10] = [
     ("host", "user-reset"),
     (
         "state",
-        "metrics counters overview links link paths interfaces routes subsystems rules alarms alarm-history measurements traffic numbers-status",
+        "metrics counters overview drops links link paths interfaces routes subsystems rules alarms alarm-history measurements traffic numbers-status",
     ),
     (
         "control",

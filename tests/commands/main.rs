@@ -22,6 +22,7 @@ mod shell;
 #[path = "../support/mod.rs"]
 mod support;
 mod tcp;
+mod tracing;
 
 use std::fs;
 use std::net::{TcpListener, UdpSocket};

@@ -67,6 +67,19 @@ impl Managed {
         command
     }
 
+    /// Starts an ASP at this address that asks for routing context 99, which no linkset has.
+    pub fn wrong_peer(&self, local: &str) -> Process {
+        let (address, port) = (local.split_once(':').unwrap().0, self.example.port);
+        let peer = format!(
+            "[[interface]]\nname = 'lo'\nkind = 'udp'\nudp_port = {}\naddresses = '{address}'\n[[network]]\nname = 'n'\nindicator = 0\npoint_code = 1\n\
+             [[link]]\nname = 'up'\nrole = 'asp'\nconnect = true\nlocal = '{local}'\nremote = '127.0.0.1:2905'\nremote_udp_port = {port}\nlinkset = 'up'\n\
+             [[linkset]]\nname = 'up'\nadjacent = 2\nrouting_context = 99\n",
+            free_port()
+        );
+        std::fs::write(self.path("peer.toml"), peer).unwrap();
+        Process::start(sigrelay("run").arg(self.path("peer.toml")))
+    }
+
     /// Sends these very octets, and returns the status and all of the response.
     pub fn send(&self, request: &[u8]) -> (u16, String) {
         let (mut stream, mut response) =

@@ -87,20 +87,16 @@ fn links_and_linksets_are_added_and_removed() {
     ] {
         assert_refused(&engineer, "config edit", json!({ "edits": edits }), refusal);
     }
-    let listed =
-        managed.rows("links", json!({})).into_iter().find(|row| row["linksets"] == json!(["hlr"]));
-    let listed = listed.unwrap()["name"].as_str().unwrap().to_owned();
-    let edits =
-        json!(["remove link.'new 1'", "remove linkset.new", format!("remove link.{listed}")]);
+    let edits = json!(["remove link.'new 1'", "remove linkset.new", "remove link.hlr-1"]);
     let outcome = engineer.call("config edit", &json!({ "edits": edits })).unwrap();
-    assert_eq!(outcome["links_removed"], json!([listed, "new 1"]));
+    assert_eq!(outcome["links_removed"], json!(["hlr-1", "new 1"]));
     assert_refused(&engineer, "link", json!({ "link": "new 1" }), (404, "no link is called"));
 
     let comments = Vec::from_iter(
         managed.rows("config versions", json!({})).into_iter().map(|row| row["comment"].clone()),
     );
-    let last = format!("changed linkset hlr; removed link {listed}, link new 1, linkset new");
-    assert_eq!(comments[..3], [&last, "added link new 1, linkset new", "added link more"]);
+    let last = "changed linkset hlr; removed link hlr-1, link new 1, linkset new";
+    assert_eq!(comments[..3], [last, "added link new 1, linkset new", "added link more"]);
     assert_eq!(managed.ask("overview", json!({}))["name"], "stp-east");
 }
 
@@ -108,38 +104,35 @@ fn links_and_linksets_are_added_and_removed() {
 fn the_alarm_names_a_wrong_routing_context_port_or_address() {
     let managed = Managed::new("");
     let _gateway = managed.example.start();
-    let partner = managed
-        .rows("links", json!({}))
-        .into_iter()
-        .find(|row| row["linksets"] == json!(["partner"]));
-    let name = partner.unwrap()["name"].clone();
-    let own = managed.ask("link", json!({ "link": name }));
-    let (ours, theirs) = (own["local"][0].as_str().unwrap(), own["remote"][0].as_str().unwrap());
-    let (address, port) = theirs.split_once(':').unwrap();
     let cases = [
-        (format!("{address}:4999"), "the port is not the one in `remote`".to_owned()),
-        (format!("127.0.0.9:{port}"), format!("refused a connection from 127.0.0.9:{port}")),
-        (theirs.into(), "its routing context is 99, and we have 1".into()),
+        (
+            "127.0.0.2:4999",
+            "the port is not the one in `remote` (configured: local 127.0.0.1:2905, remote 127.0.0.2:3001)",
+        ),
+        ("127.0.0.9:3001", "refused a connection from 127.0.0.9:3001"),
+        ("127.0.0.2:3001", "its routing context is 99, and we have 1"),
     ];
     for (local, cause) in cases {
-        let peer = format!(
-            "[[interface]]\nname = 'lo'\nkind = 'udp'\nudp_port = {}\naddresses = '{}'\n[[network]]\nname = 'n'\nindicator = 0\npoint_code = 1\n\
-             [[link]]\nname = 'up'\nrole = 'asp'\nconnect = true\nlocal = '{local}'\nremote = '{ours}'\nremote_udp_port = {}\nlinkset = 'up'\n\
-             [[linkset]]\nname = 'up'\nadjacent = 2\nrouting_context = 99\n",
-            crate::free_port(),
-            local.split_once(':').unwrap().0,
-            managed.example.port
-        );
-        fs::write(managed.path("peer.toml"), peer).unwrap();
-        let _peer = Process::start(sigrelay("run").arg(managed.path("peer.toml")));
-        eventually(&cause, || {
+        let _peer = managed.wrong_peer(local);
+        eventually(cause, || {
             let alarms = managed.rows("alarms", json!({}));
             alarms.iter().any(|alarm| {
-                alarm["subject"] == name && alarm["text"].as_str().unwrap().contains(&cause)
+                alarm["subject"] == "partner" && alarm["text"].as_str().unwrap().contains(cause)
             })
         });
-        assert!(
-            output(&mut managed.ctl(&format!("link {}", name.as_str().unwrap()))).contains(&cause)
-        );
+        assert!(output(&mut managed.ctl("link partner")).contains(cause));
     }
+}
+
+#[test]
+fn an_edit_keeps_a_password_out_of_the_command_log() {
+    let managed = Managed::new("");
+    let _gateway = managed.example.start();
+    refusal(
+        &managed.host,
+        "config edit",
+        json!({ "edits": ["set firewall.subscribers.redis hunter2"] }),
+    );
+    let log = managed.ask("log", json!({})).to_string();
+    assert!(log.contains("edits=(hidden)") && !log.contains("hunter2"), "{log}");
 }

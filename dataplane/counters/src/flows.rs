@@ -49,6 +49,15 @@ pub enum FlowDirection {
 }
 
 impl FlowDirection {
+    /// Why the MSU was dropped or returned, if it was.
+    pub fn reason(self) -> Option<Reason> {
+        match self {
+            Self::Received(outcome) => outcome.reason(),
+            Self::Sent => None,
+            Self::Discarded | Self::Overflowed => Some(Reason::Congestion),
+        }
+    }
+
     /// Never zero.
     #[inline]
     fn code(self) -> u8 {

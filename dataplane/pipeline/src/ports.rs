@@ -7,6 +7,8 @@ use sigrelay_sctp::{Network, Route};
 use sigrelay_time::Time;
 use sigrelay_wire::sctp::set_checksum;
 
+use crate::packet_log::PacketLog;
+
 #[inline]
 pub fn route_of(&Envelope { local, remote, udp_port }: &Envelope) -> Route {
     Route { local, remote, udp_port }
@@ -18,11 +20,12 @@ pub struct Ports {
     sent: u64,
     /// Whether a port holds packets that its device had no room for.
     backlog: bool,
+    pub(crate) log: PacketLog,
 }
 
 impl Ports {
     pub fn new(ports: Vec<Box<dyn Port>>) -> Self {
-        Self { ports, sent: 0, backlog: false }
+        Self { ports, sent: 0, backlog: false, log: PacketLog::new() }
     }
 
     pub fn all(&self) -> &[Box<dyn Port>] {
@@ -66,6 +69,9 @@ impl Network for Ports {
         let length = write(buffer);
         if needs_checksum {
             set_checksum(&mut buffer[..length]);
+        }
+        if self.log.is_on {
+            self.log.add(route, true, &buffer[..length]);
         }
         port.commit(&to, length);
         self.sent += 1;

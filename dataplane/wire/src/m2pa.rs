@@ -6,6 +6,7 @@ use crate::mtp3::{Label, Msu, Variant};
 use crate::{Malformed, be32};
 
 pub const PPID: u32 = 5;
+pub const CLASS: u8 = 11;
 pub const PORT: u16 = 3565;
 /// The common header and the sequence numbers.
 pub const HEADER: usize = 16;
@@ -101,8 +102,8 @@ impl<'a> Message<'a> {
             return Err(Malformed("M2PA message is not of its stated length"));
         }
         let body = match (header, &rest[..length]) {
-            ([1, _, 11, 1, ..], data) => Body::Data(data),
-            ([1, _, 11, 2, ..], [0, 0, 0, state @ 1..=9, ..]) => {
+            ([1, _, CLASS, 1, ..], data) => Body::Data(data),
+            ([1, _, CLASS, 2, ..], [0, 0, 0, state @ 1..=9, ..]) => {
                 Body::Status(Status::ALL[usize::from(state - 1)])
             }
             _ => return Err(Malformed("M2PA version, class, type or state is unknown")),

@@ -38,6 +38,9 @@ impl Core {
                 continue;
             }
             let bytes: &[u8] = packet.bytes;
+            if self.ports.log.is_on && matches!(content, Content::Sctp { .. }) {
+                self.ports.log.add(&route_of(envelope), false, bytes);
+            }
             let Some(&[a, b, c, d, ref tag @ ..]) = bytes.first_chunk::<8>() else {
                 self.count(Counter::Fault(Fault::MalformedSctp));
                 continue;

@@ -240,6 +240,9 @@ impl Worker {
         worked |= core.continue_switching(tables);
         worked |= core.transmit(tables);
         core.count_departure(tables);
+        if core.ports.log.is_on {
+            core.tap_packets(tables);
+        }
         core.flush(&mut self.wake);
         worked
     }

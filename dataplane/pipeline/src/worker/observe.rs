@@ -6,14 +6,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use sigrelay_counters::{
     Counter, Fault, FlowCounters, FlowDirection, FlowQueue, Gauge, Outcome, Purpose, Stream,
 };
+use sigrelay_io::Envelope;
 use sigrelay_ring as ring;
 use sigrelay_tables::screen::Action;
 use sigrelay_tables::{LinkId, LinksetId};
 use sigrelay_wire::mtp3::{Label, Msu, Si, Variant};
 
+use sigrelay_wire::sctp::Header;
+
 use super::Core;
 use crate::shared::Reader;
-use crate::{Arrival, Match, Part, Payload, Shared, Tables, Tapped, Trace};
+use crate::{
+    Arrival, Match, Part, Payload, Shared, Tables, Tapped, TappedMsu, TappedPacket, Trace,
+};
 
 /// What the stages have reported of the current MSU.
 #[derive(Clone, Copy, Default)]
@@ -114,6 +119,8 @@ impl Core {
     pub(super) fn begin_observing(&mut self, tables: &Tables<'_>) {
         let observer = &mut self.observer;
         observer.taps = !observer.traces.load().is_empty() || tables.policies.accounts.has_records;
+        self.ports.log.is_on =
+            observer.taps && observer.traces.load().iter().any(|trace| trace.management);
         if observer.has_mail() {
             self.trade_counters();
         }
@@ -252,6 +259,43 @@ impl Core {
         self.tally(tables, stream, [-1, -(msu.data.len() as i64)]);
     }
 
+    /// Gives the turn's management packets to the traces that ask for them.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn tap_packets(&mut self, tables: &Tables<'_>) {
+        let Self { ports, directory, observer: Observer { traces, tapped, .. }, now, .. } = self;
+        let traces = traces.load().iter().filter(|trace| trace.management);
+        let missed = ports.log.drain(|route, is_sent, packet| {
+            let Ok(Header { source_port, destination_port, .. }) = Header::parse(packet) else {
+                return;
+            };
+            let ends = if is_sent {
+                (source_port, destination_port)
+            } else {
+                (destination_port, source_port)
+            };
+            let envelope =
+                Envelope { local: route.local, remote: route.remote, udp_port: route.udp_port };
+            let link = directory.find(&envelope, ends).map(|place| place.link);
+            for trace in traces
+                .clone()
+                .filter(|trace| trace.takes_packet(tables, link, route.remote, ends.0))
+            {
+                let header = TappedPacket {
+                    at: *now,
+                    trace: trace.id,
+                    link,
+                    ends: [route.local, route.remote],
+                    is_sent,
+                };
+                if !(tapped.is_half_empty() && tapped.push(Tapped::Packet(header), packet)) {
+                    trace.missed.fetch_add(1, Relaxed);
+                }
+            }
+        });
+        traces.for_each(|trace| _ = trace.missed.fetch_add(missed, Relaxed));
+    }
+
     #[cold]
     #[inline(never)]
     fn tap_departure(
@@ -285,7 +329,7 @@ impl Core {
         let Observer { traces, tapped, notes, .. } = &mut self.observer;
         let rule = notes.decided_by.filter(|_| matches!(direction, FlowDirection::Received(_)));
         let name = rule.map_or("", |rule| tables.policies.screen.name(rule)).as_bytes();
-        let header = Tapped {
+        let header = TappedMsu {
             at: self.now,
             trace: None,
             link,
@@ -295,12 +339,20 @@ impl Core {
             name_length: name.len(),
         };
         let push = |ring: &mut ring::Sender<Tapped>, trace| {
-            ring.push_with(Tapped { trace, ..header }, name.len() + msu.data.len(), |out| {
-                out[..name.len()].copy_from_slice(name);
-                out[name.len()..].copy_from_slice(msu.data);
-            })
+            ring.push_with(
+                Tapped::Msu(TappedMsu { trace, ..header }),
+                name.len() + msu.data.len(),
+                |out| {
+                    out[..name.len()].copy_from_slice(name);
+                    out[name.len()..].copy_from_slice(msu.data);
+                },
+            )
         };
-        for trace in traces.load().iter().filter(|trace| trace.takes(tables, link, linkset, msu)) {
+        for trace in traces
+            .load()
+            .iter()
+            .filter(|trace| trace.takes(tables, (link, linkset), direction, msu))
+        {
             // Half of the ring is kept for the records.
             if !(tapped.is_half_empty() && push(tapped, Some(trace.id))) {
                 trace.missed.fetch_add(1, Relaxed);

@@ -20,6 +20,8 @@ const MOST_REFUSALS: u64 = 10;
 /// The most repeats that are remembered, and the most entries that wait for a full disk.
 const MOST: usize = 10_000;
 const LONGEST: usize = 1000;
+/// How many entries the log keeps.
+const KEPT: i64 = 1_000_000;
 
 /// The user, the terminal, the session, the command, its arguments and its result.
 type Entry = [String; 6];
@@ -59,7 +61,8 @@ fn without_credentials(text: &str) -> String {
 
 /// Whether a setting may be a server's address, which can hold a password however it is misspelt.
 fn may_hold_secret(arguments: &Value) -> bool {
-    let setting = format!("{} {}", arguments["key"], arguments["value"]).to_lowercase();
+    let setting = format!("{} {} {}", arguments["key"], arguments["value"], arguments["edits"])
+        .to_lowercase();
     ["redis", "://", "pass="].iter().any(|sign| setting.contains(sign))
 }
 
@@ -72,13 +75,27 @@ pub(crate) fn shown(command: &Command, arguments: &Value) -> String {
         .filter(|(key, _)| command.has_argument(key) && !is_secret(key));
     let show = |(key, value): (&String, &Value)| match value {
         Value::String(text) if key == "text" => format!("text=({} octets)", text.len()),
-        _ if key == "value" && may_hold_secret(arguments) => "value=(hidden)".into(),
+        _ if (key == "value" || key == "edits") && may_hold_secret(arguments) => {
+            format!("{key}=(hidden)")
+        }
         _ if key == "files" || key == "text" => {
             format!("{key}=({} files)", value.as_object().map_or(0, |all| all.len()))
         }
         _ => format!("{key}={}", without_credentials(&value.to_string())),
     };
     Vec::from_iter(known.map(show)).join(" ")
+}
+
+/// Adds entries, and deletes the oldest beyond [`KEPT`].
+fn store(
+    state: &rusqlite::Transaction<'_>,
+    entries: &VecDeque<(String, Entry)>,
+) -> rusqlite::Result<()> {
+    let mut insert = state.prepare_cached("INSERT INTO log VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)")?;
+    for (time, rest) in entries {
+        insert.execute(rusqlite::params_from_iter([time].into_iter().chain(rest)))?;
+    }
+    state.execute("DELETE FROM log WHERE id <= ?", [state.last_insert_rowid() - KEPT]).map(drop)
 }
 
 impl Site {
@@ -160,15 +177,27 @@ impl Site {
     pub(crate) fn store_log(&self) {
         self.sum_up_refusals(|age| age >= REPEAT);
         let mut waiting = lock(&self.access.log.waiting);
-        let insert = |state: &rusqlite::Transaction<'_>| {
-            let mut insert =
-                state.prepare_cached("INSERT INTO log VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)")?;
-            waiting.iter().try_for_each(|(time, rest)| {
-                insert.execute(rusqlite::params_from_iter([time].into_iter().chain(rest))).map(drop)
-            })
-        };
-        if !waiting.is_empty() && self.state.write(insert).is_ok() {
+        if !waiting.is_empty() && self.state.write(|state| store(state, &waiting)).is_ok() {
             waiting.clear();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::database::{Database, STATE};
+
+    #[test]
+    fn the_oldest_entries_make_room() {
+        let state = Database::open(None, &STATE).unwrap();
+        let add = |count| {
+            state.write(|state| store(state, &vec![Default::default(); count].into())).unwrap()
+        };
+        add(4);
+        state.write(|state| state.execute("UPDATE log SET id = ? WHERE id = 4", [KEPT])).unwrap();
+        add(2);
+        let ids: Vec<i64> = state.rows("SELECT id FROM log", [], |row| row.get(0)).unwrap();
+        assert_eq!(ids, [3, KEPT, KEPT + 1, KEPT + 2]);
     }
 }

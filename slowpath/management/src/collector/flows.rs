@@ -48,6 +48,7 @@ impl Tally {
 pub(super) struct Flows {
     /// By identifier.
     pub(super) links: Vec<Tally>,
+    pub(super) drops: super::drops::Drops,
     /// The names of the rules that count, or have counted.
     rules: HashMap<u32, String>,
     /// Each linkset's account. It is kept after the linkset is removed, since its last traffic is
@@ -258,6 +259,7 @@ impl Flows {
         for (stream, [msus, data]) in counters.drain() {
             let (link, linkset) = (slots[usize::from(stream.slot)], &topology[stream.linkset]);
             let network = &topology[linkset.network];
+            self.drops.add(link, stream, msus);
             let counts = [msus, data + msus * network.variant.header_length() as i64];
             measure(
                 network,

@@ -6,6 +6,7 @@
 //! data.
 
 pub(crate) mod accounting;
+pub(crate) mod drops;
 mod flows;
 mod history;
 pub(crate) mod live;

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use sigrelay_alarms::timestamp;
-use sigrelay_pipeline::{Tables, Tapped};
+use sigrelay_pipeline::{Tables, TappedMsu};
 use sigrelay_wire::mtp3::{self, Msu, Si};
 use sigrelay_wire::sccp;
 use yasna::Tag;
@@ -31,8 +31,8 @@ fn text(tag: u64, value: &str) -> Vec<u8> {
 }
 
 impl Record {
-    fn of(tables: &Tables<'_>, tapped: &Tapped, data: &[u8], time: SystemTime) -> Self {
-        let (Tapped { link, linkset, label, .. }, topology) = (*tapped, tables.topology);
+    fn of(tables: &Tables<'_>, tapped: &TappedMsu, data: &[u8], time: SystemTime) -> Self {
+        let (TappedMsu { link, linkset, label, .. }, topology) = (*tapped, tables.topology);
         let (msu, variant) = (Msu { label, data }, topology[topology[linkset].network].variant);
         let (code, class) = match label.si {
             Si::SCCP => {
@@ -84,7 +84,7 @@ impl Record {
 pub(crate) fn add(
     site: &Site,
     tables: &Tables<'_>,
-    tapped: &Tapped,
+    tapped: &TappedMsu,
     data: &[u8],
     time: SystemTime,
 ) {

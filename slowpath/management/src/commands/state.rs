@@ -325,6 +325,14 @@ pub(super) fn commands() -> Vec<Command> {
             "Print the linksets, their links, and the rates of the last ten minutes",
             collector::live::overview,
         ),
+        command(
+            "drops",
+            "GET drops",
+            STATE,
+            "List what was dropped or returned, by reason and linkset, with a recent example",
+            collector::drops::list,
+        )
+        .shown_as("reason outcome linkset count last link opc dpc si"),
         command("links", "GET links", STATE, "List the links and their states", links)
             .shown_as("link=name protocol linkset=linksets state last_error"),
         command(

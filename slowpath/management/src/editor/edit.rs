@@ -133,11 +133,10 @@ fn unlist(document: &mut DocumentMut, gone: &BTreeSet<String>) {
         .flat_map(ArrayOfTables::iter_mut)
     {
         match linkset.get_mut("links").and_then(Item::as_value_mut) {
+            Some(Value::Array(names)) if !names.iter().any(is_gone) => {}
             Some(Value::Array(names)) if !names.iter().all(is_gone) => {
-                if names.iter().any(is_gone) {
-                    names.retain(|name| !is_gone(name));
-                    names.fmt();
-                }
+                names.retain(|name| !is_gone(name));
+                names.fmt();
             }
             Some(only) if only.is_array() || is_gone(only) => _ = linkset.remove("links"),
             _ => {}

@@ -1,5 +1,8 @@
 //! Traces: from the workers' rings to pcapng, as long as someone reads it.
 
+mod filter;
+mod ip;
+
 use std::io::{self, Read};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -17,14 +20,13 @@ use pcap_file::pcapng::blocks::interface_statistics::{
     InterfaceStatisticsBlock, InterfaceStatisticsOption,
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
-use schemars::JsonSchema;
-use serde::Deserialize;
 use sigrelay_counters::FlowDirection;
 use sigrelay_explain::describe;
-use sigrelay_pipeline::{Tapped, Trace};
+use sigrelay_pipeline::{Tables, Tapped, TappedMsu, TappedPacket, Trace};
 use sigrelay_ring as ring;
-use sigrelay_wire::Digits;
 use sigrelay_wire::mtp3::Msu;
+
+pub(crate) use filter::Filter;
 
 use crate::collector::records;
 use crate::commands::{Call, Download};
@@ -34,28 +36,12 @@ const MOST_TRACES: usize = 4;
 /// How many MSUs wait for one reader.
 const BACKLOG: usize = 16_384;
 
-#[derive(Deserialize, JsonSchema)]
-pub(crate) struct Filter {
-    /// Only on these links, or on the links of these linksets
-    link: Option<Vec<String>>,
-    /// Only from or to this point code
-    point_code: Option<String>,
-    /// Only from or to a global title with this prefix
-    title: Option<String>,
-    /// Only with an IMSI that has this prefix
-    imsi: Option<String>,
-    /// End after this many MSUs, up to 1000000 [default: 10000]
-    #[schemars(range(min = 1, max = 1_000_000))]
-    count: Option<u32>,
-    /// End after this long, up to 86400 [default: 60]
-    #[schemars(range(min = 1, max = 86_400))]
-    seconds: Option<u32>,
-}
-
 struct Packet {
     time: SystemTime,
     link: String,
     is_sent: bool,
+    /// Whether it is an IP packet, and not an MSU.
+    is_ip: bool,
     comment: String,
     octets: Vec<u8>,
 }
@@ -79,35 +65,39 @@ struct Capture {
     trace: Trace,
     packets: Receiver<Packet>,
     writer: PcapNgWriter<Vec<u8>>,
-    /// Each link is an interface.
-    interfaces: HashMap<String, u32>,
+    /// Each link is an interface for its MSUs, and another for its IP packets.
+    interfaces: HashMap<(String, bool), u32>,
     /// `None` once it has ended.
     left: Option<u32>,
     until: Instant,
 }
 
 impl Capture {
-    fn interface(&mut self, link: &str) -> io::Result<u32> {
-        if !self.interfaces.contains_key(link) {
+    fn interface(&mut self, link: &str, is_ip: bool) -> io::Result<u32> {
+        let key = (link.to_owned(), is_ip);
+        if !self.interfaces.contains_key(&key) {
             let options = vec![InterfaceDescriptionOption::IfName(
                 link.chars().take(200).collect::<String>().into(),
             )];
             self.writer
                 .write_pcapng_block(InterfaceDescriptionBlock {
-                    linktype: DataLink::MTP3,
+                    linktype: if is_ip { DataLink::RAW } else { DataLink::MTP3 },
                     snaplen: 0,
                     options,
                 })
                 .map_err(io::Error::other)?;
-            self.interfaces.insert(link.into(), self.interfaces.len() as u32);
+            self.interfaces.insert(key.clone(), self.interfaces.len() as u32);
         }
-        Ok(self.interfaces[link])
+        Ok(self.interfaces[&key])
     }
 
-    fn write(&mut self, Packet { time, link, is_sent, comment, octets }: Packet) -> io::Result<()> {
+    fn write(
+        &mut self,
+        Packet { time, link, is_sent, is_ip, comment, octets }: Packet,
+    ) -> io::Result<()> {
         let comment = CommonOption::Comment(comment.chars().take(1000).collect::<String>().into());
         let block = EnhancedPacketBlock {
-            interface_id: self.interface(&link)?,
+            interface_id: self.interface(&link, is_ip)?,
             timestamp: time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(),
             original_len: octets.len() as u32,
             data: octets.into(),
@@ -177,57 +167,6 @@ impl Drop for Capture {
     }
 }
 
-impl Filter {
-    fn trace(&self, site: &Site) -> Result<Trace, Failure> {
-        let topology = &site.operator.shared.latest().topology;
-        let named = |name: &String| {
-            let fits = |link: &sigrelay_tables::Link| {
-                link.name == *name
-                    || link.configured_name() == name
-                    || link.linksets.iter().any(|&(id, _)| topology[id].name == *name)
-            };
-            let found = Vec::from_iter(
-                topology.each_link().filter(|(_, link)| fits(link)).map(|(id, _)| id),
-            );
-            if found.is_empty() {
-                Err(Failure::unknown(format!("no link or linkset is called {name:?}")))
-            } else {
-                Ok(found)
-            }
-        };
-        let links = self
-            .link
-            .as_ref()
-            .map(|names| names.iter().map(named).collect::<Result<Vec<_>, _>>())
-            .transpose()?;
-        let codes = |text: &String| {
-            let found =
-                Vec::from_iter(topology.each_network().filter_map(|(id, network)| {
-                    Some((id, network.variant.point_code(text).ok()?))
-                }));
-            if found.is_empty() {
-                Err(Failure::invalid(format!("{text:?} is not a point code")))
-            } else {
-                Ok(found)
-            }
-        };
-        let digits = |text: &String| {
-            text.trim_start_matches('+')
-                .parse::<Digits>()
-                .map_err(|_| Failure::invalid(format!("{text:?} is not up to 21 digits")))
-        };
-        Ok(Trace {
-            links: links.map(|all| {
-                std::collections::BTreeSet::from_iter(all.concat()).into_iter().collect()
-            }),
-            point_codes: self.point_code.as_ref().map(codes).transpose()?,
-            title: self.title.as_ref().map(digits).transpose()?,
-            imsi: self.imsi.as_ref().map(digits).transpose()?,
-            ..Trace::default()
-        })
-    }
-}
-
 pub(crate) fn begin(Call { site, .. }: &Call<'_>, filter: Filter) -> Result<Download, Failure> {
     site.collector()?;
     let (count @ 1..=1_000_000, seconds @ 1..=86_400) =
@@ -261,7 +200,7 @@ pub(crate) fn begin(Call { site, .. }: &Call<'_>, filter: Filter) -> Result<Down
         until,
     };
     // Wireshark waits for a first interface. This one has the statistics.
-    capture.interface("sigrelay").map_err(Failure::unavailable)?;
+    capture.interface("sigrelay", false).map_err(Failure::unavailable)?;
     Ok(Download("application/x-pcapng", Box::new(capture)))
 }
 
@@ -271,57 +210,82 @@ pub(crate) fn pump(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
     (0..512).all(|_| pump_batch(site, rings))
 }
 
+fn of_msu(tables: &Tables<'_>, tapped: &TappedMsu, bytes: &[u8], time: SystemTime) -> Packet {
+    let (rule, data) = bytes.split_at(tapped.name_length);
+    let comment = match tapped.direction {
+        FlowDirection::Received(outcome) => {
+            describe(outcome, None, str::from_utf8(rule).ok().filter(|rule| !rule.is_empty()))
+        }
+        FlowDirection::Sent => "sent".into(),
+        FlowDirection::Discarded | FlowDirection::Overflowed => "dropped: congestion".into(),
+    };
+    Packet {
+        time,
+        link: tables.topology[tapped.link].name.clone(),
+        is_sent: !matches!(tapped.direction, FlowDirection::Received(_)),
+        is_ip: false,
+        comment,
+        octets: sigrelay_firewall::octets(
+            tables,
+            tapped.linkset,
+            &Msu { label: tapped.label, data },
+        ),
+    }
+}
+
+fn of_packet(
+    tables: &Tables<'_>,
+    &TappedPacket { link, ends: [local, remote], is_sent, .. }: &TappedPacket,
+    bytes: &[u8],
+    time: SystemTime,
+) -> Packet {
+    Packet {
+        time,
+        link: link.map_or("(no link)", |link| &tables.topology[link].name).into(),
+        is_sent,
+        is_ip: true,
+        comment: if is_sent { "sent" } else { "received" }.into(),
+        octets: ip::packet(if is_sent { [local, remote] } else { [remote, local] }, bytes),
+    }
+}
+
+/// When it was copied, and whether it was on its way out.
+fn moment(tapped: &Tapped) -> (sigrelay_time::Time, bool) {
+    match tapped {
+        Tapped::Msu(msu) => (msu.at, !matches!(msu.direction, FlowDirection::Received(_))),
+        Tapped::Packet(packet) => (packet.at, packet.is_sent),
+    }
+}
+
 fn pump_batch(site: &Site, rings: &mut [ring::Receiver<Tapped>]) -> bool {
     let (now, wall) = (site.operator.clock.now(), SystemTime::now());
     for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
         let mut batch = Vec::from_iter(ring.batch());
         // A worker sends an MSU on before it knows its outcome.
-        batch.sort_by_key(|(tapped, _)| {
-            (tapped.at, !matches!(tapped.direction, FlowDirection::Received(_)))
-        });
+        batch.sort_by_key(|(tapped, _)| moment(tapped));
         site.operator.shared.with_tables(now, |tables| {
             for (tapped, bytes) in batch {
-                let ((rule, data), time) = (
-                    bytes.split_at(tapped.name_length),
-                    wall + (tapped.at - now) - (now - tapped.at),
-                );
-                let Some(id) = tapped.trace else {
-                    tables.as_for(tapped.linkset, |tables| {
-                        records::add(site, tables, &tapped, data, time)
-                    });
-                    continue;
-                };
-                let (_, running) = &*lock(&site.tracer.0);
-                let Some((trace, reader)) = running.iter().find(|(trace, _)| trace.id == id) else {
-                    continue;
-                };
-                let comment = match tapped.direction {
-                    FlowDirection::Received(outcome) => describe(
-                        outcome,
-                        None,
-                        str::from_utf8(rule).ok().filter(|rule| !rule.is_empty()),
-                    ),
-                    FlowDirection::Sent => "sent".into(),
-                    FlowDirection::Discarded | FlowDirection::Overflowed => {
-                        "dropped: congestion".into()
+                let at = moment(&tapped).0;
+                let time = wall + (at - now) - (now - at);
+                let (id, packet) = match &tapped {
+                    Tapped::Packet(packet) => {
+                        (packet.trace, of_packet(tables, packet, bytes, time))
+                    }
+                    Tapped::Msu(msu @ TappedMsu { trace: Some(id), .. }) => {
+                        (*id, of_msu(tables, msu, bytes, time))
+                    }
+                    Tapped::Msu(msu) => {
+                        tables.as_for(msu.linkset, |tables| {
+                            records::add(site, tables, msu, &bytes[msu.name_length..], time)
+                        });
+                        continue;
                     }
                 };
-                let (link, is_sent) = (
-                    tables.topology[tapped.link].name.clone(),
-                    !matches!(tapped.direction, FlowDirection::Received(_)),
-                );
-                let octets = sigrelay_firewall::octets(
-                    tables,
-                    tapped.linkset,
-                    &Msu { label: tapped.label, data },
-                );
-                trace.missed.fetch_add(
-                    reader
-                        .try_send(Packet { time, link, is_sent, comment, octets })
-                        .is_err()
-                        .into(),
-                    Relaxed,
-                );
+                if let Some((trace, reader)) =
+                    lock(&site.tracer.0).1.iter().find(|(trace, _)| trace.id == id)
+                {
+                    trace.missed.fetch_add(reader.try_send(packet).is_err().into(), Relaxed);
+                }
             }
         });
     }
