@@ -10,8 +10,11 @@ use sigrelay_management::Place;
 use sigrelay_management::commands::{self, Command};
 
 /// The first word of each two-word command, with its help.
-const GROUPS: [(&str, &str); 7] = [
+const GROUPS: [(&str, &str); 10] = [
     ("config", "Change the configuration, or look into its versions"),
+    ("translation", "Add, change or remove a global title translation"),
+    ("list", "Add a value to a screening list, or remove one"),
+    ("partner", "Add or remove a roaming partner or its ranges"),
     ("numbers", "Read or change the table of ported numbers"),
     ("user", "Add, change or remove a user"),
     ("group", "Change or remove a group of users"),

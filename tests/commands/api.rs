@@ -28,7 +28,8 @@ const CLASSES: [(&str, &str); 10] = [
     (
         "configuration",
         "config-show config-apply config-reload config-set config-add config-remove config-edit config-rollback config-confirm config-versions \
-         config-export config-diff numbers-set numbers-remove numbers-apply numbers-fold",
+         config-export config-diff config-entries translations translation-set translation-remove lists list-add list-remove \
+         partners partner-add partner-remove numbers-set numbers-remove numbers-apply numbers-fold",
     ),
     ("accounting", "accounting exports export"),
     ("backup", "backups backup-make backup-fetch"),

@@ -1,14 +1,15 @@
-"""Uses each page of the console in headless Chromium. The argument is the demo's one-time link."""
+"""Uses each page of the console in headless Chromium. The arguments are a scenario and a link to the console."""
 
 import base64
 import json
 import os
+import select
 import subprocess
 import sys
 import tempfile
 import time
 
-LINK = sys.argv[1]
+LINK = sys.argv[2]
 SITE = LINK.split("#")[0]
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -36,6 +37,7 @@ class Browser:
         self.process.stdin.write(json.dumps(message).encode() + b"\0")
         while True:
             while b"\0" not in self.unread:
+                assert select.select([self.process.stdout], [], [], 60)[0], f"no answer to {method}"
                 more = self.process.stdout.read(1 << 20)
                 assert more, "the browser has gone"
                 self.unread += more
@@ -71,9 +73,23 @@ class Browser:
         self.until(found)
         self.run(f"{found}.click()")
 
-    def fill(self, **fields):
+    def fill(self, form="body", **fields):
         for name, value in fields.items():
-            self.run(f"document.querySelector('[name={name}]').value = {json.dumps(value)}")
+            found = f"document.querySelector('{form} [name={name}]')"
+            self.until(found)
+            self.run(f"{found}.value = {json.dumps(value)}; {found}.dispatchEvent(new Event('input'))")
+
+    def first_cells(self, *texts):
+        """Waits until the first table begins with these."""
+        cells = "[...document.querySelector('tbody').rows].map((row) => row.cells[0].textContent)"
+        first = f"String({cells}.slice(0, {len(texts)}))"
+        self.until(f"document.querySelector('tbody') && {first} === {json.dumps(','.join(texts))}")
+
+    def apply(self, caption, *texts):
+        self.press(caption)
+        self.shows("This is not yet applied", *texts)
+        self.press("Apply")
+        self.shows("runs now")
 
     def picture(self, name):
         assert self.run("document.documentElement.scrollWidth <= innerWidth"), name
@@ -82,7 +98,7 @@ class Browser:
                 file.write(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
 
 
-def visit(page):
+def demo(page):
     page.call("Page.addScriptToEvaluateOnNewDocument", source="""
         confirm = () => true; beeps = 0;
         const start = OscillatorNode.prototype.start;
@@ -91,7 +107,7 @@ def visit(page):
     page.shows("3 of 3", "hlr-2", "1 major", "rule no-location-queries")
     page.until("document.querySelectorAll('.wire.flowing').length === 4 && document.querySelector('.series.good')")
     time.sleep(float(os.environ.get("SIGRELAY_SECONDS", 0)))
-    page.until("document.body.innerText.includes('Transit time, µs')")
+    page.until("document.body.innerText.includes('Transit time')")
     page.picture("overview")
 
     page.press("Routes")
@@ -100,6 +116,11 @@ def visit(page):
     page.press("Verify")
     page.shows("unknown-destination")
     page.picture("routes")
+
+    page.press("Drops")
+    page.until("document.querySelectorAll('section')[1].textContent.includes('screened')")
+    page.shows("Nothing has been lost")
+    page.picture("drops")
 
     page.press("Firewall")
     page.until("document.querySelector('tr[tabindex]')")
@@ -162,16 +183,97 @@ def visit(page):
     page.press("Log in")
     page.shows("3 of 3")
     pages = page.run("[...document.querySelectorAll('nav a')].map((one) => one.textContent).join(' ')")
-    assert pages == "Overview Alarms Routes Firewall History Users", pages
+    assert pages == "Overview Alarms Links Linksets Routes Drops Firewall History Users", pages
     page.call("Network.emulateNetworkConditions", offline=True, latency=0, downloadThroughput=-1, uploadThroughput=-1)
     page.shows("This is out of date")
+    assert not page.complaints, page.complaints
+
+
+def large(page):
+    """200 linksets that are down, the example's three with a link of `hlr` deactivated, and 100,000 translations."""
+    page.call("Page.addScriptToEvaluateOnNewDocument", source="confirm = () => true;")
+    page.call("Page.navigate", url=LINK)
+    page.fill(user="administrator", password=sys.argv[3])
+    page.press("Log in")
+    page.until("document.querySelectorAll('.tiles a').length === 203 && document.querySelector('.tiles a.minor')")
+    tiles = page.run("[...document.querySelectorAll('.tiles a')].map((one) => one.textContent)")
+    assert tiles[:3] + tiles[-3:] == ["carrier-1", "carrier-2", "carrier-3", "hlr", "partner", "standby"], tiles
+    page.picture("large-overview")
+    page.press("hlr")
+    page.shows("Linkset hlr", "degraded", "Routes through it")
+    page.first_cells("hlr-2", "hlr-1")
+    page.picture("large-linkset")
+    page.press("hlr-2")
+    page.shows("an operator orders Deactivate")
+
+    page.press("Links")
+    page.first_cells("carrier-1")
+    page.picture("large-links")
+    page.fill(search="carrier-77")
+    page.first_cells("carrier-77")
+    page.press("carrier-77")
+    page.shows("we listen on 127.0.0.1:2905 for 127.0.0.2:4077")
+    page.fill(remote="127.0.0.2:5077", description=MARKUP)
+    page.apply("Show the difference", "Links restarted: carrier-77", '+remote = ["127.0.0.2:5077"]')
+    page.until("document.querySelector('dl').textContent.includes('5077') && !document.querySelector('main img')")
+    page.picture("large-link")
+
+    page.press("Linksets")
+    page.fill(name="new", adjacent="9-9-9", local="127.0.0.1:2905", remote="127.0.0.2:5000")
+    page.press("Show the difference")
+    page.shows("is not a point code")
+    page.fill(adjacent="7-7-7")
+    page.apply("Show the difference", "Links added: new-1")
+    page.picture("large-linksets")
+    page.fill(search="7-7-7")
+    page.press("new")
+    page.apply("Remove", "Links removed: new-1")
+
+    page.press("Routes")
+    page.fill("section:nth-child(2)", destination="5000", via="carrier-9")
+    page.apply("Show the difference", '+via = "carrier-9"')
+    page.picture("large-routes")
+    page.press("2-113-0")
+    page.shows("Routes to 2-113-0")
+    page.fill(priority="7")
+    page.apply("Show the difference", "+priority = 7")
+
+    page.press("Translations")
+    page.shows("The first 200")
+    page.fill(search="809999912345")
+    page.first_cells("8099999")
+    page.run("document.querySelector('tr[tabindex]').click()")
+    page.fill(point_code="0-0-4")
+    page.apply("Show the difference", "-8099999,0-0-3", "+8099999,0-0-4")
+    page.until("document.querySelector('tbody').textContent.includes('0-0-4')")
+    page.picture("large-translations")
+
+    page.press("Alarms")
+    page.fill(search="link minor carrier-42")
+    page.until("document.querySelector('tbody') && document.querySelector('tbody').rows.length === 1")
+    page.picture("large-alarms")
+
+    page.press("Configuration")
+    page.shows("which runs now", "translation 8099999 to 0-0-4", "added route 5000 via carrier-9")
+    page.run("area = document.querySelector('textarea'); area.value += '# Kept.'")
+    page.run("area.dispatchEvent(new Event('input'))")
+    page.press("Backups")
+    page.press("Make a backup now")
+    page.until("document.querySelector('tbody')")
+    page.picture("large-backups")
+    page.press("Configuration")
+    page.shows("with edits that are not applied")
+    lines = page.run("document.querySelector('textarea').value").split("\n")
+    assert lines[-1] == "# Kept."
+    assert page.run("document.querySelector('.editor pre').textContent").split()[-1] == str(len(lines))
+    page.picture("large-configuration")
     assert not page.complaints, page.complaints
 
 
 with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as directory:
     browser = Browser(directory)
     try:
-        visit(browser)
+        {"demo": demo, "large": large}[sys.argv[1]](browser)
     finally:
         browser.process.terminate()
         browser.process.wait()

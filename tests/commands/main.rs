@@ -21,6 +21,7 @@ mod service;
 mod shell;
 #[path = "../support/mod.rs"]
 mod support;
+mod tables;
 mod tcp;
 mod tracing;
 

@@ -269,3 +269,47 @@ fn the_log_suits_the_journal() {
         "{log}"
     );
 }
+
+#[test]
+fn the_alert_rules_and_the_dashboard_ask_for_metrics_that_exist() {
+    if !has_program("promtool") {
+        return;
+    }
+    let managed = Managed::new("");
+    let _gateway = managed.example.start();
+    let _load = Process::start(&mut managed.example.load("--seconds 120 --rate 100"));
+    let [rules, dashboard] = ["alerts.yml", "grafana.json"]
+        .map(|name| fs::read_to_string(project("packaging").join(name)).unwrap());
+    let panels = json(&dashboard)["panels"].as_array().unwrap().clone();
+    let queries = panels.iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let records = queries.map(|query| json!({ "record": "panel", "expr": query["expr"].as_str().unwrap().replace("$__rate_interval", "1m") }));
+    fs::write(
+        managed.path("panels.yml"),
+        json!({ "groups": [{ "name": "panels", "rules": Vec::from_iter(records) }] }).to_string(),
+    )
+    .unwrap();
+    output(
+        Command::new("promtool")
+            .args(["check", "rules", "--lint=none"])
+            .args([project("packaging/alerts.yml"), managed.path("panels.yml")]),
+    );
+
+    let both = rules + &dashboard;
+    let names = both
+        .split(|c: char| !c.is_ascii_lowercase() && c != '_')
+        .filter(|word| word.starts_with("sigrelay_"));
+    for name in names {
+        eventually(name, || {
+            managed
+                .request("GET /metrics", None, "")
+                .1
+                .lines()
+                .any(|line| line.split(['{', ' ']).next() == Some(name))
+        });
+    }
+    let firewalls = sigrelay_counters::Reason::ALL.iter().filter(|reason| reason.is_firewalls());
+    assert_eq!(
+        both.matches(&Vec::from_iter(firewalls.map(|reason| reason.name())).join("|")).count(),
+        3
+    );
+}

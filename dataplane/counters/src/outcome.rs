@@ -220,6 +220,11 @@ impl Reason {
         self.causes().0
     }
 
+    /// Whether the firewall has decided it, so that it is no loss.
+    pub fn is_firewalls(self) -> bool {
+        matches!(self, Self::Screened | Self::Unreadable | Self::RateLimited)
+    }
+
     pub fn refusal_cause(self) -> RefusalCause {
         self.causes().1
     }

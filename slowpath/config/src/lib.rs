@@ -16,6 +16,7 @@ mod portability;
 mod reading;
 mod routing;
 mod screening;
+mod sheet;
 mod spellings;
 mod text;
 mod translation;
@@ -27,7 +28,7 @@ use std::path::Path;
 use sigrelay_io::{Flow, Interface};
 use sigrelay_tables::{Link, Policies, Routes, Topology, Translations};
 
-pub use csv_reader::{Doubts, read_prefixes};
+pub use csv_reader::{Cells, Doubts, RowChanges, read_prefixes};
 use document::{Document, Table};
 pub use duration::parse_duration;
 pub use management::{Descriptions, Guard, Management, Premises, Quantity, Severity, Threshold};
@@ -35,6 +36,7 @@ pub use mistake::{Mistake, Mistakes};
 pub use portability::{NumberReader, NumberStore};
 pub use reading::{Reading, canonical};
 pub use screening::{Keeping, POLICY, Rotation, SubscriberStore};
+pub use sheet::{Sheet, SheetRow, parse_prefix};
 pub use text::read as read_text;
 
 const MOST_WORKERS: usize = 64;

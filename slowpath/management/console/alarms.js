@@ -1,7 +1,7 @@
 // The alarms: their page, their count in the header, and their sound.
 
 import { call, may, poll, save } from "./api.js";
-import { badge, button, h, panel, table, when } from "./dom.js";
+import { badge, button, h, named, panel, searchBox, searched, table, when } from "./dom.js";
 
 /** @typedef {import("./api.js").Row} Row */
 
@@ -49,25 +49,30 @@ export function bell() {
   return { nodes: [tally, mute], tick };
 }
 
+/** @param {Row} alarm */
+export const subjectOf = ({ name, subject }) => (["link", "linkset"].includes(name) ? named(`${name}s`, subject) : h("span", { class: "whole" }, subject));
+
 /** @returns {import("./dom.js").Page} */
 export function alarms() {
   /** @type {import("./dom.js").Column[]} */
-  const what = [["Severity", (alarm) => badge(alarm.severity)], ["Alarm", "name"], ["Subject", "subject"], ["Cause", "text"]];
+  const what = [["Severity", (alarm) => badge(alarm.severity)], ["Alarm", "name"], ["Subject", subjectOf], ["Cause", "text"]];
   /** @param {Row} alarm */
   const acknowledged = ({ name, subject, acknowledged }) =>
     acknowledged || (may("acknowledge") && button("acknowledge", () => call("POST", "alarms/acknowledge", { name, subject })));
   const active = table([...what, ["Since", when("since")], ["Acknowledged", acknowledged]], "No active alarms.");
   const past = table([...what, ["Raised", when("raised")], ["Cleared", when("cleared")]], "There has been none.");
+  const box = searchBox("Severity, alarm, subject or cause");
+  const [showActive, showPast] = [active, past].map((list) => searched(list, box));
   let known = "";
   const tick = async () => {
     /** @type {Row[]} */
     const all = await poll("alarms");
-    active.show(bySeverity(all));
+    showActive(bySeverity(all));
     const before = known;
     known = JSON.stringify(all.map(({ name, subject, severity }) => [name, subject, severity]));
-    if (known !== before && may("alarm-history")) past.show(await poll("alarms/history"));
+    if (known !== before && may("alarm-history")) showPast(await poll("alarms/history"));
   };
-  const all = may("acknowledge") && h("div", { class: "row" }, button("Acknowledge all", () => call("POST", "alarms/acknowledge")));
+  const all = h("div", { class: "row" }, box, may("acknowledge") && button("Acknowledge all", () => call("POST", "alarms/acknowledge")));
   const file = h("div", { class: "row" }, button("Save as CSV", () => save("alarms.csv", "alarms/history", { format: "csv" })));
   return { nodes: [panel("Active", 12, all, active.node), panel("The last week", 12, may("alarm-history") && file, past.node)], tick };
 }

@@ -39,9 +39,10 @@ export function drawBars(place, all) {
  * @param {number[]} times In milliseconds, in order.
  * @param {Series[]} all
  * @param {number} [top] By default, what the values need.
+ * @param {(value: number) => string} [shown] How the axis writes a value.
  */
-export function draw(place, height, times, all, top) {
-  const [width, left, bottom] = [place.clientWidth || 600, 46, height - 20];
+export function draw(place, height, times, all, top, shown = compact) {
+  const [width, left, bottom] = [place.clientWidth || 600, 56, height - 20];
   const most = top || ceiling(all.flatMap((series) => series.values).reduce((/** @type {number} */ high, value) => Math.max(high, value || 0), 1));
   const last = times[times.length - 1] || Date.now();
   const span = Math.max(last - (times[0] || last), 10000);
@@ -51,12 +52,12 @@ export function draw(place, height, times, all, top) {
   const y = (value) => bottom - (value / most) * (bottom - 8);
   const levels = [0, most / 2, most].flatMap((level) => [
     svg("path", { class: "grid", d: `M${left} ${y(level)}H${width}` }),
-    svg("text", { class: "dim", x: left - 6, y: y(level) + 4, "text-anchor": "end" }, compact(level)),
+    svg("text", { class: "dim", x: left - 6, y: y(level) + 4, "text-anchor": "end" }, shown(level)),
   ]);
   const ticks = ["end", "middle", "start"].map((anchor, at) => {
     const time = last - (span * at) / 2;
-    const shown = new Date(time).toISOString().replace("T", " ").slice(...(span > 864e5 ? [5, 16] : [11, 19]));
-    return svg("text", { class: "dim", x: x(time), y: height - 3, "text-anchor": anchor }, shown);
+    const label = new Date(time).toISOString().replace("T", " ").slice(...(span > 864e5 ? [5, 16] : [11, 19]));
+    return svg("text", { class: "dim", x: x(time), y: height - 3, "text-anchor": anchor }, label);
   });
   const lines = all.flatMap(({ tone, values }, place) => {
     const points = values.flatMap((value, at) => (value === null ? [] : [[x(times[at]), y(value)]]));

@@ -35,6 +35,28 @@ export const column = (width, ...children) => h("div", { class: `column w${width
 /** @param {number} number */
 export const compact = (number) => number.toLocaleString("en", /** @type {Row} */ ({ notation: "compact", maximumSignificantDigits: 3 }));
 
+/** @param {number} microseconds */
+export function duration(microseconds) {
+  const [size, unit] = microseconds >= 999500 ? [1e6, "s"] : microseconds >= 999.5 ? [1e3, "ms"] : [1, "µs"];
+  return `${Number((microseconds / size).toPrecision(3))} ${unit}`;
+}
+
+/** @param {number} seconds */
+export function age(seconds) {
+  const [size, unit] = seconds >= 172800 ? [86400, "d"] : seconds >= 7200 ? [3600, "h"] : seconds >= 120 ? [60, "min"] : [1, "s"];
+  return `${Math.floor(seconds / size)} ${unit}`;
+}
+
+/** @type {(page: string, given: Record<string, string>) => string} */
+export const address = (page, given) => `#${page}?${new URLSearchParams(given)}`;
+
+/** @type {(page: string, name: string) => HTMLElement} A name that leads to its detail view. */
+export const named = (page, name) => h("a", { class: "whole", href: address(page, { name }) }, name);
+
+/** @type {(all: [string, Child | Child[] | undefined][]) => HTMLElement} Those with no value are left out. */
+export const facts = (all) =>
+  h("dl", {}, ...all.flatMap(([name, value]) => (value ? [h("dt", {}, name), h("dd", {}, ...[value].flat())] : [])));
+
 /** @type {(field: string) => (row: Row) => Child} */
 export const when = (field) => (row) => row[field] && h("time", {}, row[field].slice(0, 19).replace("T", " "));
 
@@ -51,6 +73,11 @@ export function tone(state) {
   if (["down", "out-of-service", "prohibited", "inaccessible", "discard", "dropped", "locked", "failure"].includes(state)) return "critical";
   return ["inactive", "off", "deactivated", "count", "copy"].includes(state) ? "idle" : "minor";
 }
+
+const GRAVITY = ["critical", "major", "minor", "warning", "idle", "good"];
+
+/** @type {(rows: Row[]) => Row[]} By `state`, and otherwise in the order that they had. */
+export const faultsFirst = (rows) => [...rows].sort((a, b) => GRAVITY.indexOf(tone(a.state)) - GRAVITY.indexOf(tone(b.state)));
 
 /** @param {string} state */
 export const badge = (state) => h("span", { class: `badge ${tone(state)}` }, state);
@@ -145,8 +172,27 @@ export function table(columns, none, pick) {
 }
 
 /**
- * The rows that have some text in any field.
+ * The rows that have each word in some field.
  * @type {(rows: Row[], wanted: string) => Row[]}
  */
 export const matching = (rows, wanted) =>
-  rows.filter((row) => Object.values(row).join(" ").toLowerCase().includes(wanted.toLowerCase()));
+  rows.filter((row) => {
+    const all = Object.values(row).join(" ").toLowerCase();
+    return wanted.toLowerCase().split(" ").every((word) => all.includes(word));
+  });
+
+/** @type {(placeholder: string) => HTMLInputElement} */
+export const searchBox = (placeholder) => h("input", { type: "search", name: "search", size: 28, placeholder, "aria-label": placeholder });
+
+/**
+ * A table below a box that narrows it.
+ * @param {ReturnType<typeof table>} list
+ * @param {HTMLInputElement} box
+ * @returns {(rows: Row[]) => void}
+ */
+export function searched(list, box) {
+  /** @type {Row[]} */
+  let all = [];
+  box.addEventListener("input", () => list.show(matching(all, box.value)));
+  return (rows) => list.show(matching((all = rows), box.value));
+}

@@ -2,13 +2,18 @@
 
 import { alarms, bell } from "./alarms.js";
 import { call, keep, may, session } from "./api.js";
-import { configuration } from "./configuration.js";
+import { backups } from "./backups.js";
+import { configuration, forgetDraft } from "./configuration.js";
 import { button, field, form, h } from "./dom.js";
+import { drops } from "./drops.js";
 import { explain } from "./explain.js";
 import { firewall } from "./firewall.js";
 import { history } from "./history.js";
+import { links } from "./links.js";
+import { linksets } from "./linksets.js";
 import { overview } from "./overview.js";
 import { routes } from "./routes.js";
+import { translations } from "./translations.js";
 import { users } from "./users.js";
 
 /** @typedef {import("./dom.js").Page} Page */
@@ -20,11 +25,16 @@ import { users } from "./users.js";
 const PAGES = [
   ["overview", overview, ["overview"]],
   ["alarms", alarms, ["alarms"]],
+  ["links", links, ["links"]],
+  ["linksets", linksets, ["overview"]],
   ["routes", routes, ["routes"]],
+  ["translations", translations, ["translations"]],
+  ["drops", drops, ["drops"]],
   ["firewall", firewall, ["rules"]],
   ["explain", explain, ["explain"]],
   ["history", history, ["measurements", "traffic", "accounting"]],
   ["configuration", configuration, ["config show"]],
+  ["backups", backups, ["backups"]],
   ["users", users, ["whoami"]],
 ];
 
@@ -59,9 +69,9 @@ function show() {
   const clock = h("time", { class: "dim" });
   const ticking = { nodes: [clock], tick: async () => void (clock.textContent = `${new Date().toISOString().slice(11, 19)} UTC`) };
   const extras = [...(may("alarms") ? [bell()] : []), ticking];
-  const links = pages.map(([own]) => h("a", { href: `#${own}`, ...(own === name ? { "aria-current": "page" } : {}) }, own[0].toUpperCase() + own.slice(1)));
-  const leave = button(`Log out ${session.user}`, () => call("POST", "logout").finally(() => askLogin("")));
-  document.body.replaceChildren(h("header", {}, brand(), h("nav", {}, ...links), ...extras.flatMap((part) => part.nodes), leave), outage, h("main", {}, ...page.nodes));
+  const tabs = pages.map(([own]) => h("a", { href: `#${own}`, ...(own === name ? { "aria-current": "page" } : {}) }, own[0].toUpperCase() + own.slice(1)));
+  const leave = button(`Log out ${session.user}`, () => call("POST", "logout").finally(() => [forgetDraft(), askLogin("")]));
+  document.body.replaceChildren(h("header", {}, brand(), h("nav", {}, ...tabs), ...extras.flatMap((part) => part.nodes), leave), outage, h("main", {}, ...page.nodes));
   shown = { parts: [page, ...extras], count: 0, outage };
   tick();
 }

@@ -1,9 +1,11 @@
 // The overview: figures, the map of linksets, and the charts of the last ten minutes.
 
-import { bySeverity } from "./alarms.js";
-import { call, may, poll } from "./api.js";
+import { bySeverity, subjectOf } from "./alarms.js";
+import { may, poll } from "./api.js";
 import { TONES, draw } from "./chart.js";
-import { badge, button, column, compact, h, line, panel, svg, table, tone, when, whole } from "./dom.js";
+import { address, badge, column, compact, duration, faultsFirst, h, line, named, panel, svg, table, tone, when, whole } from "./dom.js";
+import { actions } from "./links.js";
+import { summed } from "./linksets.js";
 
 /** @typedef {import("./api.js").Row} Row */
 
@@ -11,10 +13,9 @@ import { badge, button, column, compact, h, line, panel, svg, table, tone, when,
 const MOST_DRAWN = 24;
 /** How many of the most severe active alarms are shown. */
 const MOST_ALARMS = 4;
+/** How many links are shown, with the faulty ones first. */
+const MOST_LINKS = 12;
 const [BOX, ROW] = [210, 82];
-
-/** @type {(linkset: Row, side: string) => number} */
-const rate = (linkset, side) => linkset.links.reduce((/** @type {number} */ sum, /** @type {Row} */ link) => sum + link[side], 0);
 
 /** @type {(text: string, most: number) => string} */
 const cut = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
@@ -22,8 +23,9 @@ const cut = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…
 /** @type {(view: Row, width: number) => Element} */
 function map({ name, linksets }, width) {
   if (linksets.length > MOST_DRAWN) {
-    const tile = (/** @type {Row} */ one) => h("span", { class: `badge ${tone(one.state)}`, title: `${one.adjacent}: ${one.state}` }, one.name);
-    return h("div", { class: "tiles scroll" }, ...linksets.map(tile));
+    const tile = (/** @type {Row} */ one) => h("a", { class: `badge ${tone(one.state)}`, href: address("linksets", { name: one.name }), title: `${one.adjacent}: ${one.state}, ${one.up} links up` }, one.name);
+    const byName = [...linksets].sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+    return h("div", { class: "tiles scroll" }, ...faultsFirst(byName).map(tile));
   }
   const height = Math.max(Math.ceil(linksets.length / 2) * ROW, 230);
   const [middle, level] = [width / 2, height / 2];
@@ -40,13 +42,13 @@ function map({ name, linksets }, width) {
       const flows = link.sent + link.received > 0 ? "flowing" : "";
       return svg("path", { class: `wire ${tone(link.state)} ${flows}`, d: `M${start}C${rest.join(" ")}` }, svg("title", {}, `${link.name}: ${link.state}`));
     });
-    return [
-      ...wires,
+    const box = [
       svg("rect", { class: `box ${tone(one.state)}`, x: left, y: centre - 33, width: BOX, height: 66, rx: 8 }),
       svg("text", { x: left + 12, y: centre - 12, "font-weight": 700 }, cut(one.name, 22)),
       svg("text", { class: "dim", x: left + 12, y: centre + 6 }, `${one.adjacent} · ${one.state}`),
-      svg("text", { x: left + 12, y: centre + 24 }, `in ${compact(rate(one, "received"))}/s · out ${compact(rate(one, "sent"))}/s`),
+      svg("text", { x: left + 12, y: centre + 24 }, `in ${compact(one.received)}/s · out ${compact(one.sent)}/s`),
     ];
+    return [...wires, svg("a", { href: address("linksets", { name: one.name }) }, ...box)];
   });
   const tall = Math.max(48, height / 10 + 8);
   return svg(
@@ -59,31 +61,24 @@ function map({ name, linksets }, width) {
   );
 }
 
-/** @param {Row} link */
-function actions(link) {
-  const offered = { available: ["inhibit", "deactivate"], inhibited: ["uninhibit", "deactivate"], deactivated: ["activate"] };
-  const own = /** @type {Record<string, string[]>} */ (offered)[link.state] || ["deactivate"];
-  const act = async (/** @type {string} */ action) =>
-    confirm(`${action} ${link.name}?`) && call("POST", `links/${encodeURIComponent(link.name)}/${action}`);
-  return own.filter((action) => link.protocol === "m2pa" && may(action)).map((action) => button(action, () => act(action)));
-}
-
 /** @returns {import("./dom.js").Page} */
 export function overview() {
-  const titles = ["Received", "Forwarded", "Dropped", "Transit, 99%", "Busiest worker", "Linksets up"];
+  const titles = ["Received", "Lost", "Stopped by the firewall", "Transit, 99%", "Busiest worker", "Linksets up"];
   const figures = titles.map(() => h("div", { class: "figure" }, "–"));
   const [drawing, rates, transits, loads] = [h("div"), h("div"), h("div"), h("div")];
   const links = table(
-    [["Link", "name"], ["Linkset", "linkset"], ["Protocol", "protocol"], ["State", (link) => badge(link.state)],
+    [["Link", (link) => named("links", link.name)], ["Linkset", (link) => named("linksets", link.linkset)], ["Protocol", "protocol"], ["State", (link) => badge(link.state)],
       ["In/s", "received"], ["Out/s", "sent"], ["Round trip, ms", "round_trip_ms"], ["", actions]],
     "There are no links.",
   );
   const active = table(
-    [["Severity", (alarm) => badge(alarm.severity)], ["Alarm", whole("name")], ["Subject", whole("subject")], ["Since", when("since")], ["Cause", line("text")]],
+    [["Severity", (alarm) => badge(alarm.severity)], ["Alarm", whole("name")], ["Subject", subjectOf], ["Since", when("since")], ["Cause", line("text")]],
     "No active alarms.",
   );
   /** @type {Row[]} */
   let seconds = [];
+  let drawn = "";
+  const lost = (/** @type {Row} */ second) => Math.max(second.dropped - second.screened, 0);
   const tick = async () => {
     const newest = seconds[seconds.length - 1];
     const view = await poll("overview", { after: newest && Date.now() - newest.seen < 10000 ? newest.serial : 0 });
@@ -95,28 +90,33 @@ export function overview() {
     const busiest = Math.max(...now.occupancy);
     [
       [`${compact(now.received)}/s`, "good"],
-      [`${compact(now.forwarded)}/s`, "info"],
-      [`${compact(now.dropped)}/s`, now.dropped ? "major" : "idle"],
-      [now.transit_us[1] === null ? "–" : `${compact(now.transit_us[1])} µs`, "info"],
+      [`${compact(lost(now))}/s`, lost(now) ? "major" : "idle"],
+      [`${compact(now.screened)}/s`, now.screened ? "info" : "idle"],
+      [now.transit_us[1] === null ? "–" : duration(now.transit_us[1]), "info"],
       [`${Math.round(busiest)}%`, busiest > 90 ? "major" : "good"],
       [`${up} of ${view.linksets.length}`, up < view.linksets.length ? "critical" : "good"],
     ].forEach(([textContent, own], at) => Object.assign(figures[at], { textContent, className: `figure ${own}` }));
-    drawing.replaceChildren(map(view, Math.max(drawing.clientWidth, 640)));
+    const linksets = view.linksets.map(summed);
+    // Tiles that stay as they are keep their place in the scroll, and can be clicked.
+    const before = drawn;
+    drawn = JSON.stringify(linksets.length > MOST_DRAWN ? linksets.map((/** @type {Row} */ one) => [one.name, one.state, one.up]) : [linksets, drawing.clientWidth]);
+    if (drawn !== before) drawing.replaceChildren(map({ ...view, linksets }, Math.max(drawing.clientWidth, 640)));
+    document.title = `${view.name} · sigrelay`;
     const times = seconds.map((second) => second.time);
     /** @type {(name: string, own: string, value: (second: Row) => number | null) => import("./chart.js").Series} */
     const series = (name, own, value) => ({ name, tone: own, values: seconds.map(value) });
-    const counts = [["received", "good"], ["forwarded", "info"], ["dropped", "major"]];
-    draw(rates, 170, times, counts.map(([name, own]) => series(name, own, (second) => second[name])));
-    draw(transits, 125, times, [series("99%", "minor", (second) => second.transit_us[1]), series("median", "info", (second) => second.transit_us[0])]);
+    const counts = [["received", "good"], ["forwarded", "info"], ["screened", "warning"]];
+    draw(rates, 170, times, counts.map(([name, own]) => series(name, own, (second) => second[name])).concat(series("lost", "major", lost)));
+    draw(transits, 125, times, [series("99%", "minor", (second) => second.transit_us[1]), series("median", "info", (second) => second.transit_us[0])], undefined, duration);
     const worker = (/** @type {number} */ _, /** @type {number} */ at) => series(`worker ${at}`, TONES[at % TONES.length], (second) => second.occupancy[at]);
     draw(loads, 118, times, now.occupancy.map(worker), 100);
-    links.show(view.linksets.flatMap((/** @type {Row} */ one) => one.links.map((/** @type {Row} */ link) => ({ ...link, linkset: one.name }))));
+    links.show(faultsFirst(view.linksets.flatMap((/** @type {Row} */ one) => one.links.map((/** @type {Row} */ link) => ({ ...link, linkset: one.name })))).slice(0, MOST_LINKS));
     if (may("alarms")) active.show(bySeverity(await poll("alarms")).slice(0, MOST_ALARMS));
   };
   const nodes = [
     ...titles.map((title, at) => panel(title, 2, figures[at])),
     column(7, panel("Linksets", 12, drawing), may("alarms") && panel("Most severe alarms", 12, active.node), panel("Links", 12, links.node)),
-    column(5, panel("MSUs a second", 12, rates), panel("Transit time, µs", 12, transits), panel("Occupancy, %", 12, loads)),
+    column(5, panel("MSUs a second", 12, rates), panel("Transit time", 12, transits), panel("Occupancy, %", 12, loads)),
   ];
   return { nodes, tick };
 }

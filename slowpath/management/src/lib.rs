@@ -14,6 +14,7 @@ mod editor;
 mod failure;
 mod files;
 mod http;
+mod provisioning;
 mod restore;
 mod snmp;
 mod trace;

@@ -7,7 +7,7 @@ use super::row::Row;
 const SEPARATORS: [u8; 4] = *b",;\t|";
 
 /// The name that messages use, of a column that may have several.
-pub(super) fn name(column: &str) -> &str {
+pub(crate) fn name(column: &str) -> &str {
     column.split('|').next().unwrap_or_default()
 }
 
@@ -116,6 +116,11 @@ impl<const N: usize> Header<N> {
             header.meanings.push(meaning);
         }
         Ok(header)
+    }
+
+    /// The column of each cell of a row. One that is ignored has no name here.
+    pub(super) fn names(&self) -> Vec<&'static str> {
+        self.meanings.iter().map(|at| at.map_or("", |at| name(self.columns[at]))).collect()
     }
 
     pub(super) fn ignored(&self) -> impl Iterator<Item = &str> {

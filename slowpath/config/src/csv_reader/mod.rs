@@ -2,6 +2,7 @@
 
 mod cell;
 mod header;
+mod rewrite;
 mod row;
 
 use std::fs::File;
@@ -12,6 +13,9 @@ use sigrelay_wire::Digits;
 
 pub(crate) use cell::{Cell, is_mangled, prefix};
 use header::Header;
+pub(crate) use header::name as column_name;
+pub(crate) use rewrite::rewrite;
+pub use rewrite::{Cells, RowChanges};
 use row::Row;
 
 use crate::mistake::MOST_MISTAKES;

@@ -12,7 +12,7 @@ fn clean(cell: &str) -> &str {
 /// One row, which is collected line by line.
 pub(super) struct Row {
     reader: csv_core::Reader,
-    separator: u8,
+    pub(super) separator: u8,
     /// The row as it is in the file.
     pub(super) text: String,
     pub(super) lines: usize,

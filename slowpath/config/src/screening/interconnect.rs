@@ -14,6 +14,8 @@ use crate::mistake::suggest;
 
 const COLUMNS: [&str; 6] =
     ["partner", "number_prefix", "imsi_prefix", "latitude", "longitude", "radius_km"];
+/// With how many of the first are required.
+pub(crate) const PARTNERS: ([&str; 6], usize) = (COLUMNS, 3);
 const LIMITS: [f32; 3] = [90.0, 180.0, 20_000.0];
 const NUMBERS: usize = 0;
 const IMSIS: usize = 1;
@@ -101,7 +103,7 @@ impl Register {
     }
 
     fn read_file(&mut self, path: &Path) -> Result<Doubts, Mistakes> {
-        csv_reader::read(path, COLUMNS, 3, |cells| self.read_row(cells))
+        csv_reader::read(path, PARTNERS.0, PARTNERS.1, |cells| self.read_row(cells))
     }
 }
 

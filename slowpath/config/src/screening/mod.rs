@@ -12,8 +12,10 @@ use sigrelay_tables::screen::{Condition, Extras, Field as Fact, Fields, Rule, Si
 use sigrelay_tables::{Linkset, Screen, Topology};
 use sigrelay_wire::mtp3::Variant;
 
+pub(crate) use interconnect::PARTNERS;
 pub use settings::{Keeping, Rotation, SubscriberStore};
 pub(crate) use settings::{gate, numbering};
+pub(crate) use values::LIST;
 use values::{Lists, Scope};
 
 use crate::document::{Document, Names, Table};

@@ -14,6 +14,9 @@ use crate::mistake::suggest;
 use crate::spellings;
 use crate::translation::range;
 
+/// The columns of a list's file, and how many of the first are required.
+pub(crate) const LIST: ([&str; 2], usize) = (["value", csv_reader::RANGE_END], 1);
+
 /// The widest range of point codes in a rule, in bits.
 const WIDEST: u8 = 16;
 
@@ -179,7 +182,7 @@ impl Lists {
             );
         }
         let file = file.as_ref()?;
-        let read = csv_reader::read(file, ["value", csv_reader::RANGE_END], 1, |[first, last]| {
+        let read = csv_reader::read(file, LIST.0, LIST.1, |[first, last]| {
             scope.read(fact, first.text, last.text, out)
         });
         item.adopt_table(file, read)

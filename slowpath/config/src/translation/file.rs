@@ -34,6 +34,9 @@ const COLUMNS: [&str; 19] = [
     "set_nai",
 ];
 
+/// The columns, and how many of the first are required.
+pub(crate) const SHEET: ([&str; COLUMNS.len()], usize) = (COLUMNS, 2);
+
 fn fields([tt, np, nai]: [Cell<'_>; 3]) -> Result<global_title::Fields, Flaw> {
     Ok([tt.number(255)?, np.number(15)?, nai.number(127)?])
 }
@@ -58,7 +61,7 @@ impl Entry<'_> {
         path: &Path,
         builder: &mut TranslationsBuilder,
     ) -> Result<Doubts, Mistakes> {
-        csv_reader::read(path, COLUMNS, 2, |cells| self.read_row(cells, builder))
+        csv_reader::read(path, SHEET.0, SHEET.1, |cells| self.read_row(cells, builder))
     }
 
     fn read_row(

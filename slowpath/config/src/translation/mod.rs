@@ -13,6 +13,8 @@ use sigrelay_wire::map::Operation;
 use sigrelay_wire::mtp3::Variant;
 use sigrelay_wire::sccp::{Nature, RouteOn, Ssn};
 
+pub(crate) use file::SHEET;
+
 use crate::csv_reader::{self, Flaw};
 use crate::document::{Field, Table};
 use crate::links::{Directory, variant_of};

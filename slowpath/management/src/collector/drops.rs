@@ -48,6 +48,8 @@ pub(crate) struct DropChoice {
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct DropRow {
     reason: &'static str,
+    /// Whether the firewall has decided it.
+    firewall: bool,
     /// `dropped` or `returned`.
     outcome: &'static str,
     /// The one that the MSUs came on; for `congestion`, the one that was full.
@@ -73,6 +75,7 @@ fn row(
     });
     DropRow {
         reason,
+        firewall: seen.example.direction.reason().is_some_and(Reason::is_firewalls),
         outcome,
         linkset: topology[linkset].name.clone(),
         count: seen.count,

@@ -29,6 +29,8 @@ pub(crate) struct Second {
     pub(crate) forwarded: f64,
     /// With those that were returned.
     pub(crate) dropped: f64,
+    /// The firewall's share of `dropped`.
+    screened: f64,
     pub(crate) queued: u64,
     /// From the start of a worker's turn to the end of its transmission: the median, and the 99th percentile.
     pub(crate) transit_us: [Option<f64>; 2],
@@ -96,6 +98,13 @@ impl Live {
             received: rate(&|totals| totals.get(Counter::Received)),
             forwarded: rate(&|totals| totals.get(Counter::Forwarded)),
             dropped: rate(&|totals| totals.dropped() + totals.returned()),
+            screened: rate(&|totals| {
+                let own = Reason::ALL.iter().filter(|reason| reason.is_firewalls());
+                own.map(|&reason| {
+                    totals.get(Counter::Dropped(reason)) + totals.get(Counter::Returned(reason))
+                })
+                .sum()
+            }),
             queued: now.totals.queued(),
             transit_us: [0.5, 0.99].map(|share| {
                 transits.quantile(&earlier, share).map(|time| time.as_nanos() as f64 / 1e3)
@@ -225,6 +234,7 @@ struct LinksetView {
     network: String,
     local: String,
     adjacent: String,
+    description: Option<String>,
     state: &'static str,
     links: Vec<LinkView>,
 }
@@ -251,6 +261,7 @@ pub(crate) fn overview(
         .cloned()
         .collect();
     let topology = &*site.operator.shared.latest().topology;
+    let management = site.editor.management();
     let Picture { links, linksets, .. } = Picture::of(site, topology);
     let link = |id: &LinkId| {
         let (own, &(_, state, tally)) =
@@ -275,12 +286,13 @@ pub(crate) fn overview(
             network: network.name.clone(),
             local,
             adjacent,
+            description: management.descriptions.get(&("linkset", own.name.clone())).cloned(),
             state,
             links: own.links.iter().filter_map(link).collect(),
         }
     };
     Ok(Overview {
-        name: site.editor.management().name.clone().unwrap_or_else(|| {
+        name: management.name.clone().unwrap_or_else(|| {
             site.editor.file.file_stem().unwrap_or_default().to_string_lossy().into()
         }),
         version: site.editor.running().version,

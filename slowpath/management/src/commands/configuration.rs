@@ -24,7 +24,7 @@ struct Options {
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Based {
+pub(crate) struct Based {
     /// Refuse it unless this is still the running version
     base: Option<u32>,
     #[serde(flatten)]
@@ -105,7 +105,15 @@ struct Difference {
     difference: String,
 }
 
-fn submit(
+impl Based {
+    /// With this base and this comment, where it has none.
+    pub(crate) fn or(self, version: u32, comment: String) -> Self {
+        let comment = self.options.comment.or(Some(comment));
+        Self { base: self.base.or(Some(version)), options: Options { comment, ..self.options } }
+    }
+}
+
+pub(crate) fn submit(
     call: &Call<'_>,
     source: Source,
     Based { base, options }: Based,

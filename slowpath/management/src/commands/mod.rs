@@ -2,7 +2,7 @@
 //! classes all derive from this list.
 
 mod access;
-mod configuration;
+pub(crate) mod configuration;
 mod link;
 mod reports;
 pub(crate) mod state;
@@ -102,7 +102,7 @@ pub struct Command {
 }
 
 /// `usage` is the name and then each `<operand>`; `route` is a method and a path.
-fn command<A: DeserializeOwned + JsonSchema, R: Output>(
+pub(crate) fn command<A: DeserializeOwned + JsonSchema, R: Output>(
     usage: &'static str,
     route: &'static str,
     class: &'static str,
@@ -155,7 +155,7 @@ impl Command {
     }
 
     /// A column is a field, or `heading=field`.
-    fn shown_as(self, columns: &'static str) -> Self {
+    pub(crate) fn shown_as(self, columns: &'static str) -> Self {
         let column = |text: &'static str| {
             let (heading, field) = text.split_once('=').unwrap_or((text, text));
             (heading.replace('_', " ").to_uppercase(), field)
@@ -256,6 +256,7 @@ pub static ALL: LazyLock<Vec<Command>> = LazyLock::new(|| {
     [
         state::commands(),
         link::commands(),
+        crate::provisioning::commands(),
         reports::commands(),
         configuration::commands(),
         access::commands(),

@@ -24,6 +24,14 @@ pub(crate) enum Source {
 }
 
 impl Source {
+    /// A whole text, with these edits made to it.
+    pub(crate) fn edited(self, edits: &[(String, Edit)]) -> Result<Self, Failure> {
+        Ok(match self {
+            Self::Text(text, tables) => Self::Text(edit::apply(&text, edits)?, tables),
+            other => other,
+        })
+    }
+
     /// Whether the change is applied even if it cannot be archived yet.
     pub(super) fn is_urgent(&self, terms: &Terms) -> bool {
         matches!(self, Self::Disk | Self::Undo(_)) && terms.undo_after.is_none()

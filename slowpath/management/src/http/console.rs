@@ -6,7 +6,8 @@ macro_rules! assets {
 
 const ASSETS: &[(&str, &str)] = &assets!(
     "index.html" "console.css" "icon.svg" "main.js" "api.js" "dom.js" "chart.js" "overview.js" "alarms.js" "routes.js"
-    "firewall.js" "explain.js" "history.js" "configuration.js" "users.js"
+    "firewall.js" "explain.js" "history.js" "configuration.js" "users.js" "change.js" "links.js" "linksets.js"
+    "translations.js" "drops.js" "backups.js"
 );
 
 /// Its media type and its contents.
