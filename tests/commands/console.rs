@@ -9,7 +9,7 @@ use crate::support::*;
 /// With `SIGRELAY_PICTURES` naming a directory, it leaves a picture of each page there.
 #[test]
 fn every_page_works_in_chromium() {
-    if !has_program("chromium") {
+    if !has_program("chromium") || !has_program("tshark") {
         return;
     }
     let mut demo = Process::start(&mut sigrelay("demo --console --seconds 300"));

@@ -79,8 +79,8 @@ fn so_is_one_in_the_configuration() {
     }
     let listed = ctl(&managed, "--csv translations 7");
     let expected = [
-        "71,,0-0-1 ssn=8 route_on=ssn,set=(strip=1),translation.3",
-        "72,,4 ssn=8,set=(strip=1),translation.4",
+        "72,,4 ssn=8,set=(strip=1),translation.3",
+        "71,,0-0-1 ssn=8 route_on=ssn,set=(strip=1),translation.4",
         "74,,4 ssn=6,,translation.5",
     ];
     assert_eq!(Vec::from_iter(listed.lines().skip(1)), expected);
@@ -90,13 +90,29 @@ fn so_is_one_in_the_configuration() {
 }
 
 #[test]
+fn a_translation_of_another_network_is_left_alone() {
+    let managed = Managed::new("[[network]]\nname = 'nat'\nindicator = 2\npoint_code = 2\n");
+    let _gateway = managed.example.start();
+    assert!(
+        complaint(&mut managed.ctl("translation set 9991 4 --network none"))
+            .contains("no network is called")
+    );
+    assert!(
+        complaint(&mut managed.ctl("translation remove 9991 --network nat"))
+            .contains("no translation has")
+    );
+    ctl(&managed, "translation set 9991 4 --network nat");
+    assert_eq!(column(&managed, "translations", "9991", "to"), json!([["0-0-1"], ["4"]]));
+}
+
+#[test]
 fn lists_and_partners_are_searched_and_changed() {
     let managed = Managed::new(
         "[[list]]\nname = 'bad ones'\nvalues = ['71', '72']\nfile = 'bad.csv'\n[[list]]\nname = 'own'\nvalues = '5'\n\
          [[screen]]\nname = 'bad'\nmatch.calling_prefix = ['@bad ones', '@own']\naction = 'discard'\n\
          [firewall]\ncountry_code = '999'\n[interconnect]\nlinksets = 'standby'\npartners = 'partners.csv'\nown_numbers = '9993'\nown_imsis = '00101'\n",
     );
-    fs::write(managed.path("bad.csv"), "value\n+72\n73\n").unwrap();
+    fs::write(managed.path("bad.csv"), "value,end\n+72\n73\n720,729\n720\n").unwrap();
     fs::write(
         managed.path("partners.csv"),
         b"partner,number_prefix,imsi_prefix\nNord\xe9,9991,99901\nSouth,9992,99902\n",
@@ -106,16 +122,23 @@ fn lists_and_partners_are_searched_and_changed() {
     let engineer = managed.user("engineer");
     for (command, list, value) in [
         ("list remove", "bad ones", "72"),
+        ("list remove", "bad ones", "720"),
         ("list add", "bad ones", "074"),
         ("list add", "own", "06"),
     ] {
         engineer.call(command, &json!({ "list": list, "value": value })).unwrap();
     }
-    assert_eq!(column(&managed, "lists", "", "value"), json!(["71", "73", "074", "5", "06"]));
+    assert_eq!(
+        column(&managed, "lists", "", "value"),
+        json!(["71", "73", "720", "074", "5", "06"])
+    );
     assert!(ctl(&managed, "explain --called 99931 --calling 0741").contains("rule bad"));
-    for (value, refusal) in
-        [("x", (400, "is not a prefix")), ("71", (409, "already")), ("# 7", (400, "not a value"))]
-    {
+    for (value, refusal) in [
+        ("x", (400, "is not a prefix")),
+        ("71", (409, "already")),
+        ("# 7", (400, "not a value")),
+        ("Value", (400, "not a value")),
+    ] {
         assert_refused(
             &engineer,
             "list add",

@@ -88,6 +88,15 @@ fn a_link_that_never_comes_up_can_be_traced() {
             .any(|line| line.starts_with("partner 127.0.0.1 1 1 ") && line.ends_with(" 25")),
         "{lines:?}"
     );
+    let decoded =
+        output(&mut managed.ctl("trace --seconds 3 --link partner --management --decoded"));
+    let has = |direction: &str, name: &str| {
+        decoded.lines().map(crate::json).any(|line| {
+            line["direction"] == direction
+                && line["chunks"].as_array().unwrap().contains(&name.into())
+        })
+    };
+    assert!(has("received", "AspActive") && has("sent", "Error 0x19"), "{decoded}");
     assert_eq!(traced(&managed, "--seconds 1 --link hlr --management", fields).len(), 0);
     drop(peer);
 

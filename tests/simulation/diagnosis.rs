@@ -71,6 +71,8 @@ fn a_standby_whose_first_asp_up_was_refused_has_no_fault() {
     net.ask(31, message(Kind::AspUp));
     net.ask(31, message(Kind::AspUp).number(tag::ASP_IDENTIFIER, 4));
     assert_eq!(detail(net, 31).cause, None);
+    net.ask(31, message(Kind::Error).number(tag::ERROR_CODE, 6));
+    assert_eq!(detail(net, 31).cause, None);
 }
 
 #[test]

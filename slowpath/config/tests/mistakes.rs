@@ -281,9 +281,11 @@ fn a_doubtful_table_is_refused_at_its_line() {
             "2 no column is called \"prefx\" | did you mean \"prefix\"",
         ),
         ("prefix;dpc\n9993;3\n", "1 the header has no column \"point_code\""),
+        ("prefix,point_code,ssn,SSN\n", "1 there are two columns called \"ssn\""),
+        ("881;3\nprefix,point_code\n", "1 this row reads as data"),
         (
-            "prefix,point_code,strip,strip_digits\n",
-            "1 there are two columns called \"strip_digits\"",
+            "prefix,point_code,ssn,priority\n1,3,6,1\nprefix,point_code,priority,ssn\n",
+            "3 this header differs",
         ),
         ("prefix,point_code,gti\n9993,3,0\n", "2 0 is not a format"),
         ("prefix,point_code,priorty\n", "1 no column is called \"priorty\""),
@@ -497,9 +499,18 @@ fn a_workbook_is_called_one() {
 
 #[test]
 fn titles_are_skipped_and_all_else_that_is_not_read_gets_a_warning() {
-    let titles = "Export,2026-01-05\n05.01.2026\nRows,2\n# 9993,3\n";
+    let titles = "Export,2026-01-05\nRows,2\n# 9993,3\n";
     let cases = [
         (format!("{titles}prefix,point_code\n9993,3\n"), &[][..]),
+        (
+            "88-1\nprefix,point_code\n1,3\nPrefix,Point code\n".into(),
+            &["line 1 is above the header, and is skipped as a title"],
+        ),
+        ("prefix,point_code,range_end,end\n1,3,2,x\n".into(), &["column \"end\" is ignored"]),
+        (
+            "prefix,point_code,start,end\n1,3,2026-01-01,2027-01-01\n".into(),
+            &["column \"start\" is ignored", "column \"end\" is ignored"],
+        ),
         ("prefix,point_code,,\n9993,3,,\n".into(), &[]),
         ("prefix,point_code\n# None yet.\n".into(), &["the table has no rows"]),
         (

@@ -37,7 +37,7 @@ const MOST_COMPONENTS: usize = 16;
 
 /// The fields of each component.
 #[derive(Clone, Serialize)]
-pub struct Decoded(Vec<Map<String, Value>>);
+pub struct Decoded(pub Vec<Map<String, Value>>);
 
 fn key(field: Field) -> &'static str {
     field.name().trim_end_matches("_prefix")

@@ -56,8 +56,11 @@ export const call = async (method, path, given) => (await request(method, path, 
 export const poll = async (path, given) => (await request("GET", path, given, true)).json();
 
 /** @type {(name: string, path: string, given: Row) => Promise<void>} */
-export async function save(name, path, given) {
-  const href = URL.createObjectURL(await (await request("GET", path, given)).blob());
+export const save = async (name, path, given) => offer(name, await (await request("GET", path, given)).blob());
+
+/** @type {(name: string, contents: Blob) => void} */
+export function offer(name, contents) {
+  const href = URL.createObjectURL(contents);
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60000);
 }

@@ -1,7 +1,7 @@
 // What has been dropped or returned, with the firewall's work apart from loss.
 
-import { poll } from "./api.js";
-import { h, named, panel, table, when, whole } from "./dom.js";
+import { may, poll } from "./api.js";
+import { address, column, h, named, panel, table, when, whole } from "./dom.js";
 
 /** @typedef {import("./api.js").Row} Row */
 
@@ -9,7 +9,8 @@ import { h, named, panel, table, when, whole } from "./dom.js";
 export const dropTable = (none) =>
   table(
     [["Reason", "reason"], ["Outcome", "outcome"], ["Linkset", (row) => named("linksets", row.linkset)], ["MSUs", "count"], ["Last", when("last")],
-      ["On link", (row) => named("links", row.link)], ["OPC", whole("opc")], ["DPC", whole("dpc")], ["SI", "si"]],
+      ["On link", (row) => named("links", row.link)], ["OPC", whole("opc")], ["DPC", whole("dpc")], ["SI", "si"],
+      ["", ({ reason, linkset }) => may("trace") && h("a", { href: address("trace", { reason, link: linkset }) }, "trace")]],
     none,
   );
 
@@ -25,6 +26,6 @@ export function drops() {
     const rows = ["dropped", "returned"].flatMap((outcome) => Object.entries(counters[outcome]).map(([reason, count]) => ({ reason, outcome, count })));
     totals.show(rows.sort((a, b) => b.count - a.count));
   };
-  const parts = h("div", { class: "column w8" }, panel("Loss", 12, lost.node), panel("The firewall", 12, screened.node));
+  const parts = column(8, panel("Loss", 12, lost.node), panel("The firewall", 12, screened.node));
   return { nodes: [parts, panel("The whole node, since its start", 4, totals.node)], tick };
 }

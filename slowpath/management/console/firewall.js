@@ -14,7 +14,7 @@ const LAYERS = [
 ];
 
 /** @param {Row} fields Those of one component. */
-function layers(fields) {
+export function layers(fields) {
   return LAYERS.flatMap(([title], at) => {
     const names = Object.keys(fields).filter((name) => LAYERS.findIndex(([, own]) => own.test(name)) === at);
     const pairs = names.flatMap((name) => [h("dt", {}, name), h("dd", {}, String(fields[name]))]);

@@ -13,6 +13,7 @@ import { links } from "./links.js";
 import { linksets } from "./linksets.js";
 import { overview } from "./overview.js";
 import { routes } from "./routes.js";
+import { trace } from "./trace.js";
 import { translations } from "./translations.js";
 import { users } from "./users.js";
 
@@ -30,6 +31,7 @@ const PAGES = [
   ["routes", routes, ["routes"]],
   ["translations", translations, ["translations"]],
   ["drops", drops, ["drops"]],
+  ["trace", trace, ["trace"]],
   ["firewall", firewall, ["rules"]],
   ["explain", explain, ["explain"]],
   ["history", history, ["measurements", "traffic", "accounting"]],

@@ -4,7 +4,7 @@ use super::Flaw;
 use super::cell::{Cell, mangled};
 use super::row::Row;
 
-const SEPARATORS: [u8; 4] = *b",;\t|";
+pub(super) const SEPARATORS: [u8; 4] = *b",;\t|";
 
 /// The name that messages use, of a column that may have several.
 pub(crate) fn name(column: &str) -> &str {
@@ -45,6 +45,13 @@ fn check_spelling(cell: &str, columns: &[&str]) -> Result<(), Flaw> {
         }
         None => Ok(()),
     }
+}
+
+/// Whether a column's other name is the user's own here: beside its first name, or `end` beside `start`.
+fn yields(cell: &str, column: &str, header: &Row) -> bool {
+    let has = |names: &str| header.cells().any(|other| is_named(other, names));
+    !is_named(cell, name(column))
+        && (has(name(column)) || is_named(cell, "end|last") && has("start|first|begin"))
 }
 
 /// What keeps a line from being the header, if it nearly is.
@@ -99,7 +106,8 @@ impl<const N: usize> Header<N> {
     pub(super) fn new(row: &Row, columns: [&'static str; N]) -> Result<Self, Flaw> {
         let mut header = Self { columns, meanings: Vec::new(), ignored: Default::default() };
         for (place, cell) in row.cells().enumerate() {
-            let meaning = columns.iter().position(|column| is_named(cell, column));
+            let known = columns.iter().position(|column| is_named(cell, column));
+            let meaning = known.filter(|&at| !yields(cell, columns[at], row));
             match meaning {
                 Some(at) if header.meanings.contains(&meaning) => {
                     return Err((
@@ -108,7 +116,7 @@ impl<const N: usize> Header<N> {
                     ));
                 }
                 None if !cell.is_empty() => {
-                    check_spelling(cell, &columns)?;
+                    known.map_or_else(|| check_spelling(cell, &columns), |_| Ok(()))?;
                     header.ignored.insert(place, format!("{cell:?}"));
                 }
                 _ => {}
@@ -121,6 +129,11 @@ impl<const N: usize> Header<N> {
     /// The column of each cell of a row. One that is ignored has no name here.
     pub(super) fn names(&self) -> Vec<&'static str> {
         self.meanings.iter().map(|at| at.map_or("", |at| name(self.columns[at]))).collect()
+    }
+
+    /// The place of each column that is read, with its index in `columns`.
+    fn known(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.meanings.iter().enumerate().filter_map(|(place, at)| Some((place, (*at)?)))
     }
 
     pub(super) fn ignored(&self) -> impl Iterator<Item = &str> {
@@ -151,7 +164,16 @@ impl<const N: usize> Header<N> {
             used = place + 1;
         }
         match used {
-            _ if used == 0 || is_named(cells[0].text, self.columns[0]) => Ok(None),
+            0 => Ok(None),
+            _ if is_named(cells[0].text, self.columns[0]) => {
+                match Self::new(row, self.columns)?.known().eq(self.known()) {
+                    true => Ok(None),
+                    false => Err((
+                        "this header differs from the first".into(),
+                        "give both parts the same columns, in the same order".into(),
+                    )),
+                }
+            }
             _ if used <= self.meanings.len() => Ok(Some(cells)),
             _ if row.cells().any(|cell| cell.contains("E+")) => Err(mangled(row.text.trim())),
             _ => Err((

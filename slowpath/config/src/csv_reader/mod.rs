@@ -120,14 +120,22 @@ pub(crate) fn read_from<const N: usize>(
 
     let line = complete(path, &mut row, &mut lines)?;
     let mut header = Header::new(&row, columns).map_err(|flaw| mistake(line, &row, flaw))?;
+    let mut doubts = Doubts::new();
     for (text, place) in above.iter().zip(1..) {
-        let mut title = row.fresh();
-        title.take(text);
-        if header.is_data(&title, needed, |cells| take(cells).is_ok()) {
-            let problem =
-                format!("this row reads as data, and lies above the header on line {line}");
-            let fix = "move the header above it; or if it is a title, begin it with #";
-            return Err(mistake(place, &title, (problem, fix.into())).into());
+        let separators = header::SEPARATORS
+            .into_iter()
+            .filter(|&one| one == row.separator || text.contains(char::from(one)));
+        for mut title in separators.map(Row::new) {
+            title.take(text);
+            if header.is_data(&title, needed, |cells| take(cells).is_ok()) {
+                let problem =
+                    format!("this row reads as data, and lies above the header on line {line}");
+                let fix = "move the header above it; or if it is a title, begin it with #";
+                return Err(mistake(place, &title, (problem, fix.into())).into());
+            }
+        }
+        if text.trim_start().starts_with(|c: char| c.is_ascii_digit()) {
+            doubts.push(format!("line {place} is above the header, and is skipped as a title"));
         }
     }
 
@@ -149,8 +157,9 @@ pub(crate) fn read_from<const N: usize>(
     if !mistakes.is_empty() {
         return Err(Mistakes(mistakes));
     }
-    let ignored = header.ignored().map(|column| format!("column {column} is ignored"));
-    Ok(ignored.chain((!has_rows).then(|| "the table has no rows".into())).collect())
+    doubts.extend(header.ignored().map(|column| format!("column {column} is ignored")));
+    doubts.extend((!has_rows).then(|| "the table has no rows".into()));
+    Ok(doubts)
 }
 
 /// Adds lines to a row until it is whole. Returns the line that it begins on.

@@ -36,11 +36,6 @@ impl Row {
         }
     }
 
-    /// An empty one, with the same separator.
-    pub(super) fn fresh(&self) -> Self {
-        Self::new(self.separator)
-    }
-
     /// Adds a line. If the row was already complete, the line begins a new row.
     pub(super) fn take(&mut self, line: &str) {
         if self.is_whole {

@@ -1,6 +1,6 @@
 //! Edits to the configuration's text, which keep its comments and its layout.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use toml_edit::{ArrayOfTables, DocumentMut, Item, Key, Table, TableLike, Value};
 
@@ -13,14 +13,18 @@ pub(crate) enum Edit {
     Remove,
 }
 
+fn named(entries: &ArrayOfTables, key: &str) -> Option<usize> {
+    entries.iter().position(|entry| entry.get("name").and_then(Item::as_str) == Some(key))
+}
+
+fn no_entry(key: &str) -> Failure {
+    Failure::unknown(format!("no entry is called {key:?}, or has that place"))
+}
+
 /// The index of the entry that has this name, or this number counted from 1.
 fn find(entries: &ArrayOfTables, key: &str) -> Result<usize, Failure> {
-    let named =
-        entries.iter().position(|entry| entry.get("name").and_then(Item::as_str) == Some(key));
     let numbered = || key.parse::<usize>().ok()?.checked_sub(1).filter(|&at| at < entries.len());
-    named
-        .or_else(numbered)
-        .ok_or_else(|| Failure::unknown(format!("no entry is called {key:?}, or has that place")))
+    named(entries, key).or_else(numbered).ok_or_else(|| no_entry(key))
 }
 
 fn entry(text: &str) -> Result<Table, Failure> {
@@ -144,15 +148,52 @@ fn unlist(document: &mut DocumentMut, gone: &BTreeSet<String>) {
     }
 }
 
+/// For each list, the place that each entry had before the first edit. A new entry has 0.
+#[derive(Default)]
+struct Places(BTreeMap<String, Vec<usize>>);
+
+impl Places {
+    /// Turns a place in a key into the one that its entry has now, and notes what the edit will move.
+    fn follow(
+        &mut self,
+        document: &DocumentMut,
+        keys: &mut [Key],
+        edit: &Edit,
+    ) -> Result<(), Failure> {
+        let [list, one, rest @ ..] = keys else { return Ok(()) };
+        let Some(entries) = document.get(list).and_then(Item::as_array_of_tables) else {
+            return Ok(());
+        };
+        let order =
+            self.0.entry(list.get().into()).or_insert_with(|| (1..=entries.len()).collect());
+        order.resize(entries.len(), 0);
+        let at = match (named(entries, one), one.parse::<usize>()) {
+            (None, Ok(place @ 1..)) => {
+                let at = order.iter().position(|&was| was == place).ok_or_else(|| no_entry(one))?;
+                *one = Key::new((at + 1).to_string());
+                at
+            }
+            (at, _) => at.ok_or_else(|| no_entry(one))?,
+        };
+        match (rest, edit) {
+            ([], Edit::Remove) => _ = order.remove(at),
+            ([], Edit::Add(_)) => order.insert(at, 0),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
 pub(super) fn apply(text: &str, edits: &[(String, Edit)]) -> Result<String, Failure> {
     let mut document: DocumentMut = text.parse().map_err(Failure::invalid)?;
-    let mut gone = BTreeSet::new();
+    let (mut gone, mut places) = (BTreeSet::new(), Places::default());
     for (key, edit) in edits {
-        let keys = Key::parse(key).map_err(|_| {
+        let mut keys = Key::parse(key).map_err(|_| {
             Failure::invalid(
                 "this is not a key\n  help: write one as in TOML, such as linkset.hlr.screening",
             )
         })?;
+        places.follow(&document, &mut keys, edit)?;
         let before = matches!(edit, Edit::Remove).then(|| link_names(&document));
         edit.within(document.as_table_mut(), &keys)?;
         gone.extend(before.into_iter().flat_map(|before| &before - &link_names(&document)));
@@ -165,6 +206,26 @@ pub(super) fn apply(text: &str, edits: &[(String, Edit)]) -> Result<String, Fail
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn places_are_those_from_before_the_first_edit() {
+        let routes = |all: &[u8]| {
+            String::from_iter(all.iter().map(|to| format!("\n[[route]]\nto = {to}\n")))
+        };
+        let edited = |lines: &[&str]| {
+            apply(
+                &routes(&[1, 2, 3]),
+                &Vec::from_iter(lines.iter().map(|line| Edit::parse(line).unwrap())),
+            )
+            .ok()
+        };
+        assert_eq!(edited(&["remove route.1", "remove route.2"]), Some(routes(&[3])));
+        assert_eq!(
+            edited(&["add route.1 { to = 9 }", "remove route.2", "set route.3.to 7"]),
+            Some(routes(&[9, 1, 7]))
+        );
+        assert_eq!(edited(&["remove route.1", "remove route.1"]), None);
+    }
 
     #[test]
     fn an_edit_changes_only_what_it_names() {

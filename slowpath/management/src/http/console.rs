@@ -7,7 +7,7 @@ macro_rules! assets {
 const ASSETS: &[(&str, &str)] = &assets!(
     "index.html" "console.css" "icon.svg" "main.js" "api.js" "dom.js" "chart.js" "overview.js" "alarms.js" "routes.js"
     "firewall.js" "explain.js" "history.js" "configuration.js" "users.js" "change.js" "links.js" "linksets.js"
-    "translations.js" "drops.js" "backups.js"
+    "translations.js" "drops.js" "backups.js" "trace.js"
 );
 
 /// Its media type and its contents.

@@ -102,7 +102,9 @@ fn add(call: &Call<'_>, ListValue { list, value, based }: ListValue) -> Result<O
     {
         return Err(Failure::conflict(format!("the list has {value} already, at {}", known.at)));
     }
-    if value.trim().is_empty() || value.trim_start().starts_with('#') {
+    if !value.trim_start().starts_with(|c: char| c.is_alphanumeric() || "+*".contains(c))
+        || is_same(&value, "value")
+    {
         return Err(Failure::invalid(format!("{value:?} is not a value")));
     }
     let source = match text(&entry, "file") {
@@ -126,9 +128,17 @@ fn remove(
 ) -> Result<Outcome, Failure> {
     let written = Written::of(call.site)?;
     let entry = called(&written, &list)?.1;
-    let found = find(&written, &entry, usize::MAX, |own, _| is_same(own, &value))?;
+    let mut found = find(&written, &entry, usize::MAX, |own, _| is_same(own, &value))?;
     if found.is_empty() {
         return Err(Failure::unknown(format!("list {list:?} does not have {value:?}")));
+    }
+    // A range is meant only if the value is not there by itself.
+    if found.iter().any(|row| row.range_end.is_none()) {
+        found.retain(|row| row.range_end.is_none());
+    } else if found.iter().any(|row| row.range_end != found[0].range_end) {
+        return Err(Failure::conflict(format!(
+            "several ranges begin with {value}\n  help: edit the list's file"
+        )));
     }
     let mut kept = values(&entry, "values");
     kept.retain(|own| !is_same(&shown(own), &value));

@@ -37,6 +37,8 @@ struct Chosen {
     prefix: String,
     /// Where it is, if it is in several places: a file, FILE:LINE or translation.N. A new one goes into this file
     at: Option<String>,
+    /// Its network, if there are several
+    network: Option<String>,
     #[serde(flatten)]
     based: Based,
 }
@@ -50,8 +52,6 @@ struct NewTranslation {
     ssn: Option<String>,
     /// gt or ssn
     route_on: Option<String>,
-    /// For a new entry in a node with several networks
-    network: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -194,7 +194,21 @@ impl Chosen {
                 .as_ref()
                 .is_none_or(|at| *at == one.at || one.row.as_ref().is_some_and(|row| row.0 == *at))
         });
+        let networks = &written.site.operator.shared.latest().topology.networks;
+        if let Some(name) =
+            self.network.as_ref().filter(|&name| networks.iter().all(|one| one.name != *name))
+        {
+            return Err(Failure::unknown(format!("no network is called {name:?}")));
+        }
+        let entries = written.entries("translation");
+        rows.retain(|one| self.is_its_network(&entries[one.entry - 1].1));
         Ok(rows)
+    }
+
+    fn is_its_network(&self, entry: &Table) -> bool {
+        self.network
+            .as_ref()
+            .is_none_or(|name| values(entry, "network").iter().all(|own| shown(own) == *name))
     }
 
     fn ambiguous(&self, rows: &[TranslationRow]) -> Failure {
@@ -231,7 +245,7 @@ fn take_out(written: &Written<'_>, row: &TranslationRow) -> (Vec<(String, Edit)>
 
 fn set(
     call: &Call<'_>,
-    NewTranslation { chosen, point_code, ssn, route_on, network }: NewTranslation,
+    NewTranslation { chosen, point_code, ssn, route_on }: NewTranslation,
 ) -> Result<Outcome, Failure> {
     let (written, summary) =
         (Written::of(call.site)?, format!("translation {} to {point_code}", chosen.prefix));
@@ -247,8 +261,9 @@ fn set(
         to.fmt();
         list_of([to.into()])
     };
-    let add =
-        |entry: Table| ("translation".to_owned(), Edit::Add(entry.into_inline_table().to_string()));
+    let add = |key: &str, entry: Table| {
+        (key.to_owned(), Edit::Add(entry.into_inline_table().to_string()))
+    };
     let source = match (&chosen.rows(&written)?[..], &chosen.at) {
         ([TranslationRow { row: Some((file, line)), .. }], _) => written.with_rows(
             Sheet::Translations,
@@ -273,24 +288,26 @@ fn set(
                 true => edits = vec![(format!("{}.to", row.at), Edit::Set(to.to_string()))],
                 false => {
                     own["to"] = to.into();
-                    edits.push(add(own));
+                    // Beside its origin, since entries with conditions rank by their order.
+                    edits.push(add(&row.at, own));
                 }
             }
             Source::Edits(edits)
         }
         ([], None) => {
-            let settings = network.map(|name| ("network", Value::from(name))).into_iter();
+            let settings =
+                chosen.network.as_ref().map(|name| ("network", Value::from(name))).into_iter();
             let settings = settings.chain([
                 ("prefix", (&chosen.prefix).into()),
                 ("to", destination(InlineTable::new())),
             ]);
-            Source::Edits(vec![add(settings.collect())])
+            Source::Edits(vec![add("translation", settings.collect())])
         }
         ([], Some(file))
-            if written
-                .entries("translation")
-                .iter()
-                .any(|(_, entry)| values(entry, "file").iter().any(|own| shown(own) == *file)) =>
+            if written.entries("translation").iter().any(|(_, entry)| {
+                chosen.is_its_network(entry)
+                    && values(entry, "file").iter().any(|own| shown(own) == *file)
+            }) =>
         {
             let added = vec![[vec![("prefix", chosen.prefix.clone())], cells].concat()];
             written.with_rows(
@@ -301,7 +318,7 @@ fn set(
         }
         ([], Some(at)) => {
             return Err(Failure::unknown(format!(
-                "{} is not at {at:?}, and that is no file of translations",
+                "{} is not at {at:?}, and that is no file of its network's translations",
                 chosen.prefix
             )));
         }

@@ -27,6 +27,9 @@ pub(crate) struct Filter {
     /// Add SCTP's own chunks, and the management of M3UA, SUA and M2PA
     #[serde(default)]
     management: bool,
+    /// Write a line of JSON for each message, decoded, in the place of pcapng
+    #[serde(default)]
+    pub(super) decoded: bool,
     /// End after this many messages, up to 1000000 [default: 10000]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub(super) count: Option<u32>,

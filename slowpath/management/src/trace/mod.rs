@@ -1,5 +1,6 @@
 //! Traces: from the workers' rings to pcapng, as long as someone reads it.
 
+mod decoded;
 mod filter;
 mod ip;
 
@@ -20,11 +21,13 @@ use pcap_file::pcapng::blocks::interface_statistics::{
     InterfaceStatisticsBlock, InterfaceStatisticsOption,
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
+use serde_json::{Value, json};
 use sigrelay_counters::FlowDirection;
 use sigrelay_explain::describe;
 use sigrelay_pipeline::{Tables, Tapped, TappedMsu, TappedPacket, Trace};
 use sigrelay_ring as ring;
-use sigrelay_wire::mtp3::Msu;
+use sigrelay_tables::LinksetId;
+use sigrelay_wire::mtp3::{Label, Msu};
 
 pub(crate) use filter::Filter;
 
@@ -36,12 +39,21 @@ const MOST_TRACES: usize = 4;
 /// How many MSUs wait for one reader.
 const BACKLOG: usize = 16_384;
 
+#[derive(Clone, Copy)]
+enum Contents {
+    /// In an MTP3 header.
+    Msu(LinksetId, Label),
+    /// In an IP header.
+    Sctp,
+}
+
 struct Packet {
     time: SystemTime,
     link: String,
     is_sent: bool,
-    /// Whether it is an IP packet, and not an MSU.
-    is_ip: bool,
+    contents: Contents,
+    /// How many of the octets follow that header.
+    inner_length: usize,
     comment: String,
     octets: Vec<u8>,
 }
@@ -70,6 +82,7 @@ struct Capture {
     /// `None` once it has ended.
     left: Option<u32>,
     until: Instant,
+    is_decoded: bool,
 }
 
 impl Capture {
@@ -93,11 +106,11 @@ impl Capture {
 
     fn write(
         &mut self,
-        Packet { time, link, is_sent, is_ip, comment, octets }: Packet,
+        Packet { time, link, is_sent, contents, comment, octets, .. }: Packet,
     ) -> io::Result<()> {
         let comment = CommonOption::Comment(comment.chars().take(1000).collect::<String>().into());
         let block = EnhancedPacketBlock {
-            interface_id: self.interface(&link, is_ip)?,
+            interface_id: self.interface(&link, matches!(contents, Contents::Sctp))?,
             timestamp: time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(),
             original_len: octets.len() as u32,
             data: octets.into(),
@@ -109,6 +122,13 @@ impl Capture {
         self.writer.write_pcapng_block(block).map(drop).map_err(io::Error::other)
     }
 
+    /// In a decoded trace, makes a line of what has been written since `start`.
+    fn end_line(&mut self, start: usize, line: Value) {
+        if self.is_decoded {
+            decoded::wrap(self.writer.get_mut(), start, line);
+        }
+    }
+
     /// Writes what comes within a moment, or the end.
     fn fill(&mut self, mut left: u32) -> io::Result<()> {
         if left == 0 || Instant::now() >= self.until {
@@ -118,15 +138,15 @@ impl Capture {
                 SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
                 vec![InterfaceStatisticsOption::IsbIfDrop(missed)],
             );
-            return self
-                .writer
+            self.writer
                 .write_pcapng_block(InterfaceStatisticsBlock {
                     interface_id: 0,
                     timestamp,
                     options,
                 })
-                .map(drop)
-                .map_err(io::Error::other);
+                .map_err(io::Error::other)?;
+            self.end_line(0, json!({ "missed": missed }));
+            return Ok(());
         }
         let packets = self.packets.clone();
         for packet in packets
@@ -135,7 +155,12 @@ impl Capture {
             .chain(packets.try_iter())
             .take(left.min(256) as usize)
         {
+            let (start, line) = (
+                self.writer.get_ref().len(),
+                self.is_decoded.then(|| decoded::describe(&self.site, &packet)),
+            );
             self.write(packet)?;
+            self.end_line(start, line.unwrap_or_default());
             left -= 1;
         }
         self.left = Some(left);
@@ -198,10 +223,15 @@ pub(crate) fn begin(Call { site, .. }: &Call<'_>, filter: Filter) -> Result<Down
         interfaces: HashMap::new(),
         left: Some(count),
         until,
+        is_decoded: filter.decoded,
     };
     // Wireshark waits for a first interface. This one has the statistics.
     capture.interface("sigrelay", false).map_err(Failure::unavailable)?;
-    Ok(Download("application/x-pcapng", Box::new(capture)))
+    capture.end_line(0, json!({}));
+    Ok(Download(
+        if filter.decoded { "application/x-ndjson" } else { "application/x-pcapng" },
+        Box::new(capture),
+    ))
 }
 
 /// Takes what the workers have copied. Returns whether more is waiting.
@@ -223,7 +253,8 @@ fn of_msu(tables: &Tables<'_>, tapped: &TappedMsu, bytes: &[u8], time: SystemTim
         time,
         link: tables.topology[tapped.link].name.clone(),
         is_sent: !matches!(tapped.direction, FlowDirection::Received(_)),
-        is_ip: false,
+        contents: Contents::Msu(tapped.linkset, tapped.label),
+        inner_length: data.len(),
         comment,
         octets: sigrelay_firewall::octets(
             tables,
@@ -243,7 +274,8 @@ fn of_packet(
         time,
         link: link.map_or("(no link)", |link| &tables.topology[link].name).into(),
         is_sent,
-        is_ip: true,
+        contents: Contents::Sctp,
+        inner_length: bytes.len(),
         comment: if is_sent { "sent" } else { "received" }.into(),
         octets: ip::packet(if is_sent { [local, remote] } else { [remote, local] }, bytes),
     }

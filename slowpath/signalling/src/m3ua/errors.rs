@@ -69,12 +69,15 @@ pub(super) fn answer(
     Some(error)
 }
 
-pub(super) fn log(cx: &mut Context, link: LinkId, error: &Message<'_>) {
+/// A standby is as it should be, whatever it reports.
+pub(super) fn log(cx: &mut Context, link: LinkId, error: &Message<'_>, is_standby: bool) {
     let code = error.number(tag::ERROR_CODE).unwrap_or_default();
     let protocol = cx.topology[link].protocol.name().to_uppercase();
     let ours = terms::setting(&cx.topology, link, code)
         .map(|(name, _, own)| format!(": our {name} is {own}"));
-    cx.blame(
+    let report = if is_standby { Context::complain } else { Context::blame };
+    report(
+        cx,
         link,
         format_args!(
             "the peer reports {protocol} {}{}",

@@ -258,7 +258,11 @@ impl M3ua {
         let Self { out, servers, responder, .. } = self;
         let mut result = Ok(());
         match message.kind {
-            Error => errors::log(cx, link, message),
+            Error => {
+                let is_standby = self.link_state(&cx.topology, link) == "inactive"
+                    && self.requester.unanswered(link).is_none();
+                errors::log(cx, link, message, is_standby)
+            }
             Register | RegisterAck | Deregister | DeregisterAck if !protocol.registers() => {
                 return Err(ErrorCode::UnsupportedClass.into());
             }
