@@ -119,7 +119,7 @@ def demo(page):
 
     page.press("Drops")
     page.until("document.querySelectorAll('section')[1].textContent.includes('screened')")
-    page.shows("Nothing has been lost")
+    page.shows("None on a linkset")
     page.picture("drops")
     page.press("trace")
     page.fill(count="3")

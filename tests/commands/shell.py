@@ -35,11 +35,11 @@ def press(keys, *parts):
 
 expect("Password: ")
 press(password + "\r", "sigrelay> ")
-press("lin\t\r", "PROTOCOL", "Z]", "sigrelay> ")
+press("pat\t\r", "MTU", "Z]", "sigrelay> ")
 press("inh\tsta\t\r", "standby is not an M2PA link", "Z]", "sigrelay> ")
 press("nonsense\r", "unrecognized subcommand", "Z]", "sigrelay> ")
 press("half a line\x03", "\r\n", "sigrelay> ")
-press("\x1b[A\x1b[A\x1b[A\r", "PROTOCOL", "Z]", "sigrelay> ")
+press("\x1b[A\x1b[A\x1b[A\r", "MTU", "Z]", "sigrelay> ")
 press("trace --seconds 600 -w trace.pcapng\r", "\r\n")
 while not os.path.exists("trace.pcapng"):
     assert not select.select([terminal], [], [], 0.05)[0] or b"error" not in os.read(terminal, 4096)

@@ -16,7 +16,7 @@ export const dropTable = (none) =>
 
 /** @returns {import("./dom.js").Page} */
 export function drops() {
-  const [lost, screened] = [dropTable("Nothing has been lost."), dropTable("It has stopped nothing.")];
+  const [lost, screened] = [dropTable("None on a linkset. The counts of the whole node also have what is lost with a failed link."), dropTable("It has stopped nothing.")];
   const totals = table([["Reason", "reason"], ["Outcome", "outcome"], ["MSUs", "count"]], "There is none.");
   const tick = async () => {
     /** @type {[Row[], Row]} */

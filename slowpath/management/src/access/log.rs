@@ -95,7 +95,19 @@ fn store(
     for (time, rest) in entries {
         insert.execute(rusqlite::params_from_iter([time].into_iter().chain(rest)))?;
     }
-    state.execute("DELETE FROM log WHERE id <= ?", [state.last_insert_rowid() - KEPT]).map(drop)
+    let last_to_go = state.last_insert_rowid() - KEPT;
+    if !state.prepare_cached("SELECT 1 FROM log WHERE id <= ?")?.exists([last_to_go])? {
+        return Ok(());
+    }
+    // The trigger that refuses deletions is back before the transaction ends.
+    let guard: String = state.query_row(
+        "SELECT sql FROM sqlite_schema WHERE name = 'log_is_not_cut'",
+        [],
+        |row| row.get(0),
+    )?;
+    state.execute_batch(&format!(
+        "DROP TRIGGER log_is_not_cut; DELETE FROM log WHERE id <= {last_to_go}; {guard}"
+    ))
 }
 
 impl Site {
@@ -194,10 +206,15 @@ mod tests {
         let add = |count| {
             state.write(|state| store(state, &vec![Default::default(); count].into())).unwrap()
         };
-        add(4);
-        state.write(|state| state.execute("UPDATE log SET id = ? WHERE id = 4", [KEPT])).unwrap();
+        add(3);
+        state
+            .write(|state| {
+                state.execute("INSERT INTO log VALUES (?, '', '', '', '', '', '', '')", [KEPT])
+            })
+            .unwrap();
         add(2);
         let ids: Vec<i64> = state.rows("SELECT id FROM log", [], |row| row.get(0)).unwrap();
         assert_eq!(ids, [3, KEPT, KEPT + 1, KEPT + 2]);
+        assert!(state.write(|state| state.execute("DELETE FROM log", [])).is_err());
     }
 }

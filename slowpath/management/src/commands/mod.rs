@@ -154,11 +154,11 @@ impl Command {
         }
     }
 
-    /// A column is a field, or `heading=field`.
+    /// A column is a field, or `heading=field`. One that ends in `?` is left out unless a row has it.
     pub(crate) fn shown_as(self, columns: &'static str) -> Self {
         let column = |text: &'static str| {
             let (heading, field) = text.split_once('=').unwrap_or((text, text));
-            (heading.replace('_', " ").to_uppercase(), field)
+            (heading.trim_end_matches('?').replace('_', " ").to_uppercase(), field)
         };
         Self { columns: columns.split(' ').map(column).collect(), ..self }
     }

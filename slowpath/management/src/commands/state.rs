@@ -352,7 +352,7 @@ pub(super) fn commands() -> Vec<Command> {
         )
         .shown_as("interface=name address state dropped cause"),
         command("routes", "GET routes", STATE, "List the routes and their states", routes)
-            .shown_as("network destination via priority state in_use origin"),
+            .shown_as("network destination via priority state in_use origin?"),
         command(
             "subsystems",
             "GET subsystems",

@@ -34,7 +34,20 @@ fn rows(answer: &Value) -> &[Value] {
     answer.as_array().map_or(std::slice::from_ref(answer), Vec::as_slice)
 }
 
+/// Without the optional ones that no row has.
+fn present<'c>(columns: &[(String, &'c str)], answer: &Value) -> Vec<(String, &'c str)> {
+    let shown = |(heading, field): &(String, &'c str)| match field.strip_suffix('?') {
+        Some(optional) => rows(answer)
+            .iter()
+            .any(|row| !row[optional].is_null())
+            .then(|| (heading.clone(), optional)),
+        None => Some((heading.clone(), *field)),
+    };
+    columns.iter().filter_map(shown).collect()
+}
+
 pub fn aligned(columns: &[(String, &str)], answer: &Value) -> String {
+    let columns = present(columns, answer);
     let row = |row: &Value| {
         Vec::from_iter(
             columns
@@ -81,6 +94,7 @@ pub(crate) fn csv_line(values: impl IntoIterator<Item = Value>) -> String {
 }
 
 pub fn csv(columns: &[(String, &str)], answer: &Value) -> String {
+    let columns = present(columns, answer);
     let lines = rows(answer)
         .iter()
         .map(|row| csv_line(columns.iter().map(|(_, field)| row[field].clone())));
@@ -92,6 +106,13 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn an_optional_column_is_there_only_if_a_row_has_it() {
+        let columns = [("A".into(), "a"), ("B".into(), "b?")];
+        assert_eq!(csv(&columns, &json!([{ "a": 1 }])), "a\r\n1\r\n");
+        assert_eq!(aligned(&columns, &json!([{ "a": 1 }, { "b": 2 }])), "A  B\n1\n   2\n");
+    }
 
     #[test]
     fn text_stays_text() {

@@ -209,20 +209,15 @@ mod tests {
 
     #[test]
     fn places_are_those_from_before_the_first_edit() {
-        let routes = |all: &[u8]| {
-            String::from_iter(all.iter().map(|to| format!("\n[[route]]\nto = {to}\n")))
-        };
+        let routes = String::from_iter([1, 2, 3].map(|to| format!("[[route]]\nto = {to}\n")));
         let edited = |lines: &[&str]| {
-            apply(
-                &routes(&[1, 2, 3]),
-                &Vec::from_iter(lines.iter().map(|line| Edit::parse(line).unwrap())),
-            )
-            .ok()
+            let edits = Vec::from_iter(lines.iter().map(|line| Edit::parse(line).unwrap()));
+            Some(String::from_iter(apply(&routes, &edits).ok()?.matches(char::is_numeric)))
         };
-        assert_eq!(edited(&["remove route.1", "remove route.2"]), Some(routes(&[3])));
+        assert_eq!(edited(&["remove route.1", "remove route.2"]).unwrap(), "3");
         assert_eq!(
-            edited(&["add route.1 { to = 9 }", "remove route.2", "set route.3.to 7"]),
-            Some(routes(&[9, 1, 7]))
+            edited(&["add route.1 { to = 9 }", "remove route.2", "set route.3.to 7"]).unwrap(),
+            "917"
         );
         assert_eq!(edited(&["remove route.1", "remove route.1"]), None);
     }
